@@ -1,0 +1,39 @@
+"""The errors and the warning that optcomb raises, and helpers for wording them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class OptcombError(Exception):
+    """Base of every error that optcomb raises on purpose. The message names the cause and the remedy."""
+
+
+class InputError(OptcombError, ValueError):
+    """A table, specification or option cannot be used."""
+
+
+class SolverError(OptcombError):
+    """The solver asked for is unknown, not installed, or unfit for the problem."""
+
+
+class OptcombWarning(UserWarning):
+    """A stated rule was applied in place of something missing."""
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    """A sentence offering the closest known word, or all of them."""
+    by_lower = {name.lower(): name for name in known}
+    close = get_close_matches(word.lower(), by_lower, n=1)
+    if close:
+        return f"Did you mean '{by_lower[close[0]]}'?"
+    return f"Choose from: {listed(by_lower.values(), 30)}."
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" + ("" if number == 1 or noun.endswith("series") else "s")

@@ -1,0 +1,404 @@
+"""Results as frozen plain data, and their saved form."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cache
+from importlib.metadata import version
+from typing import Any, Literal, overload
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
+
+from optcomb.combining import ROW_RULES, Combiner, missing_warnings
+from optcomb.errors import InputError, OptcombWarning
+from optcomb.saving import plain_data, to_json
+from optcomb.tables.calendars import Calendar, Timeline
+from optcomb.tables.options import ReadOptions
+from optcomb.tables.reading import read_forecasts
+from optcomb.tables.table import Table
+from optcomb.tables.timing import on_calendar_of
+
+FORMAT_VERSION = 1
+Status = Literal["optimal", "feasible", "formula", "infeasible", "failed"]
+SOLVED = ("optimal", "feasible", "formula")
+_ALWAYS_SAVED = (
+    "solver",
+    "weights",
+    "intercept",
+    "seasonal_weights",
+    "loss",
+    "cost",
+    "lagrange",
+    "parameters",
+    "filled",
+)
+
+
+class Presentable:
+    """What every result can do. Subclasses give `to_frame` and `to_data`."""
+
+    def to_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def to_data(self) -> Any:
+        """Plain lists and dicts, as printed by --json."""
+        raise NotImplementedError
+
+    def to_json(self) -> str:
+        return to_json(self.to_data())
+
+    def plot(self) -> Any:
+        """The main picture, as a plotly figure."""
+        return _display().main_figure(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .json, .csv, .parquet, .xlsx, or a report as .html."""
+        _display().save(self, path)
+
+    def _repr_html_(self) -> str:
+        return str(_display().notebook_html(self))
+
+    def __str__(self) -> str:
+        return str(_display().plain_text(self))
+
+
+def _display() -> Any:
+    import optcomb.report.display as display
+
+    return display
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, populate_by_name=True)
+
+
+class Fallback(Record):
+    solver: str
+    reason: str
+
+
+class SolverUsed(Record):
+    name: str
+    version: str
+    fallbacks: tuple[Fallback, ...] = ()
+    """The other solvers that were tried, and why their answer was not taken."""
+
+
+class LossValue(Record):
+    name: str
+    value: float | None
+
+
+class Costs(Record):
+    total: float
+    input: float
+    error: float
+
+
+class Check(Record):
+    """What was verified without the solver. Residuals are relative; None where one does not apply."""
+
+    feasibility: float
+    optimality: float | None = None
+    objective: float | None = None
+    proof: str | None = None
+
+
+class Lagrange(Record):
+    """Each multiplier is the change of the objective per unit of its constraint's right-hand side."""
+
+    multiplier: float | None
+    """For the weights' sum."""
+    dof: int | None = None
+    bounds: dict[str, float] = {}
+    constraints: dict[str, float] = {}
+    solver_multiplier: float | None = None
+    """The solver's own value of `multiplier`, where it gave one."""
+
+
+class Forecast(Record):
+    time: str
+    value: float | None
+    std_error: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    relative_error: float | None = None
+    admissible: bool | None = None
+    missing: tuple[str, ...] = ()
+    """Forecasts with weight that were absent in this period."""
+
+
+class InputSummary(Record):
+    sha256: str | None = None
+    rows: int = 0
+    """Rows fitted."""
+    actual: str = "actual"
+    forecasts: tuple[str, ...] = ()
+    time: tuple[str, ...] = ()
+    series: str | None = None
+    calendar: Calendar = Calendar()
+    last_stamp: int = 0
+
+    @classmethod
+    def of(cls, table: Table, rows: int, last: int, hashed: bool = True) -> "InputSummary":
+        return cls(
+            sha256=table.digest if hashed else None,
+            rows=rows,
+            actual=table.actual_name,
+            forecasts=table.names,
+            time=table.time.columns,
+            series=table.series_name,
+            calendar=table.time.calendar,
+            last_stamp=int(table.time.stamps[last]),
+        )
+
+    def read_new_rows(self, data: Any, names: Sequence[str], needs_time: bool, options: dict[str, Any]) -> Table:
+        """The named forecasts from a Table, a frame, an array in the fitted column order, or a file."""
+        if isinstance(data, Table):
+            data = data.to_frame()
+        elif isinstance(data, np.ndarray):
+            if np.atleast_2d(data).shape[1:] != (len(self.forecasts),):
+                raise InputError(f"An array needs one column for each of {', '.join(self.forecasts)}.")
+            data = pd.DataFrame(np.atleast_2d(data), columns=list(self.forecasts))
+        if self.calendar.unit in ("quarter", "month", "dekad", "week"):
+            options = {"frequency": self.calendar.unit, **options}
+        return read_forecasts(data, names, ReadOptions(**options), self.time, needs_time, self.forecasts)
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    from optcomb import __version__
+
+    return {"optcomb": __version__, **{name: version(name) for name in ("pyomo", "numpy", "scipy")}}
+
+
+class Result(Presentable, Record):
+    """One fitted model. docs/results.md describes each field."""
+
+    format_version: int = FORMAT_VERSION
+    method: str
+    status: Status
+    message: str | None = None
+    solver: SolverUsed | None = None
+    weight_by_name: dict[str, float] | None = Field(default=None, alias="weights")
+    intercept: float = 0.0
+    seasonal_weights: tuple[dict[str, float], ...] | None = None
+    seasonal_intercepts: tuple[float, ...] | None = None
+    season_names: tuple[str, ...] | None = None
+    loss: LossValue | None = None
+    cost: Costs | None = None
+    bought: tuple[str, ...] | None = None
+    binding: tuple[str, ...] | None = None
+    smallest_budget: dict[str, float] | None = None
+    objective: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    unique: bool | None = None
+    check: Check | None = None
+    lagrange: Lagrange | None = None
+    parameters: dict[str, float] | None = None
+    filled: dict[str, float] | None = None
+    forecast: tuple[Forecast, ...] = ()
+    half_width: float | None = None
+    details: dict[str, Any] = {}
+    test: dict[str, Any] | None = None
+    explanation: dict[str, Any] | None = None
+    scenario: dict[str, Any] | None = None
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    specification: dict[str, Any] = {}
+    input: InputSummary = InputSummary()
+    versions: dict[str, str] = Field(default_factory=library_versions)
+
+    _table: Table | None = PrivateAttr(default=None)
+
+    @property
+    def weights(self) -> "pd.Series[float]":
+        """By forecast; the mean over seasons if there are seasons; empty if there are no fixed weights."""
+        return pd.Series(self.weight_by_name or {}, dtype=float, name="weight")
+
+    @property
+    def solved(self) -> bool:
+        return self.status in SOLVED
+
+    def __repr__(self) -> str:
+        found = self.parameters or self.weight_by_name or self.message
+        return f"Result(method={self.method!r}, status={self.status!r}, {found!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Result) and self.to_data() == other.to_data()
+
+    def __getstate__(self) -> dict[Any, Any]:
+        """The table is kept only for plots, and would make a pickle as large as the input."""
+        return {**super().__getstate__(), "__pydantic_private__": {"_table": None}}
+
+    def with_(self, **changes: Any) -> "Result":
+        return self.model_copy(update=changes)
+
+    def to_data(self) -> dict[str, Any]:
+        data: dict[str, Any] = plain_data(self.model_dump(by_alias=True))
+        return {name: value for name, value in data.items() if value is not None or name in _ALWAYS_SAVED}
+
+    def to_frame(self) -> pd.DataFrame:
+        """The weights, a row per forecast (and season); for Holt-Winters, the filled series and its forecasts."""
+        if "series" in self.details:
+            past = pd.DataFrame(self.details["series"])
+            ahead = pd.DataFrame(
+                [point.model_dump(include={"time", "value", "lower", "upper"}) for point in self.forecast]
+            )
+            return pd.concat([past, ahead.assign(kind="forecast")], ignore_index=True)
+        if self.seasonal_weights and self.season_names:
+            intercepts = self.seasonal_intercepts or (0.0,) * len(self.season_names)
+            seasons = zip(self.season_names, self.seasonal_weights, intercepts, strict=True)
+            rows = [(season, *pair) for season, weights, shift in seasons for pair in _terms(weights, shift)]
+            return pd.DataFrame(rows, columns=["season", "forecast", "weight"])
+        frame = pd.DataFrame(_terms(self.weight_by_name or {}, self.intercept), columns=["forecast", "weight"])
+        return frame if self.bought is None else frame.assign(bought=frame["forecast"].isin(self.bought))
+
+    def _combiner(self) -> Combiner:
+        if not self.solved:
+            raise InputError(f"This result is {self.status}, so it has no weights to apply. {self.message}")
+        if not self.input.forecasts:
+            raise InputError(
+                f"A {self.method} result forecasts its own series: read its `forecast`, or solve again with "
+                "more data or a longer horizon."
+            )
+        names = self.input.forecasts
+        if self.method in ROW_RULES:
+            used = np.array([[name in self.details["combines"] for name in names]], dtype=float)
+            return Combiner(used, np.zeros(1), self.method, self.specification.get("trim", 0.0))
+        seasons = self.seasonal_weights or (self.weight_by_name or {},)
+        weights = np.array([[season.get(name, 0.0) for name in names] for season in seasons])
+        return Combiner(weights, np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons)))
+
+    def _combine(self, table: Table, same_calendar: bool = False) -> tuple[Any, Any, list[str]]:
+        """Values, missing cells and warnings, for a table whose columns are some of the fitted ones."""
+        combiner, names = self._combiner(), self.input.forecasts
+        forecasts = table.forecasts
+        if table.names != names:
+            forecasts = np.full((len(table), len(names)), np.nan)
+            forecasts[:, [names.index(name) for name in table.names]] = table.forecasts
+        seasons, notes = None, []
+        if self.seasonal_weights:
+            fitted = Timeline(np.empty(0, dtype=np.int64), self.input.calendar, self.input.time)
+            time, assumed = table.time, False
+            if not same_calendar:
+                time, assumed = on_calendar_of(fitted, table.time, self.input.last_stamp)
+            seasons = time.calendar.seasons(time.stamps, len(self.seasonal_weights))
+            if assumed:
+                notes.append("The new rows have no dates; took them to follow the last fitted row.")
+        values, lacking = combiner.apply(forecasts, seasons)
+        return values, lacking, notes + missing_warnings(names, values, lacking, combiner.rule is not None)
+
+    def _read_new_rows(self, data: Any, options: dict[str, Any]) -> Table:
+        used = self._combiner().weights.any(axis=0)
+        names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
+        return self.input.read_new_rows(data, names, bool(self.seasonal_weights), options)
+
+    def predict(self, frame: Any, **options: Any) -> "pd.Series[float]":
+        """The combined forecast for each row of a frame, Table or file, matching columns by name.
+
+        A column with zero weight is never read. A missing forecast that has weight is replaced by the mean
+        of the row's other forecasts with weight, and an OptcombWarning says so.
+        """
+        table = self._read_new_rows(frame, options)
+        values, _, notes = self._combine(table)
+        for note in notes:
+            warnings.warn(note, OptcombWarning, stacklevel=2)
+        return aligned(values, table, frame)
+
+
+def aligned(values: Any, table: Table, frame: Any) -> "pd.Series[float]":
+    """Predictions on the frame's own index, or else by time."""
+    if isinstance(frame, pd.DataFrame):
+        whole = np.full(len(frame), np.nan)
+        whole[table.row_numbers - 1] = values
+        if len(table) < len(frame) and not table.was_long:
+            message = f"No combined forecast for {len(frame) - len(table)} empty row(s)."
+            warnings.warn(message, OptcombWarning, stacklevel=3)
+        if not table.was_long:
+            return pd.Series(whole, index=frame.index, name="forecast")
+    index = table.to_frame().iloc[:, : bool(table.series_name) + bool(table.time.columns)]
+    if index.shape[1] == 2:
+        return pd.Series(values, index=pd.MultiIndex.from_frame(index), name="forecast")
+    return pd.Series(values, index=pd.Index(index.iloc[:, 0]) if index.shape[1] else None, name="forecast")
+
+
+def _terms(weights: dict[str, float], intercept: float) -> list[tuple[str, float]]:
+    return [*weights.items(), *([("(intercept)", intercept)] if intercept else [])]
+
+
+def tidy_row(result: Result) -> dict[str, Any]:
+    """One result as one row of a table."""
+    row: dict[str, Any] = {**(result.scenario or {}), "status": result.status}
+    if result.cost:
+        row |= {
+            "total_cost": result.cost.total,
+            "input_cost": result.cost.input,
+            "error_cost": result.cost.error,
+        }
+    if result.loss:
+        row["loss_value"] = result.loss.value
+    if result.bought is not None:
+        row["bought"] = ", ".join(result.bought)
+    row |= {f"weight_{name}": weight for name, weight in (result.weight_by_name or {}).items()}
+    if result.intercept:
+        row["intercept"] = result.intercept
+    return row | (result.parameters or {}) | {"reason": result.message}
+
+
+class ResultList(Presentable, Sequence[Result]):
+    """The points of a frontier, or the scenarios of a sweep."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self._results = tuple(results)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Result]: ...
+    def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
+        return self._results[index]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self._results)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self)} results)"
+
+    def to_data(self) -> list[dict[str, Any]]:
+        return [result.to_data() for result in self]
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame([tidy_row(result) for result in self])
+        return frame[[*frame.columns.drop("reason"), "reason"]] if len(frame) else frame
+
+
+class FrameResult(Presentable):
+    """A study whose answer is one table, with a few figures in `about`."""
+
+    rows_key = "rows"
+
+    def __init__(self, frame: pd.DataFrame, about: dict[str, Any]) -> None:
+        self._frame, self.about = frame, about
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "FrameResult":
+        about = {name: value for name, value in data.items() if name not in ("format_version", cls.rows_key)}
+        return cls(pd.DataFrame(data[cls.rows_key]), about)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self._frame)} rows)"
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._frame.copy()
+
+    def to_data(self) -> dict[str, Any]:
+        rows = self._frame.to_dict("records")
+        data: dict[str, Any] = plain_data({"format_version": FORMAT_VERSION, **self.about, self.rows_key: rows})
+        return data

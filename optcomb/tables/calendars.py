@@ -1,0 +1,208 @@
+"""Calendars: the spacing of a table's rows, their labels, their seasons, and the periods that come next."""
+
+import calendar as gregorian
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from optcomb.arrays import Ints
+
+Unit = Literal["row", "index", "year", "quarter", "month", "dekad", "week", "weekday", "day", "second"]
+DAY = 86_400
+_MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
+_MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_DAY_NAMES = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+DATE = "{date}"
+
+
+def _days(stamps: Ints) -> Any:
+    return (stamps // DAY).astype("datetime64[D]")
+
+
+def months_of(stamps: Ints) -> Ints:
+    return np.asarray(_days(stamps).astype("datetime64[M]").astype(np.int64))
+
+
+def month_starts(months: Ints) -> Ints:
+    return months.astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
+
+
+def days_of_month(stamps: Ints) -> Ints:
+    return (stamps - month_starts(months_of(stamps))) // DAY + 1
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Counts periods. A stamp is seconds since 1970 in a dated calendar, else the row's own number."""
+
+    unit: Unit = "row"
+    step: int = 1
+    """Units from one row to the next."""
+    pattern: str = DATE
+    """How a dated label is written."""
+    day: int = 1
+    """The day within its month or dekad on which a period is dated; 31 means the last."""
+
+    @property
+    def dated(self) -> bool:
+        return self.unit not in ("row", "index")
+
+    def ordinals(self, stamps: Ints) -> Ints:
+        """Whole units, numbered so that a remainder gives the season: January and Monday count as 0."""
+        if self.unit in _MONTHS_IN:
+            return months_of(stamps) // _MONTHS_IN[self.unit]
+        if self.unit == "dekad":
+            return 3 * months_of(stamps) + np.minimum((days_of_month(stamps) - 1) // 10, 2)
+        if self.unit == "weekday":
+            return np.asarray(np.busday_count(np.datetime64("1969-12-29"), _days(stamps)), dtype=np.int64)
+        if self.unit in ("day", "week"):
+            return (stamps // DAY + 3) // (7 if self.unit == "week" else 1)
+        return stamps if self.unit == "second" else stamps - 1
+
+    def advance(self, stamp: int, periods: Ints) -> Ints:
+        """The stamps that lie so many rows after `stamp`."""
+        units = periods * self.step
+        start = np.array([stamp], dtype=np.int64)
+        if self.unit in _MONTHS_IN:
+            months = months_of(start) + units * _MONTHS_IN[self.unit]
+            return np.minimum(month_starts(months) + (self.day - 1) * DAY, month_starts(months + 1) - DAY)
+        if self.unit == "dekad":
+            months, third = np.divmod(self.ordinals(start) + units, 3)
+            offset = np.where(third == 2, self.day - 1, min(self.day, 10) - 1) + 10 * third
+            return np.asarray(np.minimum(month_starts(months) + offset * DAY, month_starts(months + 1) - DAY))
+        if self.unit == "weekday":
+            return np.asarray(np.busday_offset(_days(start), units).astype(np.int64) * DAY)
+        return stamp + units * {"day": DAY, "week": 7 * DAY}.get(self.unit, 1)
+
+    def label(self, stamp: int) -> str:
+        if not self.dated:
+            return str(stamp)
+        moment = np.datetime64(int(stamp), "s").item()
+        if isinstance(moment, int):  # NumPy's answer for years past 9999
+            return str(np.datetime64(moment, "s"))
+        week_year, week, _ = moment.isocalendar()
+        return self.pattern.format(
+            date=moment.date().isoformat(),
+            time=moment.strftime("%H:%M:%S"),
+            year=week_year if self.unit == "week" and DATE not in self.pattern else moment.year,
+            half=(moment.month + 5) // 6,
+            quarter=(moment.month + 2) // 3,
+            month=moment.month,
+            dekad=3 * moment.month - 2 + min((moment.day - 1) // 10, 2),
+            week=week,
+        )
+
+    def _calendar_seasons(self, count: int) -> str | None:
+        """Which named division of the calendar `count` seasons mean, if any."""
+        within_month = self.unit in ("dekad", "week", "weekday", "day")
+        if count == 4 and (within_month or self.unit in ("quarter", "month")):
+            return "quarter"
+        if count == 12 and (within_month or self.unit == "month"):
+            return "month"
+        return "week" if count in (52, 53) and self.unit in ("week", "weekday", "day") else None
+
+    def seasons(self, stamps: Ints, count: int) -> Ints:
+        """Each stamp's season, from 0."""
+        division = self._calendar_seasons(count)
+        if division == "week":
+            weeks = pd.DatetimeIndex(stamps.astype("datetime64[s]")).isocalendar()["week"].to_numpy(np.int64)
+            return np.minimum(weeks, count) - 1
+        if division is not None:
+            return months_of(stamps) % 12 // (12 // count)
+        return self.ordinals(stamps) // self.step % count
+
+    def season_names(self, count: int) -> list[str]:
+        division = self._calendar_seasons(count)
+        if division == "month":
+            return list(_MONTH_NAMES)
+        if self.step == 1 and (self.unit, count) in (("day", 7), ("weekday", 5)):
+            return list(_DAY_NAMES[:count])
+        prefix = {"quarter": "Q", "week": "week ", None: "season "}[division]
+        return [f"{prefix}{number}" for number in range(1, count + 1)]
+
+    def describe(self) -> str:
+        name = {"row": "label", "index": "period number", "weekday": "working day"}.get(self.unit, self.unit)
+        return f"{name}s" if self.step == 1 else f"every {self.step} {name}s"
+
+    def usual_period(self) -> int | None:
+        """Rows in the calendar's natural cycle."""
+        cycle = {"quarter": 4, "month": 12, "dekad": 36, "week": 52, "weekday": 5, "day": 7, "second": DAY}
+        units = cycle.get(self.unit, 0)
+        return units // self.step if units > self.step and units % self.step == 0 else None
+
+    def spaced_as(self, stamps: Ints) -> "Calendar":
+        steps = np.diff(np.unique(self.ordinals(stamps)))
+        return replace(self, step=int(np.gcd.reduce(steps)) if len(steps) else 1)
+
+
+def calendar_of_dates(stamps: Ints) -> Calendar:
+    """The coarsest calendar on which all these distinct dates lie."""
+    if (stamps % DAY).any():
+        return Calendar("second", pattern="{date} {time}").spaced_as(stamps)
+    days = days_of_month(stamps)
+    last = days_of_month(stamps + DAY) == 1
+    gaps = np.diff(np.sort(stamps)) // DAY
+    weekdays = (stamps // DAY + 3) % 7
+    weekly = len(gaps) > 0 and (weekdays == weekdays[0]).all() and gaps.min() < 28
+    if last.all():
+        return Calendar("month", day=31).spaced_as(stamps)
+    if ((days == days.max()) | last).all() and gaps.min(initial=28) >= 28:
+        return Calendar("month", day=int(days.max())).spaced_as(stamps)
+    if not weekly and gaps.min(initial=8) >= 8:
+        if (np.isin(days, (10, 20)) | last).all():
+            return Calendar("dekad", day=31)
+        if (days % 10 == days[0] % 10).all() and days.max() < 30:
+            return Calendar("dekad", day=int(days[0] % 10))
+    if (weekdays == weekdays[0]).all():
+        return Calendar("week").spaced_as(stamps)
+    if weekdays.max() < 5 and len(stamps) >= 10 and np.median(gaps) == 1:
+        return Calendar("weekday")
+    return Calendar("day").spaced_as(stamps)
+
+
+def stamp_of(year: int, month: int = 1, day: int = 1) -> int:
+    if not (1 <= year <= 9999 and 1 <= month <= 12 and 1 <= day <= gregorian.monthrange(year, month)[1]):
+        raise ValueError("no such date")
+    return gregorian.timegm((year, month, day, 0, 0, 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """When each row of a table is."""
+
+    stamps: Ints
+    calendar: Calendar = Calendar()
+    columns: tuple[str, ...] = ()
+    texts: Any = None
+    """The rows' labels, where the time column holds text that is no date."""
+
+    def take(self, rows: Any) -> "Timeline":
+        return Timeline(
+            self.stamps[rows], self.calendar, self.columns, None if self.texts is None else self.texts[rows]
+        )
+
+    def label(self, row: int) -> str:
+        return self.calendar.label(self.stamps[row]) if self.texts is None else str(self.texts[row])
+
+    def labels(self) -> list[str]:
+        if self.texts is not None:
+            return [str(text) for text in self.texts]
+        distinct, codes = np.unique(self.stamps, return_inverse=True)
+        texts = [self.calendar.label(stamp) for stamp in distinct.tolist()]
+        return [texts[code] for code in codes.tolist()]
+
+    def periods(self) -> Ints:
+        """Periods since the first row, absent ones included. Irregular dates count one period each."""
+        distinct, ranks = np.unique(self.stamps, return_inverse=True)
+        counted = self.calendar.ordinals(distinct) // self.calendar.step
+        regular = len(counted) > 1 and np.diff(counted).min() == 1
+        return np.asarray((counted - counted[0])[ranks] if regular else ranks, dtype=np.int64)
+
+    def after(self, count: int) -> list[str]:
+        """Labels of the periods that follow the last row."""
+        if self.texts is not None:
+            return [f"+{step}" for step in range(1, count + 1)]
+        stamps = self.calendar.advance(int(self.stamps[-1]), np.arange(1, count + 1))
+        return [self.calendar.label(stamp) for stamp in stamps.tolist()]

@@ -1,0 +1,125 @@
+"""Frozen, validated sets of options, and those that say how to read a table."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NoReturn, Self, TypeVar
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+
+from optcomb.errors import InputError, nearest
+
+Value = TypeVar("Value")
+
+
+class FrozenDict(dict[str, Any]):
+    """A dict that cannot change, so that options holding one stay frozen and hashable."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("A specification is frozen. Make a changed copy with .replace(...).")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FrozenDict, (dict(self),)
+
+
+def _as_sequence(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+def _as_mapping(value: Any) -> Any:
+    return {str(name): item for name, item in value.items()} if hasattr(value, "items") else value
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number, not true or false")
+    return value
+
+
+Named = Annotated[dict[str, Value], BeforeValidator(_as_mapping), AfterValidator(FrozenDict)]
+Several = Annotated[tuple[Value, ...], BeforeValidator(_as_sequence)]
+Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_a_flag)]
+Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_not_a_flag)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_flag)]
+
+
+class Options(BaseModel):
+    """Base of every specification. A wrong key or value raises InputError."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True)
+
+    def __init__(self, /, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(_first_fault(error)) from None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _only_known_keys(cls, values: Any) -> Any:
+        if isinstance(values, Mapping):
+            for name in values:
+                if name not in cls.model_fields:
+                    raise ValueError(cls._unknown_key(str(name)))
+        return values
+
+    @classmethod
+    def _unknown_key(cls, name: str) -> str:
+        return f"unknown key '{name}'. {nearest(name, cls.model_fields)}"
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some values changed."""
+        return type(self)(**{**self.given(), **changes})
+
+    def given(self) -> dict[str, Any]:
+        """The values that were set, as opposed to left at their defaults."""
+        return {name: getattr(self, name) for name in type(self).model_fields if name in self.model_fields_set}
+
+
+def _first_fault(error: ValidationError) -> str:
+    fault = error.errors()[0]
+    # Pydantic puts the names of a union's members, such as "literal[...]", among the keys.
+    keys = [str(part) for part in fault["loc"] if "[" not in str(part) and part != "ErrorCost"]
+    place = ".".join(keys) + ": " if keys else ""
+    if fault["type"] == "value_error":
+        return place + fault["msg"].removeprefix("Value error, ")
+    if fault["type"] == "missing":
+        return f"{place}this key is required. Add it to the model file, or use --set {'.'.join(keys)}=VALUE."
+    value = fault["input"]
+    hint = ""
+    if fault["type"] == "float_parsing" and "," in str(value):
+        hint = " Write numbers with a decimal point and no thousands separator."
+    return f"{place}{fault['msg'].replace('Input should', 'must')}, not {value!r}.{hint}"
+
+
+class ReadOptions(Options):
+    """The keys of a model file's [data] section. What is left out is detected."""
+
+    actual: str | None = None
+    time: Several[str] | None = None
+    series: str | None = None
+    forecasts: Several[str] | None = None
+    model_column: str | None = None
+    value_column: str | None = None
+    missing: Literal["drop", "fill"] = "drop"
+    residuals: bool = False
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy"] | None = None
+    frequency: Literal["quarter", "month", "dekad", "week"] | None = None
+    header_row: Count | None = None
+    skip_rows: Several[Count] = ()
+    na_values: Several[str] = ()

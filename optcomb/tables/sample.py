@@ -1,0 +1,230 @@
+"""The complete rows that weights are fitted on."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from optcomb.arrays import Floats, Ints, Mask
+from optcomb.errors import InputError, counted, listed
+from optcomb.tables.reading import duplicate_time
+from optcomb.tables.table import Table
+
+_BLOCK_ROWS = 8192
+
+
+def _row_number(row: int) -> str:
+    return f"row {row + 1}"
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """T×m forecasts and T actuals with nothing missing. Leading axes, if any, stack several series."""
+
+    names: tuple[str, ...]
+    forecasts: Floats
+    actual: Floats
+    importance: Floats | None = None
+    """How much each row counts; None for 1 each."""
+    place: Callable[[int], str] = _row_number
+    known_factor: Floats | None = None
+
+    @property
+    def rows(self) -> int:
+        return int(self.actual.shape[-1])
+
+    @property
+    def mass(self) -> Floats:
+        return np.asarray(float(self.rows) if self.importance is None else self.importance.sum(axis=-1))
+
+    @cached_property
+    def errors(self) -> Floats:
+        return self.forecasts - self.actual[..., None]
+
+    def combined_errors(self, weights: Floats) -> Floats:
+        """Ew for weights that sum to one. Unlike Fw − y it stays precise at a high level."""
+        if self.rows <= _BLOCK_ROWS:
+            return self.errors @ weights
+        return np.concatenate([block.errors @ weights for block in self._blocks()])
+
+    def _blocks(self) -> Iterator["Sample"]:
+        """Blocks fit the cache, and the errors of a very long table are never all held at once."""
+        return (self.take(slice(start, start + _BLOCK_ROWS)) for start in range(0, self.rows, _BLOCK_ROWS))
+
+    def weighted(self, matrix: Floats) -> Floats:
+        """Rows scaled so that plain sums of squares respect `importance`."""
+        return matrix if self.importance is None else matrix * np.sqrt(self.importance)[..., None]
+
+    def mean(self, matrix: Floats) -> Floats:
+        if self.importance is None:
+            return np.asarray(matrix.mean(axis=-2))
+        return np.asarray((matrix * self.importance[..., None]).sum(axis=-2) / self.mass[..., None])
+
+    @cached_property
+    def factor(self) -> Floats:
+        """A matrix R of at most m rows with ‖Rw‖² = ‖Ew‖², which is all that a squared loss needs."""
+        if self.known_factor is not None:
+            return self.known_factor
+        if self.rows <= len(self.names):
+            return self.weighted(self.errors)
+        if self.rows <= _BLOCK_ROWS or self.forecasts.ndim > 2:
+            return triangle(self.weighted(self.errors))
+        return triangle(np.vstack([block.factor for block in self._blocks()]))
+
+    @cached_property
+    def squared_errors(self) -> Floats:
+        """Σe² of each forecast."""
+        matrix = self.factor if self.known_factor is not None or self.rows > _BLOCK_ROWS else self.weighted(self.errors)
+        return np.asarray(np.einsum("...tm,...tm->...m", matrix, matrix))
+
+    def take(self, rows: slice | Ints | Mask) -> "Sample":
+        return Sample(
+            self.names,
+            self.forecasts[..., rows, :],
+            self.actual[..., rows],
+            None if self.importance is None else self.importance[..., rows],
+            lambda row: self.place(int(np.arange(self.rows)[rows][row])),
+        )
+
+    def select(self, columns: Ints) -> "Sample":
+        factor = self.known_factor
+        return replace(
+            self,
+            names=tuple(self.names[column] for column in columns),
+            forecasts=self.forecasts[..., columns],
+            known_factor=None if factor is None else factor[..., columns],
+        )
+
+    def member(self, index: int | Mask) -> "Sample":
+        """One or some of the stacked series."""
+        importance = None if self.importance is None else self.importance[index]
+        return Sample(self.names, self.forecasts[index], self.actual[index], importance)
+
+    @cached_property
+    def duplicates(self) -> list[list[int]]:
+        """Groups of identical forecasts."""
+        groups: dict[bytes, list[list[int]]] = {}
+        for column, values in enumerate(self.forecasts.T):
+            similar = groups.setdefault((values[:32] + 0.0).tobytes(), [])
+            twin = next((group for group in similar if np.array_equal(self.forecasts[:, group[0]], values)), None)
+            if twin is None:
+                similar.append([column])
+            else:
+                twin.append(column)
+        return [group for similar in groups.values() for group in similar if len(group) > 1]
+
+
+def triangle(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def fill_rows(forecasts: Floats) -> Floats:
+    """Put the mean of a row's other forecasts in each gap. A row with none stays empty."""
+    missing = np.isnan(forecasts)
+    if not missing.any():
+        return forecasts
+    present = (~missing).sum(axis=-1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        means = np.where(missing, 0.0, forecasts).sum(axis=-1, keepdims=True) / present
+    return np.where(missing, means, forecasts)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """A sample, where in the table it came from, and what was left out."""
+
+    sample: Sample
+    rows: Ints
+    columns: Ints
+    warnings: tuple[str, ...]
+
+
+def future_start(table: Table) -> int:
+    """The first of the trailing rows that have no actual."""
+    known = np.flatnonzero(~np.isnan(table.actual))
+    return int(known[-1]) + 1 if len(known) else 0
+
+
+def require_one_series(table: Table) -> None:
+    if not isinstance(table, Table):
+        raise InputError(f"Expected a Table, not a {type(table).__name__}. Use read_table or Table.from_frame.")
+    if table.is_pooled:
+        return
+    if table.holds_many_series:
+        raise InputError(
+            f"The table holds {len(table.series_bounds) - 1:,} series (column '{table.series_name}'). "
+            "Use solve_many, or pick one with table.series(ID)."
+        )
+    if table.cutoffs is None and (same := np.diff(table.time.stamps) == 0).any():
+        raise duplicate_time(table, int(same.argmax()) + 1)
+
+
+def training(table: Table, window: int | None = None, discount: float | None = None) -> Training:
+    """Apply the table's rule for missing values, then the window and the discount."""
+    if not table.names:
+        raise InputError(
+            f"The table has the actual '{table.actual_name}' but no forecast columns. Add them or, to forecast "
+            "one series, use --method holt_winters or --method wma."
+        )
+    known = ~np.isnan(table.actual)
+    if not known.any():
+        raise InputError(f"Column '{table.actual_name}' has no values. Weights need rows with known actuals.")
+    if window is not None:
+        stamps = np.unique(table.time.stamps[known])
+        known &= table.time.stamps >= stamps[-min(window, len(stamps))]
+    rows = np.flatnonzero(known)
+    forecasts = table.forecasts[_compact(rows)]
+    missing = np.isnan(forecasts)
+    columns = np.flatnonzero(~missing.all(axis=0))
+    warnings = []
+    if not len(columns):
+        raise InputError("No forecast has a value in a row with a known actual. Check the columns and --actual.")
+    if len(columns) < len(table.names):
+        warnings.append(empty_columns_warning([table.names[column] for column in np.flatnonzero(missing.all(axis=0))]))
+        forecasts, missing = forecasts[:, columns], missing[:, columns]
+    usable = ~missing.all(axis=1) if table.missing == "fill" else ~missing.any(axis=1)
+    if table.missing == "fill" and missing[usable].any():
+        warnings.append(filled_warning(int(missing[usable].sum())))
+        forecasts = fill_rows(forecasts)
+    if table.missing == "drop" and too_few_left(int(usable.sum()), len(usable), len(columns)):
+        raise InputError(
+            f"Only {usable.sum()} of {len(usable)} rows have every forecast. Fill the gaps with the mean of each "
+            'row\'s other forecasts (missing = "fill", or --set data.missing=fill), or choose fewer forecasts.'
+        )
+    dropped = int((~usable).sum())
+    if not table.is_pooled:
+        dropped += int(rows[-1] - (rows[0] if window else 0)) + 1 - len(rows)
+    if dropped:
+        warnings.append(dropped_warning(dropped))
+    if not usable.all():
+        rows, forecasts = rows[usable], forecasts[usable]
+    importance = None
+    if discount is not None and discount != 1:
+        periods = table.time.periods()[rows]
+        importance = discount ** (periods.max() - periods).astype(float)
+    names = tuple(table.names[column] for column in columns)
+    sample = Sample(names, forecasts, table.actual[_compact(rows)], importance, lambda row: table.place(rows[row]))
+    return Training(sample, rows, columns, tuple(warnings))
+
+
+def too_few_left(complete: int, rows: int, forecasts: int) -> bool:
+    """Dropping is refused when it takes most rows and leaves no more than there are forecasts."""
+    return complete == 0 or (2 * complete < rows and complete <= forecasts)
+
+
+def _compact(rows: Ints) -> slice | Ints:
+    """A slice where possible, since that copies nothing."""
+    return slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
+
+
+def empty_columns_warning(names: list[str]) -> str:
+    return f"Dropped the empty column {listed(map(repr, names))}."
+
+
+def dropped_warning(count: int) -> str:
+    return f"Dropped {counted(count, 'incomplete row')}."
+
+
+def filled_warning(count: int) -> str:
+    return f"Filled {counted(count, 'missing forecast')} with the mean of the row's others."

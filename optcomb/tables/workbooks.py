@@ -1,0 +1,76 @@
+"""Excel workbooks."""
+
+import io
+import re
+import zipfile
+import zlib
+
+from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+from optcomb.errors import InputError, listed
+from optcomb.tables import limits
+from optcomb.tables.grid import Grid, grid_from_rows
+from optcomb.tables.names import find, require
+from optcomb.tables.options import ReadOptions
+
+_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?r="([A-Z]{1,3})(\d+)"[^>]*?(?<!/)>')
+_SAVE_AS = "Save the table as CSV or Parquet."
+
+
+def read_workbook(raw: bytes, options: ReadOptions) -> Grid:
+    try:
+        if raw.startswith(b"PK"):
+            _refuse_oversized(raw)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        if options.sheet is not None:
+            names = [_sheet_named(options.sheet, book.sheet_names)]
+        else:
+            names = [sheet.name for sheet in book.sheets_metadata if sheet.visible == SheetVisibleEnum.Visible]
+        for name in names:
+            rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+            if options.sheet is not None or _holds_a_table(rows) or name == names[-1]:
+                grid = grid_from_rows(rows, options)
+                if len(names) > 1:
+                    grid.notes.append(f"Took sheet '{name}' of {listed(names)} (choose with --sheet).")
+                return grid
+    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise InputError(
+            f"The workbook cannot be opened ({error}). Save it again as xlsx, without a password."
+        ) from None
+    raise InputError("The workbook has no visible sheet. Name one with --sheet.")
+
+
+def _sheet_named(wanted: str, names: list[str]) -> str:
+    if find(wanted, names) is None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
+        return names[int(wanted) - 1]
+    return require(wanted, names, "sheet", "sheet")
+
+
+def _holds_a_table(rows: list[list[object]] | list[list]) -> bool:  # type: ignore[type-arg]
+    return sum(isinstance(cell, int | float) for row in rows[:200] for cell in row) > 1 or (
+        sum(sum(cell != "" for cell in row) > 2 for row in rows[:200]) > 1
+    )
+
+
+def _refuse_oversized(raw: bytes) -> None:
+    """A sheet is loaded as a full rectangle, so one far-off cell in a small file can ask for gigabytes."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        unpacked = sum(member.file_size for member in archive.infolist())
+        limits.refuse_past(unpacked, limits.UNPACKED_BYTES, "Unpacked workbook size in bytes", _SAVE_AS)
+        for member in archive.namelist():
+            if "worksheets/" not in member or not member.endswith(".xml"):
+                continue
+            rows, columns, carried = 0, 0, b""
+            with archive.open(member) as sheet:
+                while block := sheet.read(1 << 22):
+                    cells = _CELL.findall(carried + block)
+                    carried = block[-200:]
+                    if cells:
+                        rows = max(rows, *{int(row) for _, row in cells})
+                        columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
+            remedy = f"Delete stray cells far from the table. {_SAVE_AS}"
+            limits.refuse_past(rows * columns, limits.SHEET_CELLS, "Cells spanned by a sheet", remedy)
+
+
+def _column_number(letters: bytes) -> int:
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
