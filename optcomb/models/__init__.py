@@ -1,0 +1,1 @@
+"""One file per formulation: its specification and its Pyomo block."""

@@ -1,0 +1,101 @@
+"""A problem as solvers see it, and the checked outcome."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from optcomb.arrays import Floats
+from optcomb.models.formulation import Formulation
+from optcomb.models.weighting import Weighting
+from optcomb.results import Check, SolverUsed, Status
+from optcomb.solvers.program import Program
+from optcomb.solvers.protocol import ProblemClass
+
+
+def _read_weights(block: Any) -> Floats:
+    return np.array([variable.value for variable in block.weight.values()], dtype=float)
+
+
+@dataclass(eq=False)
+class Problem:
+    """`model` is the definition. `weighting` is the same problem as arrays, unless the model was `edited`."""
+
+    make_block: Callable[[], Any]
+    """Called at most once, and not at all if a solver can work from `weighting`."""
+    weighting: Weighting | None = None
+    edited: bool = False
+    own_objective: bool = True
+    """False once the user has changed the objective."""
+    repeated: bool = False
+    """One of many similar solves."""
+    read_weights: Callable[[Any], Floats] = _read_weights
+    put: Callable[[Any, Floats, float], None] | None = None
+    """Makes a block's variables hold given weights and intercept."""
+    progress: Callable[[float, float], None] | None = None
+
+    @classmethod
+    def of(cls, spec: Formulation, weighting: Weighting, **fields: Any) -> "Problem":
+        fields.setdefault("make_block", lambda: spec.model_of(weighting))
+        return cls(weighting=weighting, put=lambda block, w, shift: spec.put(block, weighting, w, shift), **fields)
+
+    @cached_property
+    def block(self) -> Any:
+        return self.make_block()
+
+    @property
+    def model(self) -> Any:
+        return self.block.model()
+
+    @cached_property
+    def program(self) -> Program:
+        return Program(self.model)
+
+    @property
+    def structure(self) -> Weighting | None:
+        """The arrays, where they still say everything that the model does."""
+        return None if self.edited else self.weighting
+
+    @property
+    def has_function(self) -> bool:
+        given = self.weighting
+        return given is not None and (callable(given.loss.rule) or bool(given.purchase and given.purchase.custom))
+
+    @property
+    def problem_class(self) -> ProblemClass:
+        return "function" if self.has_function else self.program.problem_class
+
+    @property
+    def unit(self) -> float:
+        """The user's units per unit of the model's objective."""
+        return float(pyo.value(self.block.objective_unit)) if self.own_objective else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """An answer after checking, in the user's units."""
+
+    status: Status
+    message: str | None = None
+    weights: Floats | None = None
+    intercept: float = 0.0
+    objective: float | None = None
+    bound: float | None = None
+    check: Check | None = None
+    unique: bool | None = None
+    multipliers: dict[str, float] = field(default_factory=dict)
+    """By constraint name."""
+    bound_multipliers: Floats | None = None
+    solver_multiplier: float | None = None
+    point: Floats | None = None
+    """The values of the program's variables."""
+    solver: SolverUsed | None = None
+
+    @property
+    def gap(self) -> float | None:
+        if self.objective is None or self.bound is None:
+            return None
+        return abs(self.objective - self.bound) / max(abs(self.objective), abs(self.bound), 1e-300)

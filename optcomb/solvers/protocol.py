@@ -1,0 +1,81 @@
+"""What a solver must offer, what it is told, and what it answers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from importlib import metadata
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from optcomb.arrays import Floats
+from optcomb.tables.options import Amount, Named, Number, Options
+
+if TYPE_CHECKING:
+    from optcomb.solvers.problem import Problem
+
+ProblemClass = Literal["LP", "QP", "NLP", "MILP", "MIQP", "MINLP", "function"]
+"""QP and MIQP have a convex objective and linear constraints; "function" has a Python function in it."""
+Ability = Literal["global", "local", "heuristic"]
+Termination = Literal["optimal", "local", "limit", "infeasible", "unbounded", "error"]
+
+
+class SolverSettings(Options):
+    """The [solver] section of a model file, or a profile."""
+
+    name: str = "auto"
+    time_limit: Annotated[Number, Field(gt=0, le=1e9)] = 60.0
+    gap: Amount = 0.0
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    options: Named[bool | int | float | str] = Field(default_factory=dict, validate_default=True)
+    verbose: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A solver's claim. It is checked before anyone sees it."""
+
+    termination: Termination
+    loaded: bool = False
+    """The variables of `problem.model` now hold a point."""
+    weights: Floats | None = None
+    """In place of `loaded`, from a solver that works on `problem.weighting`."""
+    bound: float | None = None
+    """No point is better than this: in the model objective's units if `loaded`, else in the user's."""
+    duals: Mapping[Any, float] | None = None
+    """By Pyomo constraint: the change of the objective per unit of the right-hand side."""
+    message: str = ""
+
+
+class Solver:
+    name: str
+    abilities: Mapping[ProblemClass, Ability]
+    install: str = ""
+    """How to get it, for error messages."""
+    gives_duals: ClassVar[bool] = False
+    reads_model: ClassVar[bool] = True
+    """False for a solver that works from `problem.weighting`. It is never given an edited model."""
+
+    def version(self) -> str | None:
+        """None if the solver is not installed."""
+        raise NotImplementedError
+
+    def solve(self, problem: "Problem", settings: SolverSettings) -> Answer:
+        """Solve within `settings.time_limit`, silently unless `settings.verbose`."""
+        raise NotImplementedError
+
+    def check_options(self, options: Mapping[str, Any]) -> None:
+        """Raise InputError for an option that the solver does not know."""
+
+    def refusal(self, problem: "Problem") -> str | None:
+        """Why this solver cannot take the problem, or None."""
+        if problem.problem_class not in self.abilities:
+            kind = "a Python function" if problem.problem_class == "function" else f"a {problem.problem_class}"
+            return f"it cannot solve {kind}"
+        return None
+
+
+def package_version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None

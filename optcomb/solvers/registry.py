@@ -1,0 +1,159 @@
+"""The known solvers, and which of them take a given problem."""
+
+import os
+import warnings
+from functools import cache
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+import pyomo.environ as pyo
+
+from optcomb.errors import InputError, OptcombWarning, SolverError, nearest
+from optcomb.solvers.activeset import EDITED, ActiveSet
+from optcomb.solvers.by_name import FAMILIES, PyomoSolver
+from optcomb.solvers.evolution import Deap
+from optcomb.solvers.highs import Highs
+from optcomb.solvers.ipopt import Ipopt
+from optcomb.solvers.problem import Problem
+from optcomb.solvers.protocol import Solver, SolverSettings
+from optcomb.solvers.scip import Scip
+from optcomb.tables.toml_files import read_toml
+
+LARGE_SELECTION = 15
+"""Forecasts above which `auto` prefers activeset to SCIP."""
+
+SolverChoice = str | os.PathLike[str] | SolverSettings | None
+
+
+@cache
+def registered() -> dict[str, Solver]:
+    solvers = {solver.name: solver for solver in (Highs(), Scip(), Ipopt(), ActiveSet(), Deap())}
+    for entry in entry_points(group="optcomb.solvers"):
+        try:
+            solver = entry.load()()
+            solvers.setdefault(solver.name, solver)
+        except Exception as error:  # Another package's fault must not stop ours.
+            warnings.warn(f"The solver plug-in '{entry.name}' failed to load: {error}", OptcombWarning, stacklevel=2)
+    return solvers
+
+
+def register(solver: Solver) -> None:
+    """Make a solver available by its name, in this process."""
+    registered()[solver.name] = solver
+    version_of.cache_clear()
+
+
+def get_solver(name: str) -> Solver:
+    if name in registered():
+        return registered()[name]
+    if name in pyo.SolverFactory:
+        return _by_name(name)
+    known = ["auto", *registered(), *FAMILIES]
+    raise SolverError(f"Unknown solver or profile '{name}'. {nearest(name, known)} See `optcomb solvers`.")
+
+
+@cache
+def _by_name(name: str) -> Solver:
+    return PyomoSolver(name)
+
+
+@cache
+def version_of(solver: Solver) -> str | None:
+    return solver.version()
+
+
+def settings_from(choice: SolverChoice, base: SolverSettings | None = None, **changes: Any) -> SolverSettings:
+    """From a solver's name, a profile's path, or the name of a profile in ./solvers."""
+    values = {} if base is None else base.given()
+    if isinstance(choice, SolverSettings):
+        chosen = choice.given()
+    elif choice is None:
+        chosen = {}
+    elif not isinstance(choice, str | os.PathLike):
+        raise InputError(f"solver must be a name, a profile's path or SolverSettings, not {type(choice).__name__}.")
+    else:
+        text = os.fspath(choice)
+        local = Path("solvers") / f"{text}.toml"
+        is_name = text.lower() in ("auto", *registered()) or not (text.endswith(".toml") or local.is_file())
+        chosen = {"name": text.lower()} if is_name else _read_profile(Path(text) if text.endswith(".toml") else local)
+    if chosen.get("name", values.get("name")) != values.get("name"):
+        values.pop("options", None)  # They belong to the solver that is being replaced.
+    return SolverSettings(**{**values, **chosen, **{k: v for k, v in changes.items() if v is not None}})
+
+
+def _read_profile(path: Path) -> dict[str, Any]:
+    content = read_toml(path)
+    try:
+        return SolverSettings(**(content["solver"] if list(content) == ["solver"] else content)).given()
+    except (InputError, TypeError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def require_installed(settings: SolverSettings) -> None:
+    """The part of the refusal that needs no problem."""
+    if settings.name == "auto":
+        if settings.options:
+            raise InputError("Solver options belong to one solver. Name it in place of auto.")
+        return
+    solver = get_solver(settings.name)
+    if version_of(solver) is None:
+        usable = ", ".join(name for name, other in registered().items() if version_of(other))
+        raise SolverError(f"Solver {solver.name} is not installed: {solver.install}. Installed: {usable}.")
+    if settings.options:
+        solver.check_options(settings.options)
+
+
+def _refusal(solver: Solver, problem: Problem) -> str | None:
+    return EDITED if problem.edited and not solver.reads_model else solver.refusal(problem)
+
+
+def plan(problem: Problem, settings: SolverSettings) -> list[Solver]:
+    """The solvers to try, in order. Fallbacks are examined only when their turn comes."""
+    if settings.name != "auto":
+        solver = get_solver(settings.name)
+        reason = _refusal(solver, problem) or (
+            None if version_of(solver) else f"it is not installed ({solver.install})"
+        )
+        if reason:
+            raise SolverError(f"Solver {solver.name} cannot be used: {reason}. {_alternatives(problem)}")
+        require_installed(settings)
+        return [solver]
+    require_installed(settings)
+    weighting = problem.structure
+    large = weighting is not None and weighting.purchase is not None and len(weighting.lower) > LARGE_SELECTION
+    order = ["highs", "scip", "activeset", "deap", "ipopt"]
+    if problem.weighting is None:
+        order = ["highs", "ipopt", "scip"]  # A smoothing recursion is beyond a global search.
+    elif weighting is not None and weighting.loss.squared:
+        if problem.repeated or large:
+            order = ["activeset", "highs", "scip", "deap"]
+        elif weighting.purchase is None:
+            order = ["highs", "activeset", "ipopt", "scip"]
+    return [registered()[name] for name in dict.fromkeys([*order, *registered()])]
+
+
+def usable(solver: Solver, problem: Problem) -> bool:
+    return _refusal(solver, problem) is None and version_of(solver) is not None
+
+
+def _alternatives(problem: Problem) -> str:
+    fitting = [solver for solver in registered().values() if _refusal(solver, problem) is None]
+    names = [s.name if version_of(s) else f"{s.name} (to get it, {s.install})" for s in fitting]
+    return f"Solvers that fit: {', '.join(names)}; or use auto."
+
+
+def describe_solvers() -> list[dict[str, Any]]:
+    solvers = [*registered().values(), *(_by_name(name) for name in FAMILIES if name not in registered())]
+    return [
+        {
+            "name": solver.name,
+            "installed": version_of(solver) is not None,
+            "version": version_of(solver),
+            "abilities": dict(solver.abilities),
+            "duals": solver.gives_duals,
+            "edited_models": solver.reads_model,
+            "install": solver.install,
+        }
+        for solver in solvers
+    ]

@@ -1,0 +1,39 @@
+"""One least-squares Pyomo model per shape, solved again and again with new data in its parameters."""
+
+from typing import Any
+
+import numpy as np
+
+from optcomb.arrays import Floats
+from optcomb.least_squares import column_norms, typical_size
+from optcomb.models.formulation import Formulation
+from optcomb.solvers.check import AGREEMENT
+from optcomb.solvers.optimise import LOCK, ask
+from optcomb.solvers.problem import Problem
+from optcomb.solvers.program import Program
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import plan
+from optcomb.tables.sample import Sample
+
+
+def solver_agrees(spec: Formulation, stack: Sample, optimum: Floats, settings: SolverSettings) -> Any:
+    """For each series of a stack: whether the named solver's answer is within tolerance of the polished one."""
+    matrices = stack.factor / typical_size(column_norms(stack.factor))[:, None, None]
+    found = np.full(optimum.shape, np.nan)
+    with LOCK:
+        problem = Problem.of(spec, spec.problem(stack.member(0)))
+        (solver,) = plan(problem, settings)
+        problem.program = Program(problem.model, reusable=True)
+        entries = list(problem.block.factor.values())
+        for index, matrix in enumerate(matrices):
+            for entry, value in zip(entries, matrix.ravel().tolist(), strict=True):
+                entry.set_value(value)
+            problem.program.refresh()
+            if ask(solver, problem, settings).loaded:
+                found[index] = problem.read_weights(problem.block)
+    assert problem.weighting is not None
+    feasible = (np.abs(found.sum(axis=1) - 1) <= 1e-5) & (found >= problem.weighting.lower - 1e-5).all(axis=1)
+    found = np.maximum(found, problem.weighting.lower)
+    found /= found.sum(axis=1, keepdims=True)
+    reached, best = ((np.einsum("nkm,nm->nk", matrices, weights) ** 2).sum(axis=1) for weights in (found, optimum))
+    return feasible & (np.abs(reached - best) <= AGREEMENT * (best + 0.1))

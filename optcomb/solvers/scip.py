@@ -1,0 +1,158 @@
+"""SCIP, in process through PySCIPOpt."""
+
+import math
+import operator
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import numeric_expr
+
+from optcomb.errors import InputError, SolverError, nearest
+from optcomb.solvers.problem import Problem
+from optcomb.solvers.program import Program
+from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination, package_version
+
+_TERMINATIONS: dict[str, Termination] = {
+    "optimal": "optimal",
+    "gaplimit": "optimal",
+    "infeasible": "infeasible",
+    "unbounded": "unbounded",
+    "inforunbd": "unbounded",
+}
+_OPERATORS: dict[type, Any] = {
+    numeric_expr.SumExpression: operator.add,
+    numeric_expr.ProductExpression: operator.mul,
+    numeric_expr.DivisionExpression: operator.truediv,
+    numeric_expr.PowExpression: operator.pow,
+}
+
+
+def _new_scip(options: Mapping[str, Any], verbose: bool = False) -> Any:
+    import pyscipopt
+
+    engine = pyscipopt.Model()
+    engine.hideOutput(not verbose)
+    known = engine.getParams() if options else {}
+    for name, value in options.items():
+        if name not in known:
+            raise InputError(f"SCIP has no option '{name}'. {nearest(name, known)}")
+        try:
+            engine.setParam(name, value)
+        except (ValueError, TypeError, LookupError, OverflowError):
+            raise InputError(f"SCIP option '{name}' cannot be {value!r}. Its default is {known[name]!r}.") from None
+    return engine
+
+
+class Scip(Solver):
+    name = "scip"
+    abilities = dict.fromkeys(("LP", "QP", "NLP", "MILP", "MIQP", "MINLP"), "global")
+    install = "pip install pyscipopt"
+
+    def version(self) -> str | None:
+        return package_version("pyscipopt")
+
+    def check_options(self, options: Mapping[str, Any]) -> None:
+        _new_scip(options)
+
+    def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
+        program = problem.program
+        engine = _new_scip({}, settings.verbose)
+        engine.setParams(
+            {
+                "limits/time": settings.time_limit,
+                "limits/gap": max(settings.gap, 1e-7),
+                "limits/absgap": 1e-8,
+                "numerics/feastol": 1e-8,
+                "randomization/randomseedshift": settings.seed,
+                # Tighter LP tolerances are not available, and asking for them prints past hideOutput.
+                "constraints/nonlinear/tightenlpfeastol": False,
+                **settings.options,
+            }
+        )
+        variables = _load(engine, program)
+        try:
+            engine.optimizeNogil()
+        except Exception as error:  # PySCIPOpt raises a bare Exception for numerical trouble.
+            return Answer("error", message=str(error))
+        status = engine.getStatus()
+        if status == "userinterrupt":
+            raise KeyboardInterrupt
+        loaded = engine.getNSols() > 0
+        if loaded:
+            best = engine.getBestSol()
+            program.write([engine.getSolVal(best, variable) for variable in variables])
+        bound = engine.getDualbound()
+        return Answer(
+            _TERMINATIONS.get(status, "limit"),
+            loaded,
+            bound=float(bound * program.scales[-1]) if abs(bound) < 1e19 else None,
+            message=status.replace("limit", " limit reached"),
+        )
+
+
+def _load(engine: Any, program: Program) -> list[Any]:
+    from pyscipopt import ExprCons, quicksum
+
+    def finite(value: float) -> float | None:
+        return value if math.isfinite(value) else None
+
+    variables = [
+        engine.addVar(lb=finite(lower), ub=finite(upper), vtype="I" if whole else "C")
+        for lower, upper, whole in zip(program.lower, program.upper, program.integer, strict=True)
+    ]
+    matrix = program.matrix
+
+    def linear(row: int) -> Any:
+        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+        return quicksum(a * variables[j] for j, a in zip(matrix.indices[span], matrix.data[span].tolist(), strict=True))
+
+    def curved(row: int) -> Any:
+        total = 0.0
+        if squares := program.squares.get(row):
+            entries = zip(squares.first, squares.second, squares.coefficients.tolist(), strict=True)
+            total = quicksum(a * variables[i] * variables[j] for i, j, a in entries)
+        if row in program.nonlinear:
+            total = total + _translate(program.nonlinear[row], program, variables) * float(1 / program.scales[row])
+        return total
+
+    for row, limits in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True)):
+        if np.isfinite(limits).any():
+            engine.addCons(ExprCons(linear(row) + curved(row), lhs=finite(limits[0]), rhs=finite(limits[1])))
+    last = program.objective_row
+    objective = linear(last) + program.offset
+    if last in program.squares or last in program.nonlinear:
+        # SCIP's objective is linear, so a variable bounds the rest from above.
+        rest = engine.addVar(lb=None)
+        engine.addCons(curved(last) <= rest)
+        objective += rest
+    engine.setObjective(objective)
+    return variables
+
+
+def _translate(node: Any, program: Program, variables: list[Any]) -> Any:
+    """A Pyomo expression as a SCIP expression."""
+    import pyscipopt
+
+    if pyo.is_fixed(node):
+        return float(pyo.value(node))
+    if node.is_variable_type():
+        return variables[program.column(node)]
+    arguments = [_translate(argument, program, variables) for argument in node.args]
+    if node.is_named_expression_type():
+        return arguments[0]
+    if isinstance(node, numeric_expr.NegationExpression):
+        return -arguments[0]
+    if node.getname() == "abs":
+        return abs(arguments[0])
+    if node.getname() in ("sqrt", "exp", "log", "sin", "cos"):
+        return getattr(pyscipopt, node.getname())(arguments[0])
+    if isinstance(node, numeric_expr.PowExpression) and not isinstance(arguments[1], float):
+        logarithm = math.log if isinstance(arguments[0], float) else pyscipopt.log
+        return pyscipopt.exp(arguments[1] * logarithm(arguments[0]))
+    for kind, combine in _OPERATORS.items():
+        if isinstance(node, kind):
+            return reduce(combine, arguments)
+    raise SolverError(f"SCIP cannot take '{node.getname()}' in an expression. Rewrite it, or use ipopt.")
