@@ -1,0 +1,60 @@
+"""The list of commands, and the exit status: 0 a result, 1 no solution, 2 bad input or solver, 130 interrupted."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from optcomb import __version__
+from optcomb.cli import combination, series, setup, studies
+from optcomb.errors import OptcombError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_PANELS = {
+    "Weights": (combination.solve, combination.predict, combination.export),
+    "Studies": (studies.frontier, studies.sweep, studies.compare, studies.subsets),
+    "One series": (series.rolling, series.gaps, series.harmonics),
+    "Set-up": (setup.init, setup.solvers),
+}
+for panel, commands in _PANELS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(command)  # type: ignore[type-var]
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"optcomb {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def optcomb(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Weight several forecasts, and decide which are worth their price."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # An old console cannot show every name, or λ.
+    try:
+        app(arguments, prog_name="optcomb")
+    except (OptcombError, MemoryError) as error:
+        from optcomb.report.terminal import console, literal
+
+        message = (
+            str(error)
+            if isinstance(error, OptcombError)
+            else "Out of memory. Use fewer rows, columns or series at once."
+        )
+        console(stderr=True).print(literal(f"Error: {message}", "red"), soft_wrap=True)
+        sys.exit(2)

@@ -1,0 +1,102 @@
+"""The commands that fit, apply and export weights."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from optcomb.cli import options as o
+
+
+def solve(
+    context: typer.Context,
+    file: o.File,
+    method: o.Method = None,
+    set_: o.Set = None,
+    holdout: o.Holdout = None,
+    test: o.Test = None,
+    explain: Annotated[bool, typer.Option("--explain", help="Find the price at which each purchase flips.")] = False,
+    actual: o.Actual = None,
+    time: o.Time = None,
+    series: o.Series = None,
+    sheet: o.Sheet = None,
+    prices: o.Prices = None,
+    solver: o.Solver = None,
+    time_limit: o.TimeLimit = None,
+    seed: o.Seed = None,
+    verbose: o.Verbose = False,
+    pooled: o.Pooled = False,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+    resume: o.Resume = False,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    report: o.Report = None,
+) -> None:
+    """Find the weights, or fit a model of one series."""
+    import optcomb as oc
+    from optcomb.cli.job import Job
+
+    job = Job(context.params)
+    spec, data = job.model.spec, job.data()
+    if (explain and test) or (not isinstance(data, oc.Table) and (explain or test)):
+        raise oc.InputError("--explain and --test each take one series, and not together. Use --holdout to score.")
+    if not isinstance(data, oc.Table):
+        with job.progress("Series") as progress:
+            many = oc.solve_many(spec, data, job.settings, holdout=holdout, progress=progress, **job.execution)
+        job.deliver(many, solved=bool(set(many.summary) - {"failed", "infeasible"}))
+        return
+    with job.progress("Searching") as progress:
+        if explain:
+            result = oc.explain(spec, data, job.settings, holdout=holdout, progress=progress)  # type: ignore[arg-type]
+        else:
+            result = oc.solve(spec, data, job.settings, test=job.test_table(), holdout=holdout, progress=progress)
+    job.deliver(result, result.solved)
+
+
+def predict(
+    context: typer.Context,
+    result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="Saved by solve --out.")],
+    file: Annotated[str, typer.Argument(metavar="TABLE", help="New forecasts, or - for standard input.")],
+    set_: o.Set = None,
+    time: o.Time = None,
+    series: o.Series = None,
+    sheet: o.Sheet = None,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    report: o.Report = None,
+) -> None:
+    """Apply saved weights to new forecasts."""
+    from optcomb.cli.job import Job
+    from optcomb.studies.loading import load_result
+    from optcomb.studies.prediction import predicted_rows
+
+    job = Job(context.params, inputs=(result,))
+    rows = predicted_rows(load_result(result), job.model.source, job.model.read_options.given())
+    job.deliver(rows, solved=bool(rows.to_frame()["value"].notna().any()))
+
+
+def export(
+    context: typer.Context,
+    file: o.File,
+    target: Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write: .lp, .mps or .nl.")],
+    method: o.Method = None,
+    set_: o.Set = None,
+    actual: o.Actual = None,
+    time: o.Time = None,
+    sheet: o.Sheet = None,
+    prices: o.Prices = None,
+    as_json: o.Json = False,
+) -> None:
+    """Write the Pyomo model as an LP, MPS or NL file."""
+    import optcomb as oc
+    from optcomb.cli.job import Job
+    from optcomb.saving import require_writable, to_json
+
+    job = Job(context.params)
+    require_writable(target, job.inputs)
+    unit = oc.export(job.model.spec, job.model.table, target)
+    scaling = "" if unit == 1 else f" Multiply its objective by {unit:g} for your own units."
+    typer.echo(
+        to_json({"path": str(target), "objective_unit": unit}).rstrip() if as_json else f"Wrote {target}.{scaling}"
+    )

@@ -1,0 +1,32 @@
+"""The values of --vary."""
+
+import re
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from optcomb.errors import InputError
+from optcomb.studies.settings_keys import parse_value
+from optcomb.tables import limits
+
+
+def grid_values(key: str, text: str) -> list[Any]:
+    """From a,b,c or START:STOP:STEP, which includes STOP."""
+    values: list[Any] = []
+    for item in re.findall(r"(?:\[[^\]]*\]|\{[^}]*\}|[^,])+", text):
+        values += _range(key, item) if re.fullmatch(r"[-+\d.eE ]*(:[-+\d.eE ]*)+", item) else [parse_value(key, item)]
+    return values
+
+
+def _range(key: str, text: str) -> list[int | float]:
+    try:
+        start, stop, step = map(Decimal, text.split(":"))
+        steps = (stop - start) / step
+    except (ValueError, InvalidOperation, ArithmeticError):
+        steps = Decimal(-1)
+    if steps < 0:
+        raise InputError(
+            f"--vary {key}={text}: write START:STOP:STEP with a step that leads to STOP, such as 800:2200:100."
+        )
+    limits.refuse_past(float(steps) + 1, limits.SCENARIOS, "Scenarios", "Use a larger step.")
+    numbers = (start + step * index for index in range(int(steps) + 1))
+    return [int(number) if number == int(number) else float(number) for number in numbers]

@@ -1,0 +1,53 @@
+"""The flags that commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+
+def _option(name: str, text: str, panel: str | None = None, metavar: str | None = None) -> Any:
+    return typer.Option(name, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+File = Annotated[str, typer.Argument(metavar="FILE", help="A model file (.toml), a table, or - for standard input.")]
+Method = Annotated[str | None, _option("--method", "The method (default: nerls).", metavar="NAME")]
+Methods = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--method",
+        "--methods",
+        help="Methods: repeat it, or write a,b,c. Options follow a colon: bates_granger:seasons=12.",
+        metavar="NAMES",
+        show_default=False,
+    ),
+]
+Set = Annotated[
+    list[str] | None,
+    _option("--set", "Set any model file key: budget=900, data.missing=fill.", metavar="KEY=VALUE"),
+]
+Holdout = Annotated[int | None, _option("--holdout", "Score on the last N rows.", metavar="N")]
+Test = Annotated[Path | None, _option("--test", "Score the weights on another table.", metavar="FILE")]
+
+Actual = Annotated[str | None, _option("--actual", "The column of actual values.", "Input", "NAME")]
+Time = Annotated[str | None, _option("--time", "The time column, or year,period.", "Input", "NAME")]
+Series = Annotated[str | None, _option("--series", "The column that names each row's series.", "Input", "NAME")]
+Sheet = Annotated[str | None, _option("--sheet", "The workbook's sheet.", "Input", "NAME")]
+Prices = Annotated[Path | None, _option("--prices", "A table of the forecasts' prices.", "Input", "FILE")]
+
+Solver = Annotated[str | None, _option("--solver", "A solver, or a profile (default: auto).", "Solver", "NAME|PROFILE")]
+TimeLimit = Annotated[float | None, _option("--time-limit", "Seconds for each solve (default: 60).", "Solver", "S")]
+Seed = Annotated[int | None, _option("--seed", "For anything random (default: 0).", "Solver", "N")]
+Verbose = Annotated[bool, _option("--verbose", "Show the solver's log on standard error.", "Solver")]
+
+Json = Annotated[bool, _option("--json", "Print JSON alone on standard output.", "Output")]
+Out = Annotated[
+    list[Path] | None,
+    _option("--out", "Write .json, .csv, .parquet or .xlsx. May be repeated.", "Output", "FILE"),
+]
+Report = Annotated[Path | None, _option("--report", "Write a self-contained HTML page.", "Output", "FILE.html")]
+
+Pooled = Annotated[bool, _option("--pooled", "One set of weights for all series.", "Many series")]
+Jobs = Annotated[int, _option("--jobs", "Processes to use; -1 for one per core.", "Many series", "N")]
+Scheduler = Annotated[str | None, _option("--scheduler", "Run on this Dask scheduler.", "Many series", "ADDRESS")]
+Resume = Annotated[bool, _option("--resume", "Go on from an interrupted run.", "Many series")]

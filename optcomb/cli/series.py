@@ -1,0 +1,119 @@
+"""The commands that study one series."""
+
+from typing import Annotated, Any
+
+import typer
+
+from optcomb.cli import options as o
+from optcomb.errors import InputError
+
+
+def _whole_numbers(text: str, separator: str, flag: str) -> list[int]:
+    if not all(part.strip().isdecimal() for part in text.split(separator)):
+        raise InputError(f"{flag} takes whole numbers with '{separator}' between them, not '{text}'.")
+    return [int(part) for part in text.split(separator)]
+
+
+def harmonics(
+    context: typer.Context,
+    file: o.File,
+    period: Annotated[
+        int | None, typer.Option(metavar="N", help="The longest cycle (default: the calendar's).")
+    ] = None,
+    changing_amplitude: Annotated[bool, typer.Option("--changing-amplitude", help="Add t·sin and t·cos.")] = False,
+    trend_degree: Annotated[int, typer.Option(metavar="N", help="The degree of the trend that is removed.")] = 1,
+    set_: o.Set = None,
+    actual: o.Actual = None,
+    time: o.Time = None,
+    sheet: o.Sheet = None,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    report: o.Report = None,
+) -> None:
+    """Split seasonal variance by harmonic, and suggest periods."""
+    import optcomb as oc
+    from optcomb.cli.job import Job
+
+    job = Job(context.params)
+    spec: Any = job.spec_for("holt_winters")
+    job.deliver(
+        oc.harmonics(
+            job.model.table,
+            spec.period if period is None else period,
+            changing_amplitude=changing_amplitude,
+            trend_degree=trend_degree,
+        )
+    )
+
+
+def gaps(
+    context: typer.Context,
+    file: o.File,
+    periods: Annotated[str | None, typer.Option(metavar="A,B", help="Candidate periods.")] = None,
+    pattern: Annotated[str, typer.Option(metavar="HIDE:SHOW", help="Values to hide, then to show, in turn.")] = "3:3",
+    start: Annotated[
+        int | None, typer.Option(metavar="N", help="The first hidden period (default: longest period + 4).")
+    ] = None,
+    share: Annotated[
+        float | None, typer.Option("--random", metavar="SHARE", help="Hide this share at random instead.")
+    ] = None,
+    best: Annotated[int, typer.Option(metavar="N", help="Grid models to report for each period.")] = 25,
+    holdout: o.Holdout = None,
+    set_: o.Set = None,
+    actual: o.Actual = None,
+    time: o.Time = None,
+    sheet: o.Sheet = None,
+    seed: o.Seed = None,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    report: o.Report = None,
+) -> None:
+    """Hide known values and see how Holt-Winters recovers them."""
+    import optcomb as oc
+    from optcomb.cli.job import Job
+
+    job = Job(context.params)
+    spec: Any = job.spec_for("holt_winters")
+    hide, show, *_ = _whole_numbers(pattern, ":", "--pattern") * 2
+    candidates = None if periods is None else _whole_numbers(periods, ",", "--periods")
+    job.deliver(
+        oc.gap_study(
+            spec,
+            job.model.table,
+            periods=candidates,
+            pattern=(hide, show),
+            start=start,
+            share=share,
+            holdout=holdout,
+            best=best,
+            seed=job.settings.seed,
+        )
+    )
+
+
+def rolling(
+    context: typer.Context,
+    file: o.File,
+    methods: o.Methods = None,
+    holdout: Annotated[
+        int | None, typer.Option(metavar="N", help="Forecast the last N periods (default: half).")
+    ] = None,
+    refit: Annotated[int | None, typer.Option(metavar="N", help="Fit again every N periods (default: once).")] = None,
+    set_: o.Set = None,
+    actual: o.Actual = None,
+    time: o.Time = None,
+    sheet: o.Sheet = None,
+    as_json: o.Json = False,
+    out: o.Out = None,
+    report: o.Report = None,
+) -> None:
+    """Turn one series into a table of forecasts to combine."""
+    import optcomb as oc
+    from optcomb.cli.job import Job
+    from optcomb.studies.prediction import rolling_rows
+
+    job = Job(context.params)
+    models: Any = job.methods(("wma", "holt_winters"))
+    with job.progress("Fitting") as progress:
+        forecasts = oc.rolling_forecasts(job.model.table, models, holdout=holdout, refit=refit, progress=progress)
+    job.deliver(rolling_rows(forecasts, job.model.table.notes))

@@ -1,0 +1,57 @@
+"""The commands that help to get started."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from optcomb.cli import options as o
+from optcomb.errors import InputError
+
+STARTER_FILES = ("gdp_cost.toml", "gdp.csv")
+
+
+def solvers(as_json: o.Json = False) -> None:
+    """Show the solvers, their versions and what they can do."""
+    import pandas as pd
+
+    from optcomb.report.document import Document, Section
+    from optcomb.report.terminal import console, print_document
+    from optcomb.saving import to_json
+    from optcomb.solvers.registry import describe_solvers
+
+    found = describe_solvers()
+    if as_json:
+        typer.echo(to_json(found), nl=False)
+        return
+    columns = {"proves": "global", "searches": "local heuristic"}
+    rows = [
+        {"solver": solver["name"], "version": solver["version"] or "not installed"}
+        | {
+            title: " ".join(kind for kind, how in solver["abilities"].items() if how in ways)
+            for title, ways in columns.items()
+        }
+        | {"duals": solver["duals"], "edited models": solver["edited_models"]}
+        for solver in found
+    ]
+    lines = ["activeset takes squared losses only. Any other Pyomo solver works by its name."]
+    lines += [f"To get {solver['name']}: {solver['install']}." for solver in found if not solver["installed"]]
+    installed = ", ".join(solver["name"] for solver in found if solver["installed"])
+    print_document(
+        Document("solvers", f"Installed: {installed}.", [Section("Solvers", lines, pd.DataFrame(rows))]),
+        console(),
+    )
+
+
+def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path()) -> None:
+    """Write a starter model file with its data."""
+    if taken := [str(folder / name) for name in STARTER_FILES if (folder / name).exists()]:
+        raise InputError(f"Nothing was written, as {' and '.join(taken)} would be replaced. Name another folder.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in STARTER_FILES:
+            (folder / name).write_bytes(files("optcomb.cli").joinpath("starter", name).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Name another folder.") from None
+    typer.echo(f"Wrote {' and '.join(STARTER_FILES)}. Next: optcomb solve {folder / STARTER_FILES[0]}")

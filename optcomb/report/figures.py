@@ -1,0 +1,349 @@
+"""The pictures for each kind of result, the main one first."""
+
+import html
+from collections.abc import Sequence
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from optcomb.report.single import mix
+from optcomb.results import Result
+from optcomb.studies.backtest import Comparison
+from optcomb.studies.frontier import Frontier
+from optcomb.studies.gaps import GapStudy
+from optcomb.studies.harmonics import Harmonics
+from optcomb.studies.many_results import ManyResults
+from optcomb.studies.many_studies import ManySweeps
+from optcomb.studies.moving_average import continued
+from optcomb.studies.prediction import Rows
+from optcomb.studies.subsets import Subsets
+from optcomb.studies.sweep import Sweep
+from optcomb.tables.sample import future_start
+from optcomb.tables.series import series_of
+
+BLUE, ORANGE, INK, GREY = "#1f63b5", "#d9730d", "#1c2430", "#a9b2bf"
+_PALETTE = [BLUE, ORANGE, "#1a8f6b", "#a6479b", "#c7a100", "#4aa8d8", "#c23b3b", "#6b7280"]
+_MOST_POINTS = 3000
+
+
+def inert(name: object) -> str:
+    """Plotly reads a subset of HTML in every label."""
+    return html.escape(str(name), quote=False)
+
+
+def _figure(title: str, x: str = "", y: str = "", height: int = 360) -> Any:
+    figure = go.Figure()
+    figure.update_layout(
+        template="simple_white",
+        title={"text": title, "x": 0.01, "font": {"size": 15}},
+        height=height,
+        colorway=_PALETTE,
+        margin={"l": 10, "r": 14, "t": 44, "b": 10},
+        font={"family": "system-ui, sans-serif", "color": INK},
+        legend={"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
+    )
+    figure.update_xaxes(title_text=inert(x), automargin=True)
+    figure.update_yaxes(title_text=inert(y), automargin=True)
+    return figure
+
+
+def _bars(title: str, names: Sequence[Any], values: Sequence[float], x: str, colours: Any = BLUE) -> Any:
+    figure = _figure(title, x, height=130 + 26 * len(names))
+    figure.add_bar(
+        x=list(values),
+        y=[inert(name) for name in names],
+        orientation="h",
+        marker_color=colours,
+        texttemplate="%{x:.3~f}",
+        textposition="auto",
+        hovertemplate="%{y}: %{x}<extra></extra>",
+    )
+    return figure.update_yaxes(type="category", autorange="reversed")
+
+
+def _over_time(title: str, labels: Sequence[str], y: str = "") -> tuple[Any, list[str]]:
+    figure, shown = _figure(title, y=y, height=400), [inert(label) for label in labels]
+    figure.update_xaxes(type="category", nticks=7, categoryorder="array", categoryarray=list(dict.fromkeys(shown)))
+    return figure, shown
+
+
+def _line(
+    figure: Any, x: Sequence[Any], y: Any, name: str, colour: str | None = None, width: float = 2, **more: Any
+) -> None:
+    more.setdefault("mode", "lines+markers" if len(x) < 30 else "lines")
+    figure.add_scatter(
+        x=list(x), y=list(y), name=inert(name), line={"color": colour, "width": width}, marker_size=5, **more
+    )
+
+
+def _band(figure: Any, x: Sequence[str], lower: Sequence[Any], upper: Sequence[Any], middle: Sequence[Any]) -> None:
+    known = [index for index, value in enumerate(lower) if value is not None]
+    if len(known) == 1:
+        at = known[0]
+        error = {
+            "type": "data",
+            "array": [upper[at] - middle[at]],
+            "arrayminus": [middle[at] - lower[at]],
+            "color": ORANGE,
+        }
+        figure.add_scatter(
+            x=[x[at]], y=[middle[at]], error_y=error, mode="markers", marker_color=ORANGE, showlegend=False
+        )
+    elif known:
+        figure.add_scatter(
+            x=[x[i] for i in known + known[::-1]],
+            y=[upper[i] for i in known] + [lower[i] for i in known[::-1]],
+            name="interval",
+            fill="toself",
+            fillcolor="rgba(217,115,13,0.18)",
+            line_width=0,
+            mode="lines",
+            hoverinfo="skip",
+        )
+
+
+def _with_future(title: str, result: Result, past: Sequence[str]) -> tuple[Any, list[str]]:
+    points = result.forecast
+    figure, labels = _over_time(title, [*past, *(point.time for point in points)], result.input.actual)
+    if points:
+        future, values = labels[len(past) :], [point.value for point in points]
+        _band(figure, future, [point.lower for point in points], [point.upper for point in points], values)
+        _line(figure, future, values, "forecast", ORANGE)
+    return figure, labels[: len(past)]
+
+
+@singledispatch
+def figures(result: Any) -> list[Any]:
+    return []
+
+
+@figures.register
+def _result(result: Result) -> list[Any]:
+    if not result.solved:
+        return []
+    if result.method == "holt_winters":
+        return _holt_winters(result)
+    found = []
+    if result.seasonal_weights:
+        table = pd.DataFrame(list(result.seasonal_weights)).T
+        signed = bool((table < 0).any().any())
+        figure = _figure("Weights by season", height=150 + 28 * len(table))
+        figure.add_heatmap(
+            z=table.to_numpy().tolist(),
+            x=list(result.season_names or ()),
+            y=[inert(name) for name in table.index],
+            colorscale="RdBu" if signed else "Blues",
+            zmid=0 if signed else None,
+            colorbar_thickness=12,
+            xgap=1,
+            ygap=1,
+        )
+        found.append(figure.update_yaxes(type="category", autorange="reversed"))
+    elif result.weight_by_name:
+        weights = result.weights if len(result.weights) <= 30 else result.weights[result.weights != 0].head(60)
+        found.append(_bars("Weights", list(weights.index), weights.tolist(), "weight"))
+    if result._table is not None and not result._table.residuals:
+        found.append(_wma_fit(result) if result.method == "wma" else _combination_fit(result))
+    if test := result.test:
+        figure, labels = _over_time("Rows not used for fitting", test["time"], result.input.actual)
+        _line(figure, labels, test["actual"], "actual", INK)
+        _line(figure, labels, test["forecast"], "combination", BLUE)
+        found.append(figure)
+    return found
+
+
+def _combination_fit(result: Result) -> Any:
+    assert result._table is not None
+    end = future_start(result._table)
+    past = result._table.take(slice(max(end - _MOST_POINTS, 0), end))
+    figure, labels = _with_future("Forecasts against actuals", result, past.time.labels())
+    for column, name in enumerate(past.names[:30]):
+        _line(
+            figure,
+            labels,
+            past.forecasts[:, column],
+            "single forecasts",
+            GREY,
+            1,
+            mode="lines",
+            legendgroup="single",
+            showlegend=column == 0,
+            hovertext=inert(name),
+        )
+    _line(figure, labels, past.actual, "actual", INK)
+    _line(figure, labels, result._combine(past, same_calendar=True)[0], "combination", BLUE)
+    return figure
+
+
+def _wma_fit(result: Result) -> Any:
+    assert result._table is not None
+    series = series_of(result._table)
+    series = series.head(int(series.known[-1]) + 1)
+    figure, labels = _with_future("One-step forecasts against actuals", result, series.time.labels()[-_MOST_POINTS:])
+    _line(figure, labels, series.values[-_MOST_POINTS:], "actual", INK)
+    _line(figure, labels, continued(series.values, result.weights.to_numpy())[0][-_MOST_POINTS:], "fitted", BLUE)
+    return figure
+
+
+def _holt_winters(result: Result) -> list[Any]:
+    series = pd.DataFrame(result.details["series"]).tail(_MOST_POINTS)
+    figure, labels = _with_future("The series, its filled gaps and the forecast", result, series["time"].tolist())
+    gaps = (series["kind"] == "interpolated").to_numpy()
+    _line(figure, labels, series["value"].mask(gaps), "observed", INK, 1.3)
+    if gaps.any():
+        _line(
+            figure,
+            np.array(labels)[gaps].tolist(),
+            series["value"][gaps],
+            "interpolated",
+            BLUE,
+            mode="markers",
+        )
+    seasons = result.details["final"]["seasons"]
+    pattern = _figure("Seasonal pattern", "periods ahead", height=280)
+    _line(pattern, range(1, len(seasons) + 1), seasons, "season", BLUE)
+    return [figure, pattern]
+
+
+@figures.register
+def _frontier(points: Frontier) -> list[Any]:
+    solved = [(point.cost.input, point.loss, point) for point in points if point.cost and point.loss]
+    if not solved:
+        return []
+    figure = _figure("What each budget buys", "input cost", solved[0][1].name)
+    figure.add_scatter(
+        x=[cost for cost, _, _ in solved],
+        y=[loss.value for _, loss, _ in solved],
+        mode="lines+markers",
+        line={"shape": "hv", "color": BLUE},
+        marker_size=9,
+        hovertext=[inert(mix(point.weight_by_name or {})) for _, _, point in solved],
+        name="frontier",
+        showlegend=False,
+    )
+    return [figure]
+
+
+@figures.register
+def _sweep(results: Sweep) -> list[Any]:
+    table, keys = results.to_frame(), list(results[0].scenario or {})
+    value = "total_cost" if "total_cost" in table else "loss_value"
+    if value not in table:
+        return []
+    title = value.replace("_", " ")
+    numeric = [key for key in keys if table[key].dtype.kind in "fiu" and table[key].notna().all()]
+    x = max(numeric, key=lambda key: table[key].nunique(), default=None)
+    others = [key for key in keys if key != x]
+    labels = (
+        table[others]
+        .astype(object)
+        .map(str)
+        .apply(lambda row: ", ".join(f"{key} = {row[key]}" for key in others), axis=1)
+        if others
+        else pd.Series(title, index=table.index)
+    )
+    if x is None or labels.nunique() > min(8, len(table) / 2):
+        names = [", ".join(map(str, (result.scenario or {}).values())) for result in results[:40]]
+        return [_bars(f"{title.capitalize()} by scenario", names, table[value].head(40).tolist(), title)]
+    figure = _figure(f"{title.capitalize()} by scenario", x, title, height=400)
+    for label, rows in table.sort_values(x).groupby(labels, sort=False):
+        _line(figure, rows[x].tolist(), rows[value], str(label))
+    return [figure]
+
+
+@figures.register
+def _comparison(comparison: Comparison) -> list[Any]:
+    table = comparison.summary().dropna(subset="rmse_over_mean").sort_values("rmse_over_mean").head(40)
+    colours = [BLUE if kind == "combination" else GREY for kind in table["kind"]]
+    bars = _bars(
+        "Backtest RMSE against the mean's",
+        table["method"].tolist(),
+        table["rmse_over_mean"].tolist(),
+        "ratio (grey: single forecasts)",
+        colours,
+    )
+    found = [bars.add_vline(1, line_dash="dot", line_width=1, opacity=1)]
+    timed = sorted(
+        (entry for entry in comparison.entries if "half_width" in entry),
+        key=lambda entry: entry["losses"]["rmse"],
+    )
+    if timed:
+        best = timed[0]
+        figure, labels = _over_time(f"Backtest of {inert(best['method'])}", best["time"])
+        sides = [
+            [None if h is None else v + sign * h for v, h in zip(best["forecast"], best["half_width"], strict=True)]
+            for sign in (-1, 1)
+        ]
+        _band(figure, labels, sides[0], sides[1], best["forecast"])
+        _line(figure, labels, best["actual"], "actual", INK)
+        _line(figure, labels, best["forecast"], "forecast", ORANGE)
+        found.append(figure)
+    for entry in [entry for entry in timed if "weights" in entry and entry["specification"]["method"] != "mean"][:4]:
+        figure, labels = _over_time(f"Weights over time: {inert(entry['method'])}", entry["time"], "weight")
+        for name, weights in sorted(entry["weights"].items(), key=lambda pair: -np.abs(pair[1]).sum())[:8]:
+            _line(figure, labels, weights, name)
+        found.append(figure)
+    return found
+
+
+@figures.register
+def _subsets(study: Subsets) -> list[Any]:
+    figure = _figure("Subsets that beat the plain mean", "forecasts in the subset", "%")
+    for method, row in study.shares.drop(columns="all").iterrows():
+        figure.add_bar(x=list(row.index), y=row.tolist(), name=inert(method))
+    return [figure.update_xaxes(type="category")]
+
+
+@figures.register
+def _harmonics(study: Harmonics) -> list[Any]:
+    table, figure = study.to_frame(), _figure("Share of seasonal variance", "cycle length in periods", "%")
+    for wave in ("sine", "cosine"):
+        figure.add_bar(x=[f"{cycle:.4g}" for cycle in table["cycle"]], y=table[wave].tolist(), name=wave)
+    return [figure.update_layout(barmode="stack").update_xaxes(type="category")]
+
+
+@figures.register
+def _gaps(study: GapStudy) -> list[Any]:
+    loss = study.about["loss"]
+    figure = _figure("Errors of the best-fitting models", f"interpolation {loss}", f"extrapolation {loss}")
+    for period, rows in study.to_frame().groupby("period", sort=False):
+        constants = [f"{a:g}, {b:g}, {c:g}" for a, b, c in rows[["alpha", "beta", "gamma"]].to_numpy()]
+        figure.add_scatter(
+            x=rows["interpolation"].tolist(),
+            y=rows["extrapolation"].tolist(),
+            mode="markers",
+            name=f"period {period}",
+            hovertext=constants,
+        )
+    return [figure]
+
+
+@figures.register
+def _many(results: ManyResults) -> list[Any]:
+    means = results.weights.mean().dropna().sort_values(ascending=False).head(40)
+    if not len(means):
+        return [_bars("Series by status", list(results.summary), list(results.summary.values()), "series")]
+    return [_bars("Mean weight over the series", list(means.index), means.tolist(), "weight")]
+
+
+@figures.register
+def _many_sweeps(sweeps: ManySweeps) -> list[Any]:
+    counts = sweeps.to_frame()["status"].value_counts()
+    return [_bars("Scenarios by status", list(counts.index), counts.tolist(), "scenarios")]
+
+
+@figures.register
+def _rows(rows: Rows) -> list[Any]:
+    table, series = rows.to_frame(), rows.about.get("series")
+    if series:
+        table = table[table[series] == table[series].iloc[0]]
+    table = table.tail(_MOST_POINTS)
+    time = rows.about.get("time")
+    title = "Forecasts" + (f" for {inert(table[series].iloc[0])}" if series else "")
+    figure, labels = _over_time(title, table[time].tolist() if time else [str(row + 1) for row in table.index])
+    for name in table.select_dtypes("float"):
+        _line(figure, labels, table[name], str(name), width=1.3)
+    return [figure]

@@ -1,0 +1,1 @@
+"""Whole jobs: one fit, frontiers, sweeps, backtests, subsets, gaps and many series."""

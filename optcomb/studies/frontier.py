@@ -1,0 +1,128 @@
+"""Every non-dominated pair of input cost and loss."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+import numpy as np
+
+from optcomb.arrays import Floats
+from optcomb.errors import InputError
+from optcomb.least_squares import OPTIMALITY_TOLERANCE, optimality_residual
+from optcomb.models.cost import Cost, ErrorCost, purchase_of, with_purchase
+from optcomb.models.weighting import SLACK, Weighting
+from optcomb.results import Check, Result, ResultList, SolverUsed
+from optcomb.solvers.branching import NonDominated, Search
+from optcomb.solvers.check import BY_BOUND
+from optcomb.solvers.optimise import optimise
+from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import SolverChoice, get_solver, require_installed, settings_from, version_of
+from optcomb.solvers.ties import settle_purchase
+from optcomb.studies.assembly import assemble
+from optcomb.studies.fitting import Fit
+from optcomb.studies.progress import Progress, silent
+from optcomb.studies.shortfall import RULES_CONFLICT
+from optcomb.tables.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """Points by rising input cost, and so by falling loss."""
+
+    outcomes: list[Outcome]
+    costs: Floats
+    losses: Floats
+    exact: bool
+
+
+class Frontier(ResultList):
+    """A Result per point, cheapest first."""
+
+    asked: Cost | None = None
+    """The specification with its budgets, from which a report's sliders start."""
+
+
+def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress: Progress = silent) -> Frontier:
+    """What each further unit of spending buys.
+
+    The buyer's rules apply. The budgets and `beat_best` do not: they only choose among these points.
+    """
+    if not isinstance(spec, Cost):
+        raise InputError('A frontier needs prices. Use method = "cost".')
+    asked = spec
+    spec = spec.replace(budget=None, input_budget=None, beat_best=False, error_cost=spec.error_cost or ErrorCost())
+    fitted = spec.training(table)
+    problem = spec.problem(fitted.sample)
+    found = trace(spec, problem, settings_from(solver), progress)
+    outcomes = found.outcomes or [
+        Outcome("infeasible", RULES_CONFLICT) if found.exact else Outcome("failed", "No point was found in time.")
+    ]
+    results: list[Result] = []
+    for outcome in outcomes:
+        if outcome.weights is not None:
+            outcome = replace(outcome, objective=problem.objective(outcome.weights), bound=None)
+        results.append(assemble(spec, table, fitted, [Fit(outcome, problem)]))
+    points = Frontier(results)
+    points.asked = asked
+    return points
+
+
+def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress = silent) -> Trace:
+    problem = with_purchase(problem, budget=np.inf, input_budget=np.inf, max_loss=np.inf, custom=None, goal="loss")
+    if problem.loss.squared and settings.name in ("auto", "activeset"):
+        require_installed(settings)
+        outcomes, exact = _by_one_search(problem, settings, progress)
+    else:
+        outcomes, exact = _by_lowering_the_budget(spec, problem, settings, progress)
+    if not exact:
+        doubt = "Not proved: a cheaper or more accurate choice may exist. Use an exact solver, or a longer time_limit."
+        outcomes = [
+            replace(outcome, status="feasible", message=doubt, check=Check(feasibility=0.0)) for outcome in outcomes
+        ]
+    purchase, points = purchase_of(problem), [o.weights for o in outcomes if o.weights is not None]
+    costs = np.array([purchase.input_cost(purchase.bought(weights)) for weights in points])
+    return Trace(outcomes, costs, np.array([problem.loss_of(weights) for weights in points]), exact)
+
+
+def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progress) -> tuple[list[Outcome], bool]:
+    goal, start = NonDominated(problem), time.monotonic()
+    exact = Search(problem, goal).run(
+        start + settings.time_limit, lambda: progress(time.monotonic() - start, settings.time_limit)
+    )
+    solver = SolverUsed(name="activeset", version=version_of(get_solver("activeset")) or "")
+    outcomes = []
+    for found in reversed(goal.weights):
+        weights, unique = settle_purchase(with_purchase(problem, input_budget=_spent(problem, found)), found, False)
+        limits = problem.bounds_for(purchase_of(problem).bought(weights))
+        residual = float(optimality_residual(problem.design[0], weights, *limits))
+        check = Check(feasibility=problem.violation(weights), optimality=residual, proof=BY_BOUND)
+        exact = exact and check.feasibility <= SLACK and residual <= OPTIMALITY_TOLERANCE
+        outcomes.append(Outcome("optimal", weights=weights, check=check, unique=unique, solver=solver))
+    return outcomes, exact
+
+
+def _spent(problem: Weighting, weights: Floats) -> float:
+    return purchase_of(problem).input_cost(purchase_of(problem).bought(weights))
+
+
+def _by_lowering_the_budget(
+    spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress
+) -> tuple[list[Outcome], bool]:
+    """Minimise the loss, then again with just less to spend, until nothing is affordable."""
+    purchase = purchase_of(problem)
+    prices = [Decimal(repr(price)) for price in (*purchase.prices.tolist(), *purchase.bundle_prices.tolist())]
+    tick = math.gcd(*(int(price * 10**9) for price in prices)) / 10**9
+    points: list[tuple[float, Outcome]] = []
+    budget, exact, most = np.inf, True, 0.0
+    while budget >= purchase.fixed_cost + purchase.prices.min():
+        outcome = optimise(Problem.of(spec, with_purchase(problem, input_budget=budget), repeated=True), settings)
+        exact = exact and outcome.status in ("optimal", "infeasible")
+        if outcome.weights is None:
+            break
+        loss, spent = problem.loss_of(outcome.weights), _spent(problem, outcome.weights)
+        points = [point for point in points if point[0] < loss - 1e-9 * problem.loss_scale] + [(loss, outcome)]
+        budget, most = spent - max(tick / 2, 1e-6 * spent, 1e-12), max(most, spent)
+        progress(most - spent, most - purchase.fixed_cost)
+    return [outcome for _, outcome in reversed(points)], exact

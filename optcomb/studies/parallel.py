@@ -1,0 +1,138 @@
+"""Run a task on every chunk: in this process, in joblib's processes, or on a Dask cluster."""
+
+import os
+import signal
+import time
+import warnings
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, nullcontext
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from optcomb.errors import InputError
+from optcomb.studies.checkpoint import Checkpoint
+from optcomb.studies.chunks import Chunk, Part, Source, table_of
+from optcomb.studies.progress import Progress
+from optcomb.tables.table import Table
+
+Task = Callable[[Table], Part]
+_QUIET_SECONDS = 2.0
+"""A run shorter than this writes no checkpoint unless it is interrupted."""
+
+
+@dataclass(frozen=True)
+class Execution:
+    jobs: int = 1
+    scheduler: Any = None
+    """A Dask scheduler's address, or a Client."""
+    checkpoint: str | os.PathLike[str] | None = None
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        if self.jobs == 0 or self.jobs < -1:
+            raise InputError("jobs must be a number of processes, or -1 for one per core.")
+        if self.jobs != 1 and self.scheduler is not None:
+            raise InputError("Give jobs or a scheduler, not both.")
+        if self.resume and self.checkpoint is None:
+            raise InputError("resume needs the checkpoint folder of the interrupted run.")
+
+
+def execution_from(client: Any = None, **options: Any) -> Execution:
+    return Execution(**(options if client is None else {**options, "scheduler": client}))
+
+
+def run_chunks(task: Task, source: Source, size: int, execution: Execution, progress: Progress) -> list[Part]:
+    """Chunks do not depend on where they run, so neither do the answers."""
+    checkpoint = None
+    if execution.checkpoint is not None:
+        checkpoint = Checkpoint(Path(execution.checkpoint), f"{task!r} {size}", source.fingerprint)
+    parts = checkpoint.load() if checkpoint and execution.resume else {}
+    waiting = ((index, chunk) for index, chunk in enumerate(source.chunks(size)) if index not in parts)
+    done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()
+    progress(done, source.count)
+    try:
+        with closing(_run(task, waiting, execution)) as finished:
+            for index, part in finished:
+                parts[index] = part
+                done += len(part.ids)
+                if checkpoint and time.monotonic() - start > _QUIET_SECONDS and done < source.count:
+                    checkpoint.keep(parts)
+                progress(done, source.count)
+    except KeyboardInterrupt:
+        if checkpoint:
+            checkpoint.keep(parts)
+        raise
+    if checkpoint:
+        checkpoint.clear()
+    return [parts[index] for index in sorted(parts)]
+
+
+def _work(task: Task, index: int, chunk: Chunk) -> tuple[int, Part]:
+    return index, task(table_of(chunk))
+
+
+def _leave_interrupts_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) -> Generator[tuple[int, Part]]:
+    if execution.scheduler is not None:
+        yield from _on_dask(task, chunks, execution.scheduler)
+    elif execution.jobs == 1:
+        yield from (_work(task, *chunk) for chunk in chunks)
+    else:
+        from joblib import Parallel, delayed
+
+        pool = Parallel(
+            execution.jobs,
+            backend="loky",
+            return_as="generator_unordered",
+            batch_size=1,
+            max_nbytes=None,
+            initializer=_leave_interrupts_to_the_parent,
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*tasks .* (cancelled|not used)", UserWarning)
+            yield from pool(delayed(_work)(task, *chunk) for chunk in chunks)
+
+
+def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) -> Iterator[tuple[int, Part]]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("A scheduler needs Dask: pip install '.[dask]' in the optcomb checkout.") from None
+    try:
+        connection = (
+            distributed.Client(scheduler, timeout=10, set_as_default=False)
+            if isinstance(scheduler, str)
+            else nullcontext(scheduler)
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach the Dask scheduler at {scheduler} ({error}). Check the address.") from None
+    with connection as client, warnings.catch_warnings():
+        # Chunks travel inside their tasks, not by scatter, so that the scheduler can rerun those of a lost worker.
+        warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
+        try:
+            client.wait_for_workers(1, timeout=60)
+        except TimeoutError:
+            raise InputError("The Dask scheduler has no workers. Start some with `dask worker ADDRESS`.") from None
+        running, futures = distributed.as_completed(loop=client.loop), set()
+
+        def submit(count: int) -> None:
+            for chunk in islice(chunks, count):
+                future = client.submit(_work, task, *chunk, pure=False)
+                futures.add(future)
+                running.add(future)
+
+        try:
+            submit(3 * sum(client.nthreads().values()) or 1)
+            for future in running:
+                yield future.result()
+                futures.discard(future)
+                submit(1)
+        except distributed.KilledWorker as error:
+            raise InputError(f"A chunk killed every worker that tried it; give them more memory. {error}") from None
+        finally:
+            client.cancel(list(futures))
