@@ -41,6 +41,8 @@ def simplex_weights(matrix: Floats) -> Floats:
             found[index] = nnls(system, target, maxiter=30 * columns)[0]
         except RuntimeError:
             continue
+    # Beside a perfect forecast, rounding leaves weights that change nothing.
+    found[found * column_norms(stacked).reshape(found.shape) < 1e-14 * found.sum(axis=1, keepdims=True)] = 0.0
     return np.asarray(found / found.sum(axis=1, keepdims=True)).reshape(*leading, columns)
 
 

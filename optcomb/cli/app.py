@@ -14,17 +14,24 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
+    rich_markup_mode=None,  # Rich would double the time that --help takes.
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_PANELS = {
-    "Weights": (combination.solve, combination.predict, combination.export),
-    "Studies": (studies.frontier, studies.sweep, studies.compare, studies.subsets),
-    "One series": (series.rolling, series.gaps, series.harmonics),
-    "Set-up": (setup.init, setup.solvers),
-}
-for panel, commands in _PANELS.items():
-    for command in commands:
-        app.command(rich_help_panel=panel)(command)  # type: ignore[type-var]
+for command in (
+    combination.solve,
+    combination.predict,
+    studies.frontier,
+    studies.sweep,
+    studies.compare,
+    studies.subsets,
+    series.rolling,
+    series.gaps,
+    series.harmonics,
+    combination.export,
+    setup.init,
+    setup.solvers,
+):
+    app.command()(command)
 
 
 def _print_version(asked: bool) -> None:

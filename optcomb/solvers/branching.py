@@ -104,14 +104,12 @@ class Search:
         self.target = np.append(np.zeros(len(self.matrix)), 1.0)
         self.plain = not self.purchase.min_weight and not problem.lower.any() and (problem.upper >= 1).all()
         self.power = 1.0 if problem.loss.rule == "mse" else 0.5
-        self.nodes = 0
         self.stack: list[tuple[Ints, Ints, float, Fit | None, float]] = []
 
     def fit(self, bought: Ints, columns: Ints) -> Fit | None:
         """The least loss on `columns`, which start with `bought`."""
         if not len(columns):
             return None
-        self.nodes += 1
         if self.plain:
             try:
                 shares, distance = nnls(self.columns[columns].T, self.target)
@@ -210,17 +208,12 @@ class Search:
         if not len(shares) or shares.max() <= 0:
             self.offer(bought, (fit[0], fit[1][:count]))
             return
-        if self._finish_by_enumeration(bought, undecided, prices, room):
-            return
         chosen = int((shares * (prices + 1e-9 * prices.max() + 1e-300)).argmax())
         rest = np.concatenate([undecided[:chosen], undecided[chosen + 1 :]])
         self.stack.append((bought, rest, cost, None, floor))
         reordered = np.concatenate([fit[1][:count], shares[chosen : chosen + 1], shares[:chosen], shares[chosen + 1 :]])
         inherited = (fit[0], reordered) if shares[chosen] >= self.purchase.min_weight else None
         self.stack.append((np.append(bought, undecided[chosen]), rest, cost + prices[chosen], inherited, floor))
-
-    def _finish_by_enumeration(self, bought: Ints, undecided: Ints, prices: Floats, room: float) -> bool:
-        return False
 
     def open_nodes(self) -> list[tuple[float, float]]:
         """The least input cost and loss of each part that an interrupted search has not seen."""

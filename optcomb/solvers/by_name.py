@@ -3,12 +3,16 @@
 import io
 import logging
 import math
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.log import LoggingIntercept
+from pyomo.common.tee import capture_output
 from pyomo.opt import TerminationCondition as Condition
 
+from optcomb.errors import InputError
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer, ProblemClass, Solver, SolverSettings, Termination
 
@@ -60,6 +64,23 @@ class PyomoSolver(Solver):
             except Exception:  # Plug-ins fail in many ways when their solver is absent.
                 return None
 
+    def check_options(self, options: Mapping[str, Any]) -> None:
+        """Try each on a trivial model: solvers either stop at an unknown option or mention it in their log."""
+        model = pyo.ConcreteModel()
+        model.x = pyo.Var(bounds=(0, 2))
+        model.floor, model.goal = pyo.Constraint(expr=model.x >= 1), pyo.Objective(expr=model.x)
+        for name, value in options.items():
+            log = io.StringIO()
+            with _quiet(), capture_output(log, capture_fd=True):
+                try:
+                    pyo.SolverFactory(self.name).solve(model, tee=True, load_solutions=False, options={name: value})
+                except Exception:  # Each plug-in has its own exceptions.
+                    log.write("invalid option")
+            if re.search(
+                r"no match for|(invalid|unknown|unrecognized) (option|parameter|keyword)", log.getvalue(), re.I
+            ):
+                raise InputError(f"{self.name} has no option '{name}', or it cannot be {value!r}. See its manual.")
+
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         model, options = problem.model, dict(settings.options)
         seconds = math.ceil(settings.time_limit)
@@ -67,15 +88,12 @@ class PyomoSolver(Solver):
             _, time_option, gap_option, _ = FAMILIES[self._family]
             options = {time_option: seconds, gap_option: settings.gap, **options}
         with _quiet():
-            try:
-                results = pyo.SolverFactory(self.name).solve(
-                    model, load_solutions=False, tee=settings.verbose, timelimit=seconds, options=options
-                )
-                loaded = len(results.solution) > 0
-                if loaded:
-                    model.solutions.load_from(results)
-            except Exception as error:  # Each plug-in has its own exceptions.
-                return Answer("error", message=f"{type(error).__name__}: {error}".strip())
+            results = pyo.SolverFactory(self.name).solve(
+                model, load_solutions=False, tee=settings.verbose, timelimit=seconds, options=options
+            )
+            loaded = len(results.solution) > 0
+            if loaded:
+                model.solutions.load_from(results)
         condition = results.solver.termination_condition
         termination = _TERMINATIONS.get(condition, "error")
         loaded = loaded and termination not in ("infeasible", "unbounded")

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from pyomo.common.tee import capture_output
 
-from optcomb.errors import SolverError
+from optcomb.errors import InputError, SolverError
 from optcomb.models.weighting import can_sum_to_one
 from optcomb.results import Fallback, SolverUsed
 from optcomb.solvers.check import check
@@ -53,7 +53,13 @@ def optimise(problem: Problem, settings: SolverSettings) -> Outcome:
 def ask(solver: Solver, problem: Problem, settings: SolverSettings) -> Answer:
     # Logs go to standard error, so that standard output can hold JSON alone.
     with LOCK, capture_output(sys.stderr, capture_fd=True) if settings.verbose else nullcontext():
-        return solver.solve(problem, settings)
+        try:
+            return solver.solve(problem, settings)
+        except Exception as error:
+            # A crash is one more way to fail. The other solvers may be running the user's own function.
+            if isinstance(error, InputError) or not solver.reads_model:
+                raise
+            return Answer("error", message=f"{type(error).__name__}: {error}".strip())
 
 
 def _attempt(solver: Solver, problem: Problem, settings: SolverSettings) -> Outcome:

@@ -65,10 +65,9 @@ class Scip(Solver):
                 "limits/time": settings.time_limit,
                 "limits/gap": max(settings.gap, 1e-7),
                 "limits/absgap": 1e-8,
-                "numerics/feastol": 1e-8,
+                # Any tighter, and its LP solver struggles and prints warnings past hideOutput.
+                "numerics/feastol": 1e-7,
                 "randomization/randomseedshift": settings.seed,
-                # Tighter LP tolerances are not available, and asking for them prints past hideOutput.
-                "constraints/nonlinear/tightenlpfeastol": False,
                 **settings.options,
             }
         )

@@ -78,5 +78,8 @@ def _safe_share(baseline: Floats, move: Floats) -> tuple[float, float]:
     # With one dominant row the robust variance is near zero, so the ordinary one is a floor.
     variance = max(scores @ scores, size * np.var(baseline + best * move)) * (1 + persistence) / (1 - persistence)
     cautious = best - _CAUTION * np.sqrt(variance) / size
-    share = float(np.clip(cautious, 0.0, 1.0))
+    # Skills change, so never go so far that the latest quarter of the rows would have lost to the mean.
+    latest = slice(-max(len(move) // 4, 4), None)
+    break_even = -2 * (baseline[latest] @ move[latest]) / (move[latest] @ move[latest] or np.inf)
+    share = float(np.clip(min(cautious, break_even), 0.0, 1.0))
     return share, float(size * share * (2 * cautious - share))

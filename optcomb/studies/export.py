@@ -58,7 +58,10 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
         options: dict[str, Any] = {"symbolic_solver_labels": True} if form == "nl" else {"labeler": _Labels()}
         if form == "mps":
             options["skip_objective_sense"] = all(goal.sense == 1 for goal in [Program(model).objective])
-        model.write(str(Path(folder, f"model.{form}")), format=form, io_options=options)
+        draft = Path(folder, f"model.{form}")
+        model.write(str(draft), io_options=options)
+        if form == "lp":  # Readers disagree on the spaces in "x ^ 2", but all take "x * x".
+            draft.write_text(re.sub(r"(\S+) \^ 2$", r"\1 * \1", draft.read_text(), flags=re.MULTILINE))
         for written in Path(folder).iterdir():
             with replacing(target if written.suffix == f".{form}" else target.with_suffix(written.suffix)) as temporary:
                 shutil.copyfile(written, temporary)

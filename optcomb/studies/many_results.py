@@ -254,7 +254,7 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
             "check": Check(feasibility=abs(weights.sum() - 1), optimality=residual, proof=BY_CONDITIONS),
             "lagrange": Lagrange(
                 multiplier=multiplier,
-                dof=max(rows - np.count_nonzero(weights) + 1, 0),
+                dof=max(rows - (len(weights) if spec.method == "erls" else np.count_nonzero(weights)) + 1, 0),
                 bounds=by_name(names, own("bound_multipliers")),
                 constraints={"sum_to_one": multiplier},
             ),

@@ -28,6 +28,8 @@ class Grid:
     delimiter: str | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    gaps: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """Empty rows that are periods, if no column turns out to give the time."""
 
     def place(self, index: int, column: str) -> str:
         return f"Row {self.rows[index]}, column '{column}'"
@@ -47,7 +49,13 @@ def blank(cells: "pd.Series[Any]") -> Mask:
     return empty
 
 
-def make_grid(header: Sequence[object], columns: Sequence["pd.Series[Any]"], rows: Ints, options: ReadOptions) -> Grid:
+def make_grid(
+    header: Sequence[object],
+    columns: Sequence["pd.Series[Any]"],
+    rows: Ints,
+    options: ReadOptions,
+    from_file: bool = True,
+) -> Grid:
     """Name the columns, and leave out skipped rows, empty rows and columns with neither name nor cells."""
     limits.refuse_past(len(columns), limits.COLUMNS, "Columns", "Put periods in rows and forecasts in columns.")
     named: dict[str, pd.Series[Any]] = {}
@@ -74,6 +82,12 @@ def make_grid(header: Sequence[object], columns: Sequence["pd.Series[Any]"], row
     grid.keep(~empty & ~np.isin(rows, options.skip_rows))
     if not len(grid.rows):
         raise InputError("The table has no rows of data. It needs a header row, then a row per period.")
+    # In a file, an empty row is layout, unless it is the only way to write a gap: in a single column.
+    gaps = rows[empty & ~np.isin(rows, options.skip_rows)]
+    if not from_file:
+        grid.gaps = gaps
+    elif len(named) == 1 and (np.diff(grid.rows) == 1).any():
+        grid.gaps = gaps[(gaps > grid.rows[0]) & (gaps < grid.rows[-1])]
     return grid
 
 
@@ -149,7 +163,7 @@ def grid_from_frame(data: Any, options: ReadOptions) -> Grid:
             if name is None or name not in header:
                 header.insert(0, "" if name is None else name)
                 columns.insert(0, pd.Series(index.get_level_values(level)))
-    return make_grid(header, columns, np.arange(1, len(frame) + 1), options)
+    return make_grid(header, columns, np.arange(1, len(frame) + 1), options, from_file=False)
 
 
 def _as_pandas(data: Any) -> pd.DataFrame:

@@ -93,7 +93,20 @@ def table_from_grid(grid: Grid, options: ReadOptions) -> Table:
     if forecasts:
         taken.append(f"{counted(len(forecasts), 'forecast')}: {listed(forecasts)}")
     grid.notes.append(f"Took {'; '.join(taken)}.")
-    return _in_time_order(layout.table(grid, forecasts, actual, actual_name, options))
+    table = layout.table(grid, forecasts, actual, actual_name, options)
+    return _with_gaps(table, grid.gaps) if len(grid.gaps) and not layout.used() else _in_time_order(table)
+
+
+def _with_gaps(table: Table, gaps: Ints) -> Table:
+    """Without a time column a row's place is its time, so empty rows go back in."""
+    places = np.searchsorted(table.row_numbers, gaps)
+    return replace(
+        table,
+        forecasts=np.insert(table.forecasts, places, np.nan, axis=0),
+        actual=np.insert(table.actual, places, np.nan),
+        row_numbers=np.insert(table.row_numbers, places, gaps),
+        time=Timeline(np.arange(1, len(table) + len(gaps) + 1)),
+    )
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,30 @@
+"""The 729-model grid against one statsmodels fit, and its time as the series grows."""
+
+import warnings
+
+import numpy as np
+from common import best_time, print_machine, shared_file, verdict
+from statsmodels.tsa.holtwinters import ExponentialSmoothing
+
+import optcomb as oc
+
+print_machine()
+table = oc.read_table(shared_file("airpassengers.csv"))
+spec = oc.HoltWinters(period=12, seasonal="multiplicative", loss="mape", search="grid")
+ours, _ = best_time(lambda: oc.solve(spec, table), 50)
+with warnings.catch_warnings(action="ignore"):
+    theirs, _ = best_time(
+        lambda: ExponentialSmoothing(table.actual, trend="add", seasonal="mul", seasonal_periods=12).fit(), 10
+    )
+print(f"  grid with its result and intervals {1000 * ours:.1f} ms; one statsmodels fit {1000 * theirs:.1f} ms")
+verdict("statsmodels' time over the whole grid's", theirs / ours, 8)
+
+per_value = []
+for length in (1_000, 4_000, 16_000, 64_000):
+    steps = np.arange(length)
+    noise = np.random.default_rng(0).normal(size=length)
+    series = oc.Table.from_arrays(100 + 10 * np.sin(2 * np.pi * steps / 12) + noise)
+    seconds, _ = best_time(lambda: oc.solve(spec, series), 3)  # noqa: B023
+    per_value.append(seconds / length)
+    print(f"  {length:,} values: {seconds:.3f} s, {1e6 * per_value[-1]:.0f} µs each")
+verdict("Time per value at 64,000 over that at 1,000", per_value[-1] / per_value[0], 1.5, at_least=False)
