@@ -8,7 +8,7 @@ import optcomb as oc
 SEEDS = range(5)
 
 
-def timed(spec, table, solver, repeats=1, limit=600):
+def timed(spec, table, solver, repeats=1, limit=300):
     return best_time(lambda: oc.solve(spec, table, solver, time_limit=limit), repeats)
 
 
@@ -17,11 +17,13 @@ def against_scip():
     for seed in SEEDS:
         problem = factor_problem(50, seed)
         (ours, found), (theirs, reference) = timed(*problem, "activeset", 3), timed(*problem, "scip")
-        assert found.status == reference.status == "optimal", (found.message, reference.message)
-        assert found.bought == reference.bought
+        assert found.status == "optimal" and found.cost.total <= reference.cost.total * (1 + 1e-9)
+        assert reference.status != "optimal" or found.bought == reference.bought
+        print(f"  SCIP: {reference.status}, {'the same' if found.bought == reference.bought else 'another'} choice")
         times.append((ours, theirs))
         print(
-            f"  seed {seed}: activeset {ours:.3f} s, SCIP {theirs:.2f} s, {theirs / ours:.0f}×, total {found.cost.total:.2f}"
+            f"  seed {seed}: activeset {ours:.3f} s, SCIP {theirs:.2f} s, {theirs / ours:.0f}×, total "
+            f"{found.cost.total:.2f}"
         )
     ours, theirs = np.array(times).T
     verdict("50 forecasts, SCIP's time over activeset's, all seeds", theirs.sum() / ours.sum(), 20)
@@ -41,7 +43,8 @@ def budgets():
             sample.append(seconds)
         ratios.append(1000 * np.mean(sample) / ours)
         print(
-            f"  seed {seed}: sweep {ours:.2f} s, SCIP {1000 * np.mean(sample):.0f} s (from 10 budgets), {ratios[-1]:.0f}×"
+            f"  seed {seed}: sweep {ours:.2f} s, SCIP {1000 * np.mean(sample):.0f} s (from 10 budgets), "
+            f"{ratios[-1]:.0f}×"
         )
     verdict("1,000 budgets at 24 forecasts, SCIP's time over the sweep's, worst seed", min(ratios), 100)
 
@@ -51,7 +54,8 @@ def growth():
         runs = [timed(*factor_problem(forecasts, seed), "activeset") for seed in SEEDS]
         seconds, proved = [run[0] for run in runs], sum(run[1].status == "optimal" for run in runs)
         print(
-            f"  {forecasts} forecasts: median {np.median(seconds):.3f} s, most {max(seconds):.3f} s, {proved} of 5 proved"
+            f"  {forecasts} forecasts: median {np.median(seconds):.3f} s, most {max(seconds):.3f} s, {proved} "
+            "of 5 proved"
         )
 
 

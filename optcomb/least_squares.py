@@ -18,11 +18,20 @@ def column_norms(matrix: Floats) -> Floats:
     return np.asarray(np.sqrt(np.einsum("...km,...km->...m", matrix, matrix)))
 
 
-def typical_size(sizes: Floats) -> Floats:
-    """The best forecast's error, along the last axis; a perfect or all but perfect one is passed over."""
+def least_size(sizes: Floats) -> Floats:
+    """The least that is not zero, along the last axis; 1 if all are."""
     least = np.where(sizes > 0, sizes, np.inf).min(axis=-1)
-    middle = np.sort(sizes, axis=-1)[..., (sizes.shape[-1] - 1) // 2]
-    return np.asarray(np.where(np.isinf(least), 1.0, np.maximum(least, 1e-4 * middle)))
+    return np.asarray(np.where(np.isinf(least), 1.0, least))
+
+
+def typical_size(sizes: Floats) -> Floats:
+    """The best forecast's error, but not so small beside the runner-up's that a solver could not hold both."""
+    least = least_size(sizes)
+    return np.asarray(
+        np.maximum(
+            least, 1e-4 * least_size(np.where(sizes > least[..., None], sizes, 0.0)) * (sizes.max(axis=-1) > least)
+        )
+    )
 
 
 def simplex_weights(matrix: Floats) -> Floats:
@@ -32,7 +41,7 @@ def simplex_weights(matrix: Floats) -> Floats:
     """
     *leading, rows, columns = matrix.shape
     stacked = np.ones((*leading, rows + 1, columns))
-    stacked[..., :rows, :] = matrix / typical_size(column_norms(matrix))[..., None, None]
+    stacked[..., :rows, :] = matrix / least_size(column_norms(matrix))[..., None, None]
     target = np.zeros(rows + 1)
     target[-1] = 1.0
     found = np.full((int(np.prod(leading)), columns), np.nan)
@@ -93,7 +102,7 @@ def onto_bounds(weights: Floats, lower: Floats, upper: Floats) -> Floats:
     )
     shifts = np.sort(shifts[np.isfinite(shifts)])
     sums = np.clip(weights + shifts[:, None], lower, upper).sum(axis=1)
-    return np.clip(weights + np.interp(1.0, sums, shifts), lower, upper)
+    return np.asarray(np.clip(weights + np.interp(1.0, sums, shifts), lower, upper))
 
 
 def bounded_weights(matrix: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -147,7 +156,7 @@ def _gradient(matrix: Floats, weights: Floats) -> tuple[Floats, Floats]:
     gradient = np.einsum("...km,...k->...m", matrix, np.einsum("...km,...m->...k", matrix, weights))
     norms = column_norms(matrix)
     spread = (np.abs(weights) * norms).sum(axis=-1, keepdims=True)
-    spread = np.maximum(spread, 1e-4 * typical_size(norms)[..., None])
+    spread = np.maximum(spread, 1e-4 * least_size(norms)[..., None])
     return gradient, spread * np.maximum(norms, spread)
 
 

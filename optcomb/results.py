@@ -3,20 +3,27 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
-from functools import cache
-from importlib.metadata import version
 from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
+from pydantic import Field, PrivateAttr
 
 from optcomb.combining import ROW_RULES, Combiner, missing_warnings
 from optcomb.errors import InputError, OptcombWarning
+from optcomb.records import (
+    Check,
+    Costs,
+    Forecast,
+    InputSummary,
+    Lagrange,
+    LossValue,
+    Record,
+    SolverUsed,
+    library_versions,
+)
 from optcomb.saving import plain_data, to_json
-from optcomb.tables.calendars import Calendar, Timeline
-from optcomb.tables.options import ReadOptions
-from optcomb.tables.reading import read_forecasts
+from optcomb.tables.calendars import Timeline
 from optcomb.tables.table import Table
 from optcomb.tables.timing import on_calendar_of
 
@@ -68,110 +75,6 @@ def _display() -> Any:
     import optcomb.report.display as display
 
     return display
-
-
-class Record(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, populate_by_name=True)
-
-
-class Fallback(Record):
-    solver: str
-    reason: str
-
-
-class SolverUsed(Record):
-    name: str
-    version: str
-    fallbacks: tuple[Fallback, ...] = ()
-    """The other solvers that were tried, and why their answer was not taken."""
-
-
-class LossValue(Record):
-    name: str
-    value: float | None
-
-
-class Costs(Record):
-    total: float
-    input: float
-    error: float
-
-
-class Check(Record):
-    """What was verified without the solver. Residuals are relative; None where one does not apply."""
-
-    feasibility: float
-    optimality: float | None = None
-    objective: float | None = None
-    proof: str | None = None
-
-
-class Lagrange(Record):
-    """Each multiplier is the change of the objective per unit of its constraint's right-hand side."""
-
-    multiplier: float | None
-    """For the weights' sum."""
-    dof: int | None = None
-    bounds: dict[str, float] = {}
-    constraints: dict[str, float] = {}
-    solver_multiplier: float | None = None
-    """The solver's own value of `multiplier`, where it gave one."""
-
-
-class Forecast(Record):
-    time: str
-    value: float | None
-    std_error: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-    relative_error: float | None = None
-    admissible: bool | None = None
-    missing: tuple[str, ...] = ()
-    """Forecasts with weight that were absent in this period."""
-
-
-class InputSummary(Record):
-    sha256: str | None = None
-    rows: int = 0
-    """Rows fitted."""
-    actual: str = "actual"
-    forecasts: tuple[str, ...] = ()
-    time: tuple[str, ...] = ()
-    series: str | None = None
-    calendar: Calendar = Calendar()
-    last_stamp: int = 0
-
-    @classmethod
-    def of(cls, table: Table, rows: int, last: int, hashed: bool = True) -> "InputSummary":
-        return cls(
-            sha256=table.digest if hashed else None,
-            rows=rows,
-            actual=table.actual_name,
-            forecasts=table.names,
-            time=table.time.columns,
-            series=table.series_name,
-            calendar=table.time.calendar,
-            last_stamp=int(table.time.stamps[last]),
-        )
-
-    def read_new_rows(self, data: Any, names: Sequence[str], needs_time: bool, options: dict[str, Any]) -> Table:
-        """The named forecasts from a Table, a frame, an array in the fitted column order, or a file."""
-        if isinstance(data, Table):
-            data = data.to_frame()
-        elif isinstance(data, np.ndarray):
-            if np.atleast_2d(data).shape[1:] != (len(self.forecasts),):
-                raise InputError(f"An array needs one column for each of {', '.join(self.forecasts)}.")
-            data = pd.DataFrame(np.atleast_2d(data), columns=list(self.forecasts))
-        if self.calendar.unit in ("quarter", "month", "dekad", "week"):
-            options = {"frequency": self.calendar.unit, **options}
-        return read_forecasts(data, names, ReadOptions(**options), self.time, needs_time, self.forecasts)
-
-
-@cache
-def library_versions() -> dict[str, str]:
-    from optcomb import __version__
-
-    return {"optcomb": __version__, **{name: version(name) for name in ("pyomo", "numpy", "scipy")}}
 
 
 class Result(Presentable, Record):
@@ -293,7 +196,7 @@ class Result(Presentable, Record):
         return values, lacking, notes + missing_warnings(names, values, lacking, combiner.rule is not None)
 
     def _read_new_rows(self, data: Any, options: dict[str, Any]) -> Table:
-        used = self._combiner().weights.any(axis=0)
+        used = np.asarray(self._combiner().weights.any(axis=0))
         names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
         return self.input.read_new_rows(data, names, bool(self.seasonal_weights), options)
 
@@ -352,8 +255,9 @@ def tidy_row(result: Result) -> dict[str, Any]:
 class ResultList(Presentable, Sequence[Result]):
     """The points of a frontier, or the scenarios of a sweep."""
 
-    def __init__(self, results: Sequence[Result]) -> None:
-        self._results = tuple(results)
+    def __init__(self, results: Sequence[Result], asked: Any = None) -> None:
+        """`asked` is the specification as the user gave it, from which a report's sliders start."""
+        self._results, self._asked = tuple(results), asked
 
     @overload
     def __getitem__(self, index: int) -> Result: ...

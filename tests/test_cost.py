@@ -3,7 +3,7 @@ import random
 import numpy as np
 import pytest
 from pytest import approx
-from support import A, B, PRICES, Y, brute_force, plain_loss, priced, random_table, table_of
+from support import PRICES, A, B, Y, brute_force, plain_loss, priced, random_table, table_of
 
 import optcomb as oc
 from optcomb.solvers.program import Program
@@ -112,6 +112,15 @@ def test_one_of_two_duplicates_is_bought(solver):
     spec = oc.Cost(default_price=10, error_cost={"quadratic": 1000})
     assert oc.solve(spec, table, solver).bought == ("A", "B")
     assert oc.solve(spec.replace(prices={"copy": 9}), table, solver).bought == ("copy", "B")
+
+
+@pytest.mark.parametrize("loss", ["mse", "rmse", "theil"])
+@pytest.mark.parametrize("solver", ["auto", "activeset"])
+def test_forecasts_of_very_different_quality(loss, solver):
+    table = table_of(Y, good=Y + 1e-5 * (A - Y), poor=B, wild=Y + 1e4 * (B - Y), worse=Y + 1e5)
+    rate = 50 / plain_loss(loss, 1e-5 * (A - Y), Y)
+    result = oc.solve(oc.Cost(loss=loss, default_price=100, error_cost={"linear": rate}, beat_best=True), table, solver)
+    assert (result.status, result.bought, result.cost.total) == ("optimal", ("good",), approx(150))
 
 
 def test_a_flat_optimum_is_reported(gdp, k2):

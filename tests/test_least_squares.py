@@ -52,7 +52,7 @@ def test_scale_changes_only_the_units(solver, scale):
         (table_of(Y, A=Y, B=Y), [0.5, 0.5], False),
         (table_of(Y + 1e9, A=A + 1e9, B=B + 1e9), [8 / 11, 3 / 11], True),
     ],
-    ids="duplicates wide perfect one-forecast one-row one-row-tie collinear all-perfect high-level".split(),
+    ids=["duplicates", "wide", "perfect", "one-forecast", "one-row", "one-row-tie", "collinear", "all-perfect", "high-level"],
 )
 def test_hard_data(solver, table, weights, unique):
     result = oc.solve(oc.NERLS(), table, solver)
@@ -73,6 +73,12 @@ def test_one_wild_forecast_does_not_spoil_the_rest():
     result = oc.solve(oc.NERLS(), table_of(Y, A=A, B=B, wild=Y + 1e12 * ((8 * A + 3 * B) / 11 - Y)))
     assert result.status == "optimal"
     assert result.weights.tolist() == approx([8 / 11, 3 / 11, 0], abs=1e-9)
+
+
+def test_mostly_wild_forecasts_do_not_either():
+    wild = Y + 1e12 * ((8 * A + 3 * B) / 11 - Y)
+    result = oc.solve(oc.NERLS(), table_of(Y, A=A, B=B, x=wild, y=2 * wild - Y, z=3 * wild - 2 * Y))
+    assert (result.status, result.weights["A"]) == ("optimal", approx(8 / 11, abs=1e-9))
 
 
 def test_model_size_does_not_grow_with_rows():

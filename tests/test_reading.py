@@ -78,7 +78,7 @@ def test_same_table_however_it_was_saved(read, variant, large, monkeypatch):
 
 @pytest.mark.parametrize(
     ("names", "page"),
-    [(["Średnia ważona", "Łódź"], "cp1250"), (["Prévision", "Größe"], "cp1252"), (["año", "B"], "cp1252")],
+    [(["Średnia ważona", "Łódź"], "cp1250"), (["Prévision", "Größe"], "cp1252"), (["señal", "B"], "cp1252")],
 )
 def test_code_pages(read, names, page):
     assert list(read(f"{names[0]};{names[1]};y\n1;2;3\n".encode(page)).names) == names
@@ -139,6 +139,7 @@ def test_formatted_numbers_read_back(values, marks):
         ("1,2\n3,4\n", "Add a header", None),
         ("", "empty", None),
         ("A,y\n", "no rows", None),
+        (",A,y\n", "no rows", None),
         (b"PK\x03\x04broken", "cannot be opened", None),
         (b"PAR1broken", "Parquet", None),
         (bytes(range(256)), "not text", None),
@@ -164,6 +165,7 @@ def test_what_was_taken_and_left_is_said(read):
 
 def test_forecasts_that_look_like_counters_are_kept(read):
     assert read("A,B,y\n1,2001,1.2\n2,2002,1.9\n3,2003,3\n").names == ("A",)
+    assert read("A,y\n0,2\n1,3\n2,4\n").names == ("A",)
     assert read("B,y\n2001,2000\n2002,2003\n2003,2004\n").names == ("B",)
 
 
@@ -204,6 +206,25 @@ def test_workbooks(read, tmp_path):
     assert oc.read_prices(path, sheet="prices") == PRICES
     with pytest.raises(oc.InputError, match="Did you mean 'Data'"):
         oc.read_table(path, sheet="Dta")
+
+
+@pytest.mark.parametrize("cell", ["", "inf", "about 350"])
+def test_a_bad_first_price_is_not_taken_for_the_header(tmp_path, cell):
+    (path := tmp_path / "prices.csv").write_text(f"forecast,price\nSKN,{cell}\nAR1,500\nHolt,300\n")
+    with pytest.raises(oc.InputError, match="Row 2, column 'price'"):
+        oc.read_prices(path)
+
+
+def test_a_spreadsheets_error_cells_are_not_taken_as_empty(tmp_path):
+    with xlsxwriter.Workbook(path := tmp_path / "b.xlsx") as book:
+        book.add_worksheet("Notes")
+        sheet = book.add_worksheet()
+        for number, row in enumerate([["A", "y"], [1.5, 1], [2.5, 2], [3.5, 3]]):
+            sheet.write_row(number, 0, row)
+        sheet.write_formula("A3", "=NA()", value="#N/A")
+        sheet.write_formula("A4", "=1/0", value="#DIV/0!")
+    with pytest.raises(oc.InputError, match="Row 4, column 'A': '#DIV/0!'"):
+        oc.read_table(path)
 
 
 def test_a_spreadsheet_turns_period_ten_into_point_one(tmp_path):

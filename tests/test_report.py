@@ -66,7 +66,7 @@ def test_the_sliders_agree_with_the_solver(run, visit, gdp, k2):
     assert "Holt 0.73276, SR4 0.26724" in page.inner_text("#answer") and "848.310" in page.inner_text("#answer")
     seen = set()
     for budget, rate, beat_best in [
-        (2200, 100, False),
+        (2200, 50, False),
         (2200, 1000, False),
         (3000, 9000, True),
         (800, 1000, True),

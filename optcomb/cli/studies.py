@@ -113,9 +113,11 @@ def compare(
 ) -> None:
     """Backtest methods against the plain mean."""
     import optcomb as oc
-    from optcomb.cli.job import Job
+    from optcomb.cli.job import Job, pairs
     from optcomb.studies.backtest import DEFAULT_METHODS
 
+    if any(key == "gap" for key, _ in pairs(set_, "--set")):
+        raise oc.InputError("Which gap? Use --gap N for the backtest, or --set solver.gap=G for the solver.")
     job = Job(context.params)
     with job.progress("Backtest") as progress:
         comparison = oc.compare(

@@ -62,7 +62,7 @@ def labelled_combinations(methods: Any) -> dict[str, Combination]:
     given = methods.items() if isinstance(methods, Mapping) else ((None, method) for method in methods)
     found: dict[str, Combination] = {}
     for label, method in given:
-        spec = method if isinstance(method, Spec) else spec_class(method)()
+        spec = method if isinstance(method, Spec) else make_spec({"method": method})
         if not isinstance(spec, Combination):
             raise InputError(f"{spec.method} forecasts one series. Turn it into a column first, with `rolling`.")
         if label is None and spec.method in found and found[spec.method] != spec:

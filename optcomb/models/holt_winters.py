@@ -123,7 +123,7 @@ def _declare_recursion(block: Any, smoother: Smoother, start: Floats) -> tuple[f
     scale = first.level if multiplicative else float(np.nanstd(smoother.values)) or 1.0
     season_unit = 1.0 if multiplicative else scale
     history: list[Any] = []
-    fitted = smoother.run(*start.tolist(), history=history)[0]  # type: ignore[call-arg, misc]
+    fitted = smoother.run(*start.tolist(), history=history)[0]  # type: ignore[misc]
     y = dict(enumerate(((smoother.observed - origin) / scale).tolist(), start=1))
     errors = {t: (fitted[t - 1] - origin) / scale - y[t] for t in y if not np.isnan(y[t])}
     block.periods = pyo.RangeSet(len(y), doc="Periods after the first cycle")

@@ -89,6 +89,8 @@ class Weighting:
 
     @cached_property
     def loss_scale(self) -> float:
+        if self.loss.squared:  # Blocks rely on the two scales agreeing.
+            return float(self.loss.from_mean_square(self.error_scale**2, self.sample.actual, self.sample.importance))
         return float(typical_size(self.loss.of_each(self.sample)))
 
     @cached_property
@@ -139,7 +141,7 @@ class Weighting:
         purchase = self.purchase
         if purchase is None or purchase.goal == "loss":
             return self.sse_scale if self.loss.squared else self.loss_scale
-        spent = purchase.fixed_cost + float(np.median(np.concatenate([purchase.prices, purchase.bundle_prices])))
+        spent = purchase.fixed_cost + float(np.concatenate([purchase.prices, purchase.bundle_prices]).min())
         return (spent + (purchase.error_cost(self.loss_scale) if purchase.goal == "total" else 0.0)) or 1.0
 
     def bounds_for(self, bought: Mask) -> tuple[Floats, Floats]:

@@ -34,7 +34,7 @@ class WMA(Spec):
     lags: Annotated[Count, Field(le=1000)] | Literal["auto"] = "auto"
     max_lags: Annotated[Count, Field(le=1000)] = 12
     confidence: Confidence = 0.95
-    threshold: Annotated[Amount, Field(le=1)] | None = None
+    threshold: Amount | None = None
     """The largest admissible relative error, as a share: 0.05 is 5%."""
     horizon: Horizon = 1
 
@@ -106,7 +106,7 @@ def lag_names(lags: int) -> list[str]:
 
 def read_shares(block: Any) -> Floats:
     increments = np.array([variable.value for variable in block.increment.values()], dtype=float)
-    return increments * np.arange(len(increments), 0, -1)
+    return np.asarray(increments * np.arange(len(increments), 0, -1))
 
 
 def put_shares(block: Any, problem: Weighting, shares: Floats) -> None:

@@ -38,7 +38,7 @@ def _compact(results: ResultList) -> pd.DataFrame:
     table = table.drop(
         columns=[name for name in table if str(name).startswith("weight_") or name in ("bought", "reason")]
     )
-    answers = [mix(result.weight_by_name or {}) if result.solved else result.message for result in results]
+    answers: Any = [mix(result.weight_by_name or {}) if result.solved else result.message for result in results]
     names = {result.loss.name for result in results if result.loss}
     table = table.rename(columns={"loss_value": names.pop() if len(names) == 1 else "loss value"})
     return table.assign(**{"weights" if all(result.solved for result in results) else "weights, or why none": answers})
@@ -58,7 +58,8 @@ def _frontier(points: Frontier) -> Document:
         return Document("frontier", first.message or first.status, **_shared(points))  # type: ignore[arg-type]
     proof = "Every point is proved." if first.status == "optimal" else str(first.message)
     headline = (
-        f"{counted(len(points), 'choice')} worth considering, from {first.loss.name} {show(first.loss.value)} at input cost "
+        f"{counted(len(points), 'choice')} worth considering, from {first.loss.name} {show(first.loss.value)} "
+        "at input cost "
         f"{money(first.cost.input)} to {show(last.loss.value)} at {money(last.cost.input)}. {proof}"
     )
     table = _compact(points).drop(columns=["status"] + ([] if first.cost.error else ["total_cost", "error_cost"]))
@@ -132,7 +133,10 @@ def _comparison(comparison: Comparison) -> Document:
             if pd.isna(p_value)
             else f", which {'is significant' if p_value < 0.05 else 'could be chance'} (p = {p_value:.2g})"
         )
-        headline = f"Over {rows}, {best['method']} was the best combination, with {best['rmse_over_mean']:.3f} of the plain mean's RMSE{verdict}."
+        headline = (
+            f"Over {rows}, {best['method']} was the best combination, with {best['rmse_over_mean']:.3f} of the "
+            f"plain mean's RMSE{verdict}."
+        )
     main = table[
         ["method", "kind", "rmse", "mae", "mape", "rmse_over_mean", "dm_p_value", "coverage", "reason"]
     ].dropna(axis=1, how="all")
@@ -140,7 +144,8 @@ def _comparison(comparison: Comparison) -> Document:
         columns={"rmse_over_mean": "vs mean", "dm_p_value": "p"}
     )
     lines = [
-        "vs mean: RMSE over the plain mean's. p: Diebold-Mariano test against it. coverage: of the prediction intervals."
+        "vs mean: RMSE over the plain mean's. p: Diebold-Mariano test against it. coverage: of the prediction "
+        "intervals."
     ]
     every = table.drop(columns=["rmse_over_mean", "dm_p_value", "coverage", "reason"]).dropna(axis=1, how="all")
     sections = [
@@ -155,7 +160,8 @@ def _subsets(study: Subsets) -> Document:
     shares, about = study.shares, study.about
     best = shares["all"].idxmax()
     headline = (
-        f"{best} beat the plain mean most often: on {shares['all'].max():.1f}% of {counted(len(study.losses), 'subset')}, by "
+        f"{best} beat the plain mean most often: on {shares['all'].max():.1f}% of "
+        f"{counted(len(study.losses), 'subset')}, by "
         f"{about['loss']} on {counted(about['test_rows'], 'test row')}."
     )
     ranking = study.ranking.assign(forecasts=lambda frame: frame["forecasts"].map(" + ".join)).drop(columns="size")
@@ -185,7 +191,7 @@ def _harmonics(study: Harmonics) -> Document:
 @describe.register
 def _gaps(study: GapStudy) -> Document:
     table, about = study.to_frame(), study.about
-    inner, outer = (table.loc[table[name].idxmin()] for name in ("interpolation", "extrapolation"))
+    inner, outer = (table.sort_values(name).iloc[0] for name in ("interpolation", "extrapolation"))
 
     def model(row: Any) -> str:
         return f"period {row['period']:.0f} with constants {row['alpha']:g}, {row['beta']:g}, {row['gamma']:g}"

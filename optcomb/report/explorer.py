@@ -23,8 +23,9 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
         return NO_SLIDERS.format("they need the table, which a saved result does not hold")
     if first.details.get("edited") or "<function" in str(first.specification):
         return NO_SLIDERS.format("an edited model or a Python function need not follow the frontier")
-    spec = getattr(result, "asked", None) or make_spec(first.specification)
-    assert isinstance(spec, Cost)
+    spec = getattr(result, "_asked", None) or make_spec(first.specification)
+    if not isinstance(spec, Cost):
+        return None
     points = (
         result if isinstance(result, Frontier) else frontier(spec, first._table, SolverSettings(time_limit=SECONDS))
     )

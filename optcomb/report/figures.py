@@ -147,6 +147,8 @@ def _result(result: Result) -> list[Any]:
         found.append(_bars("Weights", list(weights.index), weights.tolist(), "weight"))
     if result._table is not None and not result._table.residuals:
         found.append(_wma_fit(result) if result.method == "wma" else _combination_fit(result))
+    elif not found and result.forecast:
+        found.append(_with_future("Forecast", result, [])[0])
     if test := result.test:
         figure, labels = _over_time("Rows not used for fitting", test["time"], result.input.actual)
         _line(figure, labels, test["actual"], "actual", INK)
@@ -184,7 +186,13 @@ def _wma_fit(result: Result) -> Any:
     series = series.head(int(series.known[-1]) + 1)
     figure, labels = _with_future("One-step forecasts against actuals", result, series.time.labels()[-_MOST_POINTS:])
     _line(figure, labels, series.values[-_MOST_POINTS:], "actual", INK)
-    _line(figure, labels, continued(series.values, result.weights.to_numpy())[0][-_MOST_POINTS:], "fitted", BLUE)
+    _line(
+        figure,
+        labels,
+        continued(series.values, np.asarray(result.weights, dtype=float))[0][-_MOST_POINTS:],
+        "fitted",
+        BLUE,
+    )
     return figure
 
 

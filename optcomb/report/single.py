@@ -5,8 +5,9 @@ from typing import Any
 import pandas as pd
 
 from optcomb.errors import counted, listed
+from optcomb.records import Forecast
 from optcomb.report.document import Document, Section, money, share, show
-from optcomb.results import Forecast, Result
+from optcomb.results import Result
 
 _STATUS = {
     "optimal": "optimal (proved)",
@@ -45,8 +46,9 @@ def headline(result: Result) -> str:
     status, loss = _STATUS[result.status], f"{result.loss.name} {show(result.loss.value)}"
     weights = result.weight_by_name or {}
     if result.cost:
-        bought = listed(result.bought or ())
-        return f"Buy {bought} and weight them {mix(weights)}, for a total cost of {money(result.cost.total)}: {status}."
+        names = sorted(result.bought or (), key=lambda name: -weights[name])
+        bought = listed((f"{name} (weight {share(weights[name])})" for name in names), 6)
+        return f"Buy {bought}, for a total cost of {money(result.cost.total)}: {status}."
     if result.method in ("wma", "holt_winters"):
         first = result.forecast[0]
         interval = (
@@ -58,9 +60,13 @@ def headline(result: Result) -> str:
         filled = f"; {counted(len(result.filled), 'gap')} filled" if result.filled else ""
         return f"The forecast for {first.time} is {show(first.value)}{interval}{verdict}{filled}."
     if not weights:
-        return f"Take the {result.method.replace('ed', 'ed mean')} of each row's forecasts; in sample that has {loss}."
+        rule = result.method if result.method == "median" else f"{result.method} mean"
+        return f"Take the {rule} of each row's forecasts; in sample that has {loss}."
     if result.seasonal_weights:
-        return f"Use a set of {result.method} weights for each of {len(result.seasonal_weights)} seasons, for {loss} in sample: {status}."
+        return (
+            f"Use a set of {result.method} weights for each of {len(result.seasonal_weights)} seasons, for {loss} "
+            f"in sample: {status}."
+        )
     shift = f" and add {show(result.intercept)}" if result.intercept else ""
     return f"Weight {mix(weights)}{shift}, for {loss} in sample: {status}."
 
@@ -89,7 +95,8 @@ def _cost(result: Result) -> Section | None:
         return None
     cost = result.cost
     lines = [
-        f"Total {money(cost.total)} = input {money(cost.input)} + error {money(cost.error)}, at {result.loss.name} {show(result.loss.value)}."
+        f"Total {money(cost.total)} = input {money(cost.input)} + error {money(cost.error)}, at "
+        f"{result.loss.name} {show(result.loss.value)}."
     ]
     if result.binding is not None:
         lines.append(f"Limits met with no slack: {listed(result.binding) or 'none'}.")
@@ -157,18 +164,20 @@ def _wma(result: Result) -> list[Section | None]:
         .assign(std_error=list(details["standard_errors"].values()))
     )
     lines = [
-        f"lag_1 is the newest value. SSE {show(details['sse'])}, s² {show(details['s2'])}, {lagrange.dof} degrees of freedom."
+        f"lag_1 is the newest value. SSE {show(details['sse'])}, s² {show(details['s2'])}, {lagrange.dof} "
+        "degrees of freedom."
     ]
     if "rmse_by_lags" in details:
         lines.append(
-            f"{counted(details['lags'], 'lag')} had the least one-step RMSE on {details['validation_rows']} held-out rows."
+            f"{counted(details['lags'], 'lag')} had the least one-step RMSE on {details['validation_rows']} "
+            "held-out rows."
         )
     words = []
     if lagrange.multiplier is not None:
-        change = "lower" if lagrange.multiplier < 0 else "raise"
+        side = "above" if lagrange.multiplier < 0 else "below"
         words.append(
-            f"λ = {show(lagrange.multiplier)}: letting the weights sum to 1.001 would {change} the least SSE by about "
-            f"{show(abs(lagrange.multiplier) / 1000, 3)}."
+            f"λ = {show(lagrange.multiplier)} is the change of the least SSE per unit of the weights' sum"
+            + (f": weights that summed to just {side} one would fit better." if lagrange.multiplier else ".")
         )
     words.append(
         "An active constraint holds two weights equal, or the oldest at zero. Its μ is the SSE saved per unit by which "
@@ -192,7 +201,8 @@ def _holt_winters(result: Result) -> list[Section | None]:
     constants = ", ".join(f"{name} {show(value, 4)}" for name, value in (result.parameters or {}).items())
     lines = [
         f"{result.specification['seasonal'].capitalize()}, period {details['period']}: {constants}.",
-        f"One-step {result.loss.name} {show(result.loss.value)}, SSE {show(details['sse'])}, on {result.input.rows:,} values.",
+        f"One-step {result.loss.name} {show(result.loss.value)}, SSE {show(details['sse'])}, on "
+        f"{result.input.rows:,} values.",
         f"Final level {show(details['final']['level'])}, trend {show(details['final']['trend'])}.",
     ]
     sections: list[Section | None] = [Section("Model", lines)]
@@ -212,7 +222,7 @@ def _holt_winters(result: Result) -> list[Section | None]:
 
 def _evidence(result: Result) -> Section:
     lines = [f"Status: {_STATUS[result.status]}." + (f" {result.message}" if result.solved and result.message else "")]
-    if result.solver:
+    if result.solver and result.solver.name != "formula":
         lines.append(f"Solver: {result.solver.name} {result.solver.version}.")
         lines += [f"Also tried {other.solver}: {other.reason}." for other in result.solver.fallbacks]
     if result.status == "feasible" and result.gap is not None:

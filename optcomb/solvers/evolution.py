@@ -58,7 +58,7 @@ class Deap(Solver):
         random.seed(settings.seed)
         try:
             search = _Evolution(problem.structure, time.monotonic() + settings.time_limit)
-            options = EvolutionOptions(**settings.options)
+            options = EvolutionOptions().replace(**settings.options)
             for generation in search.run(options):
                 if problem.progress is not None:
                     problem.progress(generation, options.generations)
@@ -108,7 +108,7 @@ class _Evolution:
         spare = np.flatnonzero(~bought & ~self.banned).tolist()
         while spare and self.problem.upper[bought].sum() < 1:
             bought[spare.pop(random.randrange(len(spare)))] = True
-        return bought
+        return np.asarray(bought)
 
     def polish(self, bought: Mask, start: Floats) -> tuple[Score, Floats]:
         """A convex loss has one best answer per selection; any other is worth a new try from a better start."""

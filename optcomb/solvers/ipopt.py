@@ -67,7 +67,7 @@ class _Callbacks:
         return self._rows[~self._in_objective], self._columns[~self._in_objective]
 
     def jacobian(self, point: Floats) -> Floats:
-        return np.nan_to_num(self._at(point, "jacobian_entries")[~self._in_objective])
+        return np.asarray(np.nan_to_num(self._at(point, "jacobian_entries")[~self._in_objective]))
 
     def hessianstructure(self) -> tuple[Any, Any]:
         # One zero entry more, as cyipopt takes an empty Hessian for a missing one.

@@ -10,7 +10,7 @@ from pyomo.common.tee import capture_output
 
 from optcomb.errors import InputError, SolverError
 from optcomb.models.weighting import can_sum_to_one
-from optcomb.results import Fallback, SolverUsed
+from optcomb.records import Fallback, SolverUsed
 from optcomb.solvers.check import check
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Ability, Answer, Solver, SolverSettings

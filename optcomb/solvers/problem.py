@@ -11,7 +11,8 @@ import pyomo.environ as pyo
 from optcomb.arrays import Floats
 from optcomb.models.formulation import Formulation
 from optcomb.models.weighting import Weighting
-from optcomb.results import Check, SolverUsed, Status
+from optcomb.records import Check, SolverUsed
+from optcomb.results import Status
 from optcomb.solvers.program import Program
 from optcomb.solvers.protocol import ProblemClass
 

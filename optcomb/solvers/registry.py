@@ -28,7 +28,7 @@ SolverChoice = str | os.PathLike[str] | SolverSettings | None
 
 @cache
 def registered() -> dict[str, Solver]:
-    solvers = {solver.name: solver for solver in (Highs(), Scip(), Ipopt(), ActiveSet(), Deap())}
+    solvers: dict[str, Solver] = {solver.name: solver for solver in (Highs(), Scip(), Ipopt(), ActiveSet(), Deap())}
     for entry in entry_points(group="optcomb.solvers"):
         try:
             solver = entry.load()()

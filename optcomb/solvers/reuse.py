@@ -7,10 +7,10 @@ import numpy as np
 from optcomb.arrays import Floats
 from optcomb.least_squares import column_norms, typical_size
 from optcomb.models.formulation import Formulation
-from optcomb.solvers.check import AGREEMENT
 from optcomb.solvers.optimise import LOCK, ask
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.program import Program
+from optcomb.solvers.proof import AGREEMENT
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import plan
 from optcomb.tables.sample import Sample

@@ -11,7 +11,8 @@ from optcomb.errors import listed
 from optcomb.models.formulas import NOT_UNIQUE, RowRule
 from optcomb.models.spec import Combination
 from optcomb.models.weighting import Weighting
-from optcomb.results import Check, Costs, Forecast, InputSummary, Lagrange, LossValue, Result
+from optcomb.records import Check, Costs, Forecast, InputSummary, Lagrange, LossValue, SolverUsed
+from optcomb.results import Result
 from optcomb.solvers.problem import Outcome
 from optcomb.studies.fitting import Fit, combiner_of, seasons_of
 from optcomb.tables.sample import Training, future_start
@@ -48,7 +49,7 @@ def assemble(
         "method": spec.method,
         "status": worst.status,
         "message": worst.message,
-        "solver": worst.solver,
+        "solver": worst.solver or (SolverUsed.built_in() if worst.status == "formula" else None),
         "bound": worst.bound if len(fits) == 1 else None,
         "notes": table.notes,
         "specification": spec.to_data(),
@@ -211,7 +212,9 @@ def forecast_points(
                 "lower": value - float(spread[1]),
                 "upper": value + float(spread[1]),
             }
-        points.append(Forecast(time=label, missing=tuple(names[column] for column in np.flatnonzero(absent)), **fields))
+        points.append(
+            Forecast(time=label, missing=tuple(names[column] for column in np.flatnonzero(absent).tolist()), **fields)
+        )
     return tuple(points)
 
 

@@ -56,7 +56,10 @@ def auto_weights(sample: Sample) -> tuple[Floats, dict[str, Any]]:
     blend = shares * trust / trust.sum()
     parts = {"mean": max(1 - float(blend.sum()), 0.0), **dict(zip(CANDIDATES, blend.tolist(), strict=True))}
     named = " + ".join(f"{share:.0%} {name}" for name, share in parts.items() if share >= 0.005)
-    reason = f"Took {named}: on {len(baseline)} validation rows that had {_ratio(baseline + moves @ blend, baseline):.3f} of the mean's RMSE."
+    reason = (
+        f"Took {named}: on {len(baseline)} validation rows that had "
+        f"{_ratio(baseline + moves @ blend, baseline):.3f} of the mean's RMSE."
+    )
     weights = equal + blend @ (_candidates(sample) - equal)
     return np.maximum(weights, 0.0), {"blend": parts, "shrink": parts["mean"], **reasons, "reason": reason}
 
@@ -70,7 +73,7 @@ def _safe_share(baseline: Floats, move: Floats) -> tuple[float, float]:
     size = move @ move
     if size <= 1e-20 * (baseline @ baseline):
         return 0.0, 0.0
-    best = -(baseline @ move) / size
+    best = float(-(baseline @ move) / size)
     scores = move * (baseline + min(max(best, 0.0), 1.0) * move)
     scores = scores - scores.mean()
     # Errors that persist from row to row are less evidence than their number suggests.

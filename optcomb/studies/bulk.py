@@ -13,7 +13,8 @@ from optcomb.models.formulas import RowRule
 from optcomb.models.formulation import Formulation
 from optcomb.models.restricted import ERLS
 from optcomb.models.spec import Combination, Spec, Weights
-from optcomb.results import InputSummary, Result
+from optcomb.records import InputSummary
+from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import get_solver, version_of
 from optcomb.solvers.reuse import solver_agrees

@@ -9,6 +9,7 @@ from optcomb.errors import InputError
 from optcomb.losses import every_loss
 from optcomb.models.cost import Cost
 from optcomb.models.formulation import Formulation
+from optcomb.models.min_loss import MinLoss
 from optcomb.models.spec import Combination
 from optcomb.results import Result
 from optcomb.solvers.optimise import optimise
@@ -23,6 +24,8 @@ from optcomb.tables.names import find
 from optcomb.tables.sample import Training, fill_rows, future_start, require_one_series
 from optcomb.tables.table import Table
 
+_QUICK_ROWS = 10_000
+
 
 def combine(
     spec: Combination,
@@ -34,9 +37,14 @@ def combine(
     fitted = training_for(spec, table)
     result = fit_result(spec, table, fitted, settings, repeated, progress)
     future = table.take(slice(future_start(table), None))
-    if not result.solved or not len(future):
-        return result
-    return with_forecast(result, future, held_out_spread(spec, table, fitted, settings))
+    if result.solved and len(future):
+        return with_forecast(result, future, held_out_spread(spec, table, fitted, settings))
+    # With no future rows yet, `predict` can still use the interval, where a second fit costs next to nothing.
+    searches = isinstance(spec, Cost) or (isinstance(spec, MinLoss) and not spec.measure.convex)
+    if result.solved and not repeated and not searches and fitted.sample.rows <= _QUICK_ROWS:
+        spread = held_out_spread(spec, table, fitted, SolverSettings())
+        return result if isinstance(spread, str) else result.with_(half_width=float(spread[1]))
+    return result
 
 
 def fit_result(
@@ -81,7 +89,7 @@ def combine_model(spec: Formulation, table: Table, block: Any, settings: SolverS
     else:
         result = _result_or_shortfall(spec, table, fitted, [Fit(outcome, weighting)], [], settings)
         if result.solved:
-            spec.put(block, weighting, result.weights.to_numpy(), result.intercept)
+            spec.put(block, weighting, np.asarray(result.weights, dtype=float), result.intercept)
     future = table.take(slice(future_start(table), None))
     if not result.solved or not len(future):
         return result

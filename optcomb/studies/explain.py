@@ -46,7 +46,7 @@ def explain(
         forecasts[name] = {"price": float(purchase.prices[column]), "bought": bought}
         forecasts[name] |= study.flip(column, None if bought else result.cost.total)
         progress(column + 1, len(names))
-    lifted = {
+    lifted: dict[str, tuple[Any, dict[str, Any]]] = {
         "input_budget": (spec.input_budget is not None, {"input_budget": np.inf}),
         "beat_best": (spec.beat_best, {"max_loss": np.inf}),
         "max_forecasts": (spec.max_forecasts, {"max_forecasts": len(names)}),

@@ -52,7 +52,7 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
     if isinstance(spec, Spec) and not hasattr(spec, "build"):
         raise InputError(f"{spec.method} is a formula, not an optimisation model, so there is nothing to export.")
     with LOCK, tempfile.TemporaryDirectory() as folder:
-        model = spec.build(table) if hasattr(spec, "build") and isinstance(spec, Spec) else spec
+        model = spec if hasattr(spec, "component_objects") else spec.build(table)
         if form != "nl" and Program(model).nonlinear:
             raise InputError(f"This model has terms beyond quadratic, which {form.upper()} cannot hold. Export to .nl.")
         options: dict[str, Any] = {"symbolic_solver_labels": True} if form == "nl" else {"labeler": _Labels()}

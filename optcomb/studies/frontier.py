@@ -12,13 +12,14 @@ from optcomb.errors import InputError
 from optcomb.least_squares import OPTIMALITY_TOLERANCE, optimality_residual
 from optcomb.models.cost import Cost, ErrorCost, purchase_of, with_purchase
 from optcomb.models.weighting import SLACK, Weighting
-from optcomb.results import Check, Result, ResultList, SolverUsed
+from optcomb.records import Check, SolverUsed
+from optcomb.results import Result, ResultList
 from optcomb.solvers.branching import NonDominated, Search
-from optcomb.solvers.check import BY_BOUND
 from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.proof import BY_BOUND
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.solvers.registry import SolverChoice, get_solver, require_installed, settings_from, version_of
+from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.solvers.ties import settle_purchase
 from optcomb.studies.assembly import assemble
 from optcomb.studies.fitting import Fit
@@ -39,9 +40,6 @@ class Trace:
 
 class Frontier(ResultList):
     """A Result per point, cheapest first."""
-
-    asked: Cost | None = None
-    """The specification with its budgets, from which a report's sliders start."""
 
 
 def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress: Progress = silent) -> Frontier:
@@ -64,9 +62,7 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
         if outcome.weights is not None:
             outcome = replace(outcome, objective=problem.objective(outcome.weights), bound=None)
         results.append(assemble(spec, table, fitted, [Fit(outcome, problem)]))
-    points = Frontier(results)
-    points.asked = asked
-    return points
+    return Frontier(results, asked)
 
 
 def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress = silent) -> Trace:
@@ -91,7 +87,7 @@ def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progr
     exact = Search(problem, goal).run(
         start + settings.time_limit, lambda: progress(time.monotonic() - start, settings.time_limit)
     )
-    solver = SolverUsed(name="activeset", version=version_of(get_solver("activeset")) or "")
+    solver = SolverUsed.built_in("activeset")
     outcomes = []
     for found in reversed(goal.weights):
         weights, unique = settle_purchase(with_purchase(problem, input_budget=_spent(problem, found)), found, False)

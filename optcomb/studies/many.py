@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from optcomb.errors import InputError
-from optcomb.models.catalogue import spec_class
+from optcomb.models.catalogue import make_spec
 from optcomb.models.formulation import Formulation
 from optcomb.models.spec import Combination, Spec
-from optcomb.results import LossValue, Result
+from optcomb.records import LossValue
+from optcomb.results import Result
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, plan, require_installed, settings_from
@@ -49,7 +50,7 @@ def solve_many(
     `client` uses Dask, whose workers then read a Parquet folder themselves. Finished work is kept in the folder
     `checkpoint`, from which `resume` goes on. A series that fails has that status and its reason.
     """
-    spec = spec_class(spec)() if isinstance(spec, str) else spec
+    spec = make_spec({"method": spec}) if isinstance(spec, str) else spec
     settings, source = settings_from(solver), source_of(panel, ReadOptions(**read_options))
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)

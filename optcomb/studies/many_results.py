@@ -12,19 +12,9 @@ from optcomb.combining import ROW_RULES, missing_warnings, weighted_sum
 from optcomb.errors import InputError, OptcombWarning, counted, listed
 from optcomb.models.formulas import NOT_UNIQUE
 from optcomb.models.spec import Combination, Weights
-from optcomb.results import (
-    FORMAT_VERSION,
-    Check,
-    InputSummary,
-    Lagrange,
-    LossValue,
-    Presentable,
-    Result,
-    SolverUsed,
-    aligned,
-    tidy_row,
-)
-from optcomb.solvers.check import BY_CONDITIONS
+from optcomb.records import Check, InputSummary, Lagrange, LossValue, SolverUsed
+from optcomb.results import FORMAT_VERSION, Presentable, Result, aligned, tidy_row
+from optcomb.solvers.proof import BY_CONDITIONS
 from optcomb.studies.assembly import by_name, duplicate_warnings, forecast_points
 from optcomb.studies.chunks import Part
 from optcomb.studies.fitting import formula_fit
@@ -91,7 +81,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         frame = pd.concat([_tidy_part(self._spec, part) for part in self._parts])
         frame.index = pd.Index(list(self), name=self._input.series or "series")
         in_order = [f"weight_{name}" for name in self._input.forecasts if f"weight_{name}" in frame]
-        weights = in_order or [name for name in frame if str(name).startswith("weight_")]
+        weights = in_order or [str(name) for name in frame if str(name).startswith("weight_")]
         if weights:
             solved = frame["status"].isin(("optimal", "feasible", "formula"))
             frame.loc[solved, weights] = frame.loc[solved, weights].fillna(0.0)
@@ -181,7 +171,8 @@ class ManyResults(Presentable, Mapping[Any, Result]):
             notes = missing_warnings(tuple(names), values[rows], lacking[rows], False)
         if not known.all():
             notes.append(
-                f"No combined forecast for {counted(int((~known).sum()), 'series')} without weights: {listed(ids[~known])}."
+                f"No combined forecast for {counted(int((~known).sum()), 'series')} without weights: "
+                f"{listed(ids[~known])}."
             )
         return table, values, list(dict.fromkeys(notes))
 
@@ -245,8 +236,7 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
         if is_rule
         else {"weights": by_name(names, weights), "details": fit.details}
     )
-    if "solver" in data:
-        fields["solver"] = SolverUsed(**data["solver"])
+    fields["solver"] = SolverUsed(**data["solver"]) if "solver" in data else SolverUsed.built_in()
     if _status(spec, part) == "optimal":
         multiplier = float(own("multiplier"))
         fields |= {
@@ -254,7 +244,7 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
             "check": Check(feasibility=abs(weights.sum() - 1), optimality=residual, proof=BY_CONDITIONS),
             "lagrange": Lagrange(
                 multiplier=multiplier,
-                dof=max(rows - (len(weights) if spec.method == "erls" else np.count_nonzero(weights)) + 1, 0),
+                dof=max(rows - (len(weights) if spec.method == "erls" else int(np.count_nonzero(weights))) + 1, 0),
                 bounds=by_name(names, own("bound_multipliers")),
                 constraints={"sum_to_one": multiplier},
             ),

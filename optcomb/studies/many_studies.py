@@ -117,7 +117,7 @@ def _over_all_series(label: str, kind: str, series: Mapping[str, Entry]) -> Entr
 
 def _compare_pooled(design: Design, table: Table, progress: Progress) -> Comparison:
     entries = backtest(design, table.pooled(), progress)
-    groups = pd.Series(entries[0].pop("series_codes")).pipe(lambda codes: codes.groupby(codes).indices)
+    groups: dict[Any, Any] = pd.Series(entries[0].pop("series_codes")).pipe(lambda codes: codes.groupby(codes).indices)
     for entry in entries:
         actual, forecast = (np.array(entry.pop(key, [])) for key in ("actual", "forecast"))
         prices = [entry.get("specification", {}).get(side, 1.0) for side in ("over", "under")]

@@ -1,11 +1,11 @@
 """Model files: a table, a specification and a solver in one TOML file. They never run code."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from optcomb.errors import InputError, nearest
 from optcomb.models.catalogue import METHODS, applicable, make_spec
@@ -18,6 +18,7 @@ from optcomb.tables.reading import read
 from optcomb.tables.table import Table
 from optcomb.tables.toml_files import read_toml
 
+Made = TypeVar("Made")
 SECTIONS = ("data", "model", "solver")
 _FILE_KEYS = ("path", "prices", "prices_sheet")
 _SHARED_WITH_PRICES = ("encoding", "decimal")
@@ -114,7 +115,7 @@ def _section_of(key: str) -> tuple[str, str]:
     return ("solver" if head in SolverSettings.model_fields else "model"), key
 
 
-def _in_section(section: str, make: Any, values: Any) -> Any:
+def _in_section(section: str, make: Callable[[Any], Made], values: Any) -> Made:
     try:
         return make(values)
     except InputError as error:

@@ -14,7 +14,8 @@ from optcomb.models.formulas import NOT_UNIQUE
 from optcomb.models.origin import declare_objective
 from optcomb.models.restricted import NERLS
 from optcomb.models.weighting import Weighting
-from optcomb.results import Forecast, InputSummary, Lagrange, LossValue, Result
+from optcomb.records import Forecast, InputSummary, Lagrange, LossValue
+from optcomb.results import Result
 from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
@@ -57,6 +58,8 @@ def fit_wma(spec: wma.WMA, table: Table, settings: SolverSettings, **state: Any)
     warnings = [*table.warnings, *([NOT_UNIQUE] if outcome.unique is False else [])]
     if skipped := len(series.values) - int(series.known[0]) - lags - len(periods):
         warnings.append(f"Left out {counted(skipped, 'window')} with a gap.")
+    if spec.threshold is not None and spec.threshold > 1:
+        warnings.append(f"threshold is a share, so {spec.threshold:g} admits errors of {spec.threshold:.0%}.")
     if problem.edited:
         warnings.append("The standard errors and the interval take no account of your changes to the model.")
     horizon = max(spec.horizon, len(whole.values) - len(series.values))

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optcomb.errors import InputError, counted, listed
 from optcomb.results import FrameResult, Result
@@ -23,8 +24,9 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
         values, _, warnings = saved._combine(table)
     else:
         raise InputError("This file holds a study, not one set of weights. Save a result with `optcomb solve --out`.")
-    frame = table.to_frame().iloc[:, : bool(table.series_name)].set_axis(["series"][: bool(table.series_name)], axis=1)
-    frame = frame.assign(time=table.time.labels(), value=values)
+    frame = pd.DataFrame({"time": table.time.labels(), "value": values})
+    if table.series_name:
+        frame.insert(0, "series", table.to_frame()[table.series_name])
     if isinstance(saved, Result) and (reach := saved.half_width) is not None:
         frame = frame.assign(lower=values - reach, upper=values + reach)
     made = int((~np.isnan(values)).sum())
@@ -41,7 +43,10 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
 
 def rolling_rows(forecasts: Table, notes: tuple[str, ...]) -> Rows:
     frame = replace(forecasts, actual_name="actual", time=replace(forecasts.time, columns=("time",))).to_frame()
-    headline = f"One-step forecasts by {listed(forecasts.names)} for {counted(len(frame), 'period')}, the last one in the future."
+    headline = (
+        f"One-step forecasts by {listed(forecasts.names)} for {counted(len(frame), 'period')}, the last one in the "
+        "future."
+    )
     return Rows(
         frame,
         {

@@ -13,7 +13,8 @@ from optcomb.arrays import Floats
 from optcomb.errors import InputError
 from optcomb.models.holt_winters import CONSTANTS, HoltWinters
 from optcomb.models.smoothing import Smoother, State
-from optcomb.results import Forecast, InputSummary, LossValue, Result, SolverUsed, library_versions
+from optcomb.records import Forecast, InputSummary, LossValue, SolverUsed
+from optcomb.results import Result
 from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
@@ -69,10 +70,10 @@ def best_constants(
     if not np.isfinite(losses[0]):
         raise InputError('The recursion diverges for these constants. Try others, or seasonal = "additive".')
     if None not in spec.fixed:
-        return Outcome("formula", weights=grid[0])
+        return Outcome("formula", weights=grid[0], solver=SolverUsed.built_in())
     if spec.search == "grid":
         message = f"The best of {len(grid):,} grid points; values between them were not tried."
-        solver = SolverUsed(name="grid", version=library_versions()["optcomb"])
+        solver = SolverUsed.built_in("grid")
         return Outcome("feasible", message, grid[0], solver=solver)
     deadline = time.monotonic() + settings.time_limit
     starts = _spread_starts(grid, losses)
@@ -117,7 +118,7 @@ def _spread_starts(grid: Floats, losses: Floats) -> list[Floats]:
 
 def _solve_block(block: Any, settings: SolverSettings, own_objective: bool) -> Outcome:
     def constants(solved: Any) -> Floats:
-        return np.clip([pyo.value(solved.component(name)) for name in CONSTANTS], 0.0, 1.0)
+        return np.asarray(np.clip([pyo.value(solved.component(name)) for name in CONSTANTS], 0.0, 1.0))
 
     return optimise(Problem(lambda: block, own_objective=own_objective, read_weights=constants), settings)
 

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from optcomb.errors import InputError
-from optcomb.models.catalogue import spec_class
+from optcomb.models.catalogue import make_spec
 from optcomb.models.formulation import Formulation
 from optcomb.models.holt_winters import HoltWinters
 from optcomb.models.origin import find_block, signature
@@ -55,7 +55,7 @@ def solve(
     if table is None:
         raise InputError("A specification needs a table: solve(spec, table).")
     return solve_spec(
-        spec_class(spec)() if isinstance(spec, str) else spec,
+        make_spec({"method": spec}) if isinstance(spec, str) else spec,
         table,
         settings,
         test,

@@ -165,7 +165,7 @@ def run_scenarios(
                 result = Result(method=case.method, status="failed", message=str(error), specification=case.to_data())
             results[index] = result.with_(scenario=scenarios[index])
             progress(len(results), len(cases))
-    return Sweep([results[index] for index in range(len(cases))])
+    return Sweep([results[index] for index in range(len(cases))], spec)
 
 
 def _shared_frontier(spec: Spec, settings: SolverSettings, table: Table, users: int) -> tuple[Training, Trace] | None:

@@ -12,12 +12,13 @@ import pyarrow as pa
 from optcomb.arrays import Ints, Mask
 from optcomb.errors import InputError
 from optcomb.tables import limits
+from optcomb.tables.dates import looks_like_time
 from optcomb.tables.names import key, tidy
 from optcomb.tables.options import ReadOptions
+from optcomb.tables.spelling import MISSING, spells_number
 
 UNNAMED = "(column {})"
 HEAD_ROWS = 200
-_VALUE = re.compile(r"[-+−($€£]*\s*[.,]?\d[\d\s.,:/eEQqT+%'-]*\)?")
 
 
 @dataclass
@@ -45,7 +46,7 @@ def blank(cells: "pd.Series[Any]") -> Mask:
     if isinstance(cells.dtype, pd.StringDtype):
         return np.asarray(empty | (cells.str.strip() == "").to_numpy(dtype=bool, na_value=True))
     if cells.dtype == object:
-        return np.asarray(empty | [isinstance(cell, str) and not cell.strip() for cell in cells], dtype=bool)
+        return np.asarray(empty | np.array([isinstance(cell, str) and not cell.strip() for cell in cells], dtype=bool))
     return empty
 
 
@@ -95,12 +96,17 @@ def _filled(row: Sequence[object]) -> list[int]:
     return [place for place, cell in enumerate(row) if cell is not None and str(cell).strip()]
 
 
+def _is_value(cell: object) -> bool:
+    """As opposed to a name or a title."""
+    return not isinstance(cell, str) or key(cell) in MISSING or spells_number(cell) or looks_like_time(cell)
+
+
 def _all_values(row: Sequence[object]) -> bool:
-    return all(not isinstance(cell, str) or not cell.strip() or _VALUE.fullmatch(cell.strip()) for cell in row)
+    return all(map(_is_value, row))
 
 
 def _any_value(row: Sequence[object]) -> bool:
-    return any(_all_values([row[place]]) for place in _filled(row))
+    return any(_is_value(row[place]) for place in _filled(row))
 
 
 def find_header(head: Sequence[Sequence[object]], options: ReadOptions) -> int:
@@ -116,9 +122,11 @@ def find_header(head: Sequence[Sequence[object]], options: ReadOptions) -> int:
     with_values = [width for width, index in zip(widths, used, strict=True) if _any_value(head[index])]
     usual = int(np.median(with_values or widths))
     at = next(place for place, width in enumerate(widths) if width >= max(usual - 1, min(usual, 2)))
-    # A title can be as wide as a narrow table; the header is then the last row of text.
+    # A title can be as wide as a narrow table; the header is then the row of text below it.
     while at + 2 < len(used) and not _any_value(head[used[at + 1]]):
-        if widths[at + 1] <= widths[at] and widths[at] > 2:
+        row = head[used[at]]
+        like_a_title = widths[at] == 1 or _any_value(row) or str(row[_filled(row)[0]]).rstrip().endswith(":")
+        if widths[at + 1] <= widths[at] and not like_a_title:
             break
         at += 1
     if _all_values(head[used[at]]):

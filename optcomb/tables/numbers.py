@@ -14,58 +14,9 @@ import pyarrow.compute as pc
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
 from optcomb.tables.grid import Grid
-from optcomb.tables.names import key, tidy
+from optcomb.tables.names import key
 from optcomb.tables.options import ReadOptions
-
-MISSING = frozenset(
-    (
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "#na",
-        "#n/d",
-        "#n/d!",
-        "#nv",
-        "<na>",
-        "nan",
-        "null",
-        "none",
-        "nil",
-        "\\n",
-        "-",
-        "--",
-        "–",
-        "—",
-        "−",
-        ".",
-        "..",
-        "...",
-        "…",
-        ":",
-        "?",
-        "b.d.",
-        "brak",
-        "missing",
-    )
-)
-_UNITS = re.compile(r"%|(?:US|R)?\$|[€£¥₹₽]|zł|Kč|\b(?:PLN|EUR|USD|GBP|CHF|CZK|JPY|SEK|zl|kr)\b", re.IGNORECASE)
-_SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
-_EXPONENT = r"(?:[eE][-+]?\d+)?"
-_POINT = re.compile(r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d\d)*(?:,\d{3})+)(?:\.\d*)?|\.\d+)" + _EXPONENT, re.ASCII)
-_COMMA = re.compile(r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)" + _EXPONENT, re.ASCII)
-_PATTERNS = {".": _POINT, ",": _COMMA}
-
-
-def _bare(text: str) -> str:
-    """Without units, spaces between digits and unusual ways to write a minus."""
-    text = re.sub("[−–‐‑]", "-", _UNITS.sub("", tidy(text))).strip().removeprefix("'")
-    if text.startswith("(") and text.endswith(")"):
-        text = "-" + text[1:-1].strip()
-    elif text.endswith("-"):
-        text = "-" + text[:-1].strip()
-    return re.sub(r"^([-+]) ", r"\1", _SPACED.sub("", text))
+from optcomb.tables.spelling import MISSING, PATTERNS, UNITS, bare, spells_number
 
 
 def _is_number(cell: object) -> bool:
@@ -82,10 +33,7 @@ def share_of_numbers(cells: "pd.Series[Any]", options: ReadOptions) -> float:
         return 1.0
     words = _missing_words(options)
     filled = [cell for cell in cells.head(2000).dropna().head(200) if key(cell) not in words]
-    numbers = sum(
-        _is_number(cell) or (isinstance(cell, str) and any(p.fullmatch(_bare(cell)) for p in (_POINT, _COMMA)))
-        for cell in filled
-    )
+    numbers = sum(_is_number(cell) or (isinstance(cell, str) and spells_number(cell)) for cell in filled)
     return numbers / len(filled) if filled else 1.0
 
 
@@ -157,9 +105,9 @@ class _Written:
             if _is_number(cell):
                 self.known[code] = float(cell)
                 continue
-            self.units.update(_UNITS.findall(str(cell)))
-            self.texts[code] = text = _bare(str(cell))
-            fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(text)]
+            self.units.update(UNITS.findall(str(cell)))
+            self.texts[code] = text = bare(str(cell))
+            fits = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(text)]
             if not fits:
                 self._fail(
                     code,
@@ -200,7 +148,7 @@ class _Written:
     def values(self, mark: str) -> Floats:
         thousands = "," if mark == "." else "."
         for code, text in self.texts.items():
-            if not _PATTERNS[mark].fullmatch(text):
+            if not PATTERNS[mark].fullmatch(text):
                 self._fail(
                     code,
                     f"does not fit the decimal mark '{mark}' used for this column. Write all its numbers one "

@@ -78,7 +78,7 @@ def _holds_numbered_periods(cells: "pd.Series[Any]") -> bool:
     found = [re.fullmatch(r"((?:19|20)\d\d)[.,](\d\d?)", as_text(value)) for value in _head(cells)]
     periods = sorted({(int(match[1]), int(match[2])) for match in found if match})
     follows = [b in ((a[0], a[1] + 1), (a[0] + 1, 1)) for a, b in itertools.pairwise(periods)]
-    return len(periods) > 2 and all(found) and np.mean(follows) > 0.75
+    return bool(len(periods) > 2 and all(found) and np.mean(follows) > 0.75)
 
 
 def find_time(grid: Grid, free: Sequence[str], options: ReadOptions) -> list[str]:
@@ -87,7 +87,11 @@ def find_time(grid: Grid, free: Sequence[str], options: ReadOptions) -> list[str
     dated = [name for name in free if _holds_times(grid.columns[name])]
     if dated:
         return [first_named(dated, TIME) or dated[0]]
-    parts = {part: name for name in reversed(free) if (part := part_named(name)) and _head(grid.columns[name])}
+    parts = {
+        part: name
+        for name in reversed(free)
+        if (part := part_named(name)) and _labels_rows(grid.columns[name], options)
+    }
     for shape in (
         ("month", "day"),
         ("month", "dekad"),
@@ -108,6 +112,8 @@ def find_time(grid: Grid, free: Sequence[str], options: ReadOptions) -> list[str
 
 def _labels_rows(cells: "pd.Series[Any]", options: ReadOptions) -> bool:
     """Tells a time column from a forecast that happens to be called 'T' or 'data'."""
+    if not _head(cells):
+        return False
     return share_of_numbers(cells, options) < 0.5 or all(
         re.fullmatch(r"-?\d+|\d{4}[.,]\d+", as_text(value)) for value in _head(cells)
     )
@@ -125,7 +131,7 @@ def find_actual(candidates: Sequence[str]) -> str | None:
 def counts_rows_or_years(name: str, values: Floats, actual: Floats) -> bool:
     """Whether a numeric column only numbers the rows or gives their year or month."""
     if part_named(name) is not None:
-        return True
+        return np.array_equal(values, values.round(), equal_nan=True) and not _tracks(values, actual)
     named = plain(name) in _ROW_NUMBER or is_unnamed(name)
     if len(values) < (1 if named else 3) or not np.array_equal(values[:99], values[:99].round()):
         return False
@@ -140,8 +146,13 @@ def counts_rows_or_years(name: str, values: Floats, actual: Floats) -> bool:
 
 
 def _tracks(values: Floats, actual: Floats) -> bool:
-    known = ~np.isnan(actual)
-    return bool(known.any() and np.abs(values - actual)[known].mean() <= actual[known].std())
+    """Whether the values are close enough to the actuals to be a forecast of them."""
+    known = ~np.isnan(actual + values)
+    if not known.any():
+        return False
+    errors = (values - actual)[known]
+    in_step = np.ptp(errors) == 0 and abs(errors[0]) <= 2 * np.ptp(actual[known])
+    return bool(in_step or np.abs(errors).mean() <= actual[known].std())
 
 
 def drop_footnotes(grid: Grid, options: ReadOptions) -> None:

@@ -183,7 +183,7 @@ def training(table: Table, window: int | None = None, discount: float | None = N
     if len(columns) < len(table.names):
         warnings.append(empty_columns_warning([table.names[column] for column in np.flatnonzero(missing.all(axis=0))]))
         forecasts, missing = forecasts[:, columns], missing[:, columns]
-    usable = ~missing.all(axis=1) if table.missing == "fill" else ~missing.any(axis=1)
+    usable = ~np.asarray(missing.all(axis=1) if table.missing == "fill" else missing.any(axis=1))
     if table.missing == "fill" and missing[usable].any():
         warnings.append(filled_warning(int(missing[usable].sum())))
         forecasts = fill_rows(forecasts)

@@ -1,0 +1,124 @@
+"""The small frozen records that a Result is made of."""
+
+from collections.abc import Sequence
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict
+
+from optcomb.errors import InputError
+from optcomb.tables.calendars import Calendar
+from optcomb.tables.options import ReadOptions
+from optcomb.tables.reading import read_forecasts
+from optcomb.tables.table import Table
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, populate_by_name=True)
+
+
+class Fallback(Record):
+    solver: str
+    reason: str
+
+
+class SolverUsed(Record):
+    name: str
+    version: str
+    fallbacks: tuple[Fallback, ...] = ()
+    """The other solvers that were tried, and why their answer was not taken."""
+
+    @classmethod
+    def built_in(cls, name: str = "formula") -> "SolverUsed":
+        return cls(name=name, version=library_versions()["optcomb"])
+
+
+class LossValue(Record):
+    name: str
+    value: float | None
+
+
+class Costs(Record):
+    total: float
+    input: float
+    error: float
+
+
+class Check(Record):
+    """What was verified without the solver. Residuals are relative; None where one does not apply."""
+
+    feasibility: float
+    optimality: float | None = None
+    objective: float | None = None
+    proof: str | None = None
+
+
+class Lagrange(Record):
+    """Each multiplier is the change of the objective per unit of its constraint's right-hand side."""
+
+    multiplier: float | None
+    """For the weights' sum."""
+    dof: int | None = None
+    bounds: dict[str, float] = {}
+    constraints: dict[str, float] = {}
+    solver_multiplier: float | None = None
+    """The solver's own value of `multiplier`, where it gave one."""
+
+
+class Forecast(Record):
+    time: str
+    value: float | None
+    std_error: float | None = None
+    lower: float | None = None
+    upper: float | None = None
+    relative_error: float | None = None
+    admissible: bool | None = None
+    missing: tuple[str, ...] = ()
+    """Forecasts with weight that were absent in this period."""
+
+
+class InputSummary(Record):
+    sha256: str | None = None
+    rows: int = 0
+    """Rows fitted."""
+    actual: str = "actual"
+    forecasts: tuple[str, ...] = ()
+    time: tuple[str, ...] = ()
+    series: str | None = None
+    calendar: Calendar = Calendar()
+    last_stamp: int = 0
+
+    @classmethod
+    def of(cls, table: Table, rows: int, last: int, hashed: bool = True) -> "InputSummary":
+        return cls(
+            sha256=table.digest if hashed else None,
+            rows=rows,
+            actual=table.actual_name,
+            forecasts=table.names,
+            time=table.time.columns,
+            series=table.series_name,
+            calendar=table.time.calendar,
+            last_stamp=int(table.time.stamps[last]),
+        )
+
+    def read_new_rows(self, data: Any, names: Sequence[str], needs_time: bool, options: dict[str, Any]) -> Table:
+        """The named forecasts from a Table, a frame, an array in the fitted column order, or a file."""
+        if isinstance(data, Table):
+            data = data.to_frame()
+        elif isinstance(data, np.ndarray):
+            if np.atleast_2d(data).shape[1:] != (len(self.forecasts),):
+                raise InputError(f"An array needs one column for each of {', '.join(self.forecasts)}.")
+            data = pd.DataFrame(np.atleast_2d(data), columns=list(self.forecasts))
+        if self.calendar.unit in ("quarter", "month", "dekad", "week"):
+            options = {"frequency": self.calendar.unit, **options}
+        return read_forecasts(data, names, ReadOptions(**options), self.time, needs_time, self.forecasts)
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    from optcomb import __version__
+
+    return {"optcomb": __version__, **{name: version(name) for name in ("pyomo", "numpy", "scipy")}}
