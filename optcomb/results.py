@@ -105,13 +105,13 @@ class Result(Presentable, Record):
     filled: dict[str, float] | None = None
     forecast: tuple[Forecast, ...] = ()
     half_width: float | None = None
-    details: dict[str, Any] = {}
+    details: dict[str, Any] = Field(default_factory=dict)
     test: dict[str, Any] | None = None
     explanation: dict[str, Any] | None = None
     scenario: dict[str, Any] | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    specification: dict[str, Any] = {}
+    specification: dict[str, Any] = Field(default_factory=dict)
     input: InputSummary = InputSummary()
     versions: dict[str, str] = Field(default_factory=library_versions)
 

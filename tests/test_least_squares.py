@@ -52,7 +52,7 @@ def test_scale_changes_only_the_units(solver, scale):
         (table_of(Y, A=Y, B=Y), [0.5, 0.5], False),
         (table_of(Y + 1e9, A=A + 1e9, B=B + 1e9), [8 / 11, 3 / 11], True),
     ],
-    ids=["duplicates", "wide", "perfect", "one-forecast", "one-row", "one-row-tie", "collinear", "all-perfect", "high-level"],
+    ids=["duplicates", "wide", "perfect", "one-forecast", "one-row", "tie", "collinear", "all-perfect", "high"],
 )
 def test_hard_data(solver, table, weights, unique):
     result = oc.solve(oc.NERLS(), table, solver)

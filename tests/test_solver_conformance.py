@@ -57,7 +57,7 @@ def test_solves_what_it_declares_silently_and_refuses_the_rest(solver, kind, cap
 @pytest.mark.parametrize("form", ["at most", "at least", "equal", "sum"])
 def test_multipliers_are_derivatives(solver, kind, form):
     if kind not in solver["abilities"] or not solver["edited_models"]:
-        return pytest.skip("not for this solver")
+        pytest.skip("not for this solver")
 
     def solved(shift):
         model = PROBLEMS[kind].build(TABLE)
@@ -82,7 +82,7 @@ def test_multipliers_are_derivatives(solver, kind, form):
 
 def test_own_duals_have_our_sign(solver):
     if not solver["duals"]:
-        return pytest.skip("gives no duals")
+        pytest.skip("gives no duals")
     for kind in ("LP", "QP"):
         result = oc.solve(PROBLEMS[kind], TABLE, solver["name"])
         # The loss is homogeneous in the weights, which fixes the derivative by the sum.

@@ -34,11 +34,15 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, str | None]:
                 f"The file is not valid {marked} text. Name its encoding with --set data.encoding=NAME."
             ) from None
     page = _code_page(raw)
-    warning = f"The file is not UTF-8; read it as {page}. If names look wrong, use --set data.encoding=NAME."
+    warning = f"The file is not valid UTF-8; read it as {page}. If names look wrong, use --set data.encoding=NAME."
     return raw.decode(page, errors="replace"), warning
 
 
 def _code_page(raw: bytes) -> str:
+    as_utf8 = raw[:1_000_000].decode(errors="replace")
+    damaged = as_utf8.count("\ufffd")
+    if sum(not letter.isascii() for letter in as_utf8) > 3 * damaged > 0:
+        return "utf-8"  # With a stray byte or two.
     unusual = bytes(byte for byte in range(128, 256) if byte in raw)
     misfits = {}
     for page, alphabets in _ALPHABETS.items():
