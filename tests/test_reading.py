@@ -94,6 +94,8 @@ def test_code_pages(read, names, page):
         (["43924", "43925"], ["2020-04-03", "2020-04-04"]),
         (["20200403", "20200404"], ["2020-04-03", "2020-04-04"]),
         (["2020-04-03T01:00:00Z", "2020-04-03T02:00:00Z"], ["2020-04-03 01:00:00", "2020-04-03 02:00:00"]),
+        (["2020-10-25T02:00+02:00", "2020-10-25T02:00+01:00"], ["2020-10-25 00:00:00", "2020-10-25 01:00:00"]),
+        (["2020-10-25T00:00+02:00", "2020-10-26T00:00+01:00"], ["2020-10-25", "2020-10-26"]),
         (["Q4 2010", "Q1 2011"], ["2010Q4", "2011Q1"]),
         (["2010-Q4", "2011-Q1"], ["2010-Q4", "2011-Q1"]),
         (["Dec 2009", "Jan 2010"], ["2009-12", "2010-01"]),
@@ -150,6 +152,13 @@ def test_errors_name_the_place_and_the_option_that_settles_them(read, content, m
         read(content)
     if remedy:
         assert read(content, **remedy).names[0] == "A"
+
+
+def test_hours_across_a_change_of_clocks(read):
+    frame = pd.DataFrame({"time": pd.date_range("2020-10-01", periods=3000, freq="h", tz="Europe/Warsaw"), "y": 1.0})
+    table = oc.Table.from_frame(frame)
+    assert set(np.diff(table.time.stamps)) == {3600}
+    assert read(frame.to_csv(index=False)).digest == read(table.to_frame().to_csv(index=False)).digest == table.digest
 
 
 def test_another_column_settles_the_decimal_mark(read):

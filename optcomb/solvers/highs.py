@@ -79,14 +79,17 @@ class Highs(Solver):
         )
         if not _load(engine, program):
             return Answer("error", message="it rejected the model's coefficients")
-        engine.run()
+        discrete = program.integer.any()
+        if discrete:  # Only a search runs long enough to need the thread that lets Ctrl-C through.
+            _run_interruptibly(engine)
+        else:
+            engine.run()
         status, solution = engine.getModelStatus(), engine.getSolution()
         termination = _TERMINATIONS.get(status, "error")
         info = engine.getInfo()
         loaded = termination == "optimal" or info.primal_solution_status == highspy.kSolutionStatusFeasible
         if loaded:
             program.write(solution.col_value)
-        discrete = program.integer.any()
         return Answer(
             termination,
             loaded,
@@ -94,6 +97,16 @@ class Highs(Solver):
             duals=program.model_duals(solution.row_dual) if solution.dual_valid and not discrete else None,
             message=engine.modelStatusToString(status).lower(),
         )
+
+
+def _run_interruptibly(engine: Any) -> None:
+    engine.HandleUserInterrupt = True
+    worker = engine.startSolve()
+    try:
+        engine.wait()
+    finally:
+        engine.cancelSolve()
+        worker.join()
 
 
 def _load(engine: Any, program: Program) -> bool:

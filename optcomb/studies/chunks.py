@@ -59,13 +59,16 @@ class TableSource:
             raise InputError(NO_SERIES)
         self.table, self.count = table, len(table.series_bounds) - 1
         self.notes, self.warnings = table.notes, table.warnings
+        self.options = ReadOptions(missing=table.missing, residuals=table.residuals)
 
     def fingerprint(self) -> str:
-        return f"{self.table.digest} {self.table.missing} {self.table.residuals}"
+        return self.table.digest
 
     def chunks(self, size: int) -> Iterator[Chunk]:
         table, bounds, ids = self.table, self.table.series_bounds, self.table.ids_present()
-        size = max(min(size, _CHUNK_CELLS * self.count // max(table.forecasts.size, 1)), 1)
+        # Some methods hold an m×m matrix per series, which is the larger when there are few rows.
+        cells = max(table.forecasts.size // self.count, len(table.names) ** 2, 1)
+        size = max(min(size, _CHUNK_CELLS // cells), 1)
         for first in range(0, self.count, size):
             edges = bounds[first : first + size + 1]
             codes = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
@@ -102,7 +105,7 @@ class DatasetSource:
         self.count = len(self.homes)
 
     def fingerprint(self) -> str:
-        digest = hashlib.sha256(repr(self.options).encode())
+        digest = hashlib.sha256()
         for name in self.files:
             with Path(name).open("rb") as file:
                 digest.update(

@@ -50,10 +50,10 @@ def _from_data(data: Any, path: object) -> Any:
             return Comparison(data)
         return (Sweep if "scenario" in first else Frontier)([Result.model_validate(result) for result in data])
     if "summary" in data:
-        many = ManyResults.of(data["series"], data["notes"], data["warnings"])
+        many = ManyResults.of(data["series"], data["notes"], data["warnings"], data["input_sha256"])
         many.to_frame()  # A damaged entry should fail now, not at first use.
         return many
-    if "series" in data:
+    if isinstance(data.get("series"), dict):
         return ManySweeps(data["series"])
     if "subsets" in data:
         return Subsets.from_data(data)

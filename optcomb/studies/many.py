@@ -60,9 +60,8 @@ def solve_many(
         return _pooled(spec, whole_table(source), settings)
     refuse_shared_faults(spec, source, settings)
     task = SolveEach(spec, settings, holdout)
-    return ManyResults(
-        run_chunks(task, source, task.chunk_size, execution, progress), spec, source.notes, source.warnings
-    )
+    parts = run_chunks(task, source, task.chunk_size, execution, progress)
+    return ManyResults(parts, spec, source.notes, source.warnings, source.fingerprint)
 
 
 def whole_table(source: Source) -> Table:
@@ -96,7 +95,7 @@ def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
         for index, series_id in enumerate(table.ids_present())
     }
     notes = (*table.notes, f"Pooled: one set of weights, fitted on {shared.input.rows:,} rows of all series.")
-    return ManyResults.of(results, notes, shared.warnings)
+    return ManyResults.of(results, notes, shared.warnings, table.digest)
 
 
 def _applied(shared: Result, spec: Combination, own: Table) -> Result:

@@ -1,7 +1,7 @@
 """The results of many series. They are held as arrays, and a Result is made only when one is asked for."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,23 +26,31 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     """A mapping from series to Result, with tidy views of them all."""
 
     def __init__(
-        self, parts: Sequence[Part], spec: Any = None, notes: Sequence[str] = (), warnings: Sequence[str] = ()
+        self,
+        parts: Sequence[Part],
+        spec: Any,
+        notes: Sequence[str],
+        warnings: Sequence[str],
+        digest: str | Callable[[], str],
     ) -> None:
-        self._parts, self._spec = list(parts), spec
+        """A function for `digest` puts off hashing the input until the results are saved."""
+        self._parts, self._spec, self._digest = list(parts), spec, digest
         self.notes, self.warnings = tuple(notes), tuple(warnings)
 
     @classmethod
     def of(
-        cls, results: Mapping[Any, Mapping[str, Any]], notes: Sequence[str] = (), warnings: Sequence[str] = ()
+        cls, results: Mapping[Any, Mapping[str, Any]], notes: Sequence[str], warnings: Sequence[str], digest: str
     ) -> "ManyResults":
         """From each series' result as plain data."""
         data = {"results": {str(index): result for index, result in enumerate(results.values())}}
-        return cls(
-            [Part(list(results), data, {"settled": np.zeros(len(results), dtype=bool)})],
-            None,
-            notes,
-            warnings,
-        )
+        part = Part(list(results), data, {"settled": np.zeros(len(results), dtype=bool)})
+        return cls([part], None, notes, warnings, digest)
+
+    def _sha256(self) -> str:
+        return self._digest if isinstance(self._digest, str) else self._digest()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ManyResults, (self._parts, self._spec, self.notes, self.warnings, self._sha256())
 
     def __repr__(self) -> str:
         return f"ManyResults({len(self):,} series: {self.summary})"
@@ -124,6 +132,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         return {
             "format_version": FORMAT_VERSION,
             "summary": self.summary,
+            "input_sha256": self._sha256(),
             "warnings": list(self.warnings),
             "notes": list(self.notes),
             "series": {str(series_id): result.to_data() for series_id, result in self.items()},

@@ -47,7 +47,7 @@ def run_chunks(task: Task, source: Source, size: int, execution: Execution, prog
     """Chunks do not depend on where they run, so neither do the answers."""
     checkpoint = None
     if execution.checkpoint is not None:
-        checkpoint = Checkpoint(Path(execution.checkpoint), f"{task!r} {size}", source.fingerprint)
+        checkpoint = Checkpoint(Path(execution.checkpoint), f"{task!r} {source.options!r} {size}", source.fingerprint)
     parts = checkpoint.load() if checkpoint and execution.resume else {}
     waiting = ((index, chunk) for index, chunk in enumerate(source.chunks(size)) if index not in parts)
     done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()

@@ -31,7 +31,7 @@ _MONTHS = (
 )
 _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 _CLOCK = r"(?:,?[ T]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)? ?(?P<half>[AP]M)?)?"
-_ZONE = r"(?: ?(?:Z|UTC|GMT|[-+]\d\d:?\d\d))?"
+_ZONE = r"(?: ?(?:Z|UTC|GMT|(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)))?"
 _NAME = r"(?P<name>[^\W\d]{3,})\.?"
 _YEAR, _SHORT_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
 _FORMS = [
@@ -56,6 +56,7 @@ _FORMS = [
 ]
 _PATTERNS = {"quarter": "{year}Q{quarter}", "month": "{year}-{month:02}", "dekad": "{year}-D{dekad:02}"}
 _EXCEL_EPOCH = 25_569
+_MANY = 2_000
 
 Fail = Callable[[int, str], InputError]
 """Makes the error for the value at an index."""
@@ -103,8 +104,11 @@ def looks_like_time(value: object) -> bool:
 
 def read_times(values: "pd.Index[Any]", options: ReadOptions, is_date: bool, fail: Fail) -> Times | None:
     """Parse distinct values; None if they are only labels. `is_date` lets whole numbers be Excel dates."""
+    values = _in_bulk(values) if len(values) > _MANY else values
     if isinstance(values, pd.DatetimeIndex):
-        return _dates(values.tz_localize(None).to_numpy().astype("datetime64[s]").astype(np.int64))
+        local = values.tz_localize(None)
+        offsets = _seconds(local) - _seconds(values.tz_convert(None) if values.tz else local)
+        return _dates(_seconds(local), offsets=offsets)
     if values.dtype.kind in "iu":
         return _whole_numbers(values.to_numpy(np.int64), options, is_date, fail)
     if isinstance(values, pd.PeriodIndex) and values.freqstr.startswith("W"):
@@ -134,6 +138,21 @@ def read_times(values: "pd.Index[Any]", options: ReadOptions, is_date: bool, fai
     return periods_of_year(years, numbers, kind, fail, "{year}-Q{quarter}" if dashed else None)
 
 
+def _seconds(moments: pd.DatetimeIndex) -> Ints:
+    return moments.to_numpy().astype("datetime64[s]").astype(np.int64)
+
+
+def _in_bulk(values: "pd.Index[Any]") -> "pd.Index[Any]":
+    """Whole numbers and ISO dates need no look at each value."""
+    if pd.api.types.infer_dtype(values) == "string":
+        if values.str.fullmatch(r"\d{1,18}").all():
+            return values.astype(np.int64)
+        if values.str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?").all():
+            dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
+            return values if dates.hasnans else dates
+    return values
+
+
 def _period_number(text: str) -> int:
     return int(text) if text.isdecimal() else month_number(text) or 0
 
@@ -143,10 +162,13 @@ def _full_year(text: str) -> int:
     return year if len(text) > 2 else year + (2000 if year < 69 else 1900)
 
 
-def _dates(stamps: Ints, warning: str | None = None) -> Times:
+def _dates(stamps: Ints, warning: str | None = None, offsets: Any = 0) -> Times:
     # A clock time that every row shares says nothing about their spacing.
     if (stamps % DAY == stamps[0] % DAY).all():
         stamps = stamps - stamps[0] % DAY
+    elif np.ptp(offsets):
+        stamps = stamps - offsets  # When the clocks change, local times repeat or skip an hour.
+        warning = "The times have more than one offset from UTC, so they are shown in UTC."
     return Times(stamps, calendar_of_dates(np.unique(stamps)), warning)
 
 
@@ -251,7 +273,9 @@ def _written_dates(parts: list[dict[str, Any]], options: ReadOptions, fail: Fail
     either = [(index, int(part["first"]), int(part["other"])) for index, part in enumerate(parts) if "first" in part]
     unclear = [index for index, first, other in either if first != other]
     if options.date_order or not unclear:
-        return _dates(read(options.date_order or "dmy"))
+        zones = [(part.get("zone") or "+0", part.get("zone_minutes") or "0") for part in parts]
+        offsets = np.array([3600 * int(hours) + 60 * int(hours[0] + minutes) for hours, minutes in zones])
+        return _dates(read(options.date_order or "dmy"), offsets=offsets)
     if any(max(first, other) > 12 for _, first, other in either):
         return _dates(read("dmy" if any(first > 12 for _, first, _ in either) else "mdy"))
     even = [order for order in ("dmy", "mdy") if _evenly_spaced(_dates(read(order)))]
