@@ -164,7 +164,7 @@ def _full_year(text: str) -> int:
 
 def _dates(stamps: Ints, warning: str | None = None, offsets: Any = 0) -> Times:
     # A clock time that every row shares says nothing about their spacing.
-    if (stamps % DAY == stamps[0] % DAY).all():
+    if (stamps % DAY == stamps[0] % DAY).all() and not (np.ptp(offsets) and len(np.unique(stamps)) < len(stamps)):
         stamps = stamps - stamps[0] % DAY
     elif np.ptp(offsets):
         stamps = stamps - offsets  # When the clocks change, local times repeat or skip an hour.
