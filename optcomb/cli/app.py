@@ -1,6 +1,7 @@
 """The list of commands, and the exit status: 0 a result, 1 no solution, 2 bad input or solver, 130 interrupted."""
 
 import io
+import os
 import sys
 from typing import Annotated
 
@@ -53,6 +54,8 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # An old console cannot show every name, or λ.
+    # After Ctrl-C, Python's tracker frees a lock that Pyomo made in each worker, and would warn that it did.
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning")
     try:
         app(arguments, prog_name="optcomb")
     except (OptcombError, MemoryError) as error:

@@ -5,6 +5,8 @@ import logging
 import math
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import pyomo.environ as pyo
@@ -54,15 +56,21 @@ class PyomoSolver(Solver):
         self.abilities = abilities if self._family else {**abilities, "NLP": "local", "MINLP": "local"}
         self.install = FAMILIES[self._family][3] if self._family else f"install {name} so that Pyomo finds it"
 
+    @cached_property
+    def _interface(self) -> str | None:
+        """Pyomo's name for it. Its "cplex" wants an executable, while pip brings only the library."""
+        for name in (self.name, f"{self.name}_direct"):
+            # Plug-ins fail in many ways when their solver is absent.
+            with _quiet(), suppress(Exception):
+                if name in pyo.SolverFactory and pyo.SolverFactory(name).available(exception_flag=False):
+                    return name
+        return None
+
     def version(self) -> str | None:
+        if self._interface is None:
+            return None
         with _quiet():
-            try:
-                engine = pyo.SolverFactory(self.name)
-                if not engine.available(exception_flag=False):
-                    return None
-                return ".".join(map(str, (engine.version() or ("unknown",))[:3]))
-            except Exception:  # Plug-ins fail in many ways when their solver is absent.
-                return None
+            return ".".join(map(str, (pyo.SolverFactory(self._interface).version() or ("unknown",))[:3]))
 
     def check_options(self, options: Mapping[str, Any]) -> None:
         """Try each on a trivial model: solvers either stop at an unknown option or mention it in their log."""
@@ -73,7 +81,9 @@ class PyomoSolver(Solver):
             log = io.StringIO()
             with _quiet(), capture_output(log, capture_fd=True):
                 try:
-                    pyo.SolverFactory(self.name).solve(model, tee=True, load_solutions=False, options={name: value})
+                    pyo.SolverFactory(self._interface).solve(
+                        model, tee=True, load_solutions=False, options={name: value}
+                    )
                 except Exception:  # Each plug-in has its own exceptions.
                     log.write("invalid option")
             if re.search(
@@ -88,7 +98,7 @@ class PyomoSolver(Solver):
             _, time_option, gap_option, _ = FAMILIES[self._family]
             options = {time_option: seconds, gap_option: settings.gap, **options}
         with _quiet():
-            results = pyo.SolverFactory(self.name).solve(
+            results = pyo.SolverFactory(self._interface).solve(
                 model, load_solutions=False, tee=settings.verbose, timelimit=seconds, options=options
             )
             loaded = len(results.solution) > 0
