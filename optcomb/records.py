@@ -108,6 +108,8 @@ class InputSummary(Record):
         """The named forecasts from a Table, a frame, an array in the fitted column order, or a file."""
         if isinstance(data, Table):
             data = data.to_frame()
+        elif isinstance(data, pd.Series | dict) and all(np.ndim(value) == 0 for _, value in data.items()):
+            data = pd.DataFrame([dict(data.items())])  # One period's forecasts, by name.
         elif isinstance(data, np.ndarray):
             if np.atleast_2d(data).shape[1:] != (len(self.forecasts),):
                 raise InputError(f"An array needs one column for each of {', '.join(self.forecasts)}.")

@@ -8,10 +8,13 @@ import openpyxl
 import pandas as pd
 import pytest
 from pytest import approx
+from rich.console import Console
 from support import GDP_COST, ROOT, monthly, panel
 
 import optcomb as oc
 from optcomb.cli.setup import STARTER_FILES
+from optcomb.report.describe import describe
+from optcomb.report.terminal import print_document
 
 GDP, DEMAND = ROOT / "models/gdp.csv", ROOT / "models/demand.csv"
 
@@ -135,6 +138,14 @@ def test_sweep_includes_the_stop_and_keeps_infeasible_rows(run):
     ).json
     assert results[-1]["scenario"] == {"budget": 1000, "error_cost.quadratic": 5000}
     assert [result["status"] == "optimal" for result in results] == [False, False, True, False, True, False]
+
+
+def test_a_narrow_terminal_loses_no_column(gdp, k2):
+    screen = Console(file=io.StringIO(), width=72)
+    print_document(describe(oc.sweep(k2, gdp, {"budget": [800, 900], "error_cost.quadratic": 1000})), screen)
+    table = screen.file.getvalue().splitlines()[3:10]
+    assert table[-2].split() == ["900", "1000", "optimal", "848.31", "700", "148.31", "0.385111"]
+    assert table[-1] == "    Holt 0.73276, SR4 0.26724" and "848.3104" in table[-3]
 
 
 def test_compare_prints_a_list(run):

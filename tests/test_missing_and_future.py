@@ -47,6 +47,7 @@ def test_predict_matches_by_name_and_never_reads_a_zero_weight(fitted):
     frame = pd.DataFrame({"C": ["rubbish", "1,234"], " b": [22, 11], "a ": [11, 22]}, index=[7, 3])
     assert fitted.predict(frame).to_dict() == approx({7: 14, 3: 19})
     assert fitted.predict(frame.drop(columns="C")).tolist() == approx([14, 19])
+    assert fitted.predict({"A": 11, "B": 22}).tolist() == fitted.predict(frame.iloc[0]).tolist() == approx([14])
     assert fitted.predict(np.array([[11, 22, NAN]])).tolist() == approx([14])
 
 

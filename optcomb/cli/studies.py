@@ -69,6 +69,7 @@ def sweep(
     import optcomb as oc
     from optcomb.cli.grids import grid_values
     from optcomb.cli.job import Job, pairs
+    from optcomb.results import SOLVED
 
     job = Job(context.params)
     grid: dict[str, list[object]] = {}
@@ -84,7 +85,7 @@ def sweep(
             progress=progress,
             **job.execution,
         )
-    job.deliver(results, solved=bool(results.to_frame()["status"].isin(("optimal", "feasible", "formula")).any()))
+    job.deliver(results, solved=bool(results.to_frame()["status"].isin(SOLVED).any()))
 
 
 def compare(

@@ -15,7 +15,7 @@ from optcomb.models.spec import Combination
 from optcomb.models.weighting import Weighting
 from optcomb.tables.names import find, require
 from optcomb.tables.options import Named
-from optcomb.tables.sample import Sample, Training, future_start, require_one_series, training
+from optcomb.tables.sample import Sample, future_start
 from optcomb.tables.table import Table
 
 
@@ -33,15 +33,6 @@ class Formulation(Combination):
         block = pyo.Block(concrete=True)
         self._declare_on(block, table, with_objective=False)
         return block
-
-    def training(self, table: Table) -> Training:
-        require_one_series(table)
-        if table.residuals:
-            self.require_fit_for_residuals()
-        self.require_names_in(table.names)
-        fitted = training(table, self.window, self.discount)
-        self.require_fit_for(fitted.sample)
-        return fitted
 
     def _declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
         if self.seasons or self.shrink:

@@ -12,7 +12,8 @@ from optcomb.errors import InputError, counted
 from optcomb.losses import Loss, LossName
 from optcomb.saving import plain_data
 from optcomb.tables.options import Amount, Count, Number, Options
-from optcomb.tables.sample import Sample
+from optcomb.tables.sample import Sample, Training, require_one_series, training
+from optcomb.tables.table import Table
 
 Confidence = Annotated[Number, Field(gt=0, lt=1)]
 Horizon = Annotated[Count, Field(le=10_000)]
@@ -60,6 +61,15 @@ class Combination(Spec):
 
     def least_rows(self, forecasts: int) -> int:
         return 1
+
+    def training(self, table: Table) -> Training:
+        require_one_series(table)
+        if table.residuals:
+            self.require_fit_for_residuals()
+        self.require_names_in(table.names)
+        fitted = training(table, self.window, self.discount)
+        self.require_fit_for(fitted.sample)
+        return fitted
 
     def require_names_in(self, names: tuple[str, ...]) -> None:
         """Refuse options that name a forecast the table lacks."""

@@ -41,7 +41,7 @@ def _compact(results: ResultList) -> pd.DataFrame:
     answers: Any = [mix(result.weight_by_name or {}) if result.solved else result.message for result in results]
     names = {result.loss.name for result in results if result.loss}
     table = table.rename(columns={"loss_value": names.pop() if len(names) == 1 else "loss value"})
-    return table.assign(**{"weights" if all(result.solved for result in results) else "weights, or why none": answers})
+    return table.assign(**{"weights" if all(result.solved for result in results) else "weights or reason": answers})
 
 
 def _shared(results: ResultList) -> dict[str, list[str]]:

@@ -186,9 +186,7 @@ def _wma(result: Result) -> list[Section | None]:
     words.append(f"Multipliers: {details['multiplier_source']}.")
     if "residuals" in details:
         words.append(
-            "Optimality residuals: "
-            + ", ".join(f"{name} {abs(value):.0e}" for name, value in details["residuals"].items())
-            + "."
+            "Optimality residuals: " + ", ".join(_residual(*pair) for pair in details["residuals"].items()) + "."
         )
     order = pd.DataFrame({"constraint": list(lagrange.bounds), "μ": list(lagrange.bounds.values())})
     order.insert(1, "active", order["constraint"].isin(details["active"]))
@@ -220,6 +218,10 @@ def _holt_winters(result: Result) -> list[Section | None]:
     return sections
 
 
+def _residual(name: str, value: float) -> str:
+    return f"{name} {value:.0e}" if value else f"{name} 0"
+
+
 def _evidence(result: Result) -> Section:
     lines = [f"Status: {_STATUS[result.status]}." + (f" {result.message}" if result.solved and result.message else "")]
     if result.solver and result.solver.name != "formula":
@@ -233,9 +235,7 @@ def _evidence(result: Result) -> Section:
             "optimality": check.optimality,
             "objective": check.objective,
         }
-        found = ", ".join(
-            f"{name} {value:.0e}" if value else f"{name} 0" for name, value in residuals.items() if value is not None
-        )
+        found = ", ".join(_residual(name, value) for name, value in residuals.items() if value is not None)
         lines.append((f"Proved by {check.proof}. " if check.proof else "") + f"Residuals on rechecking: {found}.")
     if result.method != "wma" and result.lagrange and result.lagrange.constraints:
         duals = listed(f"{name} {show(value)}" for name, value in result.lagrange.constraints.items())

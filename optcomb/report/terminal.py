@@ -4,6 +4,7 @@ import io
 import re
 
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -24,16 +25,41 @@ def console(stderr: bool = False) -> Console:
     return made
 
 
-def _table(section: Section) -> Table:
-    assert section.table is not None
-    headings, numeric, rows = cells(section.table, section.most_rows)
+def _rich_table(headings: list[str], numeric: list[bool], rows: list[list[str]]) -> Table:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading, is_number in zip(headings, numeric, strict=True):
-        title = heading.removeprefix("weight_") if heading.startswith("weight_") else heading
-        table.add_column(literal(title), justify="right" if is_number else "left", overflow="fold", no_wrap=is_number)
+        table.add_column(literal(heading), justify="right" if is_number else "left")
     for row in rows:
         table.add_row(*map(literal, row))
     return table
+
+
+def _lines(headings: list[str], numeric: list[bool], rows: list[list[str]]) -> list[str]:
+    """At the table's natural width: squeezing would cut numbers or drop columns."""
+    buffer = io.StringIO()
+    unbounded = Console(file=buffer, width=1_000_000, color_system=None, force_jupyter=False)
+    unbounded.print(_rich_table(headings, numeric, rows))
+    return [line.rstrip() for line in buffer.getvalue().splitlines()]
+
+
+def _table_lines(section: Section, width: int) -> list[str]:
+    """If too wide, break the headings, and then move the longest text below its row."""
+    assert section.table is not None
+    headings, numeric, rows = cells(section.table, section.most_rows)
+    headings = [heading.removeprefix("weight_") for heading in headings]
+    lines = _lines(headings, numeric, rows)
+    if max(map(cell_len, lines)) > width:
+        headings = [re.sub(r"(?<=[_.])(?=[^_.]*$)", "\n", heading) for heading in headings]
+        lines = _lines(headings, numeric, rows)
+    sizes = [0 if is_number else max((len(row[at]) for row in rows), default=0) for at, is_number in enumerate(numeric)]
+    if max(map(cell_len, lines)) <= width or max(sizes) < 20 or len(sizes) < 2:
+        return lines
+    moved = sizes.index(max(sizes))
+    del headings[moved], numeric[moved]
+    below = [row.pop(moved) for row in rows]
+    lines = _lines(headings, numeric, rows)
+    pairs = zip(lines[-len(rows) :], below, strict=True)
+    return lines[: -len(rows)] + [f"{line}\n    {text}".rstrip() for line, text in pairs]
 
 
 def print_document(document: Document, out: Console) -> None:
@@ -42,7 +68,7 @@ def print_document(document: Document, out: Console) -> None:
         out.print()
         out.print(literal(section.title, "bold"), soft_wrap=True)
         if section.table is not None:
-            out.print(_table(section))
+            out.print(literal("\n".join(_table_lines(section, out.width))), soft_wrap=True)
             if (rest := len(section.table) - section.most_rows) > 0:
                 out.print(literal(f"... and {rest:,} more rows; --out or --json has them all.", "dim"))
         for line in section.lines:

@@ -17,6 +17,7 @@ from optcomb.models.spec import Combination
 from optcomb.results import FORMAT_VERSION, Presentable
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
+from optcomb.studies.chunks import one_or_many
 from optcomb.studies.fitting import combiner_of, seasons_of
 from optcomb.studies.intervals import conformal_rank, least_errors
 from optcomb.studies.origins import weights_at_origins
@@ -113,7 +114,8 @@ def compare(
     design = Design(specs, holdout, window, gap, settings_from(solver))
     require_installed(design.settings)
     running = execution_from(**execution)
-    if not isinstance(table, Table) or table.holds_many_series:
+    table = one_or_many(table)
+    if not isinstance(table, Table):
         from optcomb.studies.many_studies import compare_many
 
         return compare_many(design, table, pooled, progress, running)

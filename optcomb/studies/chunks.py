@@ -138,3 +138,11 @@ def source_of(data: Any, options: ReadOptions | None = None) -> Source:
     if isinstance(data, str | os.PathLike) and Path(data).is_dir():
         return DatasetSource(Path(data), options or ReadOptions())
     return TableSource(read(data, options or ReadOptions()))
+
+
+def one_or_many(data: Any) -> Table | Source:
+    """A Table if the data holds one series, and else a source of chunks."""
+    if isinstance(data, TableSource | DatasetSource) or (isinstance(data, str | os.PathLike) and Path(data).is_dir()):
+        return source_of(data)
+    table = data if isinstance(data, Table) else read(data, ReadOptions())
+    return TableSource(table) if table.holds_many_series else table

@@ -16,7 +16,7 @@ from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.assembly import assemble, with_forecast
-from optcomb.studies.fitting import Fit, fit_sample, season_rows, training_for
+from optcomb.studies.fitting import Fit, fit_sample, season_rows
 from optcomb.studies.intervals import held_out_spread
 from optcomb.studies.progress import Progress, silent
 from optcomb.studies.shortfall import diagnose
@@ -34,7 +34,7 @@ def combine(
     repeated: bool = False,
     progress: Progress = silent,
 ) -> Result:
-    fitted = training_for(spec, table)
+    fitted = spec.training(table)
     result = fit_result(spec, table, fitted, settings, repeated, progress)
     future = table.take(slice(future_start(table), None))
     if result.solved and len(future):
@@ -130,7 +130,7 @@ def with_test(result: Result, spec: Combination, table: Table, test: Table, same
     """Score the weights on other rows, beside the plain mean and the single forecast that fitted best."""
     if not result.solved:
         return result
-    test, sample = aligned_test(table, test), training_for(spec, table).sample
+    test, sample = aligned_test(table, test), spec.training(table).sample
     values, _, warnings = result._combine(test, same_calendar)
     scored = ~np.isnan(values)
     if not scored.any():

@@ -19,7 +19,7 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.auto import auto_weights
 from optcomb.studies.progress import Progress, silent
 from optcomb.studies.stacks import is_stackable, shrunk, weigh_stack
-from optcomb.tables.sample import Sample, Training, require_one_series, training
+from optcomb.tables.sample import Sample
 from optcomb.tables.table import Table
 
 
@@ -105,16 +105,6 @@ def weigh_many(spec: Combination, stack: Sample, settings: SolverSettings) -> tu
     for index in np.flatnonzero(np.isnan(weights).any(axis=1)).tolist():
         weights[index], intercepts[index] = weigh_one(spec, stack.member(index), settings)
     return weights, intercepts
-
-
-def training_for(spec: Combination, table: Table) -> Training:
-    require_one_series(table)
-    if table.residuals:
-        spec.require_fit_for_residuals()
-    spec.require_names_in(table.names)
-    fitted = training(table, spec.window, spec.discount)
-    spec.require_fit_for(fitted.sample)
-    return fitted
 
 
 def seasons_of(spec: Combination, table: Table, rows: Any = slice(None)) -> Ints | None:

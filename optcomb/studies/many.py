@@ -19,7 +19,6 @@ from optcomb.studies.assembly import with_forecast
 from optcomb.studies.bulk import SolveEach
 from optcomb.studies.chunks import DatasetSource, Source, source_of, table_of
 from optcomb.studies.combine import fit_result
-from optcomb.studies.fitting import training_for
 from optcomb.studies.many_results import ManyResults
 from optcomb.studies.parallel import execution_from, run_chunks
 from optcomb.studies.progress import Progress, silent
@@ -88,7 +87,7 @@ def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
     if not isinstance(spec, Combination):
         raise InputError(f"{spec.method} cannot be pooled: it is fitted on one series. Leave out pooled.")
     together = table.pooled()
-    shared = fit_result(spec, together, training_for(spec, together), settings, repeated=False)
+    shared = fit_result(spec, together, spec.training(together), settings, repeated=False)
     bounds = table.series_bounds
     results = {
         series_id: _applied(shared, spec, table.take(slice(bounds[index], bounds[index + 1]))).to_data()

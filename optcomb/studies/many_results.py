@@ -13,7 +13,7 @@ from optcomb.errors import InputError, OptcombWarning, counted, listed
 from optcomb.models.formulas import NOT_UNIQUE
 from optcomb.models.spec import Combination, Weights
 from optcomb.records import Check, InputSummary, Lagrange, LossValue, SolverUsed
-from optcomb.results import FORMAT_VERSION, Presentable, Result, aligned, tidy_row
+from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
 from optcomb.solvers.proof import BY_CONDITIONS
 from optcomb.studies.assembly import by_name, duplicate_warnings, forecast_points
 from optcomb.studies.chunks import Part
@@ -90,8 +90,8 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         frame.index = pd.Index(list(self), name=self._input.series or "series")
         in_order = [f"weight_{name}" for name in self._input.forecasts if f"weight_{name}" in frame]
         weights = in_order or [str(name) for name in frame if str(name).startswith("weight_")]
-        if weights:
-            solved = frame["status"].isin(("optimal", "feasible", "formula"))
+        if frame[weights].isna().to_numpy().any():
+            solved = frame["status"].isin(SOLVED)
             frame.loc[solved, weights] = frame.loc[solved, weights].fillna(0.0)
         if "intercept" in frame:
             frame["intercept"] = frame["intercept"].fillna(0.0)
@@ -146,7 +146,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         return aligned(values, table, frame)
 
     def _predict(self, data: Any, options: dict[str, Any]) -> tuple[Any, Any, list[str]]:
-        solved = self._tidy["status"].isin(("optimal", "feasible", "formula"))
+        solved = self._tidy["status"].isin(SOLVED)
         if not solved.any():
             raise InputError("No series has weights, so there is nothing to apply.")
         example = self[solved.idxmax()]

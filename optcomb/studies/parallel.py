@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -40,6 +40,9 @@ class Execution:
 
 
 def execution_from(client: Any = None, **options: Any) -> Execution:
+    known = [field.name for field in fields(Execution)]
+    if unknown := [name for name in options if name not in known]:
+        raise InputError(f"Unknown option '{unknown[0]}'. Check its spelling.")
     return Execution(**(options if client is None else {**options, "scheduler": client}))
 
 

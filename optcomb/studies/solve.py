@@ -18,7 +18,6 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.studies.assembly import with_forecast
 from optcomb.studies.combine import combine, combine_model, split_off, with_test
-from optcomb.studies.fitting import training_for
 from optcomb.studies.intervals import held_out_spread
 from optcomb.studies.moving_average import fit_wma
 from optcomb.studies.progress import Progress, silent
@@ -91,7 +90,7 @@ def solve_spec(
     result = with_test(combine(spec, earlier, settings, repeated, progress), spec, earlier, held, same_calendar=True)
     future = table.take(slice(future_start(table), None))
     if result.solved and len(future):
-        result = with_forecast(result, future, held_out_spread(spec, earlier, training_for(spec, earlier), settings))
+        result = with_forecast(result, future, held_out_spread(spec, earlier, spec.training(earlier), settings))
     return result
 
 

@@ -21,7 +21,7 @@ from optcomb.saving import plain_data
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.studies.combine import aligned_test, split_off
-from optcomb.studies.fitting import season_rows, seasons_of, training_for, weigh_many
+from optcomb.studies.fitting import season_rows, seasons_of, weigh_many
 from optcomb.studies.progress import Progress, silent
 from optcomb.tables import limits
 from optcomb.tables.sample import Sample, future_start, require_one_series, training
@@ -186,7 +186,7 @@ def _stack(sample: Sample, members: Ints) -> Sample:
 class _Scorer:
     def __init__(self, spec: Combination, table: Table, test: Table, measure: Loss, settings: SolverSettings) -> None:
         self.spec, self.test, self.measure, self.settings = spec, test, measure, settings
-        fitted = training_for(spec, table)
+        fitted = spec.training(table)
         if fitted.sample.names != table.names:
             raise InputError(f"A forecast is empty within the window of {spec.method}. Widen it, or drop the forecast.")
         groups, self.warnings = season_rows(spec, table, fitted.rows, len(table.names))

@@ -20,6 +20,7 @@ from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.studies.assembly import assemble, with_forecast
+from optcomb.studies.chunks import one_or_many
 from optcomb.studies.fitting import Fit
 from optcomb.studies.frontier import Trace, trace
 from optcomb.studies.parallel import execution_from
@@ -72,7 +73,8 @@ def sweep(
         settings_from(solver),
         execution_from(**execution),
     )
-    if not isinstance(table, Table) or table.holds_many_series:
+    table = one_or_many(table)
+    if not isinstance(table, Table):
         from optcomb.studies.many_studies import sweep_many
 
         return sweep_many(spec, table, cases, settings, pooled, progress, running)
@@ -82,7 +84,7 @@ def sweep(
 
 def all_scenarios(vary: Mapping[str, Iterable[Any]] | None, scenarios: Any) -> list[Scenario]:
     axes: dict[str, Any] = {
-        key: [values] if isinstance(values, str) else values if hasattr(values, "__len__") else list(values)
+        key: [values] if np.isscalar(values) else values if hasattr(values, "__len__") else list(values)
         for key, values in (vary or {}).items()
     }
     rows = [{}] if scenarios is None else _listed_scenarios(scenarios)

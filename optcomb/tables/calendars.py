@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints
+from optcomb.arrays import Ints, distinct
 
 Unit = Literal["row", "index", "year", "quarter", "month", "dekad", "week", "weekday", "day", "second"]
 DAY = 86_400
@@ -85,7 +85,7 @@ class Calendar:
         week_year, week, _ = moment.isocalendar()
         return self.pattern.format(
             date=moment.date().isoformat(),
-            time=moment.strftime("%H:%M:%S"),
+            time=moment.time().isoformat(),
             year=week_year if self.unit == "week" and DATE not in self.pattern else moment.year,
             half=(moment.month + 5) // 6,
             quarter=(moment.month + 2) // 3,
@@ -133,7 +133,7 @@ class Calendar:
         return units // self.step if units > self.step and units % self.step == 0 else None
 
     def spaced_as(self, stamps: Ints) -> "Calendar":
-        steps = np.diff(np.unique(self.ordinals(stamps)))
+        steps = np.diff(distinct(self.ordinals(stamps)))
         return replace(self, step=int(np.gcd.reduce(steps)) if len(steps) else 1)
 
 
@@ -189,14 +189,14 @@ class Timeline:
     def labels(self) -> list[str]:
         if self.texts is not None:
             return [str(text) for text in self.texts]
-        distinct, codes = np.unique(self.stamps, return_inverse=True)
-        texts = [self.calendar.label(stamp) for stamp in distinct.tolist()]
+        stamps, codes = np.unique(self.stamps, return_inverse=True)
+        texts = [self.calendar.label(stamp) for stamp in stamps.tolist()]
         return [texts[code] for code in codes.tolist()]
 
     def periods(self) -> Ints:
         """Periods since the first row, absent ones included. Irregular dates count one period each."""
-        distinct, ranks = np.unique(self.stamps, return_inverse=True)
-        counted = self.calendar.ordinals(distinct) // self.calendar.step
+        stamps, ranks = np.unique(self.stamps, return_inverse=True)
+        counted = self.calendar.ordinals(stamps) // self.calendar.step
         regular = len(counted) > 1 and np.diff(counted).min() == 1
         return np.asarray((counted - counted[0])[ranks] if regular else ranks, dtype=np.int64)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints
+from optcomb.arrays import Ints, distinct
 from optcomb.errors import InputError
 from optcomb.tables.calendars import DAY, Calendar, Unit, calendar_of_dates, stamp_of
 from optcomb.tables.names import plain, tidy
@@ -164,12 +164,12 @@ def _full_year(text: str) -> int:
 
 def _dates(stamps: Ints, warning: str | None = None, offsets: Any = 0) -> Times:
     # A clock time that every row shares says nothing about their spacing.
-    if (stamps % DAY == stamps[0] % DAY).all() and not (np.ptp(offsets) and len(np.unique(stamps)) < len(stamps)):
+    if (stamps % DAY == stamps[0] % DAY).all() and not (np.ptp(offsets) and len(distinct(stamps)) < len(stamps)):
         stamps = stamps - stamps[0] % DAY
     elif np.ptp(offsets):
         stamps = stamps - offsets  # When the clocks change, local times repeat or skip an hour.
         warning = "The times have more than one offset from UTC, so they are shown in UTC."
-    return Times(stamps, calendar_of_dates(np.unique(stamps)), warning)
+    return Times(stamps, calendar_of_dates(distinct(stamps)), warning)
 
 
 def _each(count: int, stamp: Callable[[int], int], fail: Fail) -> Ints:
@@ -291,5 +291,5 @@ def _written_dates(parts: list[dict[str, Any]], options: ReadOptions, fail: Fail
 
 
 def _evenly_spaced(times: Times) -> bool:
-    steps = np.diff(np.unique(times.calendar.ordinals(times.stamps)))
+    steps = np.diff(distinct(times.calendar.ordinals(times.stamps)))
     return len(steps) >= 3 and bool((steps == steps[0]).all())

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from optcomb.errors import InputError, nearest
 
@@ -17,7 +18,8 @@ def key(name: object) -> str:
     return tidy(name).casefold()
 
 
-def plain(name: object) -> str:
+@lru_cache(maxsize=4096)
+def plain(name: str) -> str:
     """Lower case without accents or separators, to look a name up among well-known ones."""
     letters = unicodedata.normalize("NFKD", key(name).replace("ł", "l"))
     return "".join(letter for letter in letters if letter.isalnum())

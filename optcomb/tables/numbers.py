@@ -64,7 +64,7 @@ def read_numbers(grid: Grid, names: Sequence[str], options: ReadOptions) -> dict
             f"Dropped the sign {' and '.join(sorted(units))} from numbers, without converting them."
         )
     for name, values in parsed.items():
-        if np.abs(values).max(initial=0.0, where=~np.isnan(values)) > 1e150:
+        if np.fmax.reduce(values) > 1e150 or np.fmin.reduce(values) < -1e150:
             index = int(np.argmax(np.abs(values) > 1e150))
             raise InputError(
                 f"{grid.place(index, name)}: {values[index]} is infinite or too large to square. Correct or "

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -159,7 +160,8 @@ def drop_footnotes(grid: Grid, options: ReadOptions) -> None:
     """Leave out closing rows that hold one piece of text and nothing else."""
     end = len(grid.rows)
     while end > 1 and len(grid.columns) > 1:
-        filled = [cells.iloc[end - 1] for cells in grid.columns.values() if not blank(cells.iloc[end - 1 : end])[0]]
+        row = (cells.iloc[end - 1 : end] for cells in grid.columns.values())
+        filled = list(islice((cell.iloc[0] for cell in row if not blank(cell)[0]), 2))
         if len(filled) != 1 or not isinstance(filled[0], str) or looks_like_time(filled[0]):
             break
         if share_of_numbers(pd.Series(filled), options) > 0:

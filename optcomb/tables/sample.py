@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrt
 
-from optcomb.arrays import Floats, Ints, Mask
+from optcomb.arrays import Floats, Ints, Mask, distinct
 from optcomb.errors import InputError, counted, listed
 from optcomb.tables.reading import duplicate_time
 from optcomb.tables.table import Table
@@ -116,6 +117,10 @@ class Sample:
 
 
 def triangle(matrix: Floats) -> Floats:
+    """The R of a QR factorisation."""
+    if matrix.ndim == 2 and len(matrix) > max(1000, matrix.shape[1]):
+        # The recursive routine is several times faster on tall matrices.
+        return np.asarray(np.triu(dgeqrt(min(matrix.shape[1], 8), matrix)[0][: matrix.shape[1]]))
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
@@ -171,7 +176,7 @@ def training(table: Table, window: int | None = None, discount: float | None = N
     if not known.any():
         raise InputError(f"Column '{table.actual_name}' has no values. Weights need rows with known actuals.")
     if window is not None:
-        stamps = np.unique(table.time.stamps[known])
+        stamps = distinct(table.time.stamps[known])
         known &= table.time.stamps >= stamps[-min(window, len(stamps))]
     rows = np.flatnonzero(known)
     forecasts = table.forecasts[_compact(rows)]
