@@ -63,6 +63,13 @@ def test_a_false_claim_of_infeasibility_is_not_passed_on(install, gdp):
     assert oc.solve(oc.NERLS(), gdp, "liar").status == "failed"
 
 
+@pytest.mark.parametrize("limit", ["budget", "input_budget"])
+def test_a_budget_that_is_wrongly_called_too_small(install, gdp, k2, limit):
+    install("scip", termination="infeasible")
+    result = oc.solve(k2.replace(**{"budget": None, limit: 900}), gdp)
+    assert result.solved and result.cost.input == 700
+
+
 @pytest.mark.parametrize("fault", [{"weights": [0.2] * 5}, {"termination": "limit"}])
 def test_auto_falls_back_and_records_it(install, gdp, fault):
     install("highs", **fault)

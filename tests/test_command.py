@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 from rich.console import Console
-from support import GDP_COST, ROOT, monthly, panel
+from support import GDP_COST, PRICES, ROOT, monthly, panel
 
 import optcomb as oc
 from optcomb.cli.setup import STARTER_FILES
@@ -107,6 +107,14 @@ def test_model_file_mistakes(run, old, new, message):
     shutil.copy(GDP, ".")
     Path("m.toml").write_text(GDP_COST.read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
     assert message in run("solve", "m.toml").err
+
+
+def test_prices_from_a_sheet_of_the_same_workbook(run):
+    with pd.ExcelWriter("book.xlsx") as book:
+        pd.read_csv(GDP).to_excel(book, sheet_name="Data", index=False)
+        pd.DataFrame([PRICES]).to_excel(book, sheet_name="Ceny", index=False)
+    done = run("frontier", "book.xlsx", "--set", "prices_sheet=ceny", "--set", "prices.SR4=250", "--json")
+    assert [point["cost"]["input"] for point in done.json] == [250, 300, 500, 550, 900]
 
 
 def test_profiles(run):

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from pytest import approx
-from support import monthly, panel
+from support import monthly, panel, random_table
 
 import optcomb as oc
 from optcomb.studies.bulk import SolveEach
@@ -194,7 +194,9 @@ def test_the_fast_path_resumes_too(tmp_path, monkeypatch):
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT to a process group")
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c(tmp_path, jobs):
-    panel(3000, 8).to_csv(tmp_path / "in.csv", index=False)
+    random_table(0, 24_000, 3).to_frame().assign(unique_id=np.arange(24_000) // 8).to_csv(
+        tmp_path / "in.csv", index=False
+    )
     command = [
         sys.executable,
         "-m",

@@ -25,16 +25,19 @@ def solvers(as_json: o.Json = False) -> None:
     if as_json:
         typer.echo(to_json(found), nl=False)
         return
-    columns = {"proves": "global", "searches": "local heuristic"}
-    rows = [
-        {"solver": solver["name"], "version": solver["version"] or "not installed"}
-        | {
-            title: " ".join(kind for kind, how in solver["abilities"].items() if how in ways)
-            for title, ways in columns.items()
-        }
-        | {"duals": solver["duals"], "edited models": solver["edited_models"]}
-        for solver in found
-    ]
+    verbs = {"global": "proves", "local": "local optima of", "heuristic": "searches"}
+    rows = []
+    for solver in found:
+        kinds = {verb: [kind for kind, own in solver["abilities"].items() if own == how] for how, verb in verbs.items()}
+        rows.append(
+            {
+                "solver": solver["name"],
+                "version": solver["version"] or "not installed",
+                "duals": solver["duals"],
+                "edited_models": solver["edited_models"],
+                "abilities": "; ".join(f"{verb} {' '.join(names)}" for verb, names in kinds.items() if names),
+            }
+        )
     lines = ["activeset takes squared losses only. Any other Pyomo solver works by its name."]
     lines += [f"To get {solver['name']}: {solver['install']}." for solver in found if not solver["installed"]]
     installed = ", ".join(solver["name"] for solver in found if solver["installed"])

@@ -40,18 +40,21 @@ class WMA(Spec):
 
     def build(self, table: Table) -> Any:
         """An unsolved Pyomo ConcreteModel, free to edit."""
-        model = self.block(table, pyo.ConcreteModel(name=self.method))
-        declare_objective(model, model.sse, pyo.value(model.sse_scale))
+        model = model_of(self._problem(table))
+        model.origin = Origin(self, table)
         return model
 
-    def block(self, table: Table, block: Any = None) -> Any:
+    def block(self, table: Table) -> Any:
         """The same model without its objective, as a Block."""
-        if self.lags == "auto":
-            raise InputError("A wma model needs its window. Give lags, such as the number that solve chose.")
-        block = pyo.Block(concrete=True) if block is None else block
-        declare(block, averages_problem(series_of(table).values, self.lags)[0])
+        block = pyo.Block(concrete=True)
+        declare(block, self._problem(table))
         block.origin = Origin(self, table)
         return block
+
+    def _problem(self, table: Table) -> Weighting:
+        if self.lags == "auto":
+            raise InputError("A wma model needs its window. Give lags, such as the number that solve chose.")
+        return averages_problem(series_of(table).values, self.lags)[0]
 
 
 def plain_averages(values: Floats, lags: int) -> Floats:
@@ -96,8 +99,14 @@ def declare(block: Any, problem: Weighting) -> None:
 
     matrix, target = problem.design
     terms.declare_residuals(block, matrix * kappa, target, block.increment)
-    block.sse_scale = pyo.Param(initialize=problem.sse_scale)
     block.sse = pyo.Expression(expr=problem.sse_scale * sum(block.residual[k] ** 2 for k in block.factor_rows))
+
+
+def model_of(problem: Weighting) -> Any:
+    model = pyo.ConcreteModel(name="wma")
+    declare(model, problem)
+    declare_objective(model, model.sse, problem.sse_scale)
+    return model
 
 
 def lag_names(lags: int) -> list[str]:

@@ -42,7 +42,7 @@ def write_workbook(document: Document, data: pd.DataFrame, path: Path) -> None:
         bold = book.add_format({"bold": True, "text_wrap": True, "valign": "top"})
         wrapped = book.add_format({"text_wrap": True, "valign": "top"})
         summary = book.add_worksheet("Summary")
-        summary.set_column(0, 0, 120)
+        summary.set_column(0, 0, 85)
         lines = [(document.headline, bold), *((f"Warning: {text}", wrapped) for text in document.warnings)]
         for section in document.sections:
             if section.lines:
@@ -58,16 +58,17 @@ def write_workbook(document: Document, data: pd.DataFrame, path: Path) -> None:
 
 def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
     sheet = book.add_worksheet(title)
-    heading = book.add_format({"bold": True, "bottom": 1, "bg_color": "#E8EEF6"})
+    heading = {"bold": True, "bottom": 1, "bg_color": "#E8EEF6"}
+    left, right = book.add_format(heading), book.add_format({**heading, "align": "right", "indent": 2})
     weight = book.add_format({"num_format": "0.00000"})
     for column, (name, values) in enumerate(table.items()):
         width = max([len(str(name)), *(len(show(value)) for value in values.head(200))])
-        sheet.set_column(column, column, min(max(width + 3, 12), 70))
-        sheet.write_string(0, column, str(name), heading)
+        sheet.set_column(column, column, min(max(width + 5, 12), 70))
+        sheet.write_string(0, column, str(name), right if values.dtype.kind in "fiu" else left)
         style = weight if str(name).startswith("weight") else None
         for row, value in enumerate(values.tolist(), start=1):
             if isinstance(value, bool):
-                sheet.write_boolean(row, column, value)
+                sheet.write_string(row, column, show(value))
             elif isinstance(value, Real) and math.isfinite(value):
                 sheet.write_number(row, column, value, style)
             elif not is_empty(value):

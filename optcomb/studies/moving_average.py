@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 from scipy.special import stdtrit
 
 from optcomb.arrays import Floats
@@ -11,7 +10,6 @@ from optcomb.errors import InputError, counted
 from optcomb.least_squares import multipliers
 from optcomb.models import wma
 from optcomb.models.formulas import NOT_UNIQUE
-from optcomb.models.origin import declare_objective
 from optcomb.models.restricted import NERLS
 from optcomb.models.weighting import Weighting
 from optcomb.records import Forecast, InputSummary, Lagrange, LossValue
@@ -32,7 +30,7 @@ def fit_wma(spec: wma.WMA, table: Table, settings: SolverSettings, **state: Any)
     lags, choice = (spec.lags, {}) if spec.lags != "auto" else choose_lags(series.values, spec.max_lags)
     weighting, periods = wma.averages_problem(series.values, lags)
     held = "make_block" in state
-    state.setdefault("make_block", lambda: _model(weighting))
+    state.setdefault("make_block", lambda: wma.model_of(weighting))
     problem = Problem(
         weighting=weighting,
         read_weights=wma.read_shares,
@@ -88,13 +86,6 @@ def fit_wma(spec: wma.WMA, table: Table, settings: SolverSettings, **state: Any)
         details=details,
         warnings=tuple(warnings),
     )
-
-
-def _model(weighting: Weighting) -> Any:
-    model = pyo.ConcreteModel(name="wma")
-    wma.declare(model, weighting)
-    declare_objective(model, model.sse, weighting.sse_scale)
-    return model
 
 
 def choose_lags(values: Floats, most: int) -> tuple[int, dict[str, Any]]:

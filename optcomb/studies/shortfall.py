@@ -43,6 +43,12 @@ def diagnose(spec: Cost, problem: Weighting, settings: SolverSettings) -> Outcom
             return tried["budget"]
     if purchase.input_budget < np.inf:
         tried["input_budget"] = least("input", input_budget=np.inf)
+        found = tried["input_budget"]
+        if found.weights is not None and problem.violation(found.weights) <= SLACK:
+            doubt = "Not proved optimal: the solver called the model infeasible, but this answer meets every limit."
+            return Outcome(
+                "feasible", doubt, found.weights, objective=problem.objective(found.weights), solver=found.solver
+            )
     together = len(tried) == 2 and all(outcome.objective is None for outcome in tried.values())
     if together:
         tried = {"input_budget": least("input", budget=np.inf, input_budget=np.inf)}
