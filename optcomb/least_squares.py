@@ -64,8 +64,8 @@ def shortest_solution(matrix: Floats, target: Floats, sizes: Floats) -> tuple[Fl
     return solution / sizes, right[rank:].T / sizes[:, None]
 
 
-def balanced_step(matrix: Floats, residual: Floats) -> tuple[Floats, Floats]:
-    """The shortest d with Σd = 0 that minimises ‖residual + Ad‖, and an orthonormal basis of the free ones."""
+def balanced_step(matrix: Floats, residual: Floats, shortest: bool = True) -> tuple[Floats, Floats]:
+    """A (shortest) d with Σd = 0 that minimises ‖residual + Ad‖, and an orthonormal basis of the free ones."""
     norms = column_norms(matrix)
     pivot = int(norms.argmin())
     others = np.arange(len(norms)) != pivot
@@ -74,7 +74,7 @@ def balanced_step(matrix: Floats, residual: Floats) -> tuple[Floats, Floats]:
     both[others] = np.column_stack([step, null])
     both[pivot] = -both.sum(axis=0)
     basis = np.linalg.qr(both[:, 1:])[0] if null.size else both[:, 1:]
-    return both[:, 0] - basis @ (basis.T @ both[:, 0]), basis
+    return both[:, 0] - basis @ (basis.T @ both[:, 0]) if shortest else both[:, 0], basis
 
 
 def affine_weights(matrix: Floats) -> tuple[Floats, bool]:
@@ -83,7 +83,11 @@ def affine_weights(matrix: Floats) -> tuple[Floats, bool]:
     weights[column_norms(matrix).argmin()] = 1.0
     step, basis = balanced_step(matrix, matrix @ weights)
     weights += step
-    return weights - basis @ (basis.T @ weights), not basis.size
+    if basis.size:
+        weights -= basis @ (basis.T @ weights)
+        # Where columns differ greatly in size, the move to least norm disturbs the fit by more than rounding.
+        weights += balanced_step(matrix, matrix @ weights, shortest=False)[0]
+    return weights, not basis.size
 
 
 def regression_weights(matrix: Floats, target: Floats) -> tuple[Floats, bool]:
@@ -126,6 +130,7 @@ def bounded_weights(matrix: Floats, lower: Floats, upper: Floats) -> Floats:
 def _active_set(matrix: Floats, weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """From feasible weights: step to the optimum of the free ones, then free the most promising pair."""
     free = (weights > lower) & (weights < upper)
+    refined = np.inf
     for _ in range(30 * len(weights)):
         if free.sum() > 1:
             step = np.zeros(len(weights))
@@ -139,8 +144,11 @@ def _active_set(matrix: Floats, weights: Floats, lower: Floats, upper: Floats) -
                 free[blocking] = False
                 continue
         residual, falling, rising = _worst_pair(matrix, weights, lower, upper, 1e-13)
-        if residual <= 1e-13 or (free[falling] and free[rising]):
+        if residual <= 1e-13 or (free[falling] and free[rising] and residual > refined / 2):
             break
+        if free[falling] and free[rising]:  # Only rounding is left, and the same step again removes most of it.
+            refined = float(residual)
+            continue
         # An exact line search along the pair guarantees progress, so the method cannot cycle.
         direction = matrix[:, rising] - matrix[:, falling]
         move = -(direction @ (matrix @ weights)) / (direction @ direction)

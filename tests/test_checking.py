@@ -66,8 +66,13 @@ def test_a_false_claim_of_infeasibility_is_not_passed_on(install, gdp):
 @pytest.mark.parametrize("limit", ["budget", "input_budget"])
 def test_a_budget_that_is_wrongly_called_too_small(install, gdp, k2, limit):
     install("scip", termination="infeasible")
-    result = oc.solve(k2.replace(**{"budget": None, limit: 900}), gdp)
-    assert result.solved and result.cost.input == 700
+    result = oc.solve(k2.replace(**{"budget": None, limit: 850}), gdp)
+    assert (result.status, result.cost.total) == ("optimal", approx(848.310, abs=1e-3))
+
+
+def test_a_single_forecast_can_refute_infeasibility(install, gdp, k2):
+    install("liar", termination="infeasible")
+    assert oc.solve(k2.replace(loss="mae"), gdp, "liar").status == "failed"
 
 
 @pytest.mark.parametrize("fault", [{"weights": [0.2] * 5}, {"termination": "limit"}])

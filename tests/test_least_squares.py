@@ -81,6 +81,15 @@ def test_mostly_wild_forecasts_do_not_either():
     assert (result.status, result.weights["A"]) == ("optimal", approx(8 / 11, abs=1e-9))
 
 
+@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("bounds", [None, {"f1": (-0.2, 1)}])
+def test_erls_fits_exactly_with_many_columns_of_every_size(seed, bounds):
+    rng = np.random.default_rng(seed)
+    errors = rng.normal(size=(5, 7)) * 10.0 ** rng.integers(-4, 5, 7)
+    result = oc.solve(oc.ERLS(bounds=bounds), oc.Table.from_arrays(np.zeros(5), errors))
+    assert result.status == "optimal" and result.loss.value < 1e-9 * abs(errors).mean(axis=0).min()
+
+
 def test_model_size_does_not_grow_with_rows():
     sizes = {
         (model.nvariables(), model.nconstraints())

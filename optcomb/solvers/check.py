@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from optcomb.models.weighting import SLACK
 from optcomb.solvers.check_data import check_least_squares, check_search
 from optcomb.solvers.check_model import check_model
 from optcomb.solvers.problem import Outcome, Problem
@@ -35,6 +36,8 @@ def _without_point(problem: Problem, answer: Answer, ability: Ability) -> Outcom
     if answer.termination in ("infeasible", "unbounded") and ability != "heuristic":
         if weighting is not None and weighting.purchase is None:
             return Outcome("failed", f"it called a feasible, bounded problem {answer.termination}")
+        if weighting is not None and any(weighting.violation(alone) <= SLACK for alone in np.eye(len(weighting.lower))):
+            return Outcome("failed", "it called the model infeasible, though one forecast alone meets every limit")
         return Outcome("infeasible", "No weights meet all the constraints.")
     bound = answer.bound if ability == "global" and answer.bound is not None and np.isfinite(answer.bound) else None
     unit = problem.unit if "block" in vars(problem) and bound is not None else 1.0

@@ -43,7 +43,9 @@ def optimise(problem: Problem, settings: SolverSettings) -> Outcome:
             enough = (outcome.gap or 1.0) <= settings.gap or (
                 problem.weighting is None and outcome.status == "feasible"
             )
-            if outcome.status in ("optimal", "infeasible") or enough:
+            # activeset has no feasibility tolerance to trip over, so it gets the last word on infeasibility.
+            disputable = solver.reads_model and weighting is not None and weighting.loss.squared
+            if outcome.status == "optimal" or (outcome.status == "infeasible" and not disputable) or enough:
                 break
         if not tried:
             raise SolverError("No installed solver fits this model. See `optcomb solvers`.")

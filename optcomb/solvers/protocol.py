@@ -69,7 +69,7 @@ class Solver:
     def refusal(self, problem: "Problem") -> str | None:
         """Why this solver cannot take the problem, or None."""
         if problem.problem_class not in self.abilities:
-            kind = "a Python function" if problem.problem_class == "function" else f"a {problem.problem_class}"
+            kind = "a Python function" if problem.problem_class == "function" else f"{problem.problem_class} problems"
             return f"it cannot solve {kind}"
         return None
 
