@@ -12,7 +12,7 @@ from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsed
 from rich.progress import Progress as Bar
 
 from optcomb.errors import InputError
-from optcomb.models.catalogue import METHODS, applicable, make_spec
+from optcomb.models.catalogue import carried_over, make_spec
 from optcomb.models.spec import Spec
 from optcomb.report import display
 from optcomb.report.describe import describe
@@ -72,15 +72,9 @@ class Job:
 
     def spec_for(self, method: str) -> Spec:
         """The model's options, as far as they apply to this method."""
-        keys = self.model.model_keys
-        strangers = {
-            name: value
-            for name, value in keys.items()
-            if not any(name in kind.model_fields for kind in METHODS.values())
-        }
         name, *own = method.split(":")
         options = {key: parse_value(key, value) for key, value in pairs(own, f"--method {name}:")}
-        return make_spec({**applicable(name, keys), **strangers, **options, "method": name})
+        return make_spec({**carried_over(name, self.model.model_keys), **options, "method": name})
 
     def methods(self, defaults: tuple[str, ...]) -> dict[str, Spec]:
         names = [name.strip() for text in self.flags.get("methods") or () for name in text.split(",") if name.strip()]

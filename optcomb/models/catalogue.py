@@ -56,6 +56,12 @@ def applicable(method: object, options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if name in kind.model_fields and name not in excluded}
 
 
+def carried_over(method: object, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The applicable options, and any that no method knows, so that a misspelt key is still an error."""
+    known = {name for kind in METHODS.values() for name in kind.model_fields}
+    return applicable(method, options) | {name: value for name, value in options.items() if name not in known}
+
+
 def labelled_combinations(methods: Any) -> dict[str, Combination]:
     """From names, specifications, or a dict of label to either."""
     methods = [methods] if isinstance(methods, str | Spec) else methods

@@ -15,7 +15,7 @@ from optcomb.models.spec import Combination
 from optcomb.models.weighting import Weighting
 from optcomb.tables.names import find, require
 from optcomb.tables.options import Named
-from optcomb.tables.sample import Sample, future_start
+from optcomb.tables.sample import Sample, future_rows
 from optcomb.tables.table import Table
 
 
@@ -45,7 +45,7 @@ class Formulation(Combination):
         self.declare(block, problem)
         if with_objective:
             self.declare_objective(block, problem)
-        future = table.take(slice(future_start(table), None))
+        future = future_rows(table)
         rows = dict(zip(future.time.labels(), future.forecasts[:, fitted.columns], strict=True))
         complete = {label: row for label, row in rows.items() if not np.isnan(row).any()}
         block.future = pyo.Set(initialize=list(complete), doc="Periods with every forecast and no actual yet")

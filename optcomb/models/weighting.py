@@ -56,6 +56,9 @@ class Purchase:
     def bought(self, weights: Floats) -> Mask:
         return np.asarray((weights > 0) | self.must_use)
 
+    def spent_on(self, weights: Floats) -> float:
+        return self.input_cost(self.bought(weights))
+
     def overrun(self, input_cost: float, loss: float) -> float:
         """The largest relative excess over the budgets and the bar on the loss."""
         pairs = (
@@ -129,7 +132,7 @@ class Weighting:
         """In the user's units, from the data: total cost, the sum of squared errors, or the loss."""
         purchase = self.purchase
         if purchase is not None and purchase.goal != "loss":
-            spent = purchase.input_cost(purchase.bought(weights))
+            spent = purchase.spent_on(weights)
             return spent if purchase.goal == "input" else spent + purchase.error_cost(self.loss_of(weights))
         if self.loss.squared:
             return float((self.sample.weighted(self.errors(weights, intercept)[:, None]) ** 2).sum())

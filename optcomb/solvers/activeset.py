@@ -11,8 +11,6 @@ from optcomb.solvers.branching import Optimum, Search
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
 
-EDITED = "it works from the specification, so it cannot honour changes made to the Pyomo model"
-
 
 class ActiveSet(Solver):
     name = "activeset"
@@ -29,8 +27,6 @@ class ActiveSet(Solver):
             raise InputError(f"activeset has no option '{next(iter(options))}'. It takes only time_limit.")
 
     def refusal(self, problem: Problem) -> str | None:
-        if problem.edited:
-            return EDITED
         if problem.weighting is None or not problem.weighting.loss.squared or problem.has_function:
             return "it solves only weighting problems with a squared loss (mse, rmse, theil)"
         return None

@@ -147,8 +147,8 @@ class Conditions:
         values = np.concatenate([(program.matrix @ point)[:-1], point])
         # Directions d along which the objective is flat and no active limit is crossed.
         at_lower, at_upper = (room <= 1e-8 for room in self.slacks(point))
-        low = np.where(priced | at_lower, 0.0, np.maximum(self.lower - values, -np.inf))
-        high = np.where(priced | at_upper, 0.0, np.minimum(self.upper - values, np.inf))
+        low = np.where(priced | at_lower, 0.0, self.lower - values)
+        high = np.where(priced | at_upper, 0.0, self.upper - values)
         bounds = np.column_stack([low, high])[self.rows :]
         bounds[columns] = bounds[columns].clip(-1.0, 1.0)
         matrix, low, high = program.matrix[:-1], low[: self.rows], high[: self.rows]

@@ -12,7 +12,6 @@ from optcomb.arrays import Floats, Mask
 from optcomb.errors import InputError
 from optcomb.least_squares import onto_bounds
 from optcomb.models.weighting import SLACK, Weighting, can_sum_to_one
-from optcomb.solvers.activeset import EDITED
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, package_version
 from optcomb.solvers.refit import refit
@@ -45,8 +44,6 @@ class Deap(Solver):
             raise InputError(f"deap options: {error}") from None
 
     def refusal(self, problem: Problem) -> str | None:
-        if problem.edited:
-            return EDITED
         if problem.weighting is None or problem.weighting.regression or np.isinf(problem.weighting.lower).any():
             return "it searches only weights that are bounded below and sum to one"
         return None

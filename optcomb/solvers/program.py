@@ -171,9 +171,6 @@ class Program:
         for variable, value in zip(self.variables, np.asarray(point, dtype=float).tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
 
-    def model_units(self, objective: float) -> float:
-        return float((objective + self.offset) * self.scales[-1])
-
     def model_duals(self, duals: Any) -> dict[Any, float]:
         values = np.asarray(duals) * self.scales[-1] / self.scales[:-1]
         return dict(zip(self.constraints, values.tolist(), strict=True))

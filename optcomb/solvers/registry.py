@@ -10,7 +10,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from optcomb.errors import InputError, OptcombWarning, SolverError, nearest
-from optcomb.solvers.activeset import EDITED, ActiveSet
+from optcomb.solvers.activeset import ActiveSet
 from optcomb.solvers.by_name import FAMILIES, PyomoSolver
 from optcomb.solvers.evolution import Deap
 from optcomb.solvers.highs import Highs
@@ -20,6 +20,7 @@ from optcomb.solvers.protocol import Solver, SolverSettings
 from optcomb.solvers.scip import Scip
 from optcomb.tables.toml_files import read_toml
 
+EDITED = "it works from the specification, so it cannot honour changes made to the Pyomo model"
 LARGE_SELECTION = 15
 """Forecasts above which `auto` prefers activeset to SCIP."""
 

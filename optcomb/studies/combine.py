@@ -21,7 +21,7 @@ from optcomb.studies.intervals import held_out_spread
 from optcomb.studies.progress import Progress, silent
 from optcomb.studies.shortfall import diagnose
 from optcomb.tables.names import find
-from optcomb.tables.sample import Training, fill_rows, future_start, require_one_series
+from optcomb.tables.sample import Training, fill_rows, future_rows, require_one_series
 from optcomb.tables.table import Table
 
 _QUICK_ROWS = 10_000
@@ -36,7 +36,7 @@ def combine(
 ) -> Result:
     fitted = spec.training(table)
     result = fit_result(spec, table, fitted, settings, repeated, progress)
-    future = table.take(slice(future_start(table), None))
+    future = future_rows(table)
     if result.solved and len(future):
         return with_forecast(result, future, held_out_spread(spec, table, fitted, settings))
     # With no future rows yet, `predict` can still use the interval, where a second fit costs next to nothing.
@@ -90,7 +90,7 @@ def combine_model(spec: Formulation, table: Table, block: Any, settings: SolverS
         result = _result_or_shortfall(spec, table, fitted, [Fit(outcome, weighting)], [], settings)
         if result.solved:
             spec.put(block, weighting, np.asarray(result.weights, dtype=float), result.intercept)
-    future = table.take(slice(future_start(table), None))
+    future = future_rows(table)
     if not result.solved or not len(future):
         return result
     edited = "No prediction intervals: an edited model cannot be fitted again on fewer rows."
@@ -145,6 +145,7 @@ def with_test(result: Result, spec: Combination, table: Table, test: Table, same
         "mean": (fill_rows(forecasts).mean(axis=1), present),
         "best_single": (forecasts[:, present.index(best)], [best]),
     }
+    purchase = spec.problem(sample).purchase if isinstance(spec, Cost) else None
     scores: dict[str, Any] = {}
     for name, (forecast, bought) in rivals.items():
         errors = forecast - test.actual
@@ -152,7 +153,7 @@ def with_test(result: Result, spec: Combination, table: Table, test: Table, same
         scores[name] = {"loss": {"name": spec.measure.name, "value": loss}}
         if loss is not None:
             scores[name]["losses"] = every_loss(errors, test.actual, spec.over, spec.under)
-            if isinstance(spec, Cost) and (purchase := spec.problem(sample).purchase):
+            if purchase is not None:
                 spent, error = purchase.input_cost(np.isin(sample.names, bought)), purchase.error_cost(loss)
                 scores[name]["cost"] = {"total": spent + error, "input": spent, "error": error}
     scores["best_single"]["name"] = best

@@ -78,7 +78,7 @@ def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Pr
             replace(outcome, status="feasible", message=doubt, check=Check(feasibility=0.0)) for outcome in outcomes
         ]
     purchase, points = purchase_of(problem), [o.weights for o in outcomes if o.weights is not None]
-    costs = np.array([purchase.input_cost(purchase.bought(weights)) for weights in points])
+    costs = np.array([purchase.spent_on(weights) for weights in points])
     return Trace(outcomes, costs, np.array([problem.loss_of(weights) for weights in points]), exact)
 
 
@@ -87,20 +87,16 @@ def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progr
     exact = Search(problem, goal).run(
         start + settings.time_limit, lambda: progress(time.monotonic() - start, settings.time_limit)
     )
-    solver = SolverUsed.built_in("activeset")
+    purchase, solver = purchase_of(problem), SolverUsed.built_in("activeset")
     outcomes = []
     for found in reversed(goal.weights):
-        weights, unique = settle_purchase(with_purchase(problem, input_budget=_spent(problem, found)), found, False)
-        limits = problem.bounds_for(purchase_of(problem).bought(weights))
+        weights, unique = settle_purchase(with_purchase(problem, input_budget=purchase.spent_on(found)), found, False)
+        limits = problem.bounds_for(purchase.bought(weights))
         residual = float(optimality_residual(problem.design[0], weights, *limits))
         check = Check(feasibility=problem.violation(weights), optimality=residual, proof=BY_BOUND)
         exact = exact and check.feasibility <= SLACK and residual <= OPTIMALITY_TOLERANCE
         outcomes.append(Outcome("optimal", weights=weights, check=check, unique=unique, solver=solver))
     return outcomes, exact
-
-
-def _spent(problem: Weighting, weights: Floats) -> float:
-    return purchase_of(problem).input_cost(purchase_of(problem).bought(weights))
 
 
 def _by_lowering_the_budget(
@@ -117,7 +113,7 @@ def _by_lowering_the_budget(
         exact = exact and outcome.status in ("optimal", "infeasible")
         if outcome.weights is None:
             break
-        loss, spent = problem.loss_of(outcome.weights), _spent(problem, outcome.weights)
+        loss, spent = problem.loss_of(outcome.weights), purchase.spent_on(outcome.weights)
         points = [point for point in points if point[0] < loss - 1e-9 * problem.loss_scale] + [(loss, outcome)]
         budget, most = spent - max(tick / 2, 1e-6 * spent, 1e-12), max(most, spent)
         progress(most - spent, most - purchase.fixed_cost)

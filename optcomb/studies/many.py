@@ -24,7 +24,7 @@ from optcomb.studies.parallel import execution_from, run_chunks
 from optcomb.studies.progress import Progress, silent
 from optcomb.tables.options import ReadOptions
 from optcomb.tables.reading import read
-from optcomb.tables.sample import fill_rows, future_start, training
+from optcomb.tables.sample import fill_rows, future_rows, future_start, training
 from optcomb.tables.table import Table
 
 
@@ -88,10 +88,9 @@ def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
         raise InputError(f"{spec.method} cannot be pooled: it is fitted on one series. Leave out pooled.")
     together = table.pooled()
     shared = fit_result(spec, together, spec.training(together), settings, repeated=False)
-    bounds = table.series_bounds
     results = {
-        series_id: _applied(shared, spec, table.take(slice(bounds[index], bounds[index + 1]))).to_data()
-        for index, series_id in enumerate(table.ids_present())
+        series_id: _applied(shared, spec, own).to_data()
+        for series_id, own in zip(table.ids_present(), table.each_series(), strict=True)
     }
     notes = (*table.notes, f"Pooled: one set of weights, fitted on {shared.input.rows:,} rows of all series.")
     return ManyResults.of(results, notes, shared.warnings, table.digest)
@@ -112,5 +111,5 @@ def _applied(shared: Result, spec: Combination, own: Table) -> Result:
         loss=LossValue(name=spec.measure.name, value=value),
         input=shared.input.model_copy(update={"last_stamp": last}),
     )
-    future = own.take(slice(future_start(own), None))
+    future = future_rows(own)
     return with_forecast(result, future, None) if len(future) else result

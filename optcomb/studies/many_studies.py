@@ -1,6 +1,5 @@
 """Backtests and sweeps of every series in a long table."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +17,7 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import require_installed
 from optcomb.studies.backtest import Comparison, Design, Entry, backtest
 from optcomb.studies.bulk import failed_result
-from optcomb.studies.chunks import Part, source_of
+from optcomb.studies.chunks import Part, Source
 from optcomb.studies.many import refuse_shared_faults, whole_table
 from optcomb.studies.parallel import Execution, run_chunks
 from optcomb.studies.progress import Progress
@@ -30,17 +29,12 @@ from optcomb.tables.table import Table
 _PER_SERIES = ("rows", "losses", "rmse_over_mean", "diebold_mariano", "coverage", "interval_rows", "reason")
 
 
-def _each_series(table: Table) -> Iterator[Table]:
-    bounds = table.series_bounds.tolist()
-    return (table.take(slice(start, stop)) for start, stop in itertools.pairwise(bounds))
-
-
 @dataclass(frozen=True)
 class _BacktestEach:
     design: Design
 
     def __call__(self, table: Table) -> Part:
-        return Part(table.ids_present(), [self.one(own) for own in _each_series(table)])
+        return Part(table.ids_present(), [self.one(own) for own in table.each_series()])
 
     def one(self, table: Table) -> list[Entry] | str:
         try:
@@ -57,8 +51,7 @@ class _BacktestEach:
         ]
 
 
-def compare_many(design: Design, panel: Any, pooled: bool, progress: Progress, execution: Execution) -> Comparison:
-    source = source_of(panel)
+def compare_many(design: Design, source: Source, pooled: bool, progress: Progress, execution: Execution) -> Comparison:
     if pooled:
         return _compare_pooled(design, whole_table(source), progress)
     for spec in design.methods.values():
@@ -167,7 +160,7 @@ class _SweepEach:
     settings: SolverSettings
 
     def __call__(self, table: Table) -> Part:
-        return Part(table.ids_present(), [self.one(own) for own in _each_series(table)])
+        return Part(table.ids_present(), [self.one(own) for own in table.each_series()])
 
     def one(self, table: Table) -> list[dict[str, Any]]:
         try:
@@ -178,14 +171,13 @@ class _SweepEach:
 
 def sweep_many(
     spec: Spec,
-    panel: Any,
+    source: Source,
     scenarios: Sequence[Scenario],
     settings: SolverSettings,
     pooled: bool,
     progress: Progress,
     execution: Execution,
 ) -> Sweep | ManySweeps:
-    source = source_of(panel)
     if pooled:
         return run_scenarios(spec, whole_table(source).pooled(), scenarios, settings, progress)
     limits.refuse_past(len(scenarios) * source.count, 10 * limits.SCENARIOS, "Scenarios × series", "Split the study.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from optcomb.errors import InputError, nearest
-from optcomb.models.catalogue import METHODS, applicable, make_spec
+from optcomb.models.catalogue import applicable, carried_over, make_spec
 from optcomb.models.spec import Spec
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.settings_keys import with_key
@@ -54,10 +54,7 @@ def read_model(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         section, name = _section_of(key)
         if (section, name) == ("model", "method") and "method" in sections["model"]:
             # The file's options for its own method do not follow it to another.
-            others = {
-                n: v for n, v in sections["model"].items() if not any(n in k.model_fields for k in METHODS.values())
-            }
-            sections["model"] = applicable(value, sections["model"]) | others
+            sections["model"] = carried_over(value, sections["model"])
         if (section, name) == ("solver", "name") and value != sections["solver"].get("name"):
             sections["solver"].pop("options", None)
         sections[section] = with_key(sections[section], name, value)

@@ -22,7 +22,7 @@ from optcomb.studies.intervals import held_out_spread
 from optcomb.studies.moving_average import fit_wma
 from optcomb.studies.progress import Progress, silent
 from optcomb.studies.seasonal_smoothing import fit_holt_winters
-from optcomb.tables.sample import future_start
+from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
 
 
@@ -88,7 +88,7 @@ def solve_spec(
         return result if test is None else with_test(result, spec, table, test, same_calendar=False)
     earlier, held = split_off(table, holdout)
     result = with_test(combine(spec, earlier, settings, repeated, progress), spec, earlier, held, same_calendar=True)
-    future = table.take(slice(future_start(table), None))
+    future = future_rows(table)
     if result.solved and len(future):
         result = with_forecast(result, future, held_out_spread(spec, earlier, spec.training(earlier), settings))
     return result

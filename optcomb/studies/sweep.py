@@ -34,7 +34,7 @@ from optcomb.tables.files import open_grid
 from optcomb.tables.grid import blank
 from optcomb.tables.numbers import read_numbers, share_of_numbers
 from optcomb.tables.options import ReadOptions
-from optcomb.tables.sample import Training, future_start, require_one_series
+from optcomb.tables.sample import Training, future_rows, require_one_series
 from optcomb.tables.table import Table
 
 if TYPE_CHECKING:
@@ -204,7 +204,7 @@ def _from_frontier(spec: Cost, table: Table, fitted: Training, found: Trace) -> 
         if (totals[allowed] <= totals[best] * (1 + 1e-11)).sum() > 1:
             outcome = replace(outcome, unique=False)
         result = assemble(spec, table, fitted, [Fit(outcome, problem)])
-        future = table.take(slice(future_start(table), None))
+        future = future_rows(table)
         return with_forecast(result, future, None) if len(future) else result
     options = {"budget": totals[accurate & within_input], "input_budget": spent[accurate & within_total]}
     smallest = {name: rounded_up(values.min()) for name, values in options.items() if len(values)}

@@ -32,7 +32,7 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Grid:
     delimiter = options.delimiter or (declared[1] if declared else _delimiter(start))
     head = _rows(start, delimiter, max(HEAD_ROWS, options.header_row or 0), strict=len(start) == len(text))
     widest = max(map(len, head), default=0)
-    limits.refuse_past(widest, limits.COLUMNS, "Columns", "Put periods in rows and forecasts in columns.")
+    limits.refuse_too_wide(widest)
     top = find_header(head, options)
     if options.delimiter is None and delimiter == "," and len(head[top]) == 1:
         delimiter = ";"  # One column, so any comma below is part of a number.

@@ -104,7 +104,7 @@ def _partition_keys(folder: Path) -> list[str]:
 def read_parquet(dataset: Any, options: ReadOptions) -> Grid:
     try:
         width = len(dataset.schema)
-        limits.refuse_past(width, limits.COLUMNS, "Columns", "Put periods in rows and forecasts in columns.")
+        limits.refuse_too_wide(width)
         remedy = "Partition it by series and pass the folder with --jobs or --scheduler."
         limits.refuse_past(dataset.count_rows() * width, limits.TABLE_CELLS, "Cells", remedy)
         frame = dataset.to_table().to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)

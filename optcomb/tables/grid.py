@@ -58,7 +58,7 @@ def make_grid(
     from_file: bool = True,
 ) -> Grid:
     """Name the columns, and leave out skipped rows, empty rows and columns with neither name nor cells."""
-    limits.refuse_past(len(columns), limits.COLUMNS, "Columns", "Put periods in rows and forecasts in columns.")
+    limits.refuse_too_wide(len(columns))
     named: dict[str, pd.Series[Any]] = {}
     seen: dict[str, int] = {}
     for number, (title, cells) in enumerate(zip(header, columns, strict=True), start=1):
@@ -143,7 +143,7 @@ def grid_from_rows(rows: Sequence[Sequence[object]], options: ReadOptions) -> Gr
     top = find_header(rows, options)
     body = rows[top + 1 :]
     width = max(map(len, rows[top:]))
-    limits.refuse_past(width, limits.COLUMNS, "Columns", "Put periods in rows and forecasts in columns.")
+    limits.refuse_too_wide(width)
     header = [*rows[top], *[""] * (width - len(rows[top]))]
     columns = [
         pd.Series([row[place] if place < len(row) else "" for row in body], dtype=object) for place in range(width)

@@ -13,6 +13,10 @@ SUBSET_FORECASTS = 16
 PERIODS = 1_000_000
 
 
+def refuse_too_wide(columns: int) -> None:
+    refuse_past(columns, COLUMNS, "Columns", "Put periods in rows and forecasts in columns.")
+
+
 def refuse_past(size: float, limit: int, what: str, remedy: str) -> None:
     if size > limit:
         raise InputError(f"{what}: {size:,.0f} is past the limit of {limit:,}. {remedy}")

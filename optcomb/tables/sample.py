@@ -151,6 +151,10 @@ def future_start(table: Table) -> int:
     return int(known[-1]) + 1 if len(known) else 0
 
 
+def future_rows(table: Table) -> Table:
+    return table.take(slice(future_start(table), None))
+
+
 def require_one_series(table: Table) -> None:
     if not isinstance(table, Table):
         raise InputError(f"Expected a Table, not a {type(table).__name__}. Use read_table or Table.from_frame.")

@@ -1,9 +1,10 @@
 """The table that every model is fitted on."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
@@ -123,6 +124,9 @@ class Table:
     @property
     def holds_many_series(self) -> bool:
         return len(self.series_bounds) > 2
+
+    def each_series(self) -> Iterator["Table"]:
+        return (self.take(slice(start, stop)) for start, stop in pairwise(self.series_bounds.tolist()))
 
     def ids_present(self) -> list[Any]:
         codes = [] if self.series_codes is None else self.series_codes[self.series_bounds[:-1]].tolist()
