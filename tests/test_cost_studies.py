@@ -28,6 +28,11 @@ def test_frontier_agrees_with_enumeration(loss, rules):
     assert [(point.cost.input, point.loss.value) for point in oc.frontier(spec, table)] == [approx(p) for p in expected]
 
 
+def test_an_unproved_frontier_keeps_its_measured_residuals(gdp, k2):
+    checks = [point.check for point in oc.frontier(k2, gdp, "deap")]
+    assert all(check.proof is None and check.optimality < 1e-9 for check in checks)
+
+
 def test_sweep_from_a_frontier_equals_separate_solves(gdp, k2, monkeypatch):
     grid = {
         "budget": [500, 820, 850, 2200],

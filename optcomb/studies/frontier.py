@@ -75,7 +75,8 @@ def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Pr
     if not exact:
         doubt = "Not proved: a cheaper or more accurate choice may exist. Use an exact solver, or a longer time_limit."
         outcomes = [
-            replace(outcome, status="feasible", message=doubt, check=Check(feasibility=0.0)) for outcome in outcomes
+            replace(o, status="feasible", message=doubt, check=o.check and o.check.model_copy(update={"proof": None}))
+            for o in outcomes
         ]
     purchase, points = purchase_of(problem), [o.weights for o in outcomes if o.weights is not None]
     costs = np.array([purchase.spent_on(weights) for weights in points])
