@@ -92,6 +92,8 @@ class Program:
         self.integer = np.array([variable.is_integer() for variable in self.variables], dtype=bool)
         self.lower, self.upper = _limits(variable.bounds for variable in self.variables)
         self._row_limits = _limits((constraint.lb, constraint.ub) for constraint in self.constraints)
+        self.units = np.ones(len(self.variables))
+        """A variable of the model is its column times this."""
         self.refresh()
 
     def column(self, variable: Any) -> int:
