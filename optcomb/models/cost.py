@@ -12,7 +12,7 @@ from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
 from optcomb.models import terms
 from optcomb.models.formulation import Bounded
-from optcomb.models.origin import declare_objective
+from optcomb.models.origin import declare_objective, mark_as_scaled
 from optcomb.models.weighting import Purchase, Weighting
 from optcomb.tables.names import find, key, require
 from optcomb.tables.options import Amount, Count, Named, Options, Several
@@ -140,6 +140,7 @@ class Cost(Bounded):
         super().declare(block, problem)
         _declare_usage(block, problem, purchase)
         _declare_error_cost(block, problem, purchase)
+        mark_as_scaled(block)
         block.total_cost = pyo.Expression(expr=block.input_cost + block.error_cost)
         if purchase.budget < np.inf:
             block.budget = pyo.Constraint(expr=pyo.inequality(None, block.total_cost, purchase.budget))
@@ -199,22 +200,19 @@ def _declare_usage(block: Any, problem: Weighting, purchase: Purchase) -> None:
         members = purchase.bundle_of == number
         if settled[members].all():
             block.subscribe[name].fix(int(purchase.must_use[members].any()))
-    bundle_of = {name: purchase.bundle_names[b] for name, b in zip(names, purchase.bundle_of, strict=True) if b >= 0}
-
-    @block.Constraint(block.forecasts)  # type: ignore[untyped-decorator]
-    def weight_needs_use(b: Any, f: str) -> Any:
-        return b.weight[f] <= b.use[f]
-
-    @block.Constraint(block.forecasts)  # type: ignore[untyped-decorator]
-    def use_needs_bundle(b: Any, f: str) -> Any:
-        return b.use[f] <= b.subscribe[bundle_of[f]] if f in bundle_of else pyo.Constraint.Skip
-
+    block.weight_needs_use, block.use_needs_bundle = pyo.Constraint(block.forecasts), pyo.Constraint(block.forecasts)
+    for f, bundle in zip(names, purchase.bundle_of.tolist(), strict=True):
+        block.weight_needs_use[f] = block.weight[f] <= block.use[f]
+        if bundle >= 0:
+            block.use_needs_bundle[f] = block.use[f] <= block.subscribe[purchase.bundle_names[bundle]]
     if purchase.min_weight:
-
-        @block.Constraint(block.forecasts)  # type: ignore[untyped-decorator]
-        def min_weight(b: Any, f: str) -> Any:
-            return b.weight[f] >= purchase.min_weight * b.use[f]
-
+        block.min_weight = pyo.Constraint(block.forecasts)
+        for f in names:
+            block.min_weight[f] = block.weight[f] >= purchase.min_weight * block.use[f]
+    if purchase.too_dear:
+        block.not_all_of = pyo.ConstraintList()
+        for chosen in purchase.too_dear:
+            block.not_all_of.add(sum(block.use[names[column]] for column in chosen) <= len(chosen) - 1)
     if purchase.max_forecasts < len(names):
         block.max_forecasts = pyo.Constraint(expr=sum(block.use[f] for f in names) <= purchase.max_forecasts)
     block.input_cost = pyo.Expression(

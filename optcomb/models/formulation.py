@@ -10,7 +10,7 @@ from optcomb.arrays import Floats
 from optcomb.errors import InputError
 from optcomb.losses import Loss
 from optcomb.models import terms
-from optcomb.models.origin import Origin, declare_objective
+from optcomb.models.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.models.spec import Combination
 from optcomb.models.weighting import Weighting
 from optcomb.tables.names import find, require
@@ -26,6 +26,7 @@ class Formulation(Combination):
         """An unsolved Pyomo ConcreteModel, free to edit. `optcomb.solve(model)` solves and checks it."""
         model = pyo.ConcreteModel(name=self.method)
         self._declare_on(model, table, with_objective=True)
+        remember_as_built(model)
         return model
 
     def block(self, table: Table) -> Any:
@@ -50,7 +51,8 @@ class Formulation(Combination):
         complete = {label: row for label, row in rows.items() if not np.isnan(row).any()}
         block.future = pyo.Set(initialize=list(complete), doc="Periods with every forecast and no actual yet")
         shift = block.intercept if problem.regression else 0
-        block.combined_forecast = pyo.Expression(block.future, rule=lambda b, t: terms.dot(complete[t], b) + shift)
+        combined = {label: terms.dot(row, block.weight.values()) + shift for label, row in complete.items()}
+        block.combined_forecast = pyo.Expression(block.future, initialize=combined)
         block.origin = Origin(self, table)
 
     def model_of(self, problem: Weighting) -> Any:
@@ -65,6 +67,7 @@ class Formulation(Combination):
     def declare(self, block: Any, problem: Weighting) -> None:
         terms.declare_weights(block, problem)
         terms.declare_loss(block, problem)
+        mark_as_scaled(block)
 
     def declare_objective(self, model: Any, problem: Weighting) -> None:
         declare_objective(model, model.sse if problem.loss.squared else model.loss, problem.objective_scale)

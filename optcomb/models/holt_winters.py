@@ -7,8 +7,9 @@ import pyomo.environ as pyo
 from pydantic import Field
 
 from optcomb.arrays import Floats
+from optcomb.clock import in_time
 from optcomb.losses import Loss, LossName
-from optcomb.models.origin import Origin, declare_objective
+from optcomb.models.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.models.smoothing import Smoother
 from optcomb.models.spec import Confidence, Horizon, Spec
 from optcomb.tables.options import Amount, Count, Number
@@ -72,6 +73,7 @@ class HoltWinters(Spec):
         smoother = self.smoother(series_of(table))
         model = self.model_of(smoother, self.ranked_grid(smoother)[0][0])
         model.origin = Origin(self, table)
+        remember_as_built(model)
         return model
 
     def block(self, table: Table) -> Any:
@@ -94,6 +96,7 @@ class HoltWinters(Spec):
             if fixed is not None:
                 block.component(name).fix(fixed)
         scale, errors = _declare_recursion(block, smoother, start)
+        mark_as_scaled(block)
         known = ~np.isnan(smoother.observed)
         actual, loss = smoother.observed[known], self.measure
         if loss.squared:
@@ -102,9 +105,12 @@ class HoltWinters(Spec):
             root = pyo.sqrt(mean_square) * float(loss.from_mean_square(1.0, actual, None))
             block.loss = pyo.Expression(expr=mean_square if self.loss == "mse" else root)
             return
-        block.over = pyo.Var(block.known, bounds=(0, None), initialize=lambda _, t: max(errors[t], 0.0))
-        block.under = pyo.Var(block.known, bounds=(0, None), initialize=lambda _, t: max(-errors[t], 0.0))
-        block.define_sides = pyo.Constraint(block.known, rule=lambda b, t: b.error[t] == b.over[t] - b.under[t])
+        block.over = pyo.Var(block.known, bounds=(0, None), initialize={t: max(e, 0.0) for t, e in errors.items()})
+        block.under = pyo.Var(block.known, bounds=(0, None), initialize={t: max(-e, 0.0) for t, e in errors.items()})
+        mark_as_scaled(block)
+        block.define_sides = pyo.Constraint(block.known)
+        for t in block.known:
+            block.define_sides[t] = block.error[t] == block.over[t] - block.under[t]
         if loss.linear:
             rates = zip(block.known, *(side.tolist() for side in loss.slopes(actual, None)), strict=True)
             total = scale * sum(over * block.over[t] + under * block.under[t] for t, over, under in rates)
@@ -128,9 +134,9 @@ def _declare_recursion(block: Any, smoother: Smoother, start: Floats) -> tuple[f
     errors = {t: (fitted[t - 1] - origin) / scale - y[t] for t in y if not np.isnan(y[t])}
     block.periods = pyo.RangeSet(len(y), doc="Periods after the first cycle")
     block.known = pyo.Set(initialize=list(errors))
-    block.level = pyo.Var(block.periods, initialize=lambda _, t: (history[t - 1][0] - origin) / scale)
-    block.trend = pyo.Var(block.periods, initialize=lambda _, t: history[t - 1][1] / scale)
-    block.season = pyo.Var(block.periods, initialize=lambda _, t: history[t - 1][2] / season_unit)
+    block.level = pyo.Var(block.periods, initialize={t: (history[t - 1][0] - origin) / scale for t in y})
+    block.trend = pyo.Var(block.periods, initialize={t: history[t - 1][1] / scale for t in y})
+    block.season = pyo.Var(block.periods, initialize={t: history[t - 1][2] / season_unit for t in y})
     block.error = pyo.Var(block.known, initialize=errors)
 
     def level(t: int) -> Any:
@@ -145,23 +151,17 @@ def _declare_recursion(block: Any, smoother: Smoother, start: Floats) -> tuple[f
     def without(value: Any, part: Any) -> Any:
         return value / part if multiplicative else value - part
 
-    @block.Constraint(block.known)  # type: ignore[untyped-decorator]
-    def define_error(b: Any, t: int) -> Any:
-        base = level(t - 1) + trend(t - 1)
-        return b.error[t] == (base * season(t - period) if multiplicative else base + season(t - period)) - y[t]
-
-    @block.Constraint(block.periods)  # type: ignore[untyped-decorator]
-    def define_level(b: Any, t: int) -> Any:
-        base = level(t - 1) + trend(t - 1)
-        return level(t) == (b.alpha * without(y[t], season(t - period)) + (1 - b.alpha) * base if t in errors else base)
-
-    @block.Constraint(block.periods)  # type: ignore[untyped-decorator]
-    def define_trend(b: Any, t: int) -> Any:
-        return trend(t) == b.beta * (level(t) - level(t - 1)) + (1 - b.beta) * trend(t - 1)
-
-    @block.Constraint(block.periods)  # type: ignore[untyped-decorator]
-    def define_season(b: Any, t: int) -> Any:
-        old = season(t - period)
-        return season(t) == (b.gamma * without(y[t], level(t)) + (1 - b.gamma) * old if t in errors else old)
-
+    block.define_error = pyo.Constraint(block.known)
+    block.define_level, block.define_trend, block.define_season = (pyo.Constraint(block.periods) for _ in range(3))
+    alpha, beta, gamma = block.alpha, block.beta, block.gamma
+    for t in in_time(block.periods):
+        base, old = level(t - 1) + trend(t - 1), season(t - period)
+        block.define_trend[t] = trend(t) == beta * (level(t) - level(t - 1)) + (1 - beta) * trend(t - 1)
+        if t in errors:
+            block.define_error[t] = block.error[t] == (base * old if multiplicative else base + old) - y[t]
+            block.define_level[t] = level(t) == alpha * without(y[t], old) + (1 - alpha) * base
+            block.define_season[t] = season(t) == gamma * without(y[t], level(t)) + (1 - gamma) * old
+        else:
+            block.define_level[t] = level(t) == base
+            block.define_season[t] = season(t) == old
     return scale, errors

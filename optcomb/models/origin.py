@@ -30,6 +30,11 @@ def declare_objective(model: Any, expression: Any, size: float) -> None:
     model.objective = pyo.Objective(expr=expression if unit == 1 else expression * (1 / unit), sense=pyo.minimize)
 
 
+def mark_as_scaled(block: Any) -> None:
+    """Tell the scaling step that the variables declared so far are near 1, so that it need not estimate them."""
+    block._scaled_variables = tuple(block.component_map(pyo.Var))
+
+
 def find_block(model: Any) -> Any:
     """The block built by optcomb: `model` itself, or the only one inside it."""
     if not hasattr(model, "block_data_objects"):
@@ -49,19 +54,46 @@ def find_block(model: Any) -> Any:
     return blocks[0]
 
 
-def signature(model: Any) -> list[Any]:
-    """Everything about a model that can change its optimum."""
-    parts: list[Any] = []
-    for component in model.component_objects(descend_into=True):
-        kind = component.ctype
-        if kind is pyo.Var:
-            parts += [(v.name, v.bounds, v.is_integer(), v.fixed and (v.value,)) for v in component.values()]
-        elif kind is pyo.Param:
-            parts.append((component.name, component.extract_values()))
-        elif kind in (pyo.Constraint, pyo.Expression, pyo.Objective):
-            parts += [
-                (item.name, item.active, str(item.expr), getattr(item, "sense", None)) for item in component.values()
-            ]
-        elif kind not in (pyo.Set, pyo.RangeSet, pyo.Suffix):
-            parts.append(component.name)
-    return parts
+def remember_as_built(model: Any) -> None:
+    model._as_built = _contents(model)
+
+
+def is_edited(block: Any) -> bool:
+    """Whether anything that can change the optimum differs from the model as built. A block in a host counts."""
+    if block is not block.model() or not hasattr(block, "_as_built"):
+        return True
+    now = _contents(block)
+    return now.keys() != block._as_built.keys() or not all(_same(now[name], block._as_built[name]) for name in now)
+
+
+def has_own_objective(block: Any) -> bool:
+    if block is not block.model() or not hasattr(block, "_as_built"):
+        return False
+    active = list(block.component_data_objects(pyo.Objective, active=True))
+    return [goal.name for goal in active] == ["objective"] and _same(
+        _state(block.objective), block._as_built["objective"]
+    )
+
+
+def _contents(model: Any) -> dict[str, list[Any]]:
+    parts = model.component_objects(descend_into=True)
+    return {part.name: _state(part) for part in parts if part.ctype not in (pyo.Set, pyo.RangeSet, pyo.Suffix)}
+
+
+def _state(component: Any) -> list[Any]:
+    """Pairs of plain data and an expression. Expressions never change in place, so holding them is enough."""
+    kind = component.ctype
+    if kind is pyo.Var:
+        return [((v.bounds, v.domain.get_interval(), v.fixed and (v.value,)), None) for v in component.values()]
+    if kind is pyo.Param:
+        return [(component.extract_values(), None)]
+    if kind in (pyo.Constraint, pyo.Expression, pyo.Objective):
+        return [((item.active, getattr(item, "sense", None)), item.expr) for item in component.values()]
+    return []
+
+
+def _same(now: list[Any], before: list[Any]) -> bool:
+    return len(now) == len(before) and all(
+        facts == old_facts and (expression is old or str(expression) == str(old))
+        for (facts, expression), (old_facts, old) in zip(now, before, strict=True)
+    )

@@ -1,17 +1,23 @@
 """The pieces that every weighting block is made of: the weights, and each kind of loss.
 
 Variables other than `weight` are scaled to be near 1. Expressions named `loss`, `sse`, `intercept` and
-`combined_forecast` are in the user's units.
+`combined_forecast` are in the user's units. No component holds a Python rule, so that models pickle.
+
+The error Fw − y is written Ew + y·excess, with excess = Σw − 1. That is the same for any weights, and while
+`sum_to_one` holds the excess at zero, the series' level costs no precision.
 """
 
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression
 
 from optcomb.arrays import Floats
+from optcomb.clock import in_time
 from optcomb.errors import InputError
 from optcomb.models.weighting import Weighting
+from optcomb.tables.sample import excess_of, triangle
 
 
 def declare_weights(block: Any, problem: Weighting) -> None:
@@ -22,20 +28,27 @@ def declare_weights(block: Any, problem: Weighting) -> None:
         for name, *pair in zip(names, problem.lower, problem.upper, strict=True)
     }
     block.forecasts = pyo.Set(initialize=names)
-    block.weight = pyo.Var(block.forecasts, domain=pyo.Reals, bounds=lambda _, f: limits[f])
+    block.weight = pyo.Var(block.forecasts, domain=pyo.Reals, bounds=limits)
     if problem.regression:
         *forecast_means, actual_mean = problem.centred[1].tolist()
         block.scaled_bias = pyo.Var(domain=pyo.Reals, doc="The mean error")
         block.intercept = pyo.Expression(
-            expr=actual_mean + problem.error_scale * block.scaled_bias - dot(forecast_means, block)
+            expr=actual_mean + problem.error_scale * block.scaled_bias - dot(forecast_means, block.weight.values())
         )
     else:
-        block.sum_to_one = pyo.Constraint(expr=sum(block.weight[f] for f in block.forecasts) == 1)
+        declare_sum(block, sum(block.weight[f] for f in block.forecasts))
 
 
-def dot(values: Any, block: Any) -> Any:
-    """Σ value·weight over the forecasts."""
-    return sum(float(value) * block.weight[f] for value, f in zip(values, block.forecasts, strict=True))
+def declare_sum(block: Any, total: Any) -> None:
+    block.excess = pyo.Var(domain=pyo.Reals, initialize=0.0, doc="The weights' sum, less one")
+    block.weight_sum = pyo.Expression(expr=1 + block.excess)
+    block.define_sum = pyo.Constraint(expr=total - block.excess == 1)
+    block.sum_to_one = pyo.Constraint(expr=block.weight_sum == 1)
+
+
+def dot(values: Any, variables: Any) -> Any:
+    """Σ value·variable. Much quicker than sum() on long tables."""
+    return LinearExpression(linear_coefs=np.asarray(values, dtype=float).tolist(), linear_vars=list(variables))
 
 
 def declare_loss(block: Any, problem: Weighting) -> None:
@@ -49,8 +62,14 @@ def declare_loss(block: Any, problem: Weighting) -> None:
         raise InputError("A Python function cannot be written as a Pyomo model. Solve it with solver='deap'.")
 
 
-def declare_residuals(block: Any, matrix: Floats, target: Floats, variables: Any) -> None:
-    """residual = Ax − b, where A is the triangular factor of the scaled data and so does not grow with it."""
+def error_factor(problem: Weighting, actual: Floats) -> Floats:
+    """A with ‖A·(w, excess)‖² = MSE / error_scale². It is triangular, and so does not grow with the table."""
+    sample = problem.sample
+    return triangle(sample.weighted(np.column_stack([sample.errors, actual]))) / float(np.sqrt(problem.sse_scale))
+
+
+def declare_residuals(block: Any, matrix: Floats, variables: Any, rest: Any) -> None:
+    """residual = A·(variables, rest)."""
     columns = list(variables.index_set())
     block.factor_rows = pyo.RangeSet(len(matrix))
     block.factor = pyo.Param(
@@ -58,19 +77,25 @@ def declare_residuals(block: Any, matrix: Floats, target: Floats, variables: Any
         variables.index_set(),
         mutable=True,
         initialize={
-            (k, j): value for k, row in enumerate(matrix.tolist(), 1) for j, value in zip(columns, row, strict=True)
+            (k, j): value
+            for k, row in enumerate(matrix[:, :-1].tolist(), 1)
+            for j, value in zip(columns, row, strict=True)
         },
     )
     block.residual = pyo.Var(block.factor_rows, domain=pyo.Reals)
+    block.define_residual = pyo.Constraint(block.factor_rows)
+    for k in in_time(block.factor_rows):
+        fitted = sum(block.factor[k, j] * variables[j] for j in columns) + float(matrix[k - 1, -1]) * rest
+        block.define_residual[k] = fitted - block.residual[k] == 0
 
-    @block.Constraint(block.factor_rows)  # type: ignore[untyped-decorator]
-    def define_residual(b: Any, k: int) -> Any:
-        return sum(b.factor[k, j] * variables[j] for j in columns) - b.residual[k] == float(target[k - 1])
+
+def _factor(problem: Weighting) -> Floats:
+    return np.column_stack(problem.design) if problem.regression else error_factor(problem, problem.sample.actual)
 
 
 def _declare_squared_loss(block: Any, problem: Weighting) -> None:
     """MSE = error_scale² · Σ residual²."""
-    declare_residuals(block, *problem.design, block.weight)
+    declare_residuals(block, _factor(problem), block.weight, -1 if problem.regression else block.excess)
     bias = block.scaled_bias**2 if problem.regression else 0
     block.scaled_mse = pyo.Expression(expr=sum(block.residual[k] ** 2 for k in block.factor_rows) + bias)
     block.sse = pyo.Expression(expr=problem.sse_scale * block.scaled_mse)
@@ -86,24 +111,22 @@ def _linear_rows(problem: Weighting) -> tuple[Any, Floats, Floats]:
 def _declare_linear_loss(block: Any, problem: Weighting) -> None:
     """eₜ = overₜ − underₜ with both ≥ 0, and loss = Σ (rateₜ⁺·overₜ + rateₜ⁻·underₜ)."""
     rows, over_rate, under_rate = _linear_rows(problem)
-    data = (problem.centred[0] if problem.regression else problem.sample.errors) / problem.error_scale
+    sample, scale, weights = problem.sample, problem.error_scale, list(block.weight.values())
+    data = (problem.centred[0] if problem.regression else np.column_stack([sample.errors, sample.actual])) / scale
     block.periods = pyo.Set(initialize=(rows + 1).tolist())
     block.over = pyo.Var(block.periods, domain=pyo.NonNegativeReals)
     block.under = pyo.Var(block.periods, domain=pyo.NonNegativeReals)
-
-    @block.Constraint(block.periods)  # type: ignore[untyped-decorator]
-    def define_error(b: Any, t: int) -> Any:
-        row = data[t - 1]
-        error = dot(row[:-1], b) + b.scaled_bias - float(row[-1]) if problem.regression else dot(row, b)
-        return error == b.over[t] - b.under[t]
-
-    ratio = problem.error_scale / problem.loss_scale
-    block.relative_loss = pyo.Expression(
-        expr=sum(
-            float(ratio * over_rate[t - 1]) * block.over[t] + float(ratio * under_rate[t - 1]) * block.under[t]
-            for t in block.periods
-        )
-    )
+    block.define_error = pyo.Constraint(block.periods)
+    for t in in_time(block.periods):
+        *forecasts, actual = data[t - 1].tolist()
+        if problem.regression:
+            rest, factor, target = block.scaled_bias, 1.0, actual
+        else:
+            rest, factor, target = block.excess, actual, 0.0
+        terms = dot([*forecasts, factor, -1, 1], [*weights, rest, block.over[t], block.under[t]])
+        block.define_error[t] = terms == target
+    rates = np.concatenate([over_rate[rows], under_rate[rows]]) * (scale / problem.loss_scale)
+    block.relative_loss = pyo.Expression(expr=dot(rates, [*block.over.values(), *block.under.values()]))
     block.loss = pyo.Expression(expr=problem.loss_scale * block.relative_loss)
 
 
@@ -120,29 +143,46 @@ def _declare_smape(block: Any, problem: Weighting) -> None:
     """termₜ ≥ 2|eₜ| / (|yₜ + eₜ| + |yₜ|), with eₜ/yₜ = overₜ − underₜ, and loss = 100 · mean term."""
     sample, relative = problem.sample, _relative_errors(problem)
     block.periods = pyo.RangeSet(sample.rows)
-    block.over = pyo.Var(block.periods, bounds=lambda _, t: (0, max(float(relative[t - 1].max()), 0)))
-    block.under = pyo.Var(block.periods, bounds=lambda _, t: (0, max(float(-relative[t - 1].min()), 0)))
+    highest, lowest = relative.max(axis=1).tolist(), relative.min(axis=1).tolist()
+    block.over = pyo.Var(block.periods, bounds={t: (0, max(highest[t - 1], 0)) for t in block.periods})
+    block.under = pyo.Var(block.periods, bounds={t: (0, max(-lowest[t - 1], 0)) for t in block.periods})
     block.term = pyo.Var(block.periods, bounds=(0, 2))
-
-    @block.Constraint(block.periods)  # type: ignore[untyped-decorator]
-    def define_error(b: Any, t: int) -> Any:
-        return dot(relative[t - 1], b) == b.over[t] - b.under[t]
-
-    @block.Constraint(block.periods)  # type: ignore[untyped-decorator]
-    def define_term(b: Any, t: int) -> Any:
-        over, under = b.over[t], b.under[t]
-        if sample.actual[t - 1] == 0:
-            return b.term[t] * (over + under) >= 2 * (over + under)
-        if relative[t - 1].min() < -1:  # The combination can cross zero.
-            return b.term[t] * (abs(1 + over - under) + 1) >= 2 * (over + under)
-        # The same ratio as two functions of one variable each, which a global solver bounds tightly.
-        return b.term[t] >= 4 / (2 - under) - 4 / (2 + over)
-
+    block.define_error, block.define_term = pyo.Constraint(block.periods), pyo.Constraint(block.periods)
+    for t in in_time(block.periods):
+        over, under, term = block.over[t], block.under[t], block.term[t]
+        level = float(sample.actual[t - 1] != 0)
+        block.define_error[t] = dot([*relative[t - 1], level], [*block.weight.values(), block.excess]) == over - under
+        if not level:
+            block.define_term[t] = term * (over + under) >= 2 * (over + under)
+        elif lowest[t - 1] < -1:  # The combination can cross zero.
+            block.define_term[t] = _smape_term(block, t)
+        else:  # The same ratio as two functions of one variable each, which a global solver bounds tightly.
+            block.define_term[t] = term >= 4 / (2 - under) - 4 / (2 + over)
     shares = (np.ones(sample.rows) if sample.importance is None else sample.importance) / sample.mass
     block.relative_loss = pyo.Expression(
         expr=sum(float(100 * shares[t - 1] / problem.loss_scale) * block.term[t] for t in block.periods)
     )
     block.loss = pyo.Expression(expr=problem.loss_scale * block.relative_loss)
+
+
+def _smape_term(block: Any, t: int) -> Any:
+    over, under = block.over[t], block.under[t]
+    return block.term[t] * (abs(1 + over - under) + 1) >= 2 * (over + under)
+
+
+def widen_smape(block: Any, problem: Weighting, lower: Floats, upper: Floats) -> None:
+    """sMAPE is declared for weights on the simplex. Restate it for (weights, excess) within these ranges."""
+    level = (problem.sample.actual != 0).astype(float)
+    relative = np.column_stack([_relative_errors(problem), level])
+    with np.errstate(invalid="ignore"):
+        ends = np.where(relative == 0, 0.0, np.stack([relative * lower, relative * upper]))
+    lowest, highest = ends.min(axis=0).sum(axis=1).tolist(), ends.max(axis=0).sum(axis=1).tolist()
+    for t in block.periods:
+        for variable, reach in ((block.over[t], highest[t - 1]), (block.under[t], -lowest[t - 1])):
+            if variable.ub is not None and reach > variable.ub:
+                variable.setub(None if np.isinf(reach) else reach)
+        if level[t - 1] and lowest[t - 1] < -1:
+            block.define_term[t].set_value(_smape_term(block, t))
 
 
 def put(variables: Any, values: Any) -> None:
@@ -154,16 +194,19 @@ def put(variables: Any, values: Any) -> None:
 def put_weights(block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
     """Set the weights, and every variable that follows from them."""
     put(block.weight, weights)
+    excess = excess_of(weights)
     if problem.regression:
         put(block.scaled_bias, [(intercept - problem.mean_intercept(weights)) / problem.error_scale])
+    else:
+        put(block.excess, [excess])
     if problem.loss.squared:
-        put(block.residual, problem.design[0] @ weights - problem.design[1])
+        put(block.residual, _factor(problem) @ np.append(weights, -1 if problem.regression else excess))
         return
     errors = problem.errors(weights, intercept)
     if problem.loss.linear:
         scaled = errors[_linear_rows(problem)[0]] / problem.error_scale
     else:
-        scaled = _relative_errors(problem) @ weights
+        scaled = _relative_errors(problem) @ weights + excess * (problem.sample.actual != 0)
         put(block.term, problem.loss(errors[:, None], problem.sample.actual[:, None]) / 100)
     put(block.over, np.maximum(scaled, 0))
     put(block.under, np.maximum(-scaled, 0))

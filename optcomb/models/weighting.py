@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 
 from optcomb.arrays import Floats, Ints, Mask
+from optcomb.checking.tolerances import HOLDS, ROUNDING
 from optcomb.least_squares import typical_size
 from optcomb.losses import Loss, number_from
 from optcomb.tables.sample import Sample, triangle
 
-SLACK = 1e-9
-"""The relative amount by which rounding may overstep a budget or a bound."""
+LOSS_ROUNDING = 1e-11
+"""The relative amount by which two computations of the same least loss may differ."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,8 @@ class Purchase:
     custom: Callable[[float], float] | None = None
     goal: Literal["total", "loss", "input"] = "total"
     """Frontiers minimise the loss alone; the smallest input budget, the input cost alone."""
+    too_dear: tuple[tuple[int, ...], ...] = ()
+    """Selections that break the input budget by less than a solver's tolerance, and so are ruled out by name."""
 
     def input_cost(self, bought: Mask) -> float:
         cost = self.fixed_cost + float(self.prices[bought].sum())
@@ -150,6 +153,32 @@ class Weighting:
     def bounds_for(self, bought: Mask) -> tuple[Floats, Floats]:
         least = self.purchase.min_weight if self.purchase else -np.inf
         return np.where(bought, np.maximum(self.lower, least), 0.0), np.where(bought, self.upper, 0.0)
+
+    def affordable(self, loss: float, leniency: float = 1.0) -> float:
+        """The most input cost that the budgets and `beat_best` allow at this loss, give or take rounding."""
+        purchase = self.purchase
+        assert purchase is not None
+        least = max(loss * (1 - leniency * LOSS_ROUNDING) - leniency * ROUNDING * self.loss_scale, 0.0)
+        if least > purchase.max_loss:
+            return -np.inf
+        error, slack = purchase.error_cost(loss if purchase.custom else least), 1 + leniency * ROUNDING
+        return min(
+            purchase.input_budget * slack, purchase.budget * slack - error if purchase.budget < np.inf else np.inf
+        )
+
+    def allows(self, weights: Floats) -> bool:
+        """Twice as lenient as a search is, so that rounding cannot set the two apart."""
+        if self.violation(weights) > HOLDS:
+            return False
+        return not self.purchase or self.purchase.spent_on(weights) <= self.affordable(self.loss_of(weights), 2.0)
+
+    def tolerance(self, objective: float, relative: float) -> float:
+        """On the objective. The cost of combining adds only its rounding, and an exact fit has a floor."""
+        purchase, floor = self.purchase, relative * 1e-4
+        if purchase is None or purchase.goal == "loss":
+            return relative * abs(objective) + floor * self.objective_scale
+        noise = purchase.error_cost(floor * self.loss_scale) if purchase.goal == "total" else 0.0
+        return relative * abs(objective - purchase.fixed_cost) + 10 * ROUNDING * abs(objective) + noise
 
     def violation(self, weights: Floats) -> float:
         """The largest relative breach of any constraint, from the data."""

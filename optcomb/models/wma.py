@@ -10,11 +10,11 @@ from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError
 from optcomb.losses import Loss
 from optcomb.models import terms
-from optcomb.models.origin import Origin, declare_objective
+from optcomb.models.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.models.spec import Confidence, Horizon, Spec
 from optcomb.models.weighting import Weighting
 from optcomb.tables.options import Amount, Count
-from optcomb.tables.sample import Sample
+from optcomb.tables.sample import Sample, excess_of
 from optcomb.tables.series import series_of
 from optcomb.tables.table import Table
 
@@ -26,8 +26,8 @@ class WMA(Spec):
 
         minimise ‖y − Xv‖²  subject to  κ'v = 1, v ≥ 0,   where xₜⱼ sums the last κⱼ values.
 
-    Given κ'v = 1, Xv − y = Σ κⱼvⱼ·(error of the plain κⱼ-period average). The model uses that form, which
-    does not depend on the series' level.
+    Xv − y = Σ κⱼvⱼ·(error of the plain κⱼ-period average) + y·(κ'v − 1). The model uses that form, which does
+    not depend on the series' level while κ'v = 1.
     """
 
     method: Literal["wma"] = "wma"
@@ -40,21 +40,22 @@ class WMA(Spec):
 
     def build(self, table: Table) -> Any:
         """An unsolved Pyomo ConcreteModel, free to edit."""
-        model = model_of(self._problem(table))
+        model = model_of(*self._problem(table))
         model.origin = Origin(self, table)
+        remember_as_built(model)
         return model
 
     def block(self, table: Table) -> Any:
         """The same model without its objective, as a Block."""
         block = pyo.Block(concrete=True)
-        declare(block, self._problem(table))
+        declare(block, *self._problem(table))
         block.origin = Origin(self, table)
         return block
 
-    def _problem(self, table: Table) -> Weighting:
+    def _problem(self, table: Table) -> tuple[Weighting, Floats]:
         if self.lags == "auto":
             raise InputError("A wma model needs its window. Give lags, such as the number that solve chose.")
-        return averages_problem(series_of(table).values, self.lags)[0]
+        return averages_problem(series_of(table).values, self.lags)
 
 
 def plain_averages(values: Floats, lags: int) -> Floats:
@@ -73,8 +74,8 @@ def complete_windows(values: Floats, lags: int) -> tuple[Floats, Ints]:
     return errors[complete], np.flatnonzero(complete) + lags
 
 
-def averages_problem(values: Floats, lags: int) -> tuple[Weighting, Ints]:
-    """The same problem as weights κⱼvⱼ on the simplex, and the periods it is fitted on."""
+def averages_problem(values: Floats, lags: int) -> tuple[Weighting, Floats]:
+    """The same problem as weights κⱼvⱼ on the simplex, and the values that it forecasts."""
     errors, periods = complete_windows(values, lags)
     if len(errors) < lags:
         raise InputError(
@@ -82,29 +83,28 @@ def averages_problem(values: Floats, lags: int) -> tuple[Weighting, Ints]:
             f"({2 * lags} values in a row), and the series has {len(errors)}. Use fewer lags or more data."
         )
     sample = Sample(tuple(f"mean of last {count}" for count in range(lags, 0, -1)), errors, np.zeros(len(errors)))
-    return Weighting(sample, Loss("rmse"), np.zeros(lags), np.full(lags, np.inf)), periods
+    return Weighting(sample, Loss("rmse"), np.zeros(lags), np.full(lags, np.inf)), values[periods]
 
 
-def declare(block: Any, problem: Weighting) -> None:
+def declare(block: Any, problem: Weighting, actual: Floats) -> None:
     lags = len(problem.lower)
     kappa = np.arange(lags, 0, -1)
     block.steps = pyo.RangeSet(lags)
     block.increment = pyo.Var(block.steps, domain=pyo.NonNegativeReals)
-    block.sum_to_one = pyo.Constraint(expr=sum(int(kappa[j - 1]) * block.increment[j] for j in block.steps) == 1)
+    terms.declare_sum(block, terms.dot(kappa, block.increment.values()))
     block.lags = pyo.Set(initialize=lag_names(lags))
-
-    @block.Expression(block.lags)  # type: ignore[untyped-decorator]
-    def weight(b: Any, lag: str) -> Any:
-        return sum(b.increment[j] for j in range(1, lags + 2 - b.lags.ord(lag)))
-
-    matrix, target = problem.design
-    terms.declare_residuals(block, matrix * kappa, target, block.increment)
+    increments = list(block.increment.values())
+    weights = {lag: sum(increments[: lags - older]) for older, lag in enumerate(block.lags)}
+    block.weight = pyo.Expression(block.lags, initialize=weights)
+    matrix = terms.error_factor(problem, actual) * np.append(kappa, 1)
+    terms.declare_residuals(block, matrix, block.increment, block.excess)
+    mark_as_scaled(block)
     block.sse = pyo.Expression(expr=problem.sse_scale * sum(block.residual[k] ** 2 for k in block.factor_rows))
 
 
-def model_of(problem: Weighting) -> Any:
+def model_of(problem: Weighting, actual: Floats) -> Any:
     model = pyo.ConcreteModel(name="wma")
-    declare(model, problem)
+    declare(model, problem, actual)
     declare_objective(model, model.sse, problem.sse_scale)
     return model
 
@@ -118,6 +118,7 @@ def read_shares(block: Any) -> Floats:
     return np.asarray(increments * np.arange(len(increments), 0, -1))
 
 
-def put_shares(block: Any, problem: Weighting, shares: Floats) -> None:
+def put_shares(block: Any, problem: Weighting, actual: Floats, shares: Floats) -> None:
     terms.put(block.increment, shares / np.arange(len(shares), 0, -1))
-    terms.put(block.residual, problem.design[0] @ shares)
+    terms.put(block.excess, [excess_of(shares)])
+    terms.put(block.residual, terms.error_factor(problem, actual) @ np.append(shares, excess_of(shares)))

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from optcomb.checking.tolerances import ROUNDING
 from optcomb.models.catalogue import make_spec
 from optcomb.models.cost import Cost, ErrorCost
-from optcomb.models.weighting import SLACK
+from optcomb.models.weighting import LOSS_ROUNDING
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Frontier, frontier
@@ -47,7 +48,8 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
         ],
         "lossName": spec.measure.name,
         "bestSingle": float(spec.measure.of_each(sample).min()),
-        "slack": SLACK,
+        "slack": ROUNDING,
+        "lossSlack": LOSS_ROUNDING,
         "beatBest": spec.beat_best,
         "budget": spec.budget,
         "inputBudget": spec.input_budget,

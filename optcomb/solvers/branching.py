@@ -1,40 +1,40 @@
-"""Branch and bound on "buy / do not buy" for squared losses.
+"""Branch and bound on "buy / do not buy" for convex losses, straight from the data.
 
 A node has forecasts that are bought and forecasts that are still open. Its bound is the price of the bought
-ones and the loss with all the open ones for free, which is one non-negative least-squares problem.
+ones and the loss with all the open ones for free, which is one small least-squares or linear problem.
+That loss is never taken from a fit, but from a bound that is checked.
 """
 
 import math
-import time
 from bisect import bisect_right
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
 
+from optcomb import clock
 from optcomb.arrays import Floats, Ints
-from optcomb.least_squares import bounded_weights
+from optcomb.checking.tolerances import PROVED, ROUNDING
+from optcomb.least_squares import column_norms
 from optcomb.models.cost import purchase_of
-from optcomb.models.weighting import SLACK, Purchase, Weighting, can_sum_to_one
+from optcomb.models.weighting import Purchase, Weighting, can_sum_to_one
+from optcomb.solvers.refit import least_loss, without_rounding
 
-_BETTER = 1e-10
-"""The least relative improvement that is worth searching for."""
+_BETTER = 1e-12
+"""The least relative gain in the loss that is worth searching for."""
 
 
 class Goal:
     """Keeps the best selections seen, and says what could still beat them."""
 
     def __init__(self, problem: Weighting) -> None:
+        self.problem = problem
         self.purchase: Purchase = purchase_of(problem)
-        self.max_loss = self.purchase.max_loss * (1 + SLACK / 2) + 1e-13 * problem.loss_scale
-        self.noise = 1e-11 * problem.loss_scale
-
-    def affordable(self, loss: float) -> float:
-        """The most input cost that the budgets allow at this loss."""
-        if loss > self.max_loss:
-            return -math.inf
-        slack = 1 + SLACK / 2
-        return min(self.purchase.input_budget * slack, self.purchase.budget * slack - self.purchase.error_cost(loss))
+        self.noise = ROUNDING * problem.loss_scale
+        limited = min(self.purchase.budget, self.purchase.max_loss) < math.inf
+        most = problem.affordable(0.0)
+        self.affordable: Callable[[float], float] = problem.affordable if limited else lambda _: most
 
     def ceiling(self, loss: float) -> float:
         """The most input cost at which a selection with at least this loss is still of interest."""
@@ -57,10 +57,10 @@ class Optimum(Goal):
         return input_cost + (self.purchase.error_cost(loss) if self.purchase.goal == "total" else 0.0)
 
     def ceiling(self, loss: float) -> float:
-        bar = self.best * (1 - _BETTER) - 1e-300
+        worth = self.value(0.0, loss * (1 + _BETTER) + self.noise)
         if self.purchase.goal == "loss":
-            return self.affordable(loss) if loss < bar else -math.inf
-        return min(self.affordable(loss), bar - self.value(0.0, loss))
+            return self.affordable(loss) if worth < self.best else -math.inf
+        return min(self.affordable(loss), self.best * (1 - ROUNDING / 10) - 1e-300 - worth)
 
     def keep(self, input_cost: float, loss: float, weights: Floats) -> None:
         self.best, self.weights = self.value(input_cost, loss), weights
@@ -77,12 +77,12 @@ class NonDominated(Goal):
 
     def ceiling(self, loss: float) -> float:
         as_good = bisect_right(self.losses, loss * (1 + _BETTER) + self.noise)
-        rival = self.costs[as_good - 1] * (1 - 1e-12) - 1e-300 if as_good else math.inf
+        rival = self.costs[as_good - 1] * (1 - ROUNDING / 10) - 1e-300 if as_good else math.inf
         return min(rival, self.affordable(loss))
 
     def keep(self, input_cost: float, loss: float, weights: Floats) -> None:
         start = stop = bisect_right(self.losses, loss * (1 - _BETTER) - self.noise)
-        while stop < len(self.costs) and self.costs[stop] >= input_cost * (1 - 1e-12):
+        while stop < len(self.costs) and self.costs[stop] >= input_cost * (1 - ROUNDING / 10):
             stop += 1
         self.losses[start:stop], self.costs[start:stop], self.weights[start:stop] = (
             [loss],
@@ -91,40 +91,59 @@ class NonDominated(Goal):
         )
 
 
-Fit = tuple[float, Floats]
-"""A loss, and the weights of a node's bought then open forecasts."""
+class Fit(NamedTuple):
+    loss: float
+    floor: float
+    """The checked bound on the loss."""
+    shares: Floats
+    """The weights of a node's bought, then open, forecasts."""
 
 
 class Search:
     def __init__(self, problem: Weighting, goal: Goal) -> None:
         self.problem, self.goal, self.purchase = problem, goal, purchase_of(problem)
-        self.matrix = problem.design[0]
+        self.sizes = column_norms(problem.design[0])
         # Stored by columns, which is what nodes gather and what NNLS works on.
-        self.columns = np.ascontiguousarray(np.vstack([self.matrix, np.ones(self.matrix.shape[1])]).T)
-        self.target = np.append(np.zeros(len(self.matrix)), 1.0)
-        self.plain = not self.purchase.min_weight and not problem.lower.any() and (problem.upper >= 1).all()
+        self.columns = np.ascontiguousarray(np.vstack([problem.design[0], np.ones(len(self.sizes))]).T)
+        self.target = np.append(np.zeros(len(problem.design[0])), 1.0)
+        unlimited = not self.purchase.min_weight and not problem.lower.any() and (problem.upper >= 1).all()
+        self.plain = problem.loss.squared and unlimited
         self.power = 1.0 if problem.loss.rule == "mse" else 0.5
         self.stack: list[tuple[Ints, Ints, float, Fit | None, float]] = []
+        self.doubts: list[tuple[float, float, float]] = []
+        """The input cost, bound and loss of each node that was left although its bound fell short of its loss."""
 
     def fit(self, bought: Ints, columns: Ints) -> Fit | None:
-        """The least loss on `columns`, which start with `bought`."""
+        """The least loss on `columns`, which start with `bought`. None if their bounds cannot sum to one."""
         if not len(columns):
             return None
-        if self.plain:
-            try:
-                shares, distance = nnls(self.columns[columns].T, self.target)
-            except RuntimeError:
-                pass
-            else:
-                total = shares.sum()
-                return self.problem.loss_scale * (distance * distance / total) ** self.power, shares / total
-        lower, upper = self.problem.lower[columns], self.problem.upper[columns]
-        lower[: len(bought)] = np.maximum(lower[: len(bought)], self.purchase.min_weight)
+        if self.plain and (quick := self._plain_fit(columns)):
+            return quick
+        lower, upper = np.zeros((2, len(self.sizes)))
+        lower[columns], upper[columns] = self.problem.lower[columns], self.problem.upper[columns]
+        lower[bought] = np.maximum(lower[bought], self.purchase.min_weight)
         if not can_sum_to_one(lower, upper):
             return None
-        weights = bounded_weights(self.matrix[:, columns], lower, upper)
-        residual = self.matrix[:, columns] @ weights
-        return self.problem.loss_scale * float(residual @ residual) ** self.power, weights
+        found = least_loss(self.problem, lower, upper)
+        return Fit(found.loss, found.bound, found.weights[columns])
+
+    def _plain_fit(self, columns: Ints) -> Fit | None:
+        """One NNLS, if the Frank-Wolfe bound on the simplex confirms it."""
+        system = self.columns[columns]
+        try:
+            shares = nnls(system.T, self.target)[0]
+        except RuntimeError:
+            return None
+        residual = shares @ system
+        total, residual[-1] = float(residual[-1]), 0.0
+        if total <= 0:
+            return None
+        value = float(residual @ residual) / total**2
+        floor = min(2 * float((system @ residual).min()) / total - value, value)
+        if floor < value * (1 - _BETTER):
+            return None
+        scale = self.problem.loss_scale
+        return Fit(scale * value**self.power, scale * floor**self.power, shares / total)
 
     def extra_prices(self, bought: Ints, others: Ints) -> Floats:
         """What each of `others` would add to the input cost on its own."""
@@ -137,47 +156,50 @@ class Search:
 
     def offer(self, columns: Ints, fit: Fit) -> None:
         weights = np.zeros(len(self.columns))
-        weights[columns] = np.where(fit[1] > 1e-13, fit[1], 0.0)
+        weights[columns] = fit.shares if fit.shares.min() > 1e-13 else without_rounding(fit.shares, self.sizes[columns])
         bought = self.purchase.bought(weights)
         cost = self.purchase.input_cost(bought)
         if (
-            cost <= self.goal.ceiling(fit[0])
+            cost <= self.goal.ceiling(fit.loss)
             and bought.sum() <= self.purchase.max_forecasts
             and (weights[bought] >= self.purchase.min_weight * (1 - 1e-12)).all()
         ):
-            self.goal.keep(cost, fit[0], weights)
+            self.goal.keep(cost, fit.loss, weights)
 
-    def run(self, deadline: float, progress: Callable[[], None] | None = None) -> bool:
-        """Search until done, which is returned, or until the deadline."""
+    def run(self, most_nodes: float = math.inf, progress: Callable[[], None] | None = None, seed: bool = True) -> bool:
+        """Search until done, which is returned, or until time or nodes run out."""
         purchase = self.purchase
         must = np.flatnonzero(purchase.must_use)
         if (purchase.must_use & purchase.never_use).any() or len(must) > purchase.max_forecasts:
             return True
         undecided = np.flatnonzero(~purchase.must_use & ~purchase.never_use)
-        self._seed(must, undecided, deadline)
+        if seed:
+            self._seed(must, undecided)
         self.stack = [(must, undecided, purchase.input_cost(purchase.must_use), None, 0.0)]
         steps = 0
         while self.stack:
             steps += 1
-            if steps % 64 == 0:
-                if time.monotonic() > deadline:
-                    return False
-                if progress is not None:
-                    progress()
+            if steps > most_nodes or clock.expired():
+                return False
+            if steps % 64 == 0 and progress is not None:
+                progress()
             self._expand(*self.stack.pop())
         return True
 
-    def _seed(self, bought: Ints, undecided: Ints, deadline: float) -> None:
+    def _seed(self, bought: Ints, undecided: Ints) -> None:
         """Forward selection. Good early points let the search cut far more."""
-        while len(undecided) and len(bought) < min(self.purchase.max_forecasts, 12) and time.monotonic() < deadline:
+        while len(undecided) and len(bought) < min(self.purchase.max_forecasts, 12):
             trials = [np.append(bought, column) for column in undecided]
-            fits = [self.fit(trial, trial) for trial in trials]
-            for trial, fit in zip(trials, fits, strict=True):
+            fits = []
+            for trial in trials:
+                fits.append(fit := self.fit(trial, trial))
                 if fit is not None:
                     self.offer(trial, fit)
+                if clock.expired():
+                    return
             extra = self.extra_prices(bought, undecided)
             scores = [
-                (math.inf, 0.0) if fit is None else (price + self.purchase.error_cost(fit[0]), fit[0])
+                (math.inf, 0.0) if fit is None else (price + self.purchase.error_cost(fit.loss), fit.loss)
                 for price, fit in zip(extra, fits, strict=True)
             ]
             chosen = scores.index(min(scores))
@@ -195,26 +217,39 @@ class Search:
             within = prices <= (room if count < self.purchase.max_forecasts else -1.0)
             if not within.all():
                 if fit is not None:
-                    shares = fit[1][count:]
-                    fit = None if shares[~within].any() else (fit[0], np.append(fit[1][:count], shares[within]))
+                    shares = fit.shares[count:]
+                    kept = np.append(fit.shares[:count], shares[within])
+                    fit = None if shares[~within].any() else Fit(fit.loss, fit.floor, kept)
                 undecided, prices = undecided[within], prices[within]
             if fit is not None:
                 break
             fit = self.fit(bought, np.concatenate([bought, undecided]))
             if fit is None:
                 return
-            floor = fit[0]
-        shares = fit[1][count:]
+            floor = max(floor, fit.floor)
+        shares = fit.shares[count:]
         if not len(shares) or shares.max() <= 0:
-            self.offer(bought, (fit[0], fit[1][:count]))
+            self.offer(bought, Fit(fit.loss, fit.floor, fit.shares[:count]))
+            if cost <= self.goal.ceiling(floor):
+                self.doubts.append((cost, floor, fit.loss))
             return
         chosen = int((shares * (prices + 1e-9 * prices.max() + 1e-300)).argmax())
         rest = np.concatenate([undecided[:chosen], undecided[chosen + 1 :]])
         self.stack.append((bought, rest, cost, None, floor))
-        reordered = np.concatenate([fit[1][:count], shares[chosen : chosen + 1], shares[:chosen], shares[chosen + 1 :]])
-        inherited = (fit[0], reordered) if shares[chosen] >= self.purchase.min_weight else None
+        reordered = np.concatenate(
+            [fit.shares[:count], shares[chosen : chosen + 1], shares[:chosen], shares[chosen + 1 :]]
+        )
+        inherited = Fit(fit.loss, fit.floor, reordered) if shares[chosen] >= self.purchase.min_weight else None
         self.stack.append((np.append(bought, undecided[chosen]), rest, cost + prices[chosen], inherited, floor))
 
-    def open_nodes(self) -> list[tuple[float, float]]:
-        """The least input cost and loss of each part that an interrupted search has not seen."""
-        return [(cost, floor) for _, _, cost, _, floor in self.stack]
+    def bound(self, goal: Optimum) -> float:
+        """The objective that no selection can beat, whether or not the search is done. Infinite if there is none."""
+        left = [(cost, floor) for _, _, cost, _, floor in self.stack] + [doubt[:2] for doubt in self.doubts]
+        bound = min([goal.best, *(goal.value(*node) for node in left)])
+        if self.purchase.goal == "loss" and self.problem.loss.squared:  # The objective is then the sum of squares.
+            return float(self.problem.sse_scale * (bound / self.problem.loss_scale) ** (1 / self.power))
+        return bound
+
+    @property
+    def every_fit_proved(self) -> bool:
+        return all(loss - floor <= PROVED * loss + 10 * self.goal.noise for _, floor, loss in self.doubts)

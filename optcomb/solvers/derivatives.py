@@ -9,6 +9,7 @@ from pyomo.core.expr.calculus.diff_with_pyomo import DifferentiationException
 from scipy import sparse
 
 from optcomb.arrays import Floats
+from optcomb.clock import in_time
 from optcomb.errors import SolverError
 from optcomb.solvers.program import Program
 
@@ -52,7 +53,7 @@ class Derivatives:
     def slopes(self) -> list[tuple[int, int, Any]]:
         if self._slopes is None:
             self._slopes = []
-            for row, expression in self.program.nonlinear.items():
+            for row, expression in in_time(self.program.nonlinear.items()):
                 columns = self.program.nonlinear_columns[row]
                 gradient = _gradient(expression, [self.program.variables[column] for column in columns])
                 self._slopes += [(row, *entry) for entry in zip(columns, gradient, strict=True)]
@@ -62,7 +63,7 @@ class Derivatives:
     def curvatures(self) -> list[tuple[int, int, int, Any]]:
         if self._curvatures is None:
             self._curvatures = []
-            for row, first, slope in self.slopes:
+            for row, first, slope in in_time(self.slopes):
                 columns = [column for column in self.program.nonlinear_columns[row] if column <= first]
                 gradient = _gradient(slope, [self.program.variables[column] for column in columns])
                 self._curvatures += [
@@ -92,6 +93,7 @@ class Derivatives:
 
     def jacobian_entries(self, point: Floats) -> Floats:
         general = self._nonlinear(point, [e[0] for e in self.slopes], [e[2] for e in self.slopes])
+        general *= self.program.units[[entry[1] for entry in self.slopes]]
         products = [self._coefficient * point[self._second], self._coefficient * point[self._first]]
         return np.concatenate([self._linear.data, *products, general])
 
@@ -108,6 +110,8 @@ class Derivatives:
         """Of Σ factor · row."""
         rows = [entry[0] for entry in self.curvatures]
         general = factors[rows] * self._nonlinear(point, rows, [entry[3] for entry in self.curvatures])
+        general *= self.program.units[[entry[1] for entry in self.curvatures]]
+        general *= self.program.units[[entry[2] for entry in self.curvatures]]
         products = factors[self._row] * self._coefficient * np.where(self._first == self._second, 2, 1)
         return np.concatenate([products, general])
 

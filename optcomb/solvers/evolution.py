@@ -1,17 +1,17 @@
 """An evolutionary search with DEAP, for what no exact solver can take or finish. It proves nothing."""
 
 import random
-import time
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
+from optcomb import clock
 from optcomb.arrays import Floats, Mask
 from optcomb.errors import InputError
 from optcomb.least_squares import onto_bounds
-from optcomb.models.weighting import SLACK, Weighting, can_sum_to_one
+from optcomb.models.weighting import Weighting, can_sum_to_one
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, package_version
 from optcomb.solvers.refit import refit
@@ -54,11 +54,12 @@ class Deap(Solver):
         state = random.getstate()
         random.seed(settings.seed)
         try:
-            search = _Evolution(problem.structure, time.monotonic() + settings.time_limit)
+            search = _Evolution(problem.structure)
             options = EvolutionOptions().replace(**settings.options)
-            for generation in search.run(options):
-                if problem.progress is not None:
-                    problem.progress(generation, options.generations)
+            with clock.limit(settings.time_limit):
+                for generation in search.run(options):
+                    if problem.progress is not None:
+                        problem.progress(generation, options.generations)
         finally:
             random.setstate(state)
         if search.best_score[0] > 0 or not np.isfinite(search.best_score[1]):
@@ -79,8 +80,8 @@ class _Individual:
 
 
 class _Evolution:
-    def __init__(self, problem: Weighting, deadline: float) -> None:
-        self.problem, self.deadline = problem, deadline
+    def __init__(self, problem: Weighting) -> None:
+        self.problem = problem
         self.size = len(problem.lower)
         purchase = problem.purchase
         self.forced = problem.lower != 0 if purchase is None else purchase.must_use
@@ -92,8 +93,8 @@ class _Evolution:
         self.polished: dict[bytes, tuple[Score, Floats]] = {}
 
     def score(self, weights: Floats) -> Score:
-        violation = self.problem.violation(weights)
-        score = (violation if violation > SLACK else 0.0, self.problem.objective(weights))
+        violation = 0.0 if self.problem.allows(weights) else max(self.problem.violation(weights), 1e-300)
+        score = (violation, self.problem.objective(weights))
         if score < self.best_score:
             self.best, self.best_score = weights, score
         return score
@@ -111,7 +112,7 @@ class _Evolution:
         """A convex loss has one best answer per selection; any other is worth a new try from a better start."""
         known = self.polished.get(bought.tobytes())
         if known is None or (not self.problem.loss.convex and self.score(start) < known[0]):
-            weights = refit(self.problem, bought, start, self.deadline)
+            weights = refit(self.problem, bought, start)
             known = ((np.inf, np.inf), start) if weights is None else (self.score(weights), weights)
             self.polished[bought.tobytes()] = known
         return known
@@ -148,7 +149,7 @@ class _Evolution:
         for generation in range(1, options.generations + 1):
             before = self.best_score
             for child in children:
-                if time.monotonic() > self.deadline and self.best_score[0] < np.inf:
+                if clock.expired() and self.best_score[0] < np.inf:
                     return
                 self.evaluate(child, exact_is_cheap)
             for child in tools.selBest(children, 4):
@@ -185,7 +186,7 @@ class _Evolution:
             swaps = self.problem.purchase is not None
             for dropped in [None, *np.flatnonzero(bought & ~self.forced)]:
                 for added in [None, *np.flatnonzero(~bought & ~self.banned)][: None if swaps or dropped is None else 1]:
-                    if time.monotonic() > self.deadline:
+                    if clock.expired():
                         return
                     trial = bought.copy()
                     trial[[column for column in (dropped, added) if column is not None]] ^= True

@@ -121,6 +121,7 @@ class Ipopt(Solver):
             program.row_upper,
         )
         defaults = {"sb": "yes", "tol": 1e-11, "acceptable_tol": 1e-8, "bound_relax_factor": 1e-12}
+        defaults["option_file_name"] = ""  # Or an ipopt.opt in the working folder would overrule the settings.
         _set_options(engine, {**defaults, "print_level": 5 if settings.verbose else 0, **settings.options})
         start = np.clip(np.nan_to_num(program.read(), nan=0.5), program.lower, program.upper)
         point, report = engine.solve(start)

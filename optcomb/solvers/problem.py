@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Ints
+from optcomb.checking.tolerances import TRUSTED
 from optcomb.models.formulation import Formulation
 from optcomb.models.weighting import Weighting
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Status
+from optcomb.solvers.least_absolute import Fitted, least_absolute
+from optcomb.solvers.lifting import Lifted, lift
 from optcomb.solvers.program import Program
 from optcomb.solvers.protocol import ProblemClass
 
@@ -37,11 +40,19 @@ class Problem:
     put: Callable[[Any, Floats, float], None] | None = None
     """Makes a block's variables hold given weights and intercept."""
     progress: Callable[[float, float], None] | None = None
+    spec: Formulation | None = None
 
     @classmethod
     def of(cls, spec: Formulation, weighting: Weighting, **fields: Any) -> "Problem":
         fields.setdefault("make_block", lambda: spec.model_of(weighting))
-        return cls(weighting=weighting, put=lambda block, w, shift: spec.put(block, weighting, w, shift), **fields)
+        return cls(
+            weighting=weighting, put=lambda block, w, shift: spec.put(block, weighting, w, shift), spec=spec, **fields
+        )
+
+    def changed(self, weighting: Weighting) -> "Problem":
+        """The same method on other arrays, with a model of its own."""
+        assert self.spec is not None
+        return Problem.of(self.spec, weighting, repeated=self.repeated)
 
     @cached_property
     def block(self) -> Any:
@@ -54,6 +65,22 @@ class Problem:
     @cached_property
     def program(self) -> Program:
         return Program(self.model)
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        return lift(self.program)
+
+    @cached_property
+    def least_absolute(self) -> Fitted:
+        """For a linear loss with no purchase."""
+        assert self.weighting is not None
+        return least_absolute(self.weighting, self.weighting.lower, self.weighting.upper)
+
+    @property
+    def purchase_columns(self) -> list[Ints]:
+        """The program's columns of `use`, for each block that has some."""
+        blocks = [block for block in self.model.block_data_objects(active=True) if hasattr(block, "weight_needs_use")]
+        return [np.array(self.program.columns_of(block.use.values()), dtype=np.int64) for block in blocks]
 
     @property
     def structure(self) -> Weighting | None:
@@ -94,9 +121,19 @@ class Outcome:
     point: Floats | None = None
     """The values of the program's variables."""
     solver: SolverUsed | None = None
+    sum_multiplier: float | None = None
+    """For the weights' sum in the errors' own form Ew, which leaves out the series' level."""
+    final: bool = False
+    """It failed in a way that no other solver can mend."""
+    disputed: bool = False
+    """It failed in a way that a further solve may settle."""
+    too_dear: tuple[int, ...] = ()
+    """The solver's selection, if that alone breaks a budget."""
 
     @property
     def gap(self) -> float | None:
         if self.objective is None or self.bound is None:
             return None
-        return abs(self.objective - self.bound) / max(abs(self.objective), abs(self.bound), 1e-300)
+        gap = abs(self.objective - self.bound) / max(abs(self.objective), abs(self.bound), 1e-300)
+        # A proved gap can be that large only as the ratio of two roundings, where the optimum is zero.
+        return 0.0 if self.status == "optimal" and gap > 2 * TRUSTED else gap

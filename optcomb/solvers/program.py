@@ -1,4 +1,4 @@
-"""A Pyomo model as scaled matrices: what the in-process solvers are given and the check works on."""
+"""A Pyomo model as scaled matrices: what solvers are given."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,23 +10,15 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from optcomb.arrays import Floats
+from optcomb.checking.ranges import Propagator
+from optcomb.clock import in_time
 from optcomb.errors import InputError
+from optcomb.solvers.components import broken_by_fixing, constant_size, require_understood
 from optcomb.solvers.protocol import ProblemClass
+from optcomb.solvers.scaling import column_units, objective_scale, row_scales
 
-_UNDERSTOOD = (
-    pyo.Var,
-    pyo.Param,
-    pyo.Set,
-    pyo.RangeSet,
-    pyo.SetOf,
-    pyo.Expression,
-    pyo.Constraint,
-    pyo.Objective,
-    pyo.Block,
-    pyo.Suffix,
-    pyo.BuildAction,
-    pyo.BuildCheck,
-)
+_DROPPED, _UNRESOLVED, _CLIPPED = 1e-9, 1e-7, 1e12
+"""Solvers drop smaller entries, take smaller costs for zero, and cannot work with larger numbers."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,25 +33,40 @@ class Squares:
         half = sparse.coo_array((self.coefficients, (self.first, self.second)), shape=(size, size))
         return (half + half.T).tocsc()
 
-    def curvature(self) -> tuple[Any, Floats, Floats]:
-        """The variables involved, and the eigenvalues and eigenvectors of the Hessian on them."""
+    def curvature(self) -> tuple[Any, Floats, Any]:
+        """The variables involved, then values and rows of directions on them: this is ½ Σ value·(direction·x)².
+
+        Each variable is first brought to the same curvature, so that a large term cannot hide a small concave one.
+        """
         used = np.union1d(self.first, self.second)
+        crossed = self.first != self.second
+        mixed = np.isin(used, np.concatenate([self.first[crossed], self.second[crossed]]))
         hessian = self.hessian(int(used.max()) + 1)[used][:, used]
-        if (self.first == self.second).all():
-            return used, hessian.diagonal(), sparse.eye_array(len(used)).tocsc()
-        return used, *np.linalg.eigh(hessian.toarray())
+        values, directions = hessian.diagonal()[~mixed], sparse.eye_array(len(used), format="csr")
+        if not mixed.any():
+            return used, values, directions
+        part = hessian[mixed][:, mixed].toarray()
+        sizes = np.sqrt(np.abs(part.diagonal()))
+        others = np.abs(part / np.where(sizes > 0, sizes, 1.0)).max(axis=1)
+        sizes = np.where(sizes > 0, sizes, np.where(others > 0, others, 1.0))
+        own, vectors = np.linalg.eigh(part / np.outer(sizes, sizes))
+        real = np.abs(own) > 1e-14 * len(own)
+        turned = sparse.csr_array(vectors.T[real] * sizes) @ directions[mixed]
+        return used, np.append(values, own[real]), sparse.vstack([directions[~mixed], turned], format="csr")
 
 
 class Program:
     """minimise f(x) subject to row_lower ≤ g(x) ≤ row_upper and lower ≤ x ≤ upper.
 
     Each function is linear + `squares` + `nonlinear`, and is the model's own divided by `scales`. The last
-    row is the objective; a negative scale there turns a maximisation round.
+    row is the objective; a negative scale there turns a maximisation round. A variable of the model is its column
+    times `units`; `nonlinear` alone stays in the model's variables and units.
     """
 
     def __init__(self, model: Any, reusable: bool = False) -> None:
         """With `reusable`, `refresh` picks up new values of mutable parameters."""
-        _require_understood(model)
+        require_understood(model)
+        self.model = model
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(f"The model has {len(objectives)} active objectives. Give it exactly one.")
@@ -70,13 +77,14 @@ class Program:
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
         self._forms: list[Any] = []
-        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        for constraint in in_time(model.component_data_objects(pyo.Constraint, active=True)):
             form = generate_standard_repn(constraint.body, compute_values=not reusable)
             (self.constants if form.is_constant() else self.constraints).append(constraint)
             if not form.is_constant():
                 self._forms.append(form)
         self._forms.append(generate_standard_repn(self.objective.expr, compute_values=not reusable))
-        self._indices = np.array([self.column(v) for form in self._forms for v in form.linear_vars], dtype=np.int32)
+        columns = [self.column(v) for form in in_time(self._forms) for v in form.linear_vars]
+        self._indices = np.array(columns, dtype=np.int32)
         self._starts = np.cumsum([0, *(len(form.linear_vars) for form in self._forms)], dtype=np.int32)
         self._pairs = {
             row: np.array([[self.column(v) for v in pair] for pair in form.quadratic_vars]).T
@@ -90,11 +98,20 @@ class Program:
             row: [self.column(v) for v in self._forms[row].nonlinear_vars] for row in self.nonlinear
         }
         self.integer = np.array([variable.is_integer() for variable in self.variables], dtype=bool)
-        self.lower, self.upper = _limits(variable.bounds for variable in self.variables)
-        self._row_limits = _limits((constraint.lb, constraint.ub) for constraint in self.constraints)
-        self.units = np.ones(len(self.variables))
-        """A variable of the model is its column times this."""
-        self.refresh()
+        lower, upper = _limits(variable.bounds for variable in in_time(self.variables))
+        self._bounds = (
+            np.where(self.integer, np.ceil(lower - 1e-9), lower),
+            np.where(self.integer, np.floor(upper + 1e-9), upper),
+        )
+        self.row_limits = _limits((constraint.lb, constraint.ub) for constraint in in_time(self.constraints))
+        """In the model's units, like `unscaled` and `row_constants`."""
+        self.limit_sizes = np.where(np.isfinite(self.row_limits), np.abs(self.row_limits), 0.0).max(axis=0, initial=0.0)
+        """The size of what each row's limit and constant are made of, against which their rounding is judged."""
+        for row, form in enumerate(in_time(self._forms[:-1])):
+            self.limit_sizes[row] += constant_size(self.constraints[row].body) if pyo.value(form.constant) else 0.0
+        self._read_coefficients()
+        self._choose_units()
+        self._scale()
 
     def column(self, variable: Any) -> int:
         if id(variable) not in self._columns:
@@ -106,29 +123,83 @@ class Program:
         return [self._columns[id(variable)] for variable in variables if id(variable) in self._columns]
 
     def refresh(self) -> None:
-        forms, last = self._forms, len(self.constraints)
-        linear = _values(c for form in forms for c in form.linear_coefs)
-        quadratic = {row: _values(forms[row].quadratic_coefs) for row in self._pairs}
-        constants = _values(form.constant for form in forms)
-        if not all(np.isfinite(part).all() for part in (linear, constants, *quadratic.values())):
+        self._read_coefficients()
+        self._scale()
+
+    def _read_coefficients(self) -> None:
+        linear = _values(c for form in in_time(self._forms) for c in form.linear_coefs)
+        self._quadratic = {row: _values(self._forms[row].quadratic_coefs) for row in self._pairs}
+        self.row_constants = _values(form.constant for form in self._forms)
+        if not all(np.isfinite(part).all() for part in (linear, self.row_constants, *self._quadratic.values())):
             raise InputError("The model has a coefficient that is NaN or infinite. Check the data in your edits.")
-        self.scales = np.ones(last + 1)
-        for row in range(last + 1):
-            sizes = np.abs(linear[self._starts[row] : self._starts[row + 1]])
-            sizes = np.concatenate([sizes, np.abs(quadratic[row])]) if row in quadratic else sizes
-            sizes = sizes[sizes > 0]
-            if len(sizes):
-                self.scales[row] = np.median(sizes) if row == last else min(max(1.0, sizes.min()), sizes.max())
-            elif row < last:
-                self.scales[row] = min(abs(limit[row]) for limit in self._row_limits) or 1.0
-        self.scales[last] *= 1 if self.objective.sense == pyo.minimize else -1
-        scaled = linear / np.repeat(self.scales, np.diff(self._starts))
-        self.matrix = sparse.csr_array((scaled, self._indices, self._starts), shape=(last + 1, len(self.variables)))
-        self.cost = np.zeros(len(self.variables))
-        self.cost[self._indices[self._starts[last] :]] = scaled[self._starts[last] :]
+        shape = (len(self._forms), len(self.variables))
+        self.unscaled = sparse.csr_array((linear, self._indices, self._starts), shape=shape)
+
+    def _choose_units(self) -> None:
+        last = self.objective_row
+        straight = np.flatnonzero(~np.isin(np.arange(last), [*self._pairs, *self.nonlinear]))
+        matrix = self.unscaled[straight]
+        low, high = ((limit - self.row_constants[:last])[straight] for limit in self.row_limits)
+        ranges = Propagator(matrix, low, high, self.limit_sizes[straight], self.integer).tightened(*self._bounds)
+        ranges = self._bounds if (ranges[0] > ranges[1]).any() else ranges
+        limits = np.where(np.isfinite([low, high]), np.abs([low, high]), 0.0).max(axis=0, initial=0.0)
+        declared = np.array([_near_one(variable) for variable in self.variables], dtype=bool)
+        equations = low == high
+        if last in self._pairs and not declared.all():
+            # A squared distance draws its variables to where its gradient is zero, much as an equation does.
+            gradient = Squares(*self._pairs[last], self._quadratic[last]).hessian(len(declared))  # type: ignore[call-arg]
+            used = np.unique(self._pairs[last])
+            matrix = sparse.vstack([matrix, gradient.tocsr()[used]])
+            limits = np.append(limits, np.abs(self.unscaled[[last]].toarray()[0, used]))
+            equations = np.append(equations, np.zeros(len(used), dtype=bool))
+        self.units = column_units(matrix, limits, equations, ranges, declared, self.integer)
+        self.lower, self.upper = (bound / self.units for bound in self._bounds)
+        self.ranges = ranges[0] / self.units, ranges[1] / self.units
+        """What the linear rows leave of the bounds."""
+
+    def _scale(self) -> None:
+        last = self.objective_row
+        rows, linear = (
+            np.repeat(np.arange(last + 1), np.diff(self._starts)),
+            self.unscaled.data * self.units[self._indices],
+        )
+        quadratic = {row: self._quadratic[row] * self.units[pair].prod(axis=0) for row, pair in self._pairs.items()}
+        every_row = np.concatenate([rows, *(np.full(len(terms), row) for row, terms in quadratic.items())])
+        terms, goal = np.abs(np.concatenate([linear, *quadratic.values()])), every_row == last
+        sense = 1 if self.objective.sense == pyo.minimize else -1
+        self.scales = np.append(
+            row_scales(every_row[~goal], terms[~goal], self.limit_sizes), sense * objective_scale(terms[goal])
+        )
+        self.matrix = sparse.csr_array(
+            (linear / self.scales[rows], self._indices, self._starts), shape=self.unscaled.shape
+        )
+        self.cost = np.bincount(self._indices[rows == last], self.matrix.data[rows == last], len(self.units)).astype(
+            float
+        )
         self.squares = {row: Squares(*pair, quadratic[row] / self.scales[row]) for row, pair in self._pairs.items()}  # type: ignore[call-arg]
-        self.row_lower, self.row_upper = ((limit - constants[:last]) / self.scales[:last] for limit in self._row_limits)
-        self.offset = float(constants[last] / self.scales[last])
+        self.row_lower, self.row_upper = (
+            (limit - self.row_constants[:last]) / self.scales[:last] for limit in self.row_limits
+        )
+        self.offset = float(self.row_constants[last] / self.scales[last])
+
+    @cached_property
+    def faithful(self) -> bool:
+        """Whether a solver sees this model: what it would drop only relaxes a row, or changes next to nothing."""
+        entries, last, (lower, upper) = self.matrix.tocoo(), self.objective_row, self.ranges
+        sizes, low, high = np.abs(entries.data), lower[entries.col], upper[entries.col]
+        lost = (sizes > 0) & (sizes <= np.where(entries.row == last, _UNRESOLVED, _DROPPED))
+        adds, takes = (np.where(sign * entries.data > 0, low >= 0, high <= 0) for sign in (1, -1))
+        no_floor, no_ceiling = np.append(np.isinf(self.row_lower), True), np.append(np.isinf(self.row_upper), False)
+        lost &= ~(adds & no_floor[entries.row]) & ~(takes & no_ceiling[entries.row])
+        effects = np.bincount(entries.row[lost], sizes[lost] * np.maximum(-low, high)[lost], last + 1)
+        curved = np.abs(np.concatenate([[1.0], *(squares.coefficients for squares in self.squares.values())]))
+        limits = np.abs(np.concatenate([self.row_lower, self.row_upper, self.lower, self.upper]))
+        return bool(
+            effects.max() <= _UNRESOLVED
+            and max(sizes.max(initial=0.0), curved.max()) <= _CLIPPED
+            and (curved[curved > 0] > _DROPPED).all()
+            and not ((limits >= 1e20) & np.isfinite(limits)).any()
+        )
 
     @property
     def objective_row(self) -> int:
@@ -152,7 +223,7 @@ class Program:
             if np.isfinite(self.row_lower[row]) and np.isfinite(self.row_upper[row]):
                 return False
             values = values if np.isfinite(self.row_upper[row]) else -values
-        negative = values < -1e-12 * np.abs(values).max()
+        negative = values < 0
         if not negative.any():
             return True
         squares = self.squares[row]
@@ -166,30 +237,40 @@ class Program:
         )
 
     def read(self) -> Floats:
-        """The variables' current values; NaN where there is none."""
-        return np.array([variable.value for variable in self.variables], dtype=float)
+        """The variables' current values, as columns; NaN where there is none."""
+        return np.array([variable.value for variable in self.variables], dtype=float) / self.units
 
     def write(self, point: Any) -> None:
-        for variable, value in zip(self.variables, np.asarray(point, dtype=float).tolist(), strict=True):
+        for variable, value in zip(self.variables, (np.asarray(point, dtype=float) * self.units).tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
+
+    def fill_unused(self) -> None:
+        """Give a value within its bounds to each free variable that no solver sees, as its coefficients are all zero."""
+        for variable in self.model.component_data_objects(pyo.Var, active=True):
+            if id(variable) not in self._columns and not variable.fixed:
+                (lower,), (upper,) = _limits([variable.bounds])
+                value = float(np.clip(variable.value or 0.0, lower, upper))
+                variable.set_value(
+                    float(np.clip(round(value), np.ceil(lower), np.floor(upper))) if variable.is_integer() else value,
+                    skip_validation=True,
+                )
 
     def model_duals(self, duals: Any) -> dict[Any, float]:
         values = np.asarray(duals) * self.scales[-1] / self.scales[:-1]
         return dict(zip(self.constraints, values.tolist(), strict=True))
 
-    def scaled_duals(self, duals: Any) -> Floats:
-        values = np.array([duals.get(constraint, 0.0) for constraint in self.constraints], dtype=float)
-        return np.asarray(values * self.scales[:-1] / self.scales[-1])
+    @cached_property
+    def _contradiction(self) -> str | None:
+        return broken_by_fixing(self.model, self.constants)
 
     def contradiction(self) -> str | None:
         """The name of a constraint or variable that no solver is needed to rule out."""
-        for constraint in self.constants:
-            value = pyo.value(constraint.body)
-            (lower,), (upper,) = _limits([(constraint.lb, constraint.ub)])
-            if max(lower - value, value - upper) > 1e-9 * abs(value):
-                return str(constraint.name)
-        crossed = np.flatnonzero(self.lower > self.upper)
-        return str(self.variables[crossed[0]].name) if len(crossed) else None
+        return self._contradiction
+
+
+def _near_one(variable: Any) -> bool:
+    component = variable.parent_component()
+    return component.local_name in getattr(component.parent_block(), "_scaled_variables", ())
 
 
 def _values(items: Any) -> Floats:
@@ -202,12 +283,3 @@ def _values(items: Any) -> Floats:
 def _limits(pairs: Any) -> tuple[Floats, Floats]:
     lower, upper = np.array(list(pairs), dtype=float).reshape(-1, 2).T
     return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
-
-
-def _require_understood(model: Any) -> None:
-    for component in model.component_objects(active=True):
-        if component.ctype not in _UNDERSTOOD:
-            raise InputError(
-                f"'{component.name}' is a {component.ctype.__name__}, which optcomb cannot check. Rewrite or "
-                "transform it into ordinary constraints, or solve the model with Pyomo directly."
-            )

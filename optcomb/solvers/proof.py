@@ -1,17 +1,26 @@
-"""What counts as proof, and how its absence is worded."""
+"""The kinds of proof, and how their absence is worded."""
 
 from optcomb.solvers.protocol import Ability, Answer
 
-AGREEMENT = 1e-6
-"""How far, relatively, a solver's objective or bound may lie from the recomputed one."""
-BY_CONDITIONS, BY_BOUND = "optimality conditions", "branch and bound"
+BY_CONDITIONS = "optimality conditions"
+"""Our own bound from the multipliers."""
+BY_SEARCH = "checked branch and bound"
+"""Our own bound at every node."""
+BY_BOUND = "branch and bound"
+"""A solver's bound, which survived our challenge."""
+SAME_ANSWER = 1e-4
+"""A solver's answer this near the exact one, relatively, is that answer short of its last digits."""
+REFUTED = "a better answer refutes its bound"
+UNFAITHFUL = "the model's numbers are too far apart for its bound to be evidence"
+OUT_OF_TIME = "time limit reached"
 
 
-def agrees(value: float, reference: float, scale: float) -> bool:
-    return abs(value - reference) <= AGREEMENT * (abs(reference) + 0.1 * scale)
+def finished(answer: Answer) -> bool:
+    """A stop at a limit proves nothing, however good its point."""
+    return answer.termination in ("optimal", "local")
 
 
 def unproved(answer: Answer, ability: Ability, doubt: str) -> str:
     if answer.termination == "local" and ability == "local":
         return "it found a local optimum only"
-    return doubt if answer.termination in ("optimal", "local") else answer.message
+    return doubt if finished(answer) else answer.message

@@ -54,6 +54,8 @@ class Solver:
     gives_duals: ClassVar[bool] = False
     reads_model: ClassVar[bool] = True
     """False for a solver that works from `problem.weighting`. It is never given an edited model."""
+    checks_its_bounds: ClassVar[bool] = False
+    """Internal: true only of our own search."""
 
     def version(self) -> str | None:
         """None if the solver is not installed."""

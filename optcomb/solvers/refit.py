@@ -1,33 +1,76 @@
 """The best weights for a given choice of forecasts: exact for convex losses, a local search for the rest."""
 
-import time
 from itertools import combinations
 
 import numpy as np
 
+from optcomb import clock
 from optcomb.arrays import Floats, Mask
-from optcomb.least_squares import bounded_weights, onto_bounds
+from optcomb.checking.weight_bounds import squares_bound
+from optcomb.least_squares import (
+    balanced_step,
+    bounded_weights,
+    column_norms,
+    least_size,
+    onto_bounds,
+    shortest_solution,
+)
 from optcomb.models.weighting import Weighting, can_sum_to_one
-from optcomb.solvers.least_absolute import least_absolute
+from optcomb.solvers.least_absolute import Fitted, least_absolute
 
 _GRID = np.linspace(0, 1, 13)
 
 
-def refit(problem: Weighting, bought: Mask, start: Floats | None = None, deadline: float = np.inf) -> Floats | None:
+def refit(problem: Weighting, bought: Mask, start: Floats | None = None) -> Floats | None:
     """None if the bounds on these forecasts cannot sum to one."""
     lower, upper = problem.bounds_for(bought)
     if not can_sum_to_one(lower, upper):
         return None
-    weights = np.zeros(len(bought))
-    if problem.loss.squared:
-        weights[bought] = bounded_weights(problem.design[0][:, bought], lower[bought], upper[bought])
-        return np.where(weights < 1e-13, 0.0, weights)
-    if problem.loss.linear and (exact := least_absolute(problem, lower, upper)):
-        return exact[0]
-    weights = tidy_weights(weights if start is None else start, lower, upper)
+    if problem.loss.convex:
+        return least_loss(problem, lower, upper).weights
+    weights = tidy_weights(np.zeros(len(bought)) if start is None else start, lower, upper)
     if problem.loss.rule == "smape":
-        weights = _descend_by_tangents(problem, weights, lower, upper, deadline)
-    return _exchange(problem, weights, lower, upper, deadline)
+        weights = _descend_by_tangents(problem, weights, lower, upper)
+    return _exchange(problem, weights, lower, upper)
+
+
+def least_loss(problem: Weighting, lower: Floats, upper: Floats) -> Fitted:
+    """For a convex loss: the best weights within bounds that can sum to one, with a checked bound on their loss."""
+    if problem.loss.linear:
+        return least_absolute(problem, lower, upper)
+    usable, weights = (lower != 0) | (upper != 0), np.zeros(len(lower))
+    matrix, limits = problem.design[0][:, usable], (lower[usable], upper[usable])
+    weights[usable] = without_rounding(bounded_weights(matrix, *limits), column_norms(matrix))
+    power = 1.0 if problem.loss.rule == "mse" else 0.5
+    value, bound = (
+        problem.loss_scale * square**power for square in least_squares_bound(matrix, weights[usable], limits)
+    )
+    return Fitted(weights, 0.0, value, bound, np.zeros(0))
+
+
+def without_rounding(weights: Floats, sizes: Floats) -> Floats:
+    """Zero for weights that change neither the sum nor the errors, so that they buy nothing."""
+    negligible = (np.abs(weights) < 1e-13) & (np.abs(weights) * sizes <= 1e-13 * least_size(sizes))
+    return np.where(negligible, 0.0, weights)
+
+
+def least_squares_bound(
+    matrix: Floats, weights: Floats, limits: tuple[Floats, Floats] | None, target: Floats | float = 0.0
+) -> tuple[float, float]:
+    """‖Aw − b‖² and a bound on it. Without limits the weights need not sum to one either."""
+    residual = matrix @ weights - target
+    value = float(residual @ residual)
+    bound = squares_bound(matrix, residual, residual, weights, limits)
+    if bound < value * (1 - 1e-13):
+        # A residual that is small beside the columns has lost digits. Make it orthogonal to the free moves again.
+        if limits is None:
+            step = shortest_solution(matrix, -residual, column_norms(matrix))[0]
+            dual = residual + matrix @ step
+        else:
+            free = matrix[:, (weights > limits[0]) & (weights < limits[1])]
+            dual = residual + free @ balanced_step(free, residual, shortest=False)[0] if free.shape[1] > 1 else residual
+        bound = max(bound, squares_bound(matrix, residual, dual, weights, limits))
+    return value, min(bound, value)
 
 
 def tidy_weights(weights: Floats, lower: Floats, upper: Floats, noise: float = 1e-9) -> Floats:
@@ -38,7 +81,7 @@ def tidy_weights(weights: Floats, lower: Floats, upper: Floats, noise: float = 1
     return onto_bounds(near, *pinned) if can_sum_to_one(*pinned) else near
 
 
-def _descend_by_tangents(problem: Weighting, weights: Floats, lower: Floats, upper: Floats, deadline: float) -> Floats:
+def _descend_by_tangents(problem: Weighting, weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """sMAPE's optima lie at kinks, which an LP on its tangents finds exactly."""
     sample = problem.sample
     importance = np.ones(sample.rows) if sample.importance is None else sample.importance
@@ -49,21 +92,21 @@ def _descend_by_tangents(problem: Weighting, weights: Floats, lower: Floats, upp
             np.abs(sample.actual + side) + np.abs(sample.actual) for side in (errors.clip(min=0), errors.clip(max=0))
         ]
         over, under = (importance * np.abs(sample.actual) / np.where(size > 0, size, 1.0) ** 2 for size in sizes)
-        found = least_absolute(problem, lower, upper, (over, under)) if time.monotonic() < deadline else None
-        if found is None or (loss := problem.loss_of(found[0])) >= best:
+        found = weights if clock.expired() else least_absolute(problem, lower, upper, (over, under)).weights
+        if (loss := problem.loss_of(found)) >= best:
             break
-        weights, best = found[0], loss
+        weights, best = found, loss
     return weights
 
 
-def _exchange(problem: Weighting, weights: Floats, lower: Floats, upper: Floats, deadline: float) -> Floats:
+def _exchange(problem: Weighting, weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """Move weight between pairs, by a zooming grid search that needs no derivative."""
     sample, best = problem.sample, problem.loss_of(weights)
     weights = weights.copy()
     for _ in range(8):
         before = best
         for giver, taker in combinations(np.flatnonzero(upper > lower).tolist(), 2):
-            if time.monotonic() > deadline:
+            if clock.expired():
                 return weights
             low = max(lower[taker] - weights[taker], weights[giver] - upper[giver])
             high = min(weights[giver] - lower[giver], upper[taker] - weights[taker])

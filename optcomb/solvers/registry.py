@@ -15,6 +15,7 @@ from optcomb.solvers.by_name import FAMILIES, PyomoSolver
 from optcomb.solvers.evolution import Deap
 from optcomb.solvers.highs import Highs
 from optcomb.solvers.ipopt import Ipopt
+from optcomb.solvers.own_search import OwnSearch
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Solver, SolverSettings
 from optcomb.solvers.scip import Scip
@@ -23,6 +24,9 @@ from optcomb.tables.toml_files import read_toml
 EDITED = "it works from the specification, so it cannot honour changes made to the Pyomo model"
 LARGE_SELECTION = 15
 """Forecasts above which `auto` prefers activeset to SCIP."""
+LONG_TABLE = 1000
+"""Rows above which it prefers activeset for a linear loss."""
+_OWN_SEARCH = OwnSearch()
 
 SolverChoice = str | os.PathLike[str] | SolverSettings | None
 
@@ -121,17 +125,30 @@ def plan(problem: Problem, settings: SolverSettings) -> list[Solver]:
         require_installed(settings)
         return [solver]
     require_installed(settings)
+    named = dict.fromkeys([*_preferred(problem), *registered()])
+    solvers = [registered()[name] for name in named]
+    if problem.structure is None:  # Our own search comes after the first solver that fits, and before the rest.
+        first = next((place for place, solver in enumerate(solvers) if usable(solver, problem)), len(solvers))
+        solvers.insert(first + 1, _OWN_SEARCH)
+    return solvers
+
+
+def _preferred(problem: Problem) -> list[str]:
     weighting = problem.structure
-    large = weighting is not None and weighting.purchase is not None and len(weighting.lower) > LARGE_SELECTION
-    order = ["highs", "scip", "activeset", "deap", "ipopt"]
     if problem.weighting is None:
-        order = ["highs", "ipopt", "scip"]  # A smoothing recursion is beyond a global search.
-    elif weighting is not None and weighting.loss.squared:
-        if problem.repeated or large:
-            order = ["activeset", "highs", "scip", "deap"]
-        elif weighting.purchase is None:
-            order = ["highs", "activeset", "ipopt", "scip"]
-    return [registered()[name] for name in dict.fromkeys([*order, *registered()])]
+        return ["highs", "ipopt", "scip"]  # A smoothing recursion is beyond a global search.
+    if weighting is None or not weighting.loss.convex:
+        return ["highs", "scip", "deap", "ipopt"]
+    large = weighting.purchase is not None and len(weighting.lower) > LARGE_SELECTION
+    if weighting.loss.squared:
+        direct = problem.repeated or large
+    else:  # The model has a row for each period, where the dual that activeset solves has one for each forecast.
+        direct = weighting.sample.rows > LONG_TABLE or (problem.repeated and not large)
+    if direct:
+        return ["activeset", "highs", "scip", "deap"]
+    if weighting.purchase is None:
+        return ["highs", "activeset", "ipopt", "scip"]
+    return ["highs", "scip", "activeset", "deap", "ipopt"]
 
 
 def usable(solver: Solver, problem: Problem) -> bool:

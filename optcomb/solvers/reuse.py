@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from optcomb.arrays import Floats
+from optcomb.checking.tolerances import TRUSTED
 from optcomb.least_squares import column_norms, typical_size
 from optcomb.models.formulation import Formulation
 from optcomb.solvers.optimise import LOCK, ask
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.program import Program
-from optcomb.solvers.proof import AGREEMENT
+from optcomb.solvers.proof import finished
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import plan
 from optcomb.tables.sample import Sample
@@ -26,14 +27,16 @@ def solver_agrees(spec: Formulation, stack: Sample, optimum: Floats, settings: S
         problem.program = Program(problem.model, reusable=True)
         entries = list(problem.block.factor.values())
         for index, matrix in enumerate(matrices):
-            for entry, value in zip(entries, matrix.ravel().tolist(), strict=True):
+            # The model's last row may be one more, which holds only the excess.
+            for entry, value in zip(entries, matrix.ravel().tolist(), strict=False):
                 entry.set_value(value)
             problem.program.refresh()
-            if ask(solver, problem, settings).loaded:
+            answer = ask(solver, problem, settings)
+            if answer.loaded and finished(answer):
                 found[index] = problem.read_weights(problem.block)
     assert problem.weighting is not None
     feasible = (np.abs(found.sum(axis=1) - 1) <= 1e-5) & (found >= problem.weighting.lower - 1e-5).all(axis=1)
     found = np.maximum(found, problem.weighting.lower)
     found /= found.sum(axis=1, keepdims=True)
     reached, best = ((np.einsum("nkm,nm->nk", matrices, weights) ** 2).sum(axis=1) for weights in (found, optimum))
-    return feasible & (np.abs(reached - best) <= AGREEMENT * (best + 0.1))
+    return feasible & (np.abs(reached - best) <= TRUSTED * (best + 0.1))

@@ -2,14 +2,17 @@
 
 import math
 import operator
+import time
 from collections.abc import Mapping
 from functools import reduce
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr
 
+from optcomb.clock import in_time
 from optcomb.errors import InputError, SolverError, nearest
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.program import Program
@@ -21,7 +24,9 @@ _TERMINATIONS: dict[str, Termination] = {
     "infeasible": "infeasible",
     "unbounded": "unbounded",
     "inforunbd": "unbounded",
+    "primallimit": "unbounded",
 }
+_ENDLESS = 1e15
 _OPERATORS: dict[type, Any] = {
     numeric_expr.SumExpression: operator.add,
     numeric_expr.ProductExpression: operator.mul,
@@ -58,11 +63,15 @@ class Scip(Solver):
         _new_scip(options)
 
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
-        program = problem.program
+        program, deadline = problem.program, time.monotonic() + settings.time_limit
         engine = _new_scip({}, settings.verbose)
+        variables = _load(engine, program)
         engine.setParams(
             {
-                "limits/time": settings.time_limit,
+                "limits/time": max(deadline - time.monotonic(), 0.0),
+                "nlpi/ipopt/optfile": str(Path(__file__).with_name("scip_ipopt.opt")),
+                # On an unbounded model it would go on finding better points until its time is up.
+                "limits/primal": -_ENDLESS,
                 "limits/gap": max(settings.gap, 1e-7),
                 "limits/absgap": 1e-8,
                 # Any tighter, and its LP solver struggles and prints warnings past hideOutput.
@@ -71,7 +80,6 @@ class Scip(Solver):
                 **settings.options,
             }
         )
-        variables = _load(engine, program)
         try:
             engine.optimizeNogil()
         except Exception as error:  # PySCIPOpt raises a bare Exception for numerical trouble.
@@ -87,8 +95,8 @@ class Scip(Solver):
         return Answer(
             _TERMINATIONS.get(status, "limit"),
             loaded,
-            bound=float(bound * program.scales[-1]) if abs(bound) < 1e19 else None,
-            message=status.replace("limit", " limit reached"),
+            bound=float((bound + program.offset) * program.scales[-1]) if abs(bound) < 1e19 else None,
+            message=status.replace("sollimit", "solutionlimit").replace("limit", " limit reached"),
         )
 
 
@@ -100,7 +108,7 @@ def _load(engine: Any, program: Program) -> list[Any]:
 
     variables = [
         engine.addVar(lb=finite(lower), ub=finite(upper), vtype="I" if whole else "C")
-        for lower, upper, whole in zip(program.lower, program.upper, program.integer, strict=True)
+        for lower, upper, whole in in_time(zip(program.lower, program.upper, program.integer, strict=True))
     ]
     matrix = program.matrix
 
@@ -117,11 +125,11 @@ def _load(engine: Any, program: Program) -> list[Any]:
             total = total + _translate(program.nonlinear[row], program, variables) * float(1 / program.scales[row])
         return total
 
-    for row, limits in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True)):
+    for row, limits in enumerate(in_time(zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True))):
         if np.isfinite(limits).any():
             engine.addCons(ExprCons(linear(row) + curved(row), lhs=finite(limits[0]), rhs=finite(limits[1])))
     last = program.objective_row
-    objective = linear(last) + program.offset
+    objective = linear(last)  # Without its constant, which would widen the relative gap.
     if last in program.squares or last in program.nonlinear:
         # SCIP's objective is linear, so a variable bounds the rest from above.
         rest = engine.addVar(lb=None)
@@ -138,7 +146,7 @@ def _translate(node: Any, program: Program, variables: list[Any]) -> Any:
     if pyo.is_fixed(node):
         return float(pyo.value(node))
     if node.is_variable_type():
-        return variables[program.column(node)]
+        return variables[program.column(node)] * float(program.units[program.column(node)])
     arguments = [_translate(argument, program, variables) for argument in node.args]
     if node.is_named_expression_type():
         return arguments[0]

@@ -110,7 +110,7 @@ def lagrange_of(outcome: Outcome, weighting: Weighting) -> Lagrange:
     free = int(((outcome.weights > weighting.lower) & (outcome.weights < weighting.upper)).sum())
     bounds = outcome.bound_multipliers
     return Lagrange(
-        multiplier=outcome.multipliers.get("sum_to_one"),
+        multiplier=outcome.sum_multiplier,
         dof=max(weighting.sample.rows - max(free - 1, 0), 0) if weighting.loss.squared else None,
         bounds={} if bounds is None else by_name(weighting.sample.names, bounds),
         constraints=outcome.multipliers,

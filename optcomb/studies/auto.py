@@ -35,7 +35,7 @@ def auto_weights(sample: Sample) -> tuple[Floats, dict[str, Any]]:
     edges = np.unique(np.linspace(max(rows // 4, 3), rows, _FOLDS + 1).round().astype(int))
     moves = np.vstack(
         [
-            sample.errors[start:stop] @ (_candidates(sample.take(slice(start))) - equal).T
+            sample.errors[start:stop] @ (_candidates(sample.alone(slice(start))) - equal).T
             for start, stop in itertools.pairwise(edges)
         ]
     )

@@ -175,14 +175,9 @@ class _Bulk:
             return
         forecasts = table.forecasts[rows]
         forecasts = forecasts if len(columns) == len(table.names) else forecasts.take(columns, axis=2)
-        importance = spec.discount ** (rows[:, -1:] - rows).astype(float) if spec.discount else None
         names = tuple(table.names[column] for column in columns)
-        stack = Sample(
-            names,
-            fill_rows(forecasts) if table.missing == "fill" else forecasts,
-            table.actual[rows],
-            importance,
-        )
+        stack = Sample(names, fill_rows(forecasts) if table.missing == "fill" else forecasts, table.actual[rows])
+        stack = stack.aged(-rows.astype(float), spec.discount) if spec.discount else stack
         try:
             found, weights, intercepts = self.weigh(stack)
         except np.linalg.LinAlgError:
@@ -201,7 +196,7 @@ class _Bulk:
         self.store("weights", members, weights, columns)
         self.store("intercept", members, intercepts)
         self.store("loss", members, spec.measure(errors, stack.actual))
-        self.store("sse", members, (errors**2 if importance is None else errors**2 * importance).sum(axis=1))
+        self.store("sse", members, (stack.weighted(errors[..., None]) ** 2).sum(axis=(1, 2)))
         self.store("twins", members, first_twins(stack.forecasts).astype(np.int16), columns)
         for name, values in found.details.items():
             self.store(f"detail {name}", members, values, columns if values.ndim == 2 else None)
@@ -211,7 +206,7 @@ class _Bulk:
         held, wanted = calibration_rows(spec, stack.rows, len(columns)), self.has_future[members]
         if held and wanted.any():
             some = stack.member(wanted)
-            later_errors = self.errors(some.take(slice(-held, None)), *self.weigh(some.take(slice(-held)))[1:])
+            later_errors = self.errors(some.take(slice(-held, None)), *self.weigh(some.alone(slice(-held)))[1:])
             self.out["spread"][members[wanted]] = spread_of(later_errors, spec.confidence)
 
     def forecast(self) -> None:

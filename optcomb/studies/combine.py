@@ -13,7 +13,7 @@ from optcomb.models.min_loss import MinLoss
 from optcomb.models.spec import Combination
 from optcomb.results import Result
 from optcomb.solvers.optimise import optimise
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.assembly import assemble, with_forecast
 from optcomb.studies.fitting import Fit, fit_sample, season_rows
@@ -42,7 +42,7 @@ def combine(
     # With no future rows yet, `predict` can still use the interval, where a second fit costs next to nothing.
     searches = isinstance(spec, Cost) or (isinstance(spec, MinLoss) and not spec.measure.convex)
     if result.solved and not repeated and not searches and fitted.sample.rows <= _QUICK_ROWS:
-        spread = held_out_spread(spec, table, fitted, SolverSettings())
+        spread = held_out_spread(spec, table, fitted, SolverSettings(time_limit=settings.time_limit))
         return result if isinstance(spread, str) else result.with_(half_width=float(spread[1]))
     return result
 
@@ -56,7 +56,7 @@ def fit_result(
     progress: Progress = silent,
 ) -> Result:
     groups, warnings = season_rows(spec, table, fitted.rows, len(fitted.sample.names))
-    samples = [fitted.sample.take(rows) for rows in groups] if spec.seasons else [fitted.sample]
+    samples = [fitted.sample.alone(rows) for rows in groups] if spec.seasons else [fitted.sample]
     fits = [fit_sample(spec, sample, settings, repeated or len(samples) > 1, progress) for sample in samples]
     return _result_or_shortfall(spec, table, fitted, fits, warnings, settings)
 
@@ -72,10 +72,8 @@ def _result_or_shortfall(
     weighting = fits[0].weighting
     if not isinstance(spec, Cost) or weighting is None or fits[0].outcome.status != "infeasible":
         return assemble(spec, table, fitted, fits, warnings)
-    found = diagnose(spec, weighting, settings)
-    if isinstance(found, Outcome):
-        return assemble(spec, table, fitted, [Fit(found, weighting)], warnings)
-    return assemble(spec, table, fitted, fits, warnings).with_(message=found[0], smallest_budget=found[1] or None)
+    message, smallest = diagnose(spec, weighting, settings)
+    return assemble(spec, table, fitted, fits, warnings).with_(message=message, smallest_budget=smallest or None)
 
 
 def combine_model(spec: Formulation, table: Table, block: Any, settings: SolverSettings, **state: bool) -> Result:

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from optcomb.checking.tolerances import CLOSED, PROVED
 from optcomb.errors import InputError
 from optcomb.models.cost import Cost, purchase_of, with_purchase
-from optcomb.models.weighting import SLACK, Weighting
+from optcomb.models.weighting import Weighting
 from optcomb.results import Result
 from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
@@ -57,7 +58,8 @@ def explain(
     savings = {}
     for name, (in_force, changes) in lifted.items():
         if in_force and (total := study.solve(**changes).objective) is not None:
-            savings[name] = result.cost.total - total if total < result.cost.total * (1 - SLACK) else 0.0
+            saving = result.cost.total - total
+            savings[name] = saving if saving > study.rounding(total) else 0.0
     proved = study.proved and result.status == "optimal"
     return result.with_(explanation={"forecasts": forecasts, "saving_if_lifted": savings, "proved": proved})
 
@@ -72,6 +74,9 @@ class _Study:
         self.proved &= outcome.status in ("optimal", "infeasible")
         return outcome
 
+    def rounding(self, total: float) -> float:
+        return self.problem.tolerance(total, 10 * CLOSED if self.problem.loss.convex else PROVED)
+
     def flip(self, column: int, total_without: float | None) -> dict[str, Any]:
         """The most that this forecast could cost in any selection that still beats doing without it."""
         purchase = purchase_of(self.problem)
@@ -83,20 +88,25 @@ class _Study:
         this = np.arange(len(purchase.prices)) == column
         if total_without is None:
             total_without = self.solve(never_use=purchase.never_use | this).objective
-        ceiling = min(np.inf if total_without is None else total_without, purchase.budget)
-        free = {"must_use": purchase.must_use | this, "prices": np.where(this, 0.0, purchase.prices)}
+        rival = np.inf if total_without is None else total_without
+        changes = {"must_use": purchase.must_use | this, "prices": np.where(this, 0.0, purchase.prices)}
+        free = with_purchase(self.problem, **changes)
         if purchase.input_budget == np.inf:
-            total = self.solve(**free).objective
-            price = -np.inf if total is None else ceiling - total
+            weights = self.solve(**changes).weights
+            points = [] if weights is None else [(purchase_of(free).spent_on(weights), free.loss_of(weights))]
         else:
             # As the price rises the input budget leaves less for the others, so every frontier point counts.
-            found = trace(self.spec, with_purchase(self.problem, **free), self.settings)
+            found = trace(self.spec, free, self.settings)
             self.proved &= found.exact
-            totals = found.costs + [purchase.error_cost(loss) for loss in found.losses]
-            room = np.minimum(ceiling - totals, purchase.input_budget - found.costs)
-            price = room[found.losses <= purchase.max_loss * (1 + SLACK)].max(initial=-np.inf)
-        if price == np.inf:
-            return {"flip_price": None, "reason": "needed at any price"}
-        if price <= 1e-7 * self.problem.objective_scale:
+            points = list(zip(found.costs.tolist(), found.losses.tolist(), strict=True))
+        prices = [
+            min(min(rival, purchase.budget) - total, purchase.input_budget - spent)
+            for spent, loss in points
+            if spent <= free.affordable(loss)
+            and rival - (total := spent + purchase.error_cost(loss)) > self.rounding(total)
+        ]
+        if not prices:
             return {"flip_price": None, "reason": "saves nothing even if free"}
-        return {"flip_price": float(price)}
+        if max(prices) == np.inf:
+            return {"flip_price": None, "reason": "needed at any price"}
+        return {"flip_price": max(*prices, 0.0)}

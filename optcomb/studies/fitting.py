@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from optcomb import clock
 from optcomb.arrays import Floats, Ints
+from optcomb.checking.tolerances import PROVED
 from optcomb.combining import Combiner
 from optcomb.errors import InputError, counted, listed
 from optcomb.models.formulas import NOT_UNIQUE, Auto, RowRule
@@ -85,9 +87,10 @@ def weigh_one(spec: Combination, sample: Sample, settings: SolverSettings) -> tu
         weighting = spec.problem(sample)
         solvable = weighting.regression or can_sum_to_one(weighting.lower, weighting.upper)
         if weighting.loss.linear and weighting.purchase is None and solvable:
-            found = least_absolute(weighting, weighting.lower, weighting.upper)
-            if found is not None:
-                weights, intercept = shrunk(*found, spec.shrink)
+            with clock.limit(settings.time_limit):
+                found = least_absolute(weighting, weighting.lower, weighting.upper)
+            if found.loss - found.bound <= weighting.tolerance(found.loss, PROVED):
+                weights, intercept = shrunk(found.weights, found.intercept, spec.shrink)
                 return weights, float(intercept)
     outcome = fit_sample(spec, sample, settings, repeated=True).outcome
     if outcome.weights is None:

@@ -1,25 +1,26 @@
 """Every non-dominated pair of input cost and loss."""
 
 import math
-import time
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
 
+from optcomb import clock
 from optcomb.arrays import Floats
+from optcomb.checking.tolerances import ROUNDING
 from optcomb.errors import InputError
-from optcomb.least_squares import OPTIMALITY_TOLERANCE, optimality_residual
+from optcomb.least_squares import optimality_residual
 from optcomb.models.cost import Cost, ErrorCost, purchase_of, with_purchase
-from optcomb.models.weighting import SLACK, Weighting
+from optcomb.models.weighting import Weighting
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Result, ResultList
 from optcomb.solvers.branching import NonDominated, Search
 from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
-from optcomb.solvers.proof import BY_BOUND
+from optcomb.solvers.proof import BY_SEARCH
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
+from optcomb.solvers.registry import LARGE_SELECTION, SolverChoice, require_installed, settings_from
 from optcomb.solvers.ties import settle_purchase
 from optcomb.studies.assembly import assemble
 from optcomb.studies.fitting import Fit
@@ -65,9 +66,14 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
     return Frontier(results, asked)
 
 
+def in_one_search(spec: Cost, forecasts: int, settings: SolverSettings) -> bool:
+    quick = spec.measure.squared or forecasts <= LARGE_SELECTION
+    return spec.measure.convex and (settings.name == "activeset" or (settings.name == "auto" and quick))
+
+
 def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress = silent) -> Trace:
     problem = with_purchase(problem, budget=np.inf, input_budget=np.inf, max_loss=np.inf, custom=None, goal="loss")
-    if problem.loss.squared and settings.name in ("auto", "activeset"):
+    if in_one_search(spec, len(problem.lower), settings):
         require_installed(settings)
         outcomes, exact = _by_one_search(problem, settings, progress)
     else:
@@ -84,18 +90,19 @@ def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Pr
 
 
 def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progress) -> tuple[list[Outcome], bool]:
-    goal, start = NonDominated(problem), time.monotonic()
-    exact = Search(problem, goal).run(
-        start + settings.time_limit, lambda: progress(time.monotonic() - start, settings.time_limit)
-    )
+    goal = NonDominated(problem)
+    search = Search(problem, goal)
+    with clock.limit(settings.time_limit):
+        exact = search.run(progress=lambda: progress(settings.time_limit - clock.left(), settings.time_limit))
+    exact = exact and search.every_fit_proved
     purchase, solver = purchase_of(problem), SolverUsed.built_in("activeset")
     outcomes = []
     for found in reversed(goal.weights):
         weights, unique = settle_purchase(with_purchase(problem, input_budget=purchase.spent_on(found)), found, False)
         limits = problem.bounds_for(purchase.bought(weights))
-        residual = float(optimality_residual(problem.design[0], weights, *limits))
-        check = Check(feasibility=problem.violation(weights), optimality=residual, proof=BY_BOUND)
-        exact = exact and check.feasibility <= SLACK and residual <= OPTIMALITY_TOLERANCE
+        residual = float(optimality_residual(problem.design[0], weights, *limits)) if problem.loss.squared else None
+        check = Check(feasibility=problem.violation(weights), optimality=residual, proof=BY_SEARCH)
+        exact = exact and problem.allows(weights)
         outcomes.append(Outcome("optimal", weights=weights, check=check, unique=unique, solver=solver))
     return outcomes, exact
 
@@ -106,16 +113,20 @@ def _by_lowering_the_budget(
     """Minimise the loss, then again with just less to spend, until nothing is affordable."""
     purchase = purchase_of(problem)
     prices = [Decimal(repr(price)) for price in (*purchase.prices.tolist(), *purchase.bundle_prices.tolist())]
-    tick = math.gcd(*(int(price * 10**9) for price in prices)) / 10**9
+    places = max(-int(price.as_tuple().exponent) for price in prices)
+    # No two selections differ in cost by less than the prices' common divisor.
+    tick = math.gcd(*(int(price.scaleb(places)) for price in prices)) / 10**places if places < 300 else 0.0
     points: list[tuple[float, Outcome]] = []
-    budget, exact, most = np.inf, True, 0.0
-    while budget >= purchase.fixed_cost + purchase.prices.min():
+    budget, exact, most, resolution = np.inf, True, 0.0, 1e-12 if problem.loss.convex else 1e-9
+    while budget * (1 + ROUNDING) >= purchase.fixed_cost + purchase.prices.min():
         outcome = optimise(Problem.of(spec, with_purchase(problem, input_budget=budget), repeated=True), settings)
         exact = exact and outcome.status in ("optimal", "infeasible")
         if outcome.weights is None:
             break
         loss, spent = problem.loss_of(outcome.weights), purchase.spent_on(outcome.weights)
-        points = [point for point in points if point[0] < loss - 1e-9 * problem.loss_scale] + [(loss, outcome)]
-        budget, most = spent - max(tick / 2, 1e-6 * spent, 1e-12), max(most, spent)
+        points = [point for point in points if point[0] < loss * (1 - resolution) - ROUNDING * problem.loss_scale] + [
+            (loss, outcome)
+        ]
+        budget, most = spent - max(tick / 2, 5 * ROUNDING * spent, 1e-300), max(most, spent)
         progress(most - spent, most - purchase.fixed_cost)
     return [outcome for _, outcome in reversed(points)], exact

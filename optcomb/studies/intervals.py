@@ -51,7 +51,7 @@ def held_out_spread(spec: Combination, table: Table, fitted: Training, settings:
     earlier = sample.take(slice(-held))
     try:
         groups = season_rows(spec, table, fitted.rows[:-held], len(sample.names))[0]
-        weights, intercepts = zip(*(weigh_one(spec, earlier.take(rows), settings) for rows in groups), strict=True)
+        weights, intercepts = zip(*(weigh_one(spec, earlier.alone(rows), settings) for rows in groups), strict=True)
     except InputError as error:
         return f"No prediction intervals, since the earlier half of the rows cannot be fitted alone. {error}"
     seasons = seasons_of(spec, table, fitted.rows[-held:])

@@ -19,7 +19,7 @@ from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.assembly import by_name
 from optcomb.studies.origins import weights_at_origins
-from optcomb.tables.sample import Sample
+from optcomb.tables.sample import Sample, excess_of
 from optcomb.tables.series import Series, series_of
 from optcomb.tables.table import Table
 
@@ -28,13 +28,13 @@ def fit_wma(spec: wma.WMA, table: Table, settings: SolverSettings, **state: Any)
     whole = series_of(table)
     series = whole.head(int(whole.known[-1]) + 1)
     lags, choice = (spec.lags, {}) if spec.lags != "auto" else choose_lags(series.values, spec.max_lags)
-    weighting, periods = wma.averages_problem(series.values, lags)
+    weighting, actual = wma.averages_problem(series.values, lags)
     held = "make_block" in state
-    state.setdefault("make_block", lambda: wma.model_of(weighting))
+    state.setdefault("make_block", lambda: wma.model_of(weighting, actual))
     problem = Problem(
         weighting=weighting,
         read_weights=wma.read_shares,
-        put=lambda b, w, _: wma.put_shares(b, weighting, w),
+        put=lambda b, w, _: wma.put_shares(b, weighting, actual, w),
         **state,
     )
     outcome = optimise(problem, settings)
@@ -45,16 +45,16 @@ def fit_wma(spec: wma.WMA, table: Table, settings: SolverSettings, **state: Any)
         solver=outcome.solver,
         notes=table.notes,
         specification=spec.to_data(),
-        input=InputSummary.of(table, len(periods), -1).model_copy(update={"forecasts": ()}),
+        input=InputSummary.of(table, len(actual), -1).model_copy(update={"forecasts": ()}),
     )
     result._table = table
     if outcome.weights is None:
         return result
     if held and not problem.edited:
-        wma.put_shares(problem.block, weighting, outcome.weights)
-    fit = _Inference(weighting, outcome.weights)
+        wma.put_shares(problem.block, weighting, actual, outcome.weights)
+    fit = _Inference(weighting, actual, outcome.weights)
     warnings = [*table.warnings, *([NOT_UNIQUE] if outcome.unique is False else [])]
-    if skipped := len(series.values) - int(series.known[0]) - lags - len(periods):
+    if skipped := len(series.values) - int(series.known[0]) - lags - len(actual):
         warnings.append(f"Left out {counted(skipped, 'window')} with a gap.")
     if spec.threshold is not None and spec.threshold > 1:
         warnings.append(f"threshold is a share, so {spec.threshold:g} admits errors of {spec.threshold:.0%}.")
@@ -64,7 +64,7 @@ def fit_wma(spec: wma.WMA, table: Table, settings: SolverSettings, **state: Any)
     forecast = _forecast(spec, series, fit, horizon)
     if forecast[0].std_error is None:
         warnings.append(f"The last {lags} values have a gap, filled by the model's own forecasts; so no interval.")
-    lagrange, diagnostics = _lagrangian(outcome, weighting, fit, series.values[periods], problem.edited)
+    lagrange, diagnostics = _lagrangian(outcome, weighting, fit, actual, problem.edited)
     details = {
         "lags": lags,
         "sse": fit.sse,
@@ -77,7 +77,7 @@ def fit_wma(spec: wma.WMA, table: Table, settings: SolverSettings, **state: Any)
         weight_by_name=by_name(wma.lag_names(lags), fit.lag_weights),
         objective=outcome.objective,
         bound=outcome.bound,
-        loss=LossValue(name="rmse", value=float(np.sqrt(fit.sse / len(periods)))),
+        loss=LossValue(name="rmse", value=float(np.sqrt(fit.sse / len(actual)))),
         gap=outcome.gap,
         unique=outcome.unique,
         check=outcome.check,
@@ -113,10 +113,10 @@ def choose_lags(values: Floats, most: int) -> tuple[int, dict[str, Any]]:
 class _Inference:
     """Conditional on which increments are zero. It works in the shares κⱼvⱼ, free of the series' level."""
 
-    def __init__(self, problem: Weighting, shares: Floats) -> None:
+    def __init__(self, problem: Weighting, actual: Floats, shares: Floats) -> None:
         lags, errors = len(shares), problem.sample.errors
         self.shares, self.kappa = shares, np.arange(lags, 0, -1)
-        self.residuals = errors @ shares
+        self.residuals = errors @ shares + actual * excess_of(shares)
         self.sse = float(self.residuals @ self.residuals)
         free = np.flatnonzero(shares > 1e-12)
         self.dof = len(errors) - len(free) + 1
@@ -136,9 +136,10 @@ class _Inference:
 def continued(values: Floats, lag_weights: Floats) -> tuple[Floats, Floats]:
     """One-step forecasts, and the series with each gap replaced by its forecast. `lag_weights` is newest first."""
     filled, forecasts, lags = values.copy(), np.full(len(values), np.nan), len(lag_weights)
+    total = 1 + excess_of(lag_weights)
     for period in range(lags, len(values)):
         newest = filled[period - 1]
-        forecasts[period] = newest + (filled[period - lags : period][::-1] - newest) @ lag_weights
+        forecasts[period] = total * newest + (filled[period - lags : period][::-1] - newest) @ lag_weights
         if np.isnan(filled[period]):
             filled[period] = forecasts[period]
     return forecasts, filled
@@ -178,7 +179,6 @@ def _lagrangian(
     )
     own, mu, source = outcome.solver_multiplier, reduced * fit.kappa, "closed form"
     if edited:
-        level = np.asarray(outcome.multipliers.get("sum_to_one", np.nan))
         mu, source = (
             np.zeros(lags) if outcome.bound_multipliers is None else outcome.bound_multipliers,
             "edited model",
@@ -187,7 +187,7 @@ def _lagrangian(
         agrees = abs(own - level) <= 1e-5 * (abs(level) + problem.sse_scale)
         source = "closed form, " + ("matching" if agrees else "which differs from") + " the solver's dual"
     shift = 2 * float(actual @ fit.residuals)
-    multiplier = None if np.isnan(level) else float(level) + shift
+    multiplier = outcome.multipliers.get("sum_to_one") if edited else float(level) + shift
     others = {name: value for name, value in outcome.multipliers.items() if name != "sum_to_one"}
     lagrange = Lagrange(
         multiplier=multiplier,

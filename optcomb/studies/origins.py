@@ -28,9 +28,7 @@ def weights_at_origins(
     discount = spec.discount or 1.0
 
     def rows(start: int, end: int) -> Sample:
-        part = sample.take(slice(start, end))
-        ages = (periods[end - 1] - periods[start:end]).astype(float)
-        return part if discount == 1 else Sample(part.names, part.forecasts, part.actual, discount**ages, part.place)
+        return sample.take(slice(start, end)).aged(-periods[start:end].astype(float), discount)
 
     count = len(sample.names)
     weights, intercepts = np.empty((len(spans), count)), np.empty(len(spans))

@@ -1,7 +1,9 @@
 """Fit Holt-Winters: the grid, the continuous search, the filled series and simulated intervals."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,12 @@ _RANKED = 1000
 
 
 def fit_holt_winters(
-    spec: HoltWinters, table: Table, settings: SolverSettings, block: Any = None, own_objective: bool = True
+    spec: HoltWinters,
+    table: Table,
+    settings: SolverSettings,
+    block: Any = None,
+    own_objective: bool = True,
+    edited: bool = False,
 ) -> Result:
     series = series_of(table)
     smoother = spec.smoother(series)
@@ -36,7 +43,7 @@ def fit_holt_winters(
     if block is None:
         outcome = best_constants(spec, smoother, grid, losses, settings)
     else:
-        outcome = _solve_block(block, settings, own_objective)
+        outcome = _solve_block(lambda: block, settings, own_objective=own_objective, edited=edited)
     rows = int((~np.isnan(smoother.observed)).sum())
     result = Result(
         method=spec.method,
@@ -88,7 +95,7 @@ def best_constants(
         outcomes = []
         for start in starts:
             left = settings.replace(time_limit=max(deadline - time.monotonic(), 1e-3))
-            outcomes.append(_solve_block(spec.model_of(smoother, start), left, True))
+            outcomes.append(_solve_block(partial(spec.model_of, smoother, start), left))
             if time.monotonic() > deadline or outcomes[-1].status == "optimal":
                 break
     found = [(smoother.losses(o.weights[None], spec.measure)[0], o) for o in outcomes if o.weights is not None]
@@ -116,11 +123,11 @@ def _spread_starts(grid: Floats, losses: Floats) -> list[Floats]:
     return starts
 
 
-def _solve_block(block: Any, settings: SolverSettings, own_objective: bool) -> Outcome:
+def _solve_block(make_block: Callable[[], Any], settings: SolverSettings, **state: Any) -> Outcome:
     def constants(solved: Any) -> Floats:
         return np.asarray(np.clip([pyo.value(solved.component(name)) for name in CONSTANTS], 0.0, 1.0))
 
-    return optimise(Problem(lambda: block, own_objective=own_objective, read_weights=constants), settings)
+    return optimise(Problem(make_block, read_weights=constants, **state), settings)
 
 
 def _descend(spec: HoltWinters, smoother: Smoother, start: Floats, deadline: float) -> Floats:

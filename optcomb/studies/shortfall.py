@@ -4,8 +4,9 @@ from decimal import ROUND_CEILING, Context, Decimal
 
 import numpy as np
 
+from optcomb.checking.tolerances import ROUNDING
 from optcomb.models.cost import Cost, purchase_of, with_purchase
-from optcomb.models.weighting import SLACK, Weighting
+from optcomb.models.weighting import Weighting
 from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
@@ -17,19 +18,20 @@ RULES_CONFLICT = (
 
 
 def rounded_up(amount: float) -> float:
-    """To seven digits, and never to less than works."""
-    return float(Context(prec=7, rounding=ROUND_CEILING).create_decimal(Decimal(amount * (1 - 1e-12))))
+    """To seven digits or to the cent, whichever is finer, and never to less than works."""
+    digits = min(max(7, Decimal(amount).adjusted() + 3), 13)
+    return float(Context(prec=digits, rounding=ROUND_CEILING).create_decimal(Decimal(amount * (1 - ROUNDING / 2))))
 
 
 def describe_shortfall(smallest: dict[str, float], given: dict[str, float | None], together: bool) -> str:
-    limits = " and ".join(f"{name} {given[name]:.10g}" for name in given if given[name] is not None)
-    remedies = [f"smallest {name} that works is {amount:.10g}" for name, amount in smallest.items()]
+    limits = " and ".join(f"{name} {given[name]:.13g}" for name in given if given[name] is not None)
+    remedies = [f"smallest {name} that works is {amount:.13g}" for name, amount in smallest.items()]
     joint = ", and with it the " if together else "; or else the "
     return f"Infeasible with {limits}: the {joint.join(remedies)}."
 
 
-def diagnose(spec: Cost, problem: Weighting, settings: SolverSettings) -> Outcome | tuple[str, dict[str, float]]:
-    """The message and the smallest budgets; or a solution, if the claim of infeasibility proves false."""
+def diagnose(spec: Cost, problem: Weighting, settings: SolverSettings) -> tuple[str, dict[str, float]]:
+    """The message and the smallest budgets."""
     purchase = purchase_of(problem)
 
     def least(goal: str, **limits: float) -> Outcome:
@@ -39,16 +41,8 @@ def diagnose(spec: Cost, problem: Weighting, settings: SolverSettings) -> Outcom
     tried = {}
     if purchase.budget < np.inf:
         tried["budget"] = least("total", budget=np.inf)
-        if tried["budget"].weights is not None and problem.violation(tried["budget"].weights) <= SLACK:
-            return tried["budget"]
     if purchase.input_budget < np.inf:
         tried["input_budget"] = least("input", input_budget=np.inf)
-        found = tried["input_budget"]
-        if found.weights is not None and problem.violation(found.weights) <= SLACK:
-            doubt = "Not proved optimal: the solver called the model infeasible, but this answer meets every limit."
-            return Outcome(
-                "feasible", doubt, found.weights, objective=problem.objective(found.weights), solver=found.solver
-            )
     together = len(tried) == 2 and all(outcome.objective is None for outcome in tried.values())
     if together:
         tried = {"input_budget": least("input", budget=np.inf, input_budget=np.inf)}

@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import pyomo.environ as pyo
-
 from optcomb.errors import InputError
 from optcomb.models.catalogue import make_spec
 from optcomb.models.formulation import Formulation
 from optcomb.models.holt_winters import HoltWinters
-from optcomb.models.origin import find_block, signature
+from optcomb.models.origin import find_block, has_own_objective, is_edited
 from optcomb.models.spec import Combination, Spec
 from optcomb.models.wma import WMA
 from optcomb.results import Result
@@ -100,15 +98,10 @@ def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test
         spec, own_table = block.origin.spec, block.origin.table
         if table is not None and getattr(table, "digest", None) != own_table.digest:
             raise InputError("The model was built from another table. Call solve(model), or build it again.")
-        state = {"edited": True, "own_objective": False}
-        if block is block.model():
-            pristine = spec.build(own_table)
-            active = list(block.component_data_objects(pyo.Objective, active=True))
-            own = [(str(goal.expr), goal.sense) for goal in active] == [(str(pristine.objective.expr), pyo.minimize)]
-            state = {"edited": signature(block) != signature(pristine), "own_objective": own}
+        state = {"edited": is_edited(block), "own_objective": has_own_objective(block)}
         if isinstance(spec, WMA):
             return fit_wma(spec, own_table, settings, make_block=lambda: block, **state)
         if isinstance(spec, HoltWinters):
-            return fit_holt_winters(spec, own_table, settings, block, state["own_objective"])
+            return fit_holt_winters(spec, own_table, settings, block, **state)
         result = combine_model(spec, own_table, block, settings, **state)
     return result if test is None else with_test(result, spec, own_table, test, same_calendar=False)

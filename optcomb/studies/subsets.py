@@ -190,7 +190,7 @@ class _Scorer:
         if fitted.sample.names != table.names:
             raise InputError(f"A forecast is empty within the window of {spec.method}. Widen it, or drop the forecast.")
         groups, self.warnings = season_rows(spec, table, fitted.rows, len(table.names))
-        self.samples = [fitted.sample.take(rows) for rows in groups]
+        self.samples = [fitted.sample.alone(rows) for rows in groups]
         seasons = seasons_of(spec, test)
         self.seasons = np.zeros(len(test), dtype=np.int64) if seasons is None else seasons
 

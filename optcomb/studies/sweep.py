@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from optcomb.arrays import Mask
 from optcomb.errors import InputError, OptcombError
 from optcomb.models.catalogue import applicable, make_spec
-from optcomb.models.cost import Cost, ErrorCost, purchase_of
+from optcomb.models.cost import Cost, ErrorCost, purchase_of, with_purchase
 from optcomb.models.spec import Spec
-from optcomb.models.weighting import SLACK, Weighting
+from optcomb.models.weighting import Weighting
 from optcomb.results import Result, ResultList
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
@@ -22,7 +23,7 @@ from optcomb.solvers.registry import SolverChoice, require_installed, settings_f
 from optcomb.studies.assembly import assemble, with_forecast
 from optcomb.studies.chunks import one_or_many
 from optcomb.studies.fitting import Fit
-from optcomb.studies.frontier import Trace, trace
+from optcomb.studies.frontier import Trace, in_one_search, trace
 from optcomb.studies.parallel import execution_from
 from optcomb.studies.progress import Progress, silent
 from optcomb.studies.settings_keys import parse_value, with_key
@@ -174,9 +175,8 @@ def _shared_frontier(spec: Spec, settings: SolverSettings, table: Table, users: 
     """The frontier, if it is likely to be quicker than solving each scenario, and turns out exact."""
     if not isinstance(spec, Cost):
         return None
-    in_one_search = spec.measure.squared and settings.name in ("auto", "activeset")
     count = len(table.names)
-    if users < ((3 if count <= 30 else 50) if in_one_search else 3 * count):
+    if users < ((3 if count <= 30 else 50) if in_one_search(spec, count, settings) else 3 * count):
         return None
     try:
         spec = spec.replace(combination_cost=0.0)
@@ -192,21 +192,23 @@ def _from_frontier(spec: Cost, table: Table, fitted: Training, found: Trace) -> 
     purchase = purchase_of(problem)
     spent = found.costs + purchase.fixed_cost
     totals = spent + purchase.linear * found.losses + purchase.quadratic * found.losses**2
-    accurate = found.losses <= purchase.max_loss * (1 + SLACK) + 1e-12 * problem.loss_scale
-    within_total, within_input = (
-        totals <= purchase.budget * (1 + SLACK),
-        spent <= purchase.input_budget * (1 + SLACK),
-    )
-    allowed = accurate & within_total & within_input
+
+    def meet(**lifted: float) -> Mask:
+        """The points that meet the limits other than these."""
+        rules = with_purchase(problem, **lifted)
+        return np.asarray(spent <= [rules.affordable(loss) for loss in found.losses.tolist()], dtype=bool)
+
+    allowed = meet()
     if allowed.any():
         best = int(np.where(allowed, totals, np.inf).argmin())
         outcome = replace(found.outcomes[best], objective=float(totals[best]), bound=float(totals[best]))
-        if (totals[allowed] <= totals[best] * (1 + 1e-11)).sum() > 1:
+        if (totals[allowed] <= totals[best] + problem.tolerance(totals[best], 1e-12)).sum() > 1:
             outcome = replace(outcome, unique=False)
         result = assemble(spec, table, fitted, [Fit(outcome, problem)])
         future = future_rows(table)
         return with_forecast(result, future, None) if len(future) else result
-    options = {"budget": totals[accurate & within_input], "input_budget": spent[accurate & within_total]}
+    accurate = meet(budget=np.inf, input_budget=np.inf)
+    options = {"budget": totals[meet(budget=np.inf)], "input_budget": spent[meet(input_budget=np.inf)]}
     smallest = {name: rounded_up(values.min()) for name, values in options.items() if len(values)}
     together = not smallest and bool(accurate.any())
     if together:

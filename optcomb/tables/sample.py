@@ -30,6 +30,9 @@ class Sample:
     """How much each row counts; None for 1 each."""
     place: Callable[[int], str] = _row_number
     known_factor: Floats | None = None
+    ages: Floats | None = None
+    """With a discount, importance = discount ** ages."""
+    discount: float = 1.0
 
     @property
     def rows(self) -> int:
@@ -44,10 +47,10 @@ class Sample:
         return self.forecasts - self.actual[..., None]
 
     def combined_errors(self, weights: Floats) -> Floats:
-        """Ew for weights that sum to one. Unlike Fw − y it stays precise at a high level."""
-        if self.rows <= _BLOCK_ROWS:
-            return self.errors @ weights
-        return np.concatenate([block.errors @ weights for block in self._blocks()])
+        """Fw − y, as Ew + y(Σw − 1), which stays precise at a high level."""
+        blocks = [self] if self.rows <= _BLOCK_ROWS else self._blocks()
+        errors, excess = np.concatenate([block.errors @ weights for block in blocks]), excess_of(weights)
+        return errors + excess * self.actual if excess else errors
 
     def _blocks(self) -> Iterator["Sample"]:
         """Blocks fit the cache, and the errors of a very long table are never all held at once."""
@@ -86,7 +89,21 @@ class Sample:
             self.actual[..., rows],
             None if self.importance is None else self.importance[..., rows],
             lambda row: self.place(int(np.arange(self.rows)[rows][row])),
+            ages=None if self.ages is None else self.ages[..., rows],
+            discount=self.discount,
         )
+
+    def aged(self, ages: Floats, discount: float | None) -> "Sample":
+        """Each row counts by its age, taken from the newest row's so that not all of them underflow to zero."""
+        if discount is None or discount == 1:
+            return self
+        ages = ages - ages.min(axis=-1, keepdims=True)
+        return replace(self, importance=discount**ages, ages=ages, discount=discount, known_factor=None)
+
+    def alone(self, rows: slice | Ints | Mask) -> "Sample":
+        """Some rows as a sample to fit on, discounted from their own newest."""
+        part = self.take(rows)
+        return part if part.ages is None else part.aged(part.ages, self.discount)
 
     def select(self, columns: Ints) -> "Sample":
         factor = self.known_factor
@@ -100,7 +117,10 @@ class Sample:
     def member(self, index: int | Mask) -> "Sample":
         """One or some of the stacked series."""
         importance = None if self.importance is None else self.importance[index]
-        return Sample(self.names, self.forecasts[index], self.actual[index], importance)
+        ages = None if self.ages is None else self.ages[index]
+        return Sample(
+            self.names, self.forecasts[index], self.actual[index], importance, ages=ages, discount=self.discount
+        )
 
     @cached_property
     def duplicates(self) -> list[list[int]]:
@@ -114,6 +134,12 @@ class Sample:
             else:
                 twin.append(column)
         return [group for similar in groups.values() for group in similar if len(group) > 1]
+
+
+def excess_of(weights: Floats) -> float:
+    """Σw − 1, unless that is only rounding."""
+    excess = float(weights.sum()) - 1
+    return excess if abs(excess) > 1e-12 * np.abs(weights).sum() else 0.0
 
 
 def triangle(matrix: Floats) -> Floats:
@@ -208,12 +234,10 @@ def training(table: Table, window: int | None = None, discount: float | None = N
         warnings.append(dropped_warning(dropped))
     if not usable.all():
         rows, forecasts = rows[usable], forecasts[usable]
-    importance = None
-    if discount is not None and discount != 1:
-        periods = table.time.periods()[rows]
-        importance = discount ** (periods.max() - periods).astype(float)
     names = tuple(table.names[column] for column in columns)
-    sample = Sample(names, forecasts, table.actual[_compact(rows)], importance, lambda row: table.place(rows[row]))
+    sample = Sample(names, forecasts, table.actual[_compact(rows)], place=lambda row: table.place(rows[row]))
+    if discount is not None:
+        sample = sample.aged(-table.time.periods()[rows].astype(float), discount)
     return Training(sample, rows, columns, tuple(warnings))
 
 

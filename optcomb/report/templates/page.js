@@ -9,8 +9,10 @@ function explore(study) {
   const show = (value) => String(Number(value.toPrecision(6)));
   const money = (value) => (value >= 1 && value < 1e6 && !Number.isInteger(value) ? value.toFixed(3) : show(value));
   const roundUp = (value) => {
-    const step = 10 ** (Math.floor(Math.log10(value || 1)) - 6);
-    return Number((Math.ceil((value / step) * (1 - 1e-12)) * step).toPrecision(7));
+    const magnitude = Math.floor(Math.log10(value || 1));
+    const digits = Math.min(Math.max(7, magnitude + 3), 13);
+    const step = 10 ** (magnitude + 1 - digits);
+    return Number((Math.ceil((value / step) * (1 - study.slack / 2)) * step).toPrecision(digits));
   };
   const cheapest = study.points[0];
   const dearest = study.points[study.points.length - 1];
@@ -43,10 +45,11 @@ function explore(study) {
     const read = (id, empty) => (element(`${id}-number`).value === "" ? empty : Math.max(0, Number(element(`${id}-number`).value)));
     const within = (value, limit) => value <= limit * (1 + study.slack);
     const cost = (point) => total(point, read("linear", 0), read("quadratic", 0));
-    const accurate = study.points.filter((point) => !element("beat-best").checked || within(point.loss - 1e-12 * typical, study.bestSingle));
+    const lenient = (point) => ({ ...point, loss: Math.max(0, point.loss * (1 - study.lossSlack) - study.slack * typical) });
+    const accurate = study.points.filter((point) => !element("beat-best").checked || lenient(point).loss <= study.bestSingle);
     const affordable = accurate.filter((point) => within(point.input, read("input-budget", Infinity)));
     const best = affordable.reduce((least, point) => (least && cost(least) <= cost(point) ? least : point), null);
-    const chosen = best && within(cost(best), read("budget", Infinity)) ? best : null;
+    const chosen = best && within(cost(lenient(best)), read("budget", Infinity)) ? best : null;
     let lines = ["Infeasible.", "No choice allowed by the rules is that accurate."];
     if (chosen) {
       lines = [

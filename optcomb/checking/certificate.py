@@ -1,0 +1,145 @@
+"""Lower bounds and proofs of infeasibility from multipliers (Neumaier and Shcherbina 2004).
+
+For any multipliers y, no feasible point has an objective below y·limits + min (cost − A'y)·x, where x runs over
+the variables' ranges. Poor multipliers give a poor bound, never a wrong one.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from optcomb.arrays import Floats, Mask
+from optcomb.checking.convex import Convex
+from optcomb.checking.tolerances import HOLDS, NOISE, REACH, ROUNDING
+
+_EPSILON = 8 * np.finfo(float).eps
+_SHORT = 6
+"""A column with at most so many entries is mended through one row of its own."""
+_MOST_LONG = 400
+
+
+class Lagrangian:
+    def __init__(self, model: Convex) -> None:
+        self.model = model
+        self._columns, self._sizes = model.matrix.T.tocsr(), model.sizes.T.tocsr()
+        counts, entries = np.diff(self._columns.indptr), self._columns.tocoo()
+        # Each column's own row is the one with the fewest entries.
+        order = np.lexsort((np.diff(model.matrix.indptr)[entries.col], entries.row))
+        self._own_row, self._own_entry = np.zeros(len(counts), dtype=int), np.ones(len(counts))
+        first = order[self._columns.indptr[:-1][counts > 0]]
+        self._own_row[counts > 0], self._own_entry[counts > 0] = entries.col[first], entries.data[first]
+        self._short = (counts > 0) & (counts <= _SHORT)
+
+    def bound(self, duals: Floats, point: Floats, lower: Floats, upper: Floats, enough: float) -> tuple[float, Floats]:
+        """The best bound within these ranges from these multipliers or mended ones, and the ones that gave it."""
+        best = (-np.inf, duals)
+        for trial in self._mended(duals, self.model.cost, lower, upper):
+            if (value := self._least(trial, self.model.cost, point, lower, upper) + self.model.offset) > best[0]:
+                best = (value, trial)
+            if best[0] >= enough:
+                break
+        return best
+
+    def rules_out(self, ray: Floats, lower: Floats, upper: Floats) -> bool:
+        """Whether the rows, added up with these multipliers, fail by more than their margins within the ranges."""
+        nothing, margins = np.zeros(len(lower)), self.margins(lower, upper)
+        return any(
+            self._least(trial, nothing, nothing.clip(lower, upper), lower, upper) > np.abs(trial) @ margins
+            for trial in self._mended(ray, nothing, lower, upper)
+        )
+
+    def margins(self, lower: Floats, upper: Floats) -> Floats:
+        """A tenth of what each row may be breached by, so that no model falls between feasible and infeasible."""
+        model = self.model
+        fixed = np.where(model.integer & (lower == upper), lower, 0.0)
+        limits = np.column_stack([model.row_lower, model.row_upper]) - (model.matrix @ fixed)[:, None]
+        rest = np.where(np.isinf(limits).all(axis=1), 0.0, np.abs(limits).min(axis=1))
+        return np.asarray((HOLDS * rest + ROUNDING * (model.constants + model.sizes @ np.abs(fixed))) / 10)
+
+    def _reduced(self, duals: Floats, cost: Floats) -> tuple[Floats, Floats]:
+        """The reduced costs, and the size of the terms that make each."""
+        return cost - self._columns @ duals, np.abs(cost) + self._sizes @ np.abs(duals)
+
+    def _least(self, duals: Floats, cost: Floats, point: Floats, lower: Floats, upper: Floats) -> float:
+        model = self.model
+        slopes, sizes = self._reduced(duals, cost)
+        for norm in model.norms:  # Its parts can point anywhere.
+            slopes[norm.column] -= np.linalg.norm(slopes[norm.parts])
+            sizes[norm.column] += np.linalg.norm(sizes[norm.parts])
+            slopes[norm.parts] = sizes[norm.parts] = 0.0
+        roots, squares = model.squares
+        curved = slopes[squares] > 0
+        roots, squares = roots[curved], squares[curved]
+        terms = _least_products(slopes, sizes, point, lower, upper)
+        with np.errstate(over="ignore", invalid="ignore"):
+            at = np.clip(-slopes[roots] / (2 * slopes[squares]), lower[roots], upper[roots])
+            rounding = _EPSILON * (sizes[roots] * np.abs(at) + sizes[squares] * at**2)
+            together = slopes[roots] * at + slopes[squares] * at**2 - rounding
+        terms[roots], terms[squares] = np.fmax(together, terms[roots] + terms[squares]), 0.0
+        used = duals != 0
+        limits = duals[used] * np.where(duals > 0, model.row_lower, model.row_upper)[used]
+        total = terms.sum() + limits.sum() - _EPSILON * np.abs(limits).sum()
+        return -np.inf if np.isnan(total) else float(total)
+
+    def _signed(self, duals: Floats) -> Floats:
+        """A multiplier points only to a limit that exists."""
+        limits = np.where(duals > 0, self.model.row_lower, self.model.row_upper)
+        return np.where(np.isfinite(limits) & np.isfinite(duals), duals, 0.0)
+
+    def _mended(self, duals: Floats, cost: Floats, lower: Floats, upper: Floats) -> Iterator[Floats]:
+        """A solver's tolerance leaves reduced costs of the wrong sign, which over an endless range ruin the bound."""
+        given = duals = self._signed(duals)
+        yield duals
+        plain = np.ones(len(cost), dtype=bool)
+        for own in self.model.definitions:
+            if own.kind != "rows":
+                plain[own.parts] = plain[own.column] = False
+        falls, rises = plain & (lower < -1e6), plain & (upper > 1e6)
+        for _ in range(2):
+            duals = self._through_own_rows(duals, cost, falls, rises)
+            yield duals
+            duals = self._through_all_rows(duals, cost, falls, rises)
+            yield duals
+        cleaned = np.where(np.abs(given) > 1e-9 * np.abs(given).max(initial=0.0), given, 0.0)
+        yield self._through_own_rows(cleaned, cost, falls, rises)
+        yield np.zeros(len(duals))
+
+    def _through_own_rows(self, duals: Floats, cost: Floats, falls: Mask, rises: Mask) -> Floats:
+        for _ in range(4):
+            slopes, sizes = self._reduced(duals, cost)
+            wrong = self._short & np.where(slopes > 0, falls, rises) & (np.abs(slopes) > 1e-14 * sizes)
+            if not wrong.any():
+                break
+            rows, entries, duals = self._own_row[wrong], self._own_entry[wrong], duals.copy()
+            # From the other rows' part, not by a difference: the right value may be far below the wrong one's digits.
+            duals[rows] = 0.0
+            duals[rows] = (cost - self._columns @ duals)[wrong] / entries
+            duals = self._signed(duals)
+        return duals
+
+    def _through_all_rows(self, duals: Floats, cost: Floats, falls: Mask, rises: Mask) -> Floats:
+        """Least squares on the long columns, moving each multiplier by the room that its short columns leave."""
+        slopes, sizes = self._reduced(duals, cost)
+        wrong = np.where(slopes > 0, falls, rises)
+        long = np.flatnonzero(~self._short & (wrong | ((falls | rises) & (np.abs(slopes) < 1e-7 * sizes))))
+        if not 0 < len(long) <= _MOST_LONG:
+            return duals
+        equal = self.model.row_lower == self.model.row_upper
+        room, held = np.where(equal, np.abs(duals).max(initial=0.0), np.abs(duals)), self._short & (falls | rises)
+        with np.errstate(over="ignore"):
+            np.minimum.at(room, self._own_row[held], np.abs(slopes[held] / self._own_entry[held]))
+        rows = np.flatnonzero(room > 1e-9 * room.max(initial=0.0))
+        system = self._columns[long][:, rows].toarray() * room[rows]
+        lengths = np.linalg.norm(system, axis=1) + 1e-300
+        duals = duals.copy()
+        duals[rows] += room[rows] * np.linalg.lstsq(system / lengths[:, None], slopes[long] / lengths, rcond=1e-12)[0]
+        return self._signed(duals)
+
+
+def _least_products(slopes: Floats, sizes: Floats, point: Floats, lower: Floats, upper: Floats) -> Floats:
+    """The least of slope·x on each range, less what rounding in the slope could hide."""
+    reach = np.where(np.abs(slopes) <= NOISE * sizes + 1e-290, REACH * np.maximum(np.abs(point), 1.0), np.inf)
+    centre = np.clip(point, lower, upper)
+    ends = np.stack([np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)])
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.asarray(((slopes - _EPSILON * sizes * np.sign(ends)) * ends).min(axis=0))

@@ -1,0 +1,64 @@
+"""Lower bounds on a convex loss of weights, from the data and any dual vector θ with a value for each row.
+
+The bounds are written as the loss at given weights less what moving them could gain, which keeps their digits.
+"""
+
+import numpy as np
+
+from optcomb.arrays import Floats
+from optcomb.checking.tolerances import NOISE, REACH
+
+
+def _norms(matrix: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("...km,...km->...m", matrix, matrix)))
+
+
+def most_gain(slopes: Floats, sizes: Floats, weights: Floats, limits: tuple[Floats, Floats] | None) -> float:
+    """The most that slopes·w can fall as w moves within `limits` and keeps its sum; with None, as it moves freely.
+
+    `sizes` is the size of the terms that make each slope.
+    """
+    if limits is None:
+        return 0.0 if (np.abs(slopes) <= NOISE * sizes).all() else np.inf
+    lower, upper = limits
+    down, up = weights - lower, upper - weights
+    down, up = np.minimum(down, up.sum()), np.minimum(up, down.sum())
+    # Any multiplier of the sum gives a bound, and the best is one of the slopes: a row for each.
+    reduced = slopes - slopes[:, None]
+    room = np.where(reduced > 0, down, up)
+    # A forecast with far larger errors than the best one's can take only a small weight.
+    usual = np.maximum(np.abs(weights), sizes.min() / np.where(sizes > 0, sizes, 1.0))
+    faint = np.abs(reduced) <= 2 * NOISE * sizes
+    room = np.where(faint, np.where(np.isinf(room), 0.0, np.minimum(room, REACH * usual)), room)
+    return float((np.abs(reduced) * room).sum(axis=1).min())
+
+
+def squares_bound(
+    matrix: Floats, residual: Floats, dual: Floats, weights: Floats, limits: tuple[Floats, Floats] | None
+) -> float:
+    """On ‖Aw − b‖², which is at least 2θ'(Aw − b) − ‖θ‖². `residual` is Aw − b at `weights`."""
+    gain = most_gain(dual @ matrix, _norms(matrix) * np.linalg.norm(dual), weights, limits)
+    return max(float(2 * dual @ residual - dual @ dual - 2 * gain), 0.0)
+
+
+def stacked_squares_bound(matrices: Floats, weights: Floats, free: bool) -> tuple[Floats, Floats]:
+    """‖Aw‖² and its bound for each of a stack, with Σw = 1 and, unless `free`, w ≥ 0."""
+    residuals = np.einsum("nkm,nm->nk", matrices, weights)
+    slopes, value = np.einsum("nk,nkm->nm", residuals, matrices), np.einsum("nk,nk->n", residuals, residuals)
+    if not free:
+        return value, np.clip(2 * slopes.min(axis=1) - value, 0.0, value)
+    flat = np.abs(slopes - value[:, None]) <= NOISE * _norms(matrices) * np.sqrt(value)[:, None]
+    return value, np.where(flat.all(axis=1), value, 0.0)
+
+
+def absolute_bound(
+    matrix: Floats,
+    errors: Floats,
+    dual: Floats,
+    rates: tuple[Floats, Floats],
+    weights: Floats,
+    limits: tuple[Floats, Floats] | None,
+) -> float:
+    """On Σ over·e⁺ + under·e⁻, which is at least θ'e for −under ≤ θ ≤ over. `errors` is e at `weights`."""
+    dual = np.clip(dual, -rates[1], rates[0])
+    return max(float(dual @ errors) - most_gain(dual @ matrix, np.abs(dual) @ np.abs(matrix), weights, limits), 0.0)

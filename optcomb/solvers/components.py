@@ -1,0 +1,96 @@
+"""What a Pyomo model may hold, and what its fixed variables already decide."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.core.expr import numeric_expr as nodes
+from pyomo.repn import generate_standard_repn
+
+from optcomb.checking.tolerances import HOLDS, ROUNDING
+from optcomb.clock import in_time
+from optcomb.errors import InputError
+
+_UNDERSTOOD = (
+    pyo.Var,
+    pyo.Param,
+    pyo.Set,
+    pyo.RangeSet,
+    pyo.SetOf,
+    pyo.Expression,
+    pyo.Constraint,
+    pyo.Objective,
+    pyo.Block,
+    pyo.Suffix,
+    pyo.BuildAction,
+    pyo.BuildCheck,
+)
+
+
+def require_understood(model: Any) -> None:
+    for component in model.component_objects(active=True):
+        if component.ctype not in _UNDERSTOOD:
+            raise InputError(
+                f"'{component.name}' is a {component.ctype.__name__}, which optcomb cannot check. Rewrite or "
+                "transform it into ordinary constraints, or solve the model with Pyomo directly."
+            )
+    for variable in in_time(model.component_data_objects(pyo.Var)):
+        if variable.fixed:
+            if variable.value is None or not math.isfinite(variable.value):
+                raise InputError(f"'{variable.name}' is fixed at {variable.value}. Fix it at a number, or unfix it.")
+        elif not (variable.is_continuous() or variable.is_integer() or variable.domain is pyo.Any):
+            raise InputError(
+                f"The domain of '{variable.name}' is neither an interval nor a run of whole numbers, which solvers "
+                "cannot take. Write it as a step times an integer variable, or choose its value with binary ones."
+            )
+
+
+def constant_size(node: Any) -> float:
+    """The size of the terms that make an expression's constant, before they cancel.
+
+    A fixed continuous variable is known less exactly than a constant is, and counts for more.
+    """
+    if not hasattr(node, "is_expression_type") or node.is_parameter_type():
+        return abs(float(pyo.value(node)))
+    if node.is_variable_type():
+        return abs(node.value) * (1.0 if node.is_integer() else HOLDS / ROUNDING) if node.fixed else 0.0
+    if node.is_named_expression_type() or isinstance(node, nodes.SumExpression | nodes.NegationExpression):
+        return sum(constant_size(argument) for argument in node.args)
+    if isinstance(node, nodes.ProductExpression):
+        return _product_size(*node.args)
+    if isinstance(node, nodes.DivisionExpression) and pyo.is_fixed(node.args[1]):
+        return constant_size(node.args[0]) / abs(float(pyo.value(node.args[1])))
+    return abs(float(pyo.value(node))) * HOLDS / ROUNDING if pyo.is_fixed(node) else 0.0
+
+
+def _product_size(first: Any, second: Any) -> float:
+    if not (pyo.is_fixed(first) or pyo.is_fixed(second)):
+        return 0.0
+    known, other = (first, second) if pyo.is_fixed(first) else (second, first)
+    value = abs(float(pyo.value(known)))
+    return max(value * constant_size(other), constant_size(known) * abs(pyo.value(other)) if pyo.is_fixed(other) else 0)
+
+
+def broken_by_fixing(model: Any, constant_rows: Iterable[Any]) -> str | None:
+    """The name of a variable with no value left, or of a constraint with no free variable that does not hold."""
+    for variable in model.component_data_objects(pyo.Var, active=True):
+        lower, upper = variable.bounds
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        if variable.fixed:
+            value, slack = variable.value, HOLDS * abs(variable.value) + 1e-15
+            if variable.is_continuous() or variable.is_integer():
+                in_domain = variable.is_continuous() or abs(value - round(value)) <= HOLDS
+            else:
+                in_domain = value in variable.domain
+            if not (in_domain and lower - slack <= value <= upper + slack):
+                return str(variable.name)
+        elif lower > upper or (variable.is_integer() and upper - lower < 1 and math.ceil(lower - 1e-9) > upper + 1e-9):
+            return str(variable.name)
+    for row in constant_rows:
+        # Variables whose coefficients are all zero are still in the body, with no value.
+        value = pyo.value(generate_standard_repn(row.body).constant)
+        for limit, sign in ((row.lb, -1), (row.ub, 1)):
+            if limit is not None and sign * (value - limit) > ROUNDING * (constant_size(row.body) + abs(limit)):
+                return str(row.name)
+    return None

@@ -1,0 +1,40 @@
+"""The check's own branch and bound, as the solver that `auto` falls back on for a convex model that was edited."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from optcomb import clock
+from optcomb.solvers.problem import Problem
+from optcomb.solvers.proof import OUT_OF_TIME
+from optcomb.solvers.protocol import Answer, Solver, SolverSettings
+from optcomb.solvers.tree import Tree
+
+
+class OwnSearch(Solver):
+    name = "check"
+    abilities = dict.fromkeys(("LP", "QP", "NLP", "MILP", "MIQP", "MINLP"), "global")
+
+    def version(self) -> str | None:
+        from optcomb import __version__
+
+        return __version__
+
+    def refusal(self, problem: Problem) -> str | None:
+        return None if problem.structure is None and problem.lifted.exact else "it takes only edited convex models"
+
+    def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
+        lifted = problem.lifted
+        with clock.limit(settings.time_limit):
+            tree = Tree(lifted.model)
+            done = tree.search() and not clock.expired()
+        if tree.best.point is None:
+            undecided = Answer("error", message="it found no point") if done else Answer("limit", message=OUT_OF_TIME)
+            return Answer("infeasible") if tree.bound == np.inf else undecided
+        problem.program.write(lifted.to_program(tree.best.point))
+        duals: Mapping[Any, float] | None = None if tree.best.duals is None else lifted.model_duals(tree.best.duals)
+        bound = float(min(tree.bound, tree.best.value) * lifted.scales[-1])
+        return Answer(
+            "optimal" if done else "limit", True, bound=bound, duals=duals, message="" if done else OUT_OF_TIME
+        )

@@ -1,0 +1,27 @@
+"""What the check of a model's point comes to."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from optcomb.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Points are the program's. Objective values are in the units of the model's objective."""
+
+    point: Floats
+    breach: float
+    as_good: Callable[[Floats], bool]
+    """Whether another point is feasible and no worse."""
+    bound: float | None = None
+    proof: str | None = None
+    doubt: str = ""
+    """Why there is no proof."""
+    residual: float | None = None
+    duals: dict[Any, float] = field(default_factory=dict)
+    """By constraint."""
+    reduced_costs: Floats | None = None
+    """By column, per unit of the model's variable."""
+    unique: bool | None = None
