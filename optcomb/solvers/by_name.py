@@ -112,7 +112,8 @@ class PyomoSolver(Solver):
                 report = self._report(Run(scaled_model(Program(model)), settings, time.monotonic() + 60))
         except Exception:  # Each plug-in has its own exceptions.
             return False
-        return report.stop[0] != "error" and not _COMPLAINT.search(log.getvalue())
+        answered = report.stop[0] != "error" or report.values is not None
+        return answered and not _COMPLAINT.search(log.getvalue())
 
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         if self._built_in:

@@ -157,11 +157,12 @@ def run_cbc(run: Run) -> Report:
         rows, columns = np.fromfile(exact, dtype=np.intc, count=2).tolist()
         # The objective, then the rows' values and duals, then the columns'.
         objective, *numbers = np.fromfile(exact, offset=8).tolist()
-    stop = _cbc_stop(heading, log, time.monotonic() - started >= seconds)
+    discrete = bool(run.scaled.program.integer.any())
+    stop = _cbc_stop(heading, log, discrete, time.monotonic() - started >= seconds)
     labels = [line.removeprefix("**").split()[1] for line in lines]
     found = dict(zip(labels[rows:], numbers[2 * rows : 2 * rows + columns], strict=True))
     values = None if "no integer solution" in heading else names.values(found)
-    if not run.scaled.program.integer.any():
+    if not discrete:
         duals = dict(zip(labels[:rows], numbers[rows : 2 * rows], strict=True))
         return Report(stop, values, duals=names.duals(duals) if stop == OPTIMAL else None)
     # Branches that promise less than the increment are cut off unseen.
@@ -174,7 +175,7 @@ def run_cbc(run: Run) -> Report:
     return Report(stop, values, ceiling - max([0.0, *gaps]) * (1 + 1e-7) if known else None)
 
 
-def _cbc_stop(heading: str, log: str, out_of_time: bool) -> Stop:
+def _cbc_stop(heading: str, log: str, discrete: bool, out_of_time: bool) -> Stop:
     if "ctrl-c" in heading or "User ctrl-c" in log:
         raise KeyboardInterrupt
     if heading.startswith("Optimal"):
@@ -184,7 +185,7 @@ def _cbc_stop(heading: str, log: str, out_of_time: bool) -> Stop:
         return limit("time")
     if heading.startswith("Stopped on iterations"):  # The heading for every other limit.
         named = re.search(r"Result - Stopped on (node|solution)", log)
-        return limit(named[1] if named else "iteration")
+        return limit(named[1] if named and discrete else "iteration")
     if heading.startswith(("Infeasible", "Integer infeasible")):
         return INFEASIBLE
     return UNBOUNDED if heading.startswith("Unbounded") else NUMERICAL

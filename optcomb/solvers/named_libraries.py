@@ -62,7 +62,7 @@ _CPLEX_STOPS: dict[int, Stop] = {
     }.items()
     for status in statuses
 }
-_CPLEX_INTERRUPTED, _CPLEX_TOO_LARGE = (13, 113, 114), 1016
+_CPLEX_INTERRUPTED, _CPLEX_TOO_LARGE, _CPLEX_NODE_FAILED = (13, 113, 114), 1016, 3019
 
 
 def gurobi_options(run: Run) -> dict[str, Any]:
@@ -131,28 +131,41 @@ def run_cplex(run: Run) -> Report:
     with plugin._solver_model as engine:
         for direct in (engine.set_log_stream, engine.set_warning_stream, engine.set_error_stream):
             direct(sys.stdout if run.settings.verbose else None)
+        solution = engine.solution
         try:
             _optimise(plugin, run, cplex_options(run))
         except Exception as error:
             if error.args[2:] == (_CPLEX_TOO_LARGE,):
                 return too_large("CPLEX")
-            raise
-        solution = engine.solution
-        status = solution.get_status()
-        if status in _CPLEX_INTERRUPTED:
-            raise KeyboardInterrupt
-        stop = _CPLEX_STOPS.get(status, ("error", solution.get_status_string()))
+            if error.args[2:] != (_CPLEX_NODE_FAILED,):
+                raise
+            # A limit on simplex iterations ends a search this way.
+            cause = _CPLEX_STOPS.get(solution.MIP.get_subproblem_status(), NUMERICAL)
+            stop = cause if cause[0] == "limit" else NUMERICAL
+        else:
+            stop = _cplex_stop(solution, run)
         values = bound = duals = None
         if solution.get_solution_type() != solution.type.none:
             found = solution.get_values()
             values = [found[plugin._pyomo_var_to_ndx_map[variable]] for variable in run.scaled.variables]
         # CPLEX raises for whatever it does not have.
         with suppress(Exception):
-            if status > 100:  # The statuses of branch and bound.
+            if solution.get_status() > 100:  # The statuses of branch and bound.
                 bound = solution.MIP.get_best_objective()
             elif stop == OPTIMAL and not engine.quadratic_constraints.get_num():
                 duals = solution.get_dual_values()
         return Report(stop, values, bound, duals)
+
+
+def _cplex_stop(solution: Any, run: Run) -> Stop:
+    status = solution.get_status()
+    if status not in _CPLEX_INTERRUPTED:
+        return _CPLEX_STOPS.get(status, ("error", solution.get_status_string()))
+    # Reaching the user's target gives the same status as Ctrl-C.
+    target = run.settings.options.get("mip_limits_lowerobjstop")
+    if target is not None and solution.is_primal_feasible() and solution.get_objective_value() <= float(target):
+        return limit("objective")
+    raise KeyboardInterrupt
 
 
 def _optimise(plugin: Any, run: Run, options: dict[str, Any]) -> None:
