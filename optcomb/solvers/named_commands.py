@@ -69,7 +69,7 @@ def _execute(solver: str, arguments: list[Any], seconds: float, verbose: bool) -
             for line in child.stdout or ():
                 lines.append(line)
                 if verbose:
-                    print(line, end="")
+                    print(line, end="", flush=True)
             child.wait()
         finally:
             timer.cancel()

@@ -1,5 +1,6 @@
 """A solver of which we know only what its Pyomo plug-in reports."""
 
+import math
 import re
 import subprocess
 from collections.abc import Mapping
@@ -8,6 +9,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.opt import OptSolver, SolutionStatus, SolverStatus
 from pyomo.opt import TerminationCondition as Condition
+from pyomo.opt.solver import SystemCallSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from optcomb.solvers.named_run import INFEASIBLE, OPTIMAL, UNBOUNDED, Report, Run, Stop, limit
@@ -38,9 +40,11 @@ def run_plugin(name: str, run: Run, options: Mapping[str, Any]) -> Report:
     scaled, plugin = run.scaled, pyo.SolverFactory(name)
     if isinstance(plugin, PersistentSolver):
         plugin.set_instance(scaled.model)
+    # Some commands take whole seconds only.
+    seconds = math.ceil(run.seconds) if isinstance(plugin, SystemCallSolver) else run.seconds
     try:
         results = plugin.solve(
-            scaled.model, load_solutions=False, tee=run.settings.verbose, timelimit=run.seconds, options=dict(options)
+            scaled.model, load_solutions=False, tee=run.settings.verbose, timelimit=seconds, options=dict(options)
         )
     except subprocess.TimeoutExpired:
         return Report(limit("time"))
@@ -78,6 +82,8 @@ def _stop(results: Any) -> Stop:
         return _UNNAMED
     if words.endswith(".locallyInfeasible"):
         return "error", "its local search found no feasible point"
+    if condition in (Condition.unknown, Condition.other) and len(results.solution) and results.solution(0).variable:
+        return _UNNAMED  # What plug-ins make of a limit that they do not know.
     return _CLAIMS.get(condition, ("error", f"Pyomo reports its result as '{condition}'"))
 
 
