@@ -1,49 +1,31 @@
 """Write a model as an LP, MPS or NL file."""
 
+import io
 import os
-import re
-import shutil
-import tempfile
-import unicodedata
 from pathlib import Path
 from typing import Any
 
+import pyomo.environ as pyo
+from pyomo.common.errors import InfeasibleConstraintException
+from pyomo.repn.plugins.nl_writer import NLWriter
+
 from optcomb.errors import InputError
+from optcomb.models.origin import Origin
 from optcomb.models.spec import Spec
-from optcomb.saving import replacing
+from optcomb.saving import require_writable, write_text
 from optcomb.solvers.optimise import LOCK
 from optcomb.solvers.program import Program
+from optcomb.studies.export_rows import rows_of
+from optcomb.studies.export_text import lp_lines, mps_lines
 from optcomb.tables.table import Table
-
-
-class _Labels:
-    """Names such as weight(Holt): readable, distinct, and of characters that every format takes as a name."""
-
-    def __init__(self) -> None:
-        self._by_id: dict[int, str] = {}
-        self._taken: set[str] = set()
-
-    def __call__(self, component: Any) -> str:
-        if id(component) not in self._by_id:
-            index = component.index()
-            parts = [] if index is None else index if isinstance(index, tuple) else [index]
-            label = _safe(component.parent_component().name) + (f"({'_'.join(map(_safe, parts))})" if parts else "")
-            label += f"_{len(self._taken)}" if label in self._taken else ""
-            self._taken.add(label)
-            self._by_id[id(component)] = label
-        return self._by_id[id(component)]
-
-
-def _safe(text: object) -> str:
-    letters = unicodedata.normalize("NFKD", str(text).replace("ł", "l").replace("Ł", "L"))
-    return re.sub(r"\W+", "_", "".join(c for c in letters if not unicodedata.combining(c)), flags=re.ASCII)[:80]
 
 
 def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> float:
     """Write a specification's model, or a Pyomo model (with table None), in the format of the path's suffix.
 
-    Returns the factor that turns the file's objective into the user's units. An NL file has its names in
-    .row and .col files beside it.
+    Returns the factor that turns the file's objective into the user's units. It is negative for a maximisation in
+    MPS, which is written as the minimisation of the negative. An NL file has its names in .row and .col files
+    beside it.
     """
     target = Path(path)
     form = target.suffix.lower().removeprefix(".")
@@ -51,18 +33,51 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
         raise InputError(f"Cannot export to '{target.name}'. End the name in .lp, .mps or .nl.")
     if isinstance(spec, Spec) and not hasattr(spec, "build"):
         raise InputError(f"{spec.method} is a formula, not an optimisation model, so there is nothing to export.")
-    with LOCK, tempfile.TemporaryDirectory() as folder:
+    with LOCK:
         model = spec if hasattr(spec, "component_objects") else spec.build(table)
-        if form != "nl" and Program(model).nonlinear:
+        program = Program(model)
+        if name := program.contradiction():
+            raise _never_holds(f"'{name}'")
+        factor = _unit(model, program.objective)
+        if form == "nl":
+            texts = _nl_files(model, target)
+        elif program.nonlinear:
             raise InputError(f"This model has terms beyond quadratic, which {form.upper()} cannot hold. Export to .nl.")
-        options: dict[str, Any] = {"symbolic_solver_labels": True} if form == "nl" else {"labeler": _Labels()}
-        if form == "mps":
-            options["skip_objective_sense"] = all(goal.sense == 1 for goal in [Program(model).objective])
-        draft = Path(folder, f"model.{form}")
-        model.write(str(draft), io_options=options)
-        if form == "lp":  # Readers disagree on the spaces in "x ^ 2", but all take "x * x".
-            draft.write_text(re.sub(r"(\S+) \^ 2$", r"\1 * \1", draft.read_text(), flags=re.MULTILINE))
-        for written in Path(folder).iterdir():
-            with replacing(target if written.suffix == f".{form}" else target.with_suffix(written.suffix)) as temporary:
-                shutil.copyfile(written, temporary)
-    return float(model.objective_unit.value) if hasattr(model, "objective_unit") else 1.0
+        else:
+            rows = rows_of(model, program.objective)
+            if crossed := [column.name for column in rows.columns if column.lower > column.upper]:
+                raise _never_holds(f"the bounds of the integer '{crossed[0]}'")
+            texts = {target: "\n".join(lp_lines(rows) if form == "lp" else mps_lines(rows)) + "\n"}
+            factor *= -1 if form == "mps" and rows.maximise else 1
+    for file in texts:
+        require_writable(file)
+    for file, text in texts.items():
+        write_text(file, text)
+    return factor
+
+
+def _never_holds(what: str) -> InputError:
+    return InputError(f"The model is infeasible as it stands: no values can satisfy {what}. Relax it, then export.")
+
+
+def _unit(model: Any, objective: Any) -> float:
+    """`objective_unit` belongs to the objective that `build` made, and to no other."""
+    origin = getattr(model, "origin", None)
+    if not isinstance(origin, Origin) or not hasattr(model, "objective_unit") or pyo.value(model.objective_unit) == 1:
+        return 1.0
+    own = origin.spec.build(origin.table).objective  # type: ignore[attr-defined]
+    same = (str(objective.expr), objective.sense) == (str(own.expr), own.sense)
+    return float(pyo.value(model.objective_unit)) if same else 1.0
+
+
+def _nl_files(model: Any, target: Path) -> dict[Path, str]:
+    """Not by `model.write`, which leaves a symbol map in the model and writes names in the locale's encoding."""
+    streams = {file: io.StringIO() for file in (target, target.with_suffix(".row"), target.with_suffix(".col"))}
+    options = {"scale_model": False, "linear_presolve": False, "skip_trivial_constraints": True}
+    try:
+        written = NLWriter().write(model, *streams.values(), symbolic_solver_labels=True, **options)
+    except InfeasibleConstraintException as error:
+        raise _never_holds(f"one of its constraints ({error})") from None
+    if not written.variables:
+        raise InputError("Every variable of this model is fixed, which NL cannot hold. Free one, or export to .lp.")
+    return {file: stream.getvalue() for file, stream in streams.items()}
