@@ -2,24 +2,31 @@
 
 import os
 import signal
+import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, nullcontext
+from concurrent.futures import BrokenExecutor
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, fields
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from optcomb.errors import InputError
-from optcomb.studies.checkpoint import Checkpoint
+from optcomb.studies.checkpoint import Checkpoint, HeldFolder
 from optcomb.studies.chunks import Chunk, Part, Source, table_of
+from optcomb.studies.functions import lasting_repr
 from optcomb.studies.progress import Progress
 from optcomb.tables.table import Table
 
 Task = Callable[[Table], Part]
 _QUIET_SECONDS = 2.0
-"""A run shorter than this writes no checkpoint unless it is interrupted."""
+"""A run shorter than this writes no checkpoint unless it is stopped."""
+
+
+class WorkerLost(InputError):
+    """A process ended in the middle of a chunk."""
 
 
 @dataclass(frozen=True)
@@ -50,7 +57,8 @@ def run_chunks(task: Task, source: Source, size: int, execution: Execution, prog
     """Chunks do not depend on where they run, so neither do the answers."""
     checkpoint = None
     if execution.checkpoint is not None:
-        checkpoint = Checkpoint(Path(execution.checkpoint), f"{task!r} {source.options!r} {size}", source.fingerprint)
+        job = f"{lasting_repr(task)} {source.options!r} {size}"
+        checkpoint = Checkpoint(Path(execution.checkpoint), job, source.fingerprint)
     parts = checkpoint.load() if checkpoint and execution.resume else {}
     waiting = ((index, chunk) for index, chunk in enumerate(source.chunks(size)) if index not in parts)
     done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()
@@ -67,7 +75,23 @@ def run_chunks(task: Task, source: Source, size: int, execution: Execution, prog
         if checkpoint:
             checkpoint.keep(parts)
         raise
-    if checkpoint:
+    except WorkerLost as error:
+        if not checkpoint:
+            raise WorkerLost(f"{error} Pass checkpoint=folder to keep what is finished.") from None
+        checkpoint.keep(parts)
+        kept = f"What is finished is kept in {checkpoint.folder}; add --resume (resume=True in Python) to go on."
+        raise WorkerLost(f"{error} {kept}") from None
+    except Exception:
+        if checkpoint and parts:
+            with suppress(InputError):
+                checkpoint.keep(parts)
+        raise
+    if checkpoint and isinstance(execution.checkpoint, HeldFolder):
+        execution.checkpoint.hold(checkpoint, parts)
+        if time.monotonic() - start > _QUIET_SECONDS:
+            with suppress(InputError):  # The outputs may still be writable.
+                checkpoint.keep(parts)
+    elif checkpoint:
         checkpoint.clear()
     return [parts[index] for index in sorted(parts)]
 
@@ -76,8 +100,16 @@ def _work(task: Task, index: int, chunk: Chunk) -> tuple[int, Part]:
     return index, task(table_of(chunk))
 
 
-def _leave_interrupts_to_the_parent() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def _start_worker(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what an interrupt means.
+    if os.name == "posix":  # Elsewhere an orphan's parent id does not change.
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
 
 
 def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) -> Generator[tuple[int, Part]]:
@@ -87,6 +119,7 @@ def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) 
         yield from (_work(task, *chunk) for chunk in chunks)
     else:
         from joblib import Parallel, delayed
+        from joblib.externals.loky.process_executor import TerminatedWorkerError
 
         pool = Parallel(
             execution.jobs,
@@ -94,11 +127,17 @@ def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) 
             return_as="generator_unordered",
             batch_size=1,
             max_nbytes=None,
-            initializer=_leave_interrupts_to_the_parent,
+            initializer=_start_worker,
+            initargs=(os.getpid(),),
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*tasks .* (cancelled|not used)", UserWarning)
-            yield from pool(delayed(_work)(task, *chunk) for chunk in chunks)
+            try:
+                yield from pool(delayed(_work)(task, *chunk) for chunk in chunks)
+            except TerminatedWorkerError:
+                raise WorkerLost("A worker process was killed, perhaps for lack of memory. Try fewer jobs.") from None
+            except BrokenExecutor as error:
+                raise WorkerLost(f"The worker processes failed: {error} Try one job.") from None
 
 
 def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) -> Iterator[tuple[int, Part]]:
@@ -136,6 +175,6 @@ def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) ->
                 futures.discard(future)
                 submit(1)
         except distributed.KilledWorker as error:
-            raise InputError(f"A chunk killed every worker that tried it; give them more memory. {error}") from None
+            raise WorkerLost(f"A chunk killed every worker that tried it; give them more memory. {error}") from None
         finally:
             client.cancel(list(futures))
