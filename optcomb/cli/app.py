@@ -1,4 +1,4 @@
-"""The list of commands, and the exit status: 0 a result, 1 no solution, 2 bad input or solver, 130 interrupted."""
+"""The list of commands, and the exit status: 0 a result, 1 no solution, 2 an error, 130 Ctrl-C, 143 SIGTERM."""
 
 import io
 import os

@@ -1,9 +1,11 @@
 """What every command does around its work: gather settings, guard the outputs, show progress, deliver."""
 
+import os
 import sys
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ import typer
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
-from optcomb.errors import InputError
+from optcomb.cli.signals import Terminated, sigterm_as_interrupt
+from optcomb.errors import InputError, OptcombError
 from optcomb.models.catalogue import carried_over, make_spec
 from optcomb.models.spec import Spec
 from optcomb.report import display
@@ -19,6 +22,7 @@ from optcomb.report.describe import describe
 from optcomb.report.terminal import console, literal, print_document
 from optcomb.saving import require_writable
 from optcomb.solvers.registry import settings_from
+from optcomb.studies.checkpoint import HeldFolder
 from optcomb.studies.chunks import DatasetSource, TableSource, source_of
 from optcomb.studies.model_file import read_model
 from optcomb.studies.progress import Progress
@@ -46,7 +50,7 @@ class Job:
     """Made from a command's parsed flags."""
 
     def __init__(self, flags: Mapping[str, Any], inputs: tuple[Path, ...] = ()) -> None:
-        self.flags = flags
+        self.flags, self._in_chunks = flags, False
         changes = {key: flags[flag] for flag, key in _FLAG_KEYS.items() if flags.get(flag) is not None}
         if flags.get("time") is not None:
             changes["data.time"] = parse_value("time", flags["time"])
@@ -92,15 +96,40 @@ class Job:
     def data(self) -> Table | TableSource | DatasetSource:
         """A Table for one series, and a source of chunks for many."""
         if self.model.source.is_dir() and (self.flags.get("scheduler") or self.flags.get("jobs", 1) != 1):
-            return source_of(self.model.source, self.model.read_options)
-        table = self.model.table
-        return source_of(table) if table.holds_many_series or self.model.read_options.series else table
+            data: Table | TableSource | DatasetSource = source_of(self.model.source, self.model.read_options)
+        else:
+            table = self.model.table
+            data = source_of(table) if table.holds_many_series or self.model.read_options.series else table
+        self._in_chunks = not isinstance(data, Table) and not self.flags.get("pooled")
+        return data
+
+    @cached_property
+    def _checkpoint(self) -> HeldFolder:
+        named = self.outputs[0] if self.outputs else Path(self.model.source.resolve().name)
+        spare = Path(f"{named.name}.partial")
+        folder = named.with_name(spare.name)
+        in_spare = self.flags.get("resume") and (spare / "checkpoint.json").is_file() and not folder.is_dir()
+        return HeldFolder(spare if in_spare else folder, spare)
 
     @property
     def execution(self) -> dict[str, Any]:
-        named = self.outputs[0] if self.outputs else Path(self.model.source.resolve().name)
         options = {flag: self.flags[flag] for flag in ("pooled", "jobs", "scheduler", "resume")}
-        return options | {"checkpoint": named.with_name(f"{named.name}.partial")}
+        return options | {"checkpoint": self._checkpoint}
+
+    @contextmanager
+    def _interruptible(self) -> Iterator[None]:
+        # With nothing to keep, SIGTERM is left to end the process at once, even inside a solver.
+        with sigterm_as_interrupt() if self._in_chunks else nullcontext():
+            try:
+                yield
+            except KeyboardInterrupt as interrupt:
+                kept = ""
+                if self._in_chunks:
+                    self._checkpoint.keep()
+                    if self._checkpoint.folder.is_dir():
+                        kept = f" What is finished is kept in {self._checkpoint.folder}; add --resume to go on."
+                console(stderr=True).print(literal(f"Interrupted.{kept}"), soft_wrap=True)
+                raise typer.Exit(143 if isinstance(interrupt, Terminated) else 130) from None
 
     @contextmanager
     def progress(self, label: str) -> Iterator[Progress]:
@@ -118,35 +147,78 @@ class Job:
                 errors.print(f"{label}: {done:,.0f} of {total:,.0f}")
                 shown[0] = time.monotonic()
 
-        try:
+        with self._interruptible():
             try:
                 yield report
+            except InputError:
+                if self._in_chunks:
+                    self._checkpoint.release()  # If the run finished, it gave nothing worth writing.
+                raise
             finally:
                 if bar.live.is_started:
                     bar.stop()
-        except KeyboardInterrupt:
-            folder = self.execution["checkpoint"] if "resume" in self.flags else None
-            kept = (
-                f" What is finished is kept in {folder}; add --resume to go on." if folder and folder.is_dir() else ""
-            )
-            errors.print(literal(f"Interrupted.{kept}"), soft_wrap=True)
-            raise typer.Exit(130) from None
 
     def deliver(self, result: Any, solved: bool = True) -> None:
-        document, errors = describe(result), console(stderr=True)
-        if self.flags.get("as_json"):
-            sys.stdout.write(result.to_json())
-            if not solved:
-                errors.print(literal(document.headline), soft_wrap=True)
-        else:
-            print_document(document, console())
-        for warning in document.warnings:
-            errors.print(literal(f"Warning: {warning}", "yellow"), soft_wrap=True)
-        for path in self.outputs:
-            display.save(result, path)
-        if self.report is not None:
-            display.write_report(result, self.report)
-        for path in (*self.outputs, *filter(None, [self.report])):
-            errors.print(literal(f"Wrote {path}"), soft_wrap=True)
+        """Try every output. The checkpoint goes only when all of them are written."""
+        errors = console(stderr=True)
+        with self._interruptible():
+            failures = _attempt("standard output", self._show, result, solved)
+            writes = [(path, display.save) for path in self.outputs]
+            for path, write in [*writes, *([(self.report, display.write_report)] if self.report else [])]:
+                failures += (failed := _attempt(path, write, result, path))
+                if not failed:
+                    errors.print(literal(f"Wrote {path}"), soft_wrap=True)
+            if failures:
+                raise InputError("\n".join([*failures, *self._keep_finished()]))
+        if self._in_chunks:
+            self._checkpoint.release()
         if not solved:
             raise typer.Exit(1)
+
+    def _show(self, result: Any, solved: bool) -> None:
+        document, errors = describe(result), console(stderr=True)
+        try:
+            if self.flags.get("as_json"):
+                sys.stdout.write(result.to_json())
+                sys.stdout.flush()
+            else:
+                print_document(document, console())
+        except (BrokenPipeError, SystemExit):  # Rich exits on a closed pipe. A reader such as `head` has had enough.
+            _discard_standard_output()
+        except OSError:
+            _discard_standard_output()
+            raise
+        if self.flags.get("as_json") and not solved:
+            errors.print(literal(document.headline), soft_wrap=True)
+        for warning in document.warnings:
+            errors.print(literal(f"Warning: {warning}", "yellow"), soft_wrap=True)
+
+    def _keep_finished(self) -> list[str]:
+        if not (self._in_chunks and self._checkpoint.finished):
+            return []
+        try:
+            self._checkpoint.keep()
+        except InputError as error:
+            return [f"The finished run could not be kept either. {error}"]
+        return [
+            f"The finished run is kept in {self._checkpoint.folder}. The same command with --resume will write it "
+            "without solving again. If you change the first --out, rename that folder to match."
+        ]
+
+
+def _attempt(place: object, write: Callable[..., None], *arguments: Any) -> list[str]:
+    """The reason for a failure, or nothing."""
+    try:
+        write(*arguments)
+    except OptcombError as error:
+        return [str(error)]
+    except Exception as error:  # Whatever one writer does, the others must be tried and the run kept.
+        reason = getattr(error, "strerror", None) or f"{type(error).__name__} {error}".strip()
+        return [f"Cannot write {place}: {reason}. Try another place or format."]
+    return []
+
+
+def _discard_standard_output() -> None:
+    """Python flushes it once more on the way out, which would fail again and change the exit status."""
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), sys.stdout.fileno())

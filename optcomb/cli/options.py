@@ -50,4 +50,4 @@ Report = Annotated[Path | None, _option("--report", "Write a self-contained HTML
 Pooled = Annotated[bool, _option("--pooled", "One set of weights for all series.")]
 Jobs = Annotated[int, _option("--jobs", "Processes to use; -1 for one per core.", "N")]
 Scheduler = Annotated[str | None, _option("--scheduler", "Run on this Dask scheduler.", "ADDRESS")]
-Resume = Annotated[bool, _option("--resume", "Go on from an interrupted run.")]
+Resume = Annotated[bool, _option("--resume", "Go on from a run that was stopped or not saved.")]

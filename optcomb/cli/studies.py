@@ -75,10 +75,11 @@ def sweep(
     grid: dict[str, list[object]] = {}
     for key, text in pairs(vary, "--vary"):
         grid.setdefault(key, []).extend(grid_values(key, text))
+    spec, data = job.model.spec, job.data()
     with job.progress("Scenarios") as progress:
         results = oc.sweep(
-            job.model.spec,
-            job.data(),
+            spec,
+            data,
             grid,
             scenarios=scenarios,
             solver=job.settings,
@@ -120,10 +121,11 @@ def compare(
     if any(key == "gap" for key, _ in pairs(set_, "--set")):
         raise oc.InputError("Which gap? Use --gap N for the backtest, or --set solver.gap=G for the solver.")
     job = Job(context.params)
+    specs, data = job.methods(DEFAULT_METHODS), job.data()
     with job.progress("Backtest") as progress:
         comparison = oc.compare(
-            job.methods(DEFAULT_METHODS),
-            job.data(),
+            specs,
+            data,
             holdout=holdout,
             window=window,
             gap=gap,
