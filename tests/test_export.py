@@ -1,5 +1,6 @@
 """An exported file means the same in every reader."""
 
+import io
 import re
 import subprocess
 from pathlib import Path
@@ -14,7 +15,6 @@ from pytest import approx
 from support import GDP_COST, A, B, Y, least_loss, random_table, table_of
 
 import optcomb as oc
-from optcomb.models.origin import signature
 
 
 def by_highs(path):
@@ -180,13 +180,18 @@ def every_kind_of_bound(sense):
     return m
 
 
+def printed(model):
+    model.pprint(text := io.StringIO())
+    return text.getvalue()
+
+
 @read_by()
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize], ids=["min", "max"])
 def test_bounds_ranges_constants_and_sense(optimum, sense):
     model = every_kind_of_bound(sense)
-    before = signature(model)
+    before = printed(model)
     assert optimum(model) == approx(38 * sense)
-    assert signature(model) == before and not model.solutions.symbol_map and model.free.value is None
+    assert printed(model) == before and not model.solutions.symbol_map and model.free.value is None
 
 
 @read_by()

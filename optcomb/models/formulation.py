@@ -55,6 +55,10 @@ class Formulation(Combination):
         block.combined_forecast = pyo.Expression(block.future, initialize=combined)
         block.origin = Origin(self, table)
 
+    def follow_edits(self, block: Any, table: Table) -> None:
+        if self.loss == "smape" and hasattr(block, "define_term") and (ranges := terms.ranges_beyond_simplex(block)):
+            terms.widen_smape(block, self.problem(self.training(table).sample), *ranges)
+
     def model_of(self, problem: Weighting) -> Any:
         model = pyo.ConcreteModel(name=self.method)
         self.declare(model, problem)

@@ -54,25 +54,47 @@ def find_block(model: Any) -> Any:
     return blocks[0]
 
 
+class _AsBuilt:
+    """What a model held when it was built. A clone or a pickle has other objects, so it starts without this."""
+
+    def __init__(self, contents: dict[str, list[Any]] | None = None) -> None:
+        self.contents, self.model = contents, None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _AsBuilt, ()
+
+
 def remember_as_built(model: Any) -> None:
-    model._as_built = _contents(model)
+    model._as_built = _AsBuilt(_contents(model))
+
+
+def _as_built(block: Any) -> dict[str, list[Any]]:
+    """Empty for a block in a host, which always counts as edited."""
+    if block is not block.model() or not hasattr(block, "_as_built"):
+        return {}
+    if block._as_built.contents is None:
+        # The fresh model is kept whole, since its expressions print their variables' names through it.
+        block._as_built.model = fresh = block.origin.spec.build(block.origin.table)
+        block._as_built.contents = fresh._as_built.contents
+    return dict(block._as_built.contents)
 
 
 def is_edited(block: Any) -> bool:
-    """Whether anything that can change the optimum differs from the model as built. A block in a host counts."""
-    if block is not block.model() or not hasattr(block, "_as_built"):
-        return True
-    now = _contents(block)
-    return now.keys() != block._as_built.keys() or not all(_same(now[name], block._as_built[name]) for name in now)
+    """Whether anything that can change the optimum differs from the model as built."""
+    now, before = _contents(block), _as_built(block)
+    return now.keys() != before.keys() or not all(_same(now[name], before[name]) for name in now)
 
 
 def has_own_objective(block: Any) -> bool:
-    if block is not block.model() or not hasattr(block, "_as_built"):
-        return False
-    active = list(block.component_data_objects(pyo.Objective, active=True))
-    return [goal.name for goal in active] == ["objective"] and _same(
-        _state(block.objective), block._as_built["objective"]
-    )
+    active, before = [goal.name for goal in block.component_data_objects(pyo.Objective, active=True)], _as_built(block)
+    return active == ["objective"] and bool(before) and _same(_state(block.objective), before["objective"])
+
+
+def follow_edits(model: Any) -> None:
+    """Let each optcomb block restate what it had assumed of its weights and an edit has undone."""
+    for block in model.block_data_objects(active=True):
+        if isinstance(getattr(block, "origin", None), Origin):
+            block.origin.spec.follow_edits(block, block.origin.table)
 
 
 def _contents(model: Any) -> dict[str, list[Any]]:

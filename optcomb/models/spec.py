@@ -28,6 +28,9 @@ class Spec(Options):
         data: dict[str, Any] = plain_data(self.model_dump(exclude_none=True))
         return data
 
+    def follow_edits(self, block: Any, table: Table) -> None:
+        """For a block whose algebra relies on limits that a user may lift. Most rely on none."""
+
 
 class Combination(Spec):
     """A way to combine several forecasts."""

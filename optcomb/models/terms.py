@@ -170,6 +170,23 @@ def _smape_term(block: Any, t: int) -> Any:
     return block.term[t] * (abs(1 + over - under) + 1) >= 2 * (over + under)
 
 
+def sums_to_one(block: Any) -> bool:
+    """Whether `sum_to_one` stands as it was declared."""
+    row = getattr(block, "sum_to_one", None)
+    return row is not None and row.active and row.equality and row.ub == 1 and row.body is block.weight_sum
+
+
+def ranges_beyond_simplex(block: Any) -> tuple[Floats, Floats] | None:
+    """Of the weights and the excess, unless the weights are still non-negative and sum to one."""
+    limits = np.array([(w.value,) * 2 if w.fixed else w.bounds for w in block.weight.values()], dtype=float)
+    lower, upper = np.nan_to_num(limits[:, 0], nan=-np.inf), np.nan_to_num(limits[:, 1], nan=np.inf)
+    if not sums_to_one(block):
+        return np.append(lower, lower.sum() - 1), np.append(upper, upper.sum() - 1)
+    if (lower >= 0).all():
+        return None
+    return np.append(lower, 0.0), np.append(np.minimum(upper, 1 - lower.clip(max=0).sum()), 0.0)
+
+
 def widen_smape(block: Any, problem: Weighting, lower: Floats, upper: Floats) -> None:
     """sMAPE is declared for weights on the simplex. Restate it for (weights, excess) within these ranges."""
     level = (problem.sample.actual != 0).astype(float)

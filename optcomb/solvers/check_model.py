@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 
 from optcomb.arrays import Floats
 from optcomb.checking.tolerances import TRUSTED
+from optcomb.models.terms import sums_to_one
 from optcomb.records import Check
 from optcomb.solvers import check_convex
 from optcomb.solvers.check_infeasible import INFEASIBLE
@@ -100,17 +101,15 @@ def _with_multipliers(outcome: Outcome, problem: Problem, verdict: Verdict, answ
         reduced = unit * np.array([reduced[program.columns_of([variable])].sum() for variable in variables.values()])
     # While the excess is held at zero, the row that defines it has the multiplier of the errors' own form.
     row: Any = getattr(block, "sum_to_one", None)
-    if row in verdict.duals and row.equality and row.ub == 1 and row.body is getattr(block, "weight_sum", None):
+    if sums_to_one(block):
         row = block.define_sum
-    ours, theirs = (
-        None if row not in (given or {}) else given[row] * unit + 0.0 for given in (verdict.duals, answer.duals)
-    )  # type: ignore[index]
+    ours, theirs = (given.get(row) for given in (verdict.duals, answer.duals or {}))
     return replace(
         outcome,
         multipliers=duals,
-        sum_multiplier=ours,
+        sum_multiplier=None if ours is None else ours * unit + 0.0,
         bound_multipliers=None if variables is None else reduced,
-        solver_multiplier=theirs,
+        solver_multiplier=None if theirs is None else theirs * unit,
     )
 
 

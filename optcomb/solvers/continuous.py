@@ -145,9 +145,11 @@ class Continuous:
     def _examine(self, node: Node, ranges: tuple[Floats, Floats], point: Floats, duals: Floats, cutoff: float) -> None:
         model = self.model
         claimed, point = model.objective(point), np.clip(point, *ranges)
-        for bound in (node.lower, node.upper):  # Rounding on a penalised variable would count in the objective.
-            snapped = np.where(np.abs(point - bound) < 1e-13, bound, point)
-            point = snapped if model.breach(model.completed(snapped)) <= _EXACT else point
+        snapped = point
+        for limit in (node.lower, node.upper):  # Rounding on a penalised variable would count in the objective.
+            snapped = np.where(np.abs(point - limit) < 1e-13, limit, snapped)
+        if (snapped != point).any() and model.breach(model.completed(snapped)) <= _EXACT:
+            point = snapped
         point = model.completed(point)
         value, breach, slack = model.objective(point), model.breach(point), model.tolerance(point, CLOSED)
         # A point that leans on the tolerance looks better than it is, so an exact one goes first.

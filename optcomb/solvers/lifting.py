@@ -76,7 +76,7 @@ def lift(program: Program, point: Floats | None = None) -> Lifted:
     netted = np.append(program.limit_sizes, np.abs(own_low))
     low, high = np.append(low - constants[:-1], own_low), np.append(high - constants[:-1], own_high)
     in_rows = rows < count
-    cost = np.bincount(columns[~in_rows], terms[~in_rows], len(units))
+    cost = np.bincount(columns[~in_rows], terms[~in_rows], len(units)).astype(float)
     scales = np.append(row_scales(rows[in_rows], np.abs(terms[in_rows]), netted), sense * builder.objective_scale(cost))
     matrix = sparse.csr_array((terms / scales[rows], (rows, columns)), shape=(count + 1, len(units)))[:-1]
     matrix.eliminate_zeros()

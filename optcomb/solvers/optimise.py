@@ -135,9 +135,8 @@ def _best_of(tried: list[tuple[Solver, Outcome]], problem: Problem) -> Outcome:
         best = replace(best, message=f"Not proved optimal by {solver.name}: {best.message}.")
     elif best.status == "failed" and not best.final:
         reasons = "; ".join(f"{other.name}: {outcome.message}" for other, outcome in tried)
-        best = replace(
-            best, bound=None, message=f"No solution was found ({reasons}). Try another solver or a longer time_limit."
-        )
+        advice = "Try another solver" + (" or a longer time_limit." if "time limit" in reasons else ".")
+        best = replace(best, bound=None, message=f"No solution was found ({reasons}). {advice}")
     if best.point is not None:
         problem.program.write(best.point)
     fallbacks = [Fallback(solver=s.name, reason=o.message or o.status) for s, o in tried if s is not solver]

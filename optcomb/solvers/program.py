@@ -132,8 +132,12 @@ class Program:
         self.row_constants = _values(form.constant for form in self._forms)
         if not all(np.isfinite(part).all() for part in (linear, self.row_constants, *self._quadratic.values())):
             raise InputError("The model has a coefficient that is NaN or infinite. Check the data in your edits.")
+        self._linear, self.unscaled = linear, self._as_matrix(linear)
+
+    def _as_matrix(self, entries: Floats) -> Any:
         shape = (len(self._forms), len(self.variables))
-        self.unscaled = sparse.csr_array((linear, self._indices, self._starts), shape=shape)
+        # A copy, because SciPy sorts a matrix's indices in place.
+        return sparse.csr_array((entries, self._indices, self._starts), shape=shape, copy=True)
 
     def _choose_units(self) -> None:
         last = self.objective_row
@@ -161,7 +165,7 @@ class Program:
         last = self.objective_row
         rows, linear = (
             np.repeat(np.arange(last + 1), np.diff(self._starts)),
-            self.unscaled.data * self.units[self._indices],
+            self._linear * self.units[self._indices],
         )
         quadratic = {row: self._quadratic[row] * self.units[pair].prod(axis=0) for row, pair in self._pairs.items()}
         every_row = np.concatenate([rows, *(np.full(len(terms), row) for row, terms in quadratic.items())])
@@ -170,12 +174,9 @@ class Program:
         self.scales = np.append(
             row_scales(every_row[~goal], terms[~goal], self.limit_sizes), sense * objective_scale(terms[goal])
         )
-        self.matrix = sparse.csr_array(
-            (linear / self.scales[rows], self._indices, self._starts), shape=self.unscaled.shape
-        )
-        self.cost = np.bincount(self._indices[rows == last], self.matrix.data[rows == last], len(self.units)).astype(
-            float
-        )
+        self.matrix = self._as_matrix(linear / self.scales[rows])
+        self.cost = np.zeros(len(self.units))
+        self.cost[self._indices[rows == last]] = linear[rows == last] / self.scales[last]
         self.squares = {row: Squares(*pair, quadratic[row] / self.scales[row]) for row, pair in self._pairs.items()}  # type: ignore[call-arg]
         self.row_lower, self.row_upper = (
             (limit - self.row_constants[:last]) / self.scales[:last] for limit in self.row_limits
@@ -238,22 +239,21 @@ class Program:
 
     def read(self) -> Floats:
         """The variables' current values, as columns; NaN where there is none."""
-        return np.array([variable.value for variable in self.variables], dtype=float) / self.units
+        return np.asarray(np.array([variable.value for variable in self.variables], dtype=float) / self.units)
 
     def write(self, point: Any) -> None:
         for variable, value in zip(self.variables, (np.asarray(point, dtype=float) * self.units).tolist(), strict=True):
             variable.set_value(value, skip_validation=True)
 
     def fill_unused(self) -> None:
-        """Give a value within its bounds to each free variable that no solver sees, as its coefficients are all zero."""
+        """Put within its bounds each free variable that no solver sees, as all its coefficients are zero."""
         for variable in self.model.component_data_objects(pyo.Var, active=True):
             if id(variable) not in self._columns and not variable.fixed:
                 (lower,), (upper,) = _limits([variable.bounds])
-                value = float(np.clip(variable.value or 0.0, lower, upper))
-                variable.set_value(
-                    float(np.clip(round(value), np.ceil(lower), np.floor(upper))) if variable.is_integer() else value,
-                    skip_validation=True,
-                )
+                value = variable.value or 0.0
+                if variable.is_integer():
+                    lower, value, upper = np.ceil(lower), round(value), np.floor(upper)
+                variable.set_value(float(np.clip(value, lower, upper)), skip_validation=True)
 
     def model_duals(self, duals: Any) -> dict[Any, float]:
         values = np.asarray(duals) * self.scales[-1] / self.scales[:-1]

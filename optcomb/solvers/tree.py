@@ -14,7 +14,7 @@ from optcomb.solvers.continuous import Continuous, Node
 
 def quick_nodes(model: Convex) -> float:
     """About a second's worth. A count, not a time, so that the answer does not depend on the machine."""
-    return 2e6 / (model.matrix.nnz + 5000)
+    return 2e6 / (int(model.matrix.nnz) + 5000)
 
 
 class Tree:

@@ -192,11 +192,13 @@ class _Bulk:
             self.store("multiplier", members, level)
             self.store("bound_multipliers", members, reduced, columns)
         errors = self.errors(stack, weights, intercepts)
+        counted = errors if stack.importance is None else errors * stack.importance
+        self.store("level_multiplier", members, 2 * np.einsum("nt,nt->n", counted, stack.actual))
         self.store("settled", members, settled)
         self.store("weights", members, weights, columns)
         self.store("intercept", members, intercepts)
         self.store("loss", members, spec.measure(errors, stack.actual))
-        self.store("sse", members, (stack.weighted(errors[..., None]) ** 2).sum(axis=(1, 2)))
+        self.store("sse", members, np.einsum("nt,nt->n", counted, errors))
         self.store("twins", members, first_twins(stack.forecasts).astype(np.int16), columns)
         for name, values in found.details.items():
             self.store(f"detail {name}", members, values, columns if values.ndim == 2 else None)

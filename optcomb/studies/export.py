@@ -10,7 +10,7 @@ from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from optcomb.errors import InputError
-from optcomb.models.origin import Origin
+from optcomb.models.origin import follow_edits, has_own_objective
 from optcomb.models.spec import Spec
 from optcomb.saving import require_writable, write_text
 from optcomb.solvers.optimise import LOCK
@@ -35,10 +35,11 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
         raise InputError(f"{spec.method} is a formula, not an optimisation model, so there is nothing to export.")
     with LOCK:
         model = spec if hasattr(spec, "component_objects") else spec.build(table)
+        follow_edits(model)
         program = Program(model)
         if name := program.contradiction():
             raise _never_holds(f"'{name}'")
-        factor = _unit(model, program.objective)
+        factor = float(pyo.value(model.objective_unit)) if has_own_objective(model) else 1.0
         if form == "nl":
             texts = _nl_files(model, target)
         elif program.nonlinear:
@@ -58,16 +59,6 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
 
 def _never_holds(what: str) -> InputError:
     return InputError(f"The model is infeasible as it stands: no values can satisfy {what}. Relax it, then export.")
-
-
-def _unit(model: Any, objective: Any) -> float:
-    """`objective_unit` belongs to the objective that `build` made, and to no other."""
-    origin = getattr(model, "origin", None)
-    if not isinstance(origin, Origin) or not hasattr(model, "objective_unit") or pyo.value(model.objective_unit) == 1:
-        return 1.0
-    own = origin.spec.build(origin.table).objective  # type: ignore[attr-defined]
-    same = (str(objective.expr), objective.sense) == (str(own.expr), own.sense)
-    return float(pyo.value(model.objective_unit)) if same else 1.0
 
 
 def _nl_files(model: Any, target: Path) -> dict[Path, str]:

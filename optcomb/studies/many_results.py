@@ -14,6 +14,7 @@ from optcomb.models.formulas import NOT_UNIQUE
 from optcomb.models.spec import Combination, Weights
 from optcomb.records import Check, InputSummary, Lagrange, LossValue, SolverUsed
 from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
+from optcomb.solvers.problem import Outcome
 from optcomb.solvers.proof import BY_CONDITIONS
 from optcomb.studies.assembly import by_name, duplicate_warnings, forecast_points
 from optcomb.studies.chunks import Part
@@ -227,7 +228,7 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
 
     weights, is_rule = own("weights"), spec.method in ROW_RULES
     details = {key.removeprefix("detail "): own(key) for key in arrays if key.startswith("detail ")}
-    residual = details.pop("optimality", None)
+    residual, bound = details.pop("optimality", None), details.pop("bound", None)
     concerns = {text: own(f"concern {number}") for number, text in enumerate(data["concerns"])}
     fit = formula_fit(Weights(weights, details=details, concerns=concerns), names)
     twins = own("twins")
@@ -248,14 +249,20 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
     fields["solver"] = SolverUsed(**data["solver"]) if "solver" in data else SolverUsed.built_in()
     if _status(spec, part) == "optimal":
         multiplier = float(own("multiplier"))
+        # A checkpoint from before these were kept has neither a bound nor the level's part of the multiplier.
+        sums = {"sum_to_one": multiplier + float(own("level_multiplier"))} if "level_multiplier" in arrays else {}
+        sse = float(own("sse"))
+        proved = Outcome("optimal", objective=sse, bound=None if bound is None else min(float(bound), sse))
         fields |= {
-            "objective": float(own("sse")),
+            "objective": sse,
+            "bound": proved.bound,
+            "gap": proved.gap,
             "check": Check(feasibility=abs(weights.sum() - 1), optimality=residual, proof=BY_CONDITIONS),
             "lagrange": Lagrange(
                 multiplier=multiplier,
                 dof=max(rows - (len(weights) if spec.method == "erls" else int(np.count_nonzero(weights))) + 1, 0),
                 bounds=by_name(names, own("bound_multipliers")),
-                constraints={"sum_to_one": multiplier},
+                constraints=sums,
             ),
         }
     future = slice(*np.searchsorted(arrays["future_series"], [index, index + 1]))

@@ -7,7 +7,7 @@ from optcomb.errors import InputError
 from optcomb.models.catalogue import make_spec
 from optcomb.models.formulation import Formulation
 from optcomb.models.holt_winters import HoltWinters
-from optcomb.models.origin import find_block, has_own_objective, is_edited
+from optcomb.models.origin import find_block, follow_edits, has_own_objective, is_edited
 from optcomb.models.spec import Combination, Spec
 from optcomb.models.wma import WMA
 from optcomb.results import Result
@@ -98,6 +98,7 @@ def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test
         spec, own_table = block.origin.spec, block.origin.table
         if table is not None and getattr(table, "digest", None) != own_table.digest:
             raise InputError("The model was built from another table. Call solve(model), or build it again.")
+        follow_edits(block.model())
         state = {"edited": is_edited(block), "own_objective": has_own_objective(block)}
         if isinstance(spec, WMA):
             return fit_wma(spec, own_table, settings, make_block=lambda: block, **state)

@@ -4,6 +4,8 @@ import numpy as np
 
 from optcomb import least_squares as squares
 from optcomb.arrays import Floats, Ints, Mask
+from optcomb.checking.tolerances import PROVED
+from optcomb.checking.weight_bounds import stacked_squares_bound
 from optcomb.models.formulas import NOT_UNIQUE
 from optcomb.models.min_loss import MinLoss
 from optcomb.models.restricted import ERLS, NERLS
@@ -35,9 +37,10 @@ def weigh_stack(spec: Combination, stack: Sample) -> Weights:
     else:
         (weights, unique), lower = _most_even_on_simplex(stack), 0.0
     residual = squares.optimality_residual(factor, weights, lower, np.inf)
-    weights[~(residual <= squares.OPTIMALITY_TOLERANCE)] = np.nan
+    value, bound = stacked_squares_bound(factor, weights, free=lower < 0)
+    weights[~(value - bound <= PROVED * (value + 1e-4 * squares.least_size(stack.squared_errors)))] = np.nan
     several = np.broadcast_to(~unique[:, None], weights.shape)
-    return Weights(weights, details={"optimality": residual}, concerns={NOT_UNIQUE: several})
+    return Weights(weights, details={"optimality": residual, "bound": bound}, concerns={NOT_UNIQUE: several})
 
 
 def first_twins(forecasts: Floats) -> Ints:
