@@ -12,7 +12,7 @@ from optcomb.arrays import Floats, Mask
 from optcomb.checking.convex import Convex
 from optcomb.checking.tolerances import HOLDS, NOISE, REACH, ROUNDING
 
-_EPSILON = 8 * np.finfo(float).eps
+_EPSILON = 4 * np.finfo(float).eps
 _SHORT = 6
 """A column with at most so many entries is mended through one row of its own."""
 _MOST_LONG = 400

@@ -16,6 +16,7 @@ from pyomo.core.expr import LinearExpression
 from optcomb.arrays import Floats
 from optcomb.clock import in_time
 from optcomb.errors import InputError
+from optcomb.least_squares import column_norms
 from optcomb.models.weighting import Weighting
 from optcomb.tables.sample import excess_of, triangle
 
@@ -71,6 +72,8 @@ def error_factor(problem: Weighting, actual: Floats) -> Floats:
 def declare_residuals(block: Any, matrix: Floats, variables: Any, rest: Any) -> None:
     """residual = A·(variables, rest)."""
     columns = list(variables.index_set())
+    # Rounding would set two identical forecasts apart, and unbounded weights could then fit anything with it.
+    matrix = np.where(np.abs(matrix) > 1e-14 * column_norms(matrix), matrix, 0.0)
     block.factor_rows = pyo.RangeSet(len(matrix))
     block.factor = pyo.Param(
         block.factor_rows,
@@ -139,35 +142,42 @@ def _relative_errors(problem: Weighting) -> Floats:
     )
 
 
+def _share_unit(problem: Weighting) -> float:
+    """The best forecast's usual error as a share of the actual."""
+    return min(problem.loss_scale / 100, 1.0)
+
+
 def _declare_smape(block: Any, problem: Weighting) -> None:
-    """termₜ ≥ 2|eₜ| / (|yₜ + eₜ| + |yₜ|), with eₜ/yₜ = overₜ − underₜ, and loss = 100 · mean term."""
-    sample, relative = problem.sample, _relative_errors(problem)
+    """termₜ ≥ 2|eₜ| / (|yₜ + eₜ| + |yₜ|), with eₜ/yₜ = overₜ − underₜ, and loss = 100 · mean term.
+
+    All three are in multiples of `unit`.
+    """
+    sample, unit = problem.sample, _share_unit(problem)
+    relative = _relative_errors(problem) / unit
     block.periods = pyo.RangeSet(sample.rows)
     highest, lowest = relative.max(axis=1).tolist(), relative.min(axis=1).tolist()
     block.over = pyo.Var(block.periods, bounds={t: (0, max(highest[t - 1], 0)) for t in block.periods})
     block.under = pyo.Var(block.periods, bounds={t: (0, max(-lowest[t - 1], 0)) for t in block.periods})
-    block.term = pyo.Var(block.periods, bounds=(0, 2))
+    block.term = pyo.Var(block.periods, bounds=(0, 2 / unit))
     block.define_error, block.define_term = pyo.Constraint(block.periods), pyo.Constraint(block.periods)
     for t in in_time(block.periods):
         over, under, term = block.over[t], block.under[t], block.term[t]
-        level = float(sample.actual[t - 1] != 0)
+        level = float(sample.actual[t - 1] != 0) / unit
         block.define_error[t] = dot([*relative[t - 1], level], [*block.weight.values(), block.excess]) == over - under
         if not level:
-            block.define_term[t] = term * (over + under) >= 2 * (over + under)
-        elif lowest[t - 1] < -1:  # The combination can cross zero.
-            block.define_term[t] = _smape_term(block, t)
+            block.define_term[t] = unit * term * (over + under) >= 2 * (over + under)
+        elif unit * lowest[t - 1] < -1:  # The combination can cross zero.
+            block.define_term[t] = _smape_term(block, t, unit)
         else:  # The same ratio as two functions of one variable each, which a global solver bounds tightly.
-            block.define_term[t] = term >= 4 / (2 - under) - 4 / (2 + over)
+            block.define_term[t] = term >= 2 * under / (2 - unit * under) + 2 * over / (2 + unit * over)
     shares = (np.ones(sample.rows) if sample.importance is None else sample.importance) / sample.mass
-    block.relative_loss = pyo.Expression(
-        expr=sum(float(100 * shares[t - 1] / problem.loss_scale) * block.term[t] for t in block.periods)
-    )
+    block.relative_loss = pyo.Expression(expr=dot(100 * unit * shares / problem.loss_scale, block.term.values()))
     block.loss = pyo.Expression(expr=problem.loss_scale * block.relative_loss)
 
 
-def _smape_term(block: Any, t: int) -> Any:
+def _smape_term(block: Any, t: int, unit: float) -> Any:
     over, under = block.over[t], block.under[t]
-    return block.term[t] * (abs(1 + over - under) + 1) >= 2 * (over + under)
+    return block.term[t] * (abs(1 + unit * (over - under)) + 1) >= 2 * (over + under)
 
 
 def sums_to_one(block: Any) -> bool:
@@ -190,7 +200,8 @@ def ranges_beyond_simplex(block: Any) -> tuple[Floats, Floats] | None:
 def widen_smape(block: Any, problem: Weighting, lower: Floats, upper: Floats) -> None:
     """sMAPE is declared for weights on the simplex. Restate it for (weights, excess) within these ranges."""
     level = (problem.sample.actual != 0).astype(float)
-    relative = np.column_stack([_relative_errors(problem), level])
+    unit = _share_unit(problem)
+    relative = np.column_stack([_relative_errors(problem), level]) / unit
     with np.errstate(invalid="ignore"):
         ends = np.where(relative == 0, 0.0, np.stack([relative * lower, relative * upper]))
     lowest, highest = ends.min(axis=0).sum(axis=1).tolist(), ends.max(axis=0).sum(axis=1).tolist()
@@ -198,8 +209,8 @@ def widen_smape(block: Any, problem: Weighting, lower: Floats, upper: Floats) ->
         for variable, reach in ((block.over[t], highest[t - 1]), (block.under[t], -lowest[t - 1])):
             if variable.ub is not None and reach > variable.ub:
                 variable.setub(None if np.isinf(reach) else reach)
-        if level[t - 1] and lowest[t - 1] < -1:
-            block.define_term[t].set_value(_smape_term(block, t))
+        if level[t - 1] and unit * lowest[t - 1] < -1:
+            block.define_term[t].set_value(_smape_term(block, t, unit))
 
 
 def put(variables: Any, values: Any) -> None:
@@ -223,7 +234,8 @@ def put_weights(block: Any, problem: Weighting, weights: Floats, intercept: floa
     if problem.loss.linear:
         scaled = errors[_linear_rows(problem)[0]] / problem.error_scale
     else:
-        scaled = _relative_errors(problem) @ weights + excess * (problem.sample.actual != 0)
-        put(block.term, problem.loss(errors[:, None], problem.sample.actual[:, None]) / 100)
+        unit = _share_unit(problem)
+        scaled = (_relative_errors(problem) @ weights + excess * (problem.sample.actual != 0)) / unit
+        put(block.term, problem.loss(errors[:, None], problem.sample.actual[:, None]) / (100 * unit))
     put(block.over, np.maximum(scaled, 0))
     put(block.under, np.maximum(-scaled, 0))

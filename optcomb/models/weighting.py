@@ -174,7 +174,7 @@ class Weighting:
 
     def tolerance(self, objective: float, relative: float) -> float:
         """On the objective. The cost of combining adds only its rounding, and an exact fit has a floor."""
-        purchase, floor = self.purchase, relative * 1e-4
+        purchase, floor = self.purchase, relative * 1e-5
         if purchase is None or purchase.goal == "loss":
             return relative * abs(objective) + floor * self.objective_scale
         noise = purchase.error_cost(floor * self.loss_scale) if purchase.goal == "total" else 0.0

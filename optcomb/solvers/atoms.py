@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.repn import generate_standard_repn
 
 from optcomb.clock import in_time
@@ -57,7 +58,7 @@ def form_of(program: Program, row: int) -> Form | None:
 
 def _walk(node: Any, program: Program) -> Form | None:
     """Term by term. Multiplying (order − forecast)² out would lose the digits that the two have in common."""
-    if pyo.is_fixed(node):
+    if not is_potentially_variable(node):
         return Form(constant=float(pyo.value(node)))
     if node.polynomial_degree() in (0, 1):
         terms = generate_standard_repn(node)

@@ -16,7 +16,7 @@ from optcomb.solvers.unbounded import runs_away
 def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool = False) -> Outcome:
     """`checked_bound` is for our own search, whose bound is a certificate already."""
     weighting = problem.structure
-    on_model = answer.loaded or (answer.weights is None and "block" in vars(problem) and not checked_bound)
+    on_model = answer.loaded or (answer.weights is None and "program" in vars(problem) and not (checked_bound and weighting))
     bound = answer.bound if ability == "global" and answer.bound is not None and np.isfinite(answer.bound) else None
     answer = replace(answer, bound=bound * problem.unit if bound is not None and on_model else bound)
     point = answer.weights if answer.weights is not None else problem.program.read() if answer.loaded else None
@@ -29,7 +29,7 @@ def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: boo
             return check_infeasible(problem, answer, checked_bound)
         return Outcome("failed", answer.message or "it returned no solution", bound=answer.bound)
     if weighting is None:
-        return check_model(problem, answer, ability)
+        return check_model(problem, answer, ability, checked_bound)
     if weighting.purchase or not weighting.loss.convex:
         return check_search(problem, weighting, answer, ability, checked_bound)
     if weighting.loss.squared:

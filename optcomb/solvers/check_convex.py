@@ -21,7 +21,7 @@ INFEASIBLE = "infeasible"
 """In place of a verdict: the solver's point met the rows only by its tolerance, and no point does."""
 
 
-def check_convex(problem: Problem, lifted: Lifted, answer: Answer, start: Floats, claim: float | None) -> Verdict | str:
+def check_convex(problem: Problem, lifted: Lifted, answer: Answer, start: Floats, claim: float | None, checked_bound: bool) -> Verdict | str:
     """`start` is the solver's point, and `claim` its bound in the units of the model's objective. Else the doubt."""
     model, unit = lifted.model, float(lifted.scales[-1])
     point, tree = lifted.from_program(start), Tree(model)
@@ -34,6 +34,8 @@ def check_convex(problem: Problem, lifted: Lifted, answer: Answer, start: Floats
     proof, doubt = None, FAILED_CHECK
     if not discrete:
         tree.search()
+    elif checked_bound and limit is not None and abs(own.value - limit) <= model.tolerance(point, PROVED):
+        proof = BY_SEARCH
     else:
         proof, doubt = _challenge(lifted, tree, problem, limit if claims_proof else None)
     best = tree.best

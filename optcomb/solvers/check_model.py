@@ -23,10 +23,10 @@ from optcomb.solvers.verdict import Verdict
 from optcomb.tables.sample import excess_of
 
 
-def check_model(problem: Problem, answer: Answer, ability: Ability) -> Outcome:
+def check_model(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool = False) -> Outcome:
     """Work from the Pyomo model alone, as it may hold anything."""
     program, unit = problem.program, problem.unit
-    verdict = _judge(problem, answer, ability)
+    verdict = _judge(problem, answer, ability, checked_bound)
     if isinstance(verdict, str):
         return INFEASIBLE if verdict == check_convex.INFEASIBLE else Outcome("failed", verdict)
     program.write(verdict.point)
@@ -55,7 +55,7 @@ def check_model(problem: Problem, answer: Answer, ability: Ability) -> Outcome:
     return _with_multipliers(outcome, problem, verdict, answer)
 
 
-def _judge(problem: Problem, answer: Answer, ability: Ability) -> Verdict | str:
+def _judge(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool) -> Verdict | str:
     program = problem.program
     given = program.read()
     start = np.clip(np.where(program.integer, given.round(), given), program.lower, program.upper) + 0.0
@@ -79,7 +79,7 @@ def _judge(problem: Problem, answer: Answer, ability: Ability) -> Verdict | str:
         if lifted.exact:
             verdict = replace(verdict, as_good=check_convex.verdict_at(lifted, lifted.from_program(start)).as_good)
     elif lifted.exact:
-        verdict = check_convex.check_convex(problem, lifted, answer, start, claim)
+        verdict = check_convex.check_convex(problem, lifted, answer, start, claim, checked_bound)
     else:
         verdict = check_nonconvex(problem, lifted, start, claim)
     if isinstance(verdict, Verdict) and not (lifted.exact and verdict.proof):

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr as nodes
+from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.repn import generate_standard_repn
 
 from optcomb.checking.tolerances import HOLDS, ROUNDING
@@ -51,25 +52,25 @@ def constant_size(node: Any) -> float:
 
     A fixed continuous variable is known less exactly than a constant is, and counts for more.
     """
-    if not hasattr(node, "is_expression_type") or node.is_parameter_type():
-        return abs(float(pyo.value(node)))
+    return _sizes(node)[1]
+
+
+def _sizes(node: Any) -> tuple[float, float]:
+    """With every free variable at zero: the sum of the terms' sizes, plain and weighted."""
+    if not is_potentially_variable(node):
+        return (abs(float(pyo.value(node))),) * 2
     if node.is_variable_type():
-        return abs(node.value) * (1.0 if node.is_integer() else HOLDS / ROUNDING) if node.fixed else 0.0
+        size = abs(node.value) if node.fixed else 0.0
+        return size, size * (1.0 if node.is_integer() else HOLDS / ROUNDING)
+    plain, weighted = zip(*map(_sizes, node.args), strict=True)
     if node.is_named_expression_type() or isinstance(node, nodes.SumExpression | nodes.NegationExpression):
-        return sum(constant_size(argument) for argument in node.args)
+        return sum(plain), sum(weighted)
     if isinstance(node, nodes.ProductExpression):
-        return _product_size(*node.args)
-    if isinstance(node, nodes.DivisionExpression) and pyo.is_fixed(node.args[1]):
-        return constant_size(node.args[0]) / abs(float(pyo.value(node.args[1])))
-    return abs(float(pyo.value(node))) * HOLDS / ROUNDING if pyo.is_fixed(node) else 0.0
-
-
-def _product_size(first: Any, second: Any) -> float:
-    if not (pyo.is_fixed(first) or pyo.is_fixed(second)):
-        return 0.0
-    known, other = (first, second) if pyo.is_fixed(first) else (second, first)
-    value = abs(float(pyo.value(known)))
-    return max(value * constant_size(other), constant_size(known) * abs(pyo.value(other)) if pyo.is_fixed(other) else 0)
+        return plain[0] * plain[1], max(plain[0] * weighted[1], weighted[0] * plain[1])
+    if isinstance(node, nodes.DivisionExpression) and not is_potentially_variable(node.args[1]):
+        return plain[0] / plain[1], weighted[0] / plain[1]
+    size = abs(pyo.value(node, exception=False) or 0.0) if pyo.is_fixed(node) else 0.0
+    return size, size * HOLDS / ROUNDING
 
 
 def broken_by_fixing(model: Any, constant_rows: Iterable[Any]) -> str | None:

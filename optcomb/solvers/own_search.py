@@ -1,7 +1,7 @@
-"""The check's own branch and bound, as the solver that `auto` falls back on for a convex model that was edited."""
+"""The check's own branch and bound, as a solver that `auto` has for a convex model that was edited."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from optcomb.solvers.tree import Tree
 
 
 class OwnSearch(Solver):
-    name = "check"
+    name = "optcomb"
     abilities = dict.fromkeys(("LP", "QP", "NLP", "MILP", "MIQP", "MINLP"), "global")
+    checks_its_bounds: ClassVar[bool] = True
 
     def version(self) -> str | None:
         from optcomb import __version__

@@ -127,10 +127,17 @@ def plan(problem: Problem, settings: SolverSettings) -> list[Solver]:
     require_installed(settings)
     named = dict.fromkeys([*_preferred(problem), *registered()])
     solvers = [registered()[name] for name in named]
-    if problem.structure is None:  # Our own search comes after the first solver that fits, and before the rest.
+    if problem.structure is None:
         first = next((place for place, solver in enumerate(solvers) if usable(solver, problem)), len(solvers))
-        solvers.insert(first + 1, _OWN_SEARCH)
+        solvers.insert(first if _suits_own_search(problem) else first + 1, _OWN_SEARCH)
     return solvers
+
+
+def _suits_own_search(problem: Problem) -> bool:
+    """With few integers it is quicker than SCIP, and than HiGHS' QP solver on many rows."""
+    program, kind = problem.program, problem.problem_class
+    curved = kind not in ("LP", "MILP") and (kind != "QP" or len(program.constraints) > 200)
+    return curved and program.integer.sum() <= LARGE_SELECTION
 
 
 def _preferred(problem: Problem) -> list[str]:

@@ -13,6 +13,8 @@ from optcomb.solvers.program import Program
 
 _FAR = 1e-4
 """A violation that no solver's tolerance explains. Smaller ones are for the check to judge."""
+_UNSEEN = 1e-13
+"""Solvers drop smaller entries themselves, and Gurobi says so on standard output."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,7 @@ class ScaledModel:
 
 
 def scaled_model(program: Program) -> ScaledModel:
-    # GLPK refuses a fractional bound on a whole variable.
-    lower = np.where(program.integer, np.ceil(program.lower - 1e-9), program.lower) + 0.0
-    upper = np.where(program.integer, np.floor(program.upper + 1e-9), program.upper) + 0.0
+    lower, upper = program.lower + 0.0, program.upper + 0.0
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(len(program.variables)))
     x = list(model.x.values())
@@ -74,7 +74,7 @@ def scaled_model(program: Program) -> ScaledModel:
 
     def function(row: int) -> Any:
         span = range(ends[row], ends[row + 1])
-        total = LinearExpression([MonomialTermExpression((entries[k], x[columns[k]])) for k in span])
+        total = LinearExpression([MonomialTermExpression((entries[k], x[columns[k]])) for k in span if abs(entries[k]) > _UNSEEN])
         if squares := program.squares.get(row):
             products = zip(squares.first, squares.second, squares.coefficients.tolist(), strict=True)
             total = total + pyo.quicksum(a * x[i] * x[j] for i, j, a in products)

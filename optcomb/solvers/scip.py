@@ -3,7 +3,7 @@
 import math
 import operator
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,8 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr
 
+from optcomb.arrays import Floats, Mask
+from optcomb.checking.convex import Convex
 from optcomb.clock import in_time
 from optcomb.errors import InputError, SolverError, nearest
 from optcomb.solvers.problem import Problem
@@ -65,7 +67,9 @@ class Scip(Solver):
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         program, deadline = problem.program, time.monotonic() + settings.time_limit
         engine = _new_scip({}, settings.verbose)
-        variables = _load(engine, program)
+        lifted = problem.lifted if _hides_its_squares(program) and problem.lifted.exact else None
+        variables = _load(engine, program) if lifted is None else _load_convex(engine, lifted.model)
+        offset, scale = (program.offset, program.scales[-1]) if lifted is None else (lifted.model.offset, lifted.scales[-1])
         engine.setParams(
             {
                 "limits/time": max(deadline - time.monotonic(), 0.0),
@@ -90,31 +94,63 @@ class Scip(Solver):
         loaded = engine.getNSols() > 0
         if loaded:
             best = engine.getBestSol()
-            program.write([engine.getSolVal(best, variable) for variable in variables])
+            point = np.array([engine.getSolVal(best, variable) for variable in variables])
+            program.write(point if lifted is None else lifted.to_program(point))
         bound = engine.getDualbound()
         return Answer(
             _TERMINATIONS.get(status, "limit"),
             loaded,
-            bound=float((bound + program.offset) * program.scales[-1]) if abs(bound) < 1e19 else None,
+            bound=float((bound + offset) * scale) if abs(bound) < 1e19 else None,
             message=status.replace("sollimit", "solutionlimit").replace("limit", " limit reached"),
         )
 
 
+def _hides_its_squares(program: Program) -> bool:
+    """Multiplied out, or under a root, they leave SCIP branching on a convex model."""
+    return bool(program.nonlinear) or any((own.first != own.second).any() for own in program.squares.values())
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None
+
+
+def _add_variables(engine: Any, lower: Floats, upper: Floats, integer: Mask) -> list[Any]:
+    columns = in_time(zip(lower.tolist(), upper.tolist(), integer, strict=True))
+    return [engine.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C") for low, high, whole in columns]
+
+
+def _linear(matrix: Any, row: int, variables: list[Any]) -> Any:
+    from pyscipopt import quicksum
+
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return quicksum(a * variables[j] for j, a in zip(matrix.indices[span], matrix.data[span].tolist(), strict=True))
+
+
+def _add_rows(engine: Any, lower: Floats, upper: Floats, body: Callable[[int], Any]) -> None:
+    from pyscipopt import ExprCons
+
+    for row, (low, high) in enumerate(in_time(zip(lower.tolist(), upper.tolist(), strict=True))):
+        if math.isfinite(low) or math.isfinite(high):
+            engine.addCons(ExprCons(body(row), lhs=_finite(low), rhs=_finite(high)))
+
+
+def _load_convex(engine: Any, model: Convex) -> list[Any]:
+    from pyscipopt import quicksum
+
+    variables = _add_variables(engine, model.lower, model.upper, model.integer)
+    _add_rows(engine, model.row_lower, model.row_upper, lambda row: _linear(model.matrix, row, variables))
+    for kind, column, parts in model.definitions:
+        if kind != "rows":
+            head = variables[column]
+            engine.addCons(quicksum(variables[j] * variables[j] for j in parts) <= (head if kind == "square" else head * head))
+    engine.setObjective(quicksum(a * x for a, x in zip(model.cost.tolist(), variables, strict=True) if a))
+    return variables
+
+
 def _load(engine: Any, program: Program) -> list[Any]:
-    from pyscipopt import ExprCons, quicksum
+    from pyscipopt import quicksum
 
-    def finite(value: float) -> float | None:
-        return value if math.isfinite(value) else None
-
-    variables = [
-        engine.addVar(lb=finite(lower), ub=finite(upper), vtype="I" if whole else "C")
-        for lower, upper, whole in in_time(zip(program.lower, program.upper, program.integer, strict=True))
-    ]
-    matrix = program.matrix
-
-    def linear(row: int) -> Any:
-        span = slice(matrix.indptr[row], matrix.indptr[row + 1])
-        return quicksum(a * variables[j] for j, a in zip(matrix.indices[span], matrix.data[span].tolist(), strict=True))
+    variables = _add_variables(engine, program.lower, program.upper, program.integer)
 
     def curved(row: int) -> Any:
         total = 0.0
@@ -125,11 +161,9 @@ def _load(engine: Any, program: Program) -> list[Any]:
             total = total + _translate(program.nonlinear[row], program, variables) * float(1 / program.scales[row])
         return total
 
-    for row, limits in enumerate(in_time(zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True))):
-        if np.isfinite(limits).any():
-            engine.addCons(ExprCons(linear(row) + curved(row), lhs=finite(limits[0]), rhs=finite(limits[1])))
+    _add_rows(engine, program.row_lower, program.row_upper, lambda row: _linear(program.matrix, row, variables) + curved(row))
     last = program.objective_row
-    objective = linear(last)  # Without its constant, which would widen the relative gap.
+    objective = _linear(program.matrix, last, variables)  # Without its constant, which would widen the relative gap.
     if last in program.squares or last in program.nonlinear:
         # SCIP's objective is linear, so a variable bounds the rest from above.
         rest = engine.addVar(lb=None)

@@ -38,7 +38,7 @@ def weigh_stack(spec: Combination, stack: Sample) -> Weights:
         (weights, unique), lower = _most_even_on_simplex(stack), 0.0
     residual = squares.optimality_residual(factor, weights, lower, np.inf)
     value, bound = stacked_squares_bound(factor, weights, free=lower < 0)
-    weights[~(value - bound <= PROVED * (value + 1e-4 * squares.least_size(stack.squared_errors)))] = np.nan
+    weights[~(value - bound <= PROVED * (value + 1e-5 * squares.least_size(stack.squared_errors)))] = np.nan
     several = np.broadcast_to(~unique[:, None], weights.shape)
     return Weights(weights, details={"optimality": residual, "bound": bound}, concerns={NOT_UNIQUE: several})
 
