@@ -196,10 +196,9 @@ class Weighting:
         if purchase is not None:
             bought = purchase.bought(weights)
             loss = self.loss_of(weights)
-            if purchase.max_loss < loss <= purchase.max_loss + 1e-12 * self.loss_scale:
-                loss = purchase.max_loss  # An exact fit is zero only up to rounding.
+            spent = purchase.input_cost(bought)
             breaches += [
-                purchase.overrun(purchase.input_cost(bought), loss),
+                0.0 if spent <= self.affordable(loss, 2.0) else purchase.overrun(spent, loss),
                 bought.sum() - purchase.max_forecasts,
                 (bought & purchase.never_use).sum(),
             ]

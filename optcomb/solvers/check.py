@@ -16,7 +16,9 @@ from optcomb.solvers.unbounded import runs_away
 def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool = False) -> Outcome:
     """`checked_bound` is for our own search, whose bound is a certificate already."""
     weighting = problem.structure
-    on_model = answer.loaded or (answer.weights is None and "program" in vars(problem) and not (checked_bound and weighting))
+    on_model = answer.loaded or (
+        answer.weights is None and "program" in vars(problem) and not (checked_bound and weighting)
+    )
     bound = answer.bound if ability == "global" and answer.bound is not None and np.isfinite(answer.bound) else None
     answer = replace(answer, bound=bound * problem.unit if bound is not None and on_model else bound)
     point = answer.weights if answer.weights is not None else problem.program.read() if answer.loaded else None

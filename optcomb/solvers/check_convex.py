@@ -7,83 +7,97 @@ import numpy as np
 from optcomb import clock
 from optcomb.arrays import Floats
 from optcomb.checking.tolerances import CLOSED, HOLDS, PROVED, TRUSTED
-from optcomb.solvers.check_data import FAILED_CHECK
 from optcomb.solvers.continuous import Node
 from optcomb.solvers.lifting import Lifted
 from optcomb.solvers.problem import Problem
-from optcomb.solvers.proof import BY_BOUND, BY_CONDITIONS, BY_SEARCH, OUT_OF_TIME, REFUTED, SAME_ANSWER, UNFAITHFUL
+from optcomb.solvers.proof import (
+    BY_BOUND,
+    BY_CONDITIONS,
+    BY_SEARCH,
+    FAILED_CHECK,
+    NO_PROOF,
+    OUT_OF_TIME,
+    REFUTED,
+    SAME_ANSWER,
+    UNFAITHFUL,
+)
 from optcomb.solvers.protocol import Answer
 from optcomb.solvers.ties import only_optimum
-from optcomb.solvers.tree import Tree, quick_nodes
+from optcomb.solvers.tree import Tree, quick_nodes, search_in_scale
 from optcomb.solvers.verdict import Verdict
 
 INFEASIBLE = "infeasible"
 """In place of a verdict: the solver's point met the rows only by its tolerance, and no point does."""
 
 
-def check_convex(problem: Problem, lifted: Lifted, answer: Answer, start: Floats, claim: float | None, checked_bound: bool) -> Verdict | str:
+def check_convex(
+    problem: Problem, lifted: Lifted, answer: Answer, start: Floats, claim: float | None, checked_bound: bool
+) -> Verdict | str:
     """`start` is the solver's point, and `claim` its bound in the units of the model's objective. Else the doubt."""
-    model, unit = lifted.model, float(lifted.scales[-1])
-    point, tree = lifted.from_program(start), Tree(model)
-    # Its own objective, before rounding and lifting, is what its claim is about.
-    stated = problem.program.objective() / unit
+    point, tree, first = lifted.from_program(start), Tree(lifted.model), lifted
+    # Its own objective, before rounding, is what its claim is about.
+    stated = float(problem.program.objective())
     own = tree.refit(point, duals=None if answer.duals is None else lifted.duals_from(answer.duals))
-    discrete = bool(model.integer.any())
-    limit = None if claim is None else claim / unit
-    claims_proof = limit is not None and abs(stated - limit) <= _loosely(lifted, point)
+    discrete = bool(lifted.model.integer.any())
+    reached = _in_units(first, own.value if discrete else first.model.objective(point))
+    claim = claim if claim is not None and abs(stated - claim) <= _loosely(first, point) else None
     proof, doubt = None, FAILED_CHECK
-    if not discrete:
-        tree.search()
-    elif checked_bound and limit is not None and abs(own.value - limit) <= model.tolerance(point, PROVED):
+    if discrete and checked_bound and _meets(lifted, tree, claim, PROVED):
         proof = BY_SEARCH
     else:
-        proof, doubt = _challenge(lifted, tree, problem, limit if claims_proof else None)
+        lifted, tree = search_in_scale(lifted, tree, quick_nodes(lifted.model) if discrete else np.inf)
+        if discrete and not tree.proved:
+            proof, doubt = _challenge(lifted, tree, problem, claim)
     best = tree.best
     if best.point is None:
-        return INFEASIBLE if tree.bound == np.inf else OUT_OF_TIME if clock.expired() else doubt
-    reached = own.value if discrete else model.objective(point)
-    near = not discrete and np.abs(best.point - point)[: len(start)].max(initial=0.0) <= SAME_ANSWER
-    if not (
-        claims_proof
-        or near
-        or min(abs(value - best.value) for value in (reached, stated)) <= _loosely(lifted, best.point)
-    ):
-        # Its answer was not the optimum, and it did not say that it was by any bound.
-        if discrete and own.point is not None:
-            return verdict_at(lifted, own.point, bound=tree.bound, doubt=doubt)
-        return verdict_at(lifted, point, bound=tree.bound, doubt=doubt)
-    if abs(best.value - tree.bound) <= model.tolerance(best.point, PROVED):
-        verdict = verdict_at(lifted, best.point, bound=tree.bound, proof=BY_SEARCH if discrete else BY_CONDITIONS)
-    elif proof is not None and limit is not None:
-        verdict = verdict_at(lifted, best.point, bound=limit, proof=proof)
+        return INFEASIBLE if tree.proved else OUT_OF_TIME if clock.expired() else doubt
+    value, bound = _in_units(lifted, best.value), _in_units(lifted, tree.bound)
+    near = not discrete and np.allclose(lifted.to_program(best.point), start, SAME_ANSWER, SAME_ANSWER)
+    if claim is None and not near and min(abs(reached - value), abs(stated - value)) > _loosely(lifted, best.point):
+        # Its answer was not the optimum, and it did not say by any bound that it was.
+        return verdict_at(first, own.point if discrete and own.point is not None else point, bound, doubt=doubt)
+    if tree.proved:
+        verdict = verdict_at(lifted, best.point, bound, BY_SEARCH if discrete else BY_CONDITIONS)
+    elif proof is not None:
+        verdict = verdict_at(lifted, best.point, claim, proof)
     else:
-        return verdict_at(lifted, best.point, bound=tree.bound, doubt=OUT_OF_TIME if clock.expired() else doubt)
+        return verdict_at(lifted, best.point, bound, doubt=OUT_OF_TIME if clock.expired() else doubt)
     return _with_multipliers(verdict, problem, lifted, best)
+
+
+def _in_units(lifted: Lifted, value: float) -> float:
+    """From the lifted model's objective to the Pyomo model's."""
+    return value * float(lifted.scales[-1])
 
 
 def _loosely(lifted: Lifted, point: Floats) -> float:
     """A solver resolves the objective only to a share of the scale that it was given."""
-    return lifted.model.tolerance(point, SAME_ANSWER) + TRUSTED * float(lifted.program.scales[-1] / lifted.scales[-1])
+    relative = _in_units(lifted, lifted.model.tolerance(point, SAME_ANSWER))
+    return abs(relative) + TRUSTED * abs(float(lifted.program.scales[-1]))
 
 
-def _challenge(lifted: Lifted, tree: Tree, problem: Problem, limit: float | None) -> tuple[str | None, str]:
-    """Search for a short while, then try the neighbours. Whether the solver's bound survived, or else the doubt."""
-    model = lifted.model
-    if tree.search(quick_nodes(model)):
-        return None, "its bound does not prove its answer"
+def _meets(lifted: Lifted, tree: Tree, claim: float | None, relative: float) -> bool:
+    point = tree.best.point
+    if point is None or claim is None:
+        return False
+    return bool(abs(tree.best.value - claim / lifted.scales[-1]) <= lifted.model.tolerance(point, relative))
+
+
+def _challenge(lifted: Lifted, tree: Tree, problem: Problem, claim: float | None) -> tuple[str | None, str]:
+    """Where a short search was not enough: whether the solver's bound survives the neighbours, or else the doubt."""
     if not tree.try_neighbours(problem.purchase_columns):
         return None, OUT_OF_TIME
-    if limit is None:
-        return None, "its bound does not prove its answer"
-    point, value = tree.best.point, tree.best.value
-    if point is not None and lifted.program.faithful and abs(value - limit) <= model.tolerance(point, TRUSTED):
+    if claim is None:
+        return None, NO_PROOF
+    if lifted.program.faithful and _meets(lifted, tree, claim, TRUSTED):
         return BY_BOUND, ""
     tree.search()
-    return None, UNFAITHFUL if not lifted.program.faithful else REFUTED if value < limit else FAILED_CHECK
+    beaten = tree.best.value < claim / lifted.scales[-1]
+    return None, UNFAITHFUL if not lifted.program.faithful else REFUTED if beaten else NO_PROOF
 
 
 def verdict_at(
-    lifted: Lifted, point: Floats, bound: float = -np.inf, proof: str | None = None, doubt: str = ""
+    lifted: Lifted, point: Floats, bound: float | None = None, proof: str | None = None, doubt: str = ""
 ) -> Verdict:
     model = lifted.model
     value = model.objective(point)
@@ -94,7 +108,7 @@ def verdict_at(
         inside = (trial >= model.lower).all() and (trial <= model.upper).all()
         return bool(inside and model.breach(trial) <= HOLDS and model.objective(trial) <= bar)
 
-    known = float(min(bound, value) * lifted.scales[-1]) if np.isfinite(bound) else None
+    known = bound if bound is not None and np.isfinite(bound) else None
     return Verdict(lifted.to_program(point), model.breach(point), as_good, known, proof, doubt)
 
 

@@ -12,12 +12,10 @@ from optcomb.models.weighting import Weighting
 from optcomb.records import Check
 from optcomb.solvers.least_absolute import Fitted
 from optcomb.solvers.problem import Outcome, Problem
-from optcomb.solvers.proof import BY_CONDITIONS, OUT_OF_TIME, finished, unproved
+from optcomb.solvers.proof import BY_CONDITIONS, FAILED_CHECK, OUT_OF_TIME, finished, unproved
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.refit import least_squares_bound, tidy_weights
 from optcomb.solvers.ties import flat_linear_loss, no_worse_than, split_duplicates
-
-FAILED_CHECK = "its answer failed the optimality check"
 
 
 def check_least_squares(problem: Problem, weighting: Weighting, answer: Answer, ability: Ability) -> Outcome:

@@ -11,7 +11,7 @@ from optcomb.solvers.challenge import neighbours
 from optcomb.solvers.conditions import Conditions
 from optcomb.solvers.lifting import Lifted
 from optcomb.solvers.problem import Problem
-from optcomb.solvers.proof import BY_BOUND, OUT_OF_TIME, REFUTED, UNFAITHFUL
+from optcomb.solvers.proof import BY_BOUND, NO_PROOF, OUT_OF_TIME, REFUTED, UNFAITHFUL
 from optcomb.solvers.refit import refit
 from optcomb.solvers.unbounded import FAR
 from optcomb.solvers.verdict import Verdict
@@ -35,7 +35,7 @@ def check_nonconvex(problem: Problem, lifted: Lifted, start: Floats, claim: floa
         holds = conditions.infeasibility(other) <= 10 * HOLDS and _integers_fit(lifted, other)
         return holds and conditions.objective(other) <= value + 10 * HOLDS * abs(value)
 
-    verdict = Verdict(point, conditions.infeasibility(point), as_good, doubt="its bound does not prove its answer")
+    verdict = Verdict(point, conditions.infeasibility(point), as_good, doubt=NO_PROOF)
     if duals is not None:
         verdict = replace(verdict, residual=conditions.residual(point, duals))
         if not program.integer.any():

@@ -15,6 +15,7 @@ from optcomb.solvers.proof import (
     BY_BOUND,
     BY_CONDITIONS,
     BY_SEARCH,
+    NO_PROOF,
     OUT_OF_TIME,
     REFUTED,
     SAME_ANSWER,
@@ -25,8 +26,6 @@ from optcomb.solvers.proof import (
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.refit import refit, tidy_weights
 from optcomb.solvers.ties import no_worse_than, settle_purchase, split_duplicates
-
-_NO_PROOF = "its bound does not prove its answer"
 
 
 def check_search(
@@ -129,4 +128,4 @@ def _challenged(
     if weights is not None and meets(weights, claim, PROVED if checked_bound else TRUSTED):
         return weights, claim, exact_kind if checked_bound else BY_BOUND, ""
     beaten = weights is not None and claim is not None and weighting.objective(weights) < claim
-    return weights, claim, None, REFUTED if beaten else _NO_PROOF
+    return weights, claim, None, REFUTED if beaten else NO_PROOF

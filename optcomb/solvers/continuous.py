@@ -17,6 +17,7 @@ from optcomb.solvers.newton import polish
 from optcomb.solvers.tangents import Tangents, Vertex
 
 _ROUNDS = 60
+_LARGEST_BOX = 1e13
 _EXACT = 1e-12
 """A point that breaches its rows by no more than this gains nothing from the tolerance."""
 
@@ -68,25 +69,20 @@ class Continuous:
                 self._polish(node, ranges, start, None, 1e-7, cutoff)
             if not self._closed(node):
                 self.tangents.touch(start if node.point is None else node.point)
-        margins: Floats | float = 0.0
+        bounds: list[float] = []
         for round_ in range(_ROUNDS):
             if self._closed(node) or node.bound >= cutoff or clock.expired():
                 break
-            vertex = self._solve(node, margins)
-            if vertex.status == "infeasible" and self.lagrangian.rules_out(vertex.duals, *ranges):
-                node.bound = np.inf if node.point is None else node.bound
-            elif vertex.status == "infeasible" and np.isscalar(margins):
-                margins = 5 * self.lagrangian.margins(*ranges)
-                continue
-            elif vertex.status != "failed" and vertex.status != "optimal" and self._widen_box(vertex):
-                continue
-            if vertex.status != "optimal":
+            if (vertex := self._vertex(node, ranges)) is None:
                 break
             node.vertex = vertex.point
             self._examine(node, ranges, vertex.point, vertex.duals, cutoff)
             if node.bound >= cutoff:
                 break
-            refined = self.tangents.cut_off_latest()
+            bounds.append(model.objective(vertex.point))
+            # With no objective, or a flat one, tangents still bring the point nearer to feasibility.
+            stalled = node.point is not None and len(bounds) > 8 and bounds[-1] <= bounds[-8]
+            refined = self.tangents.cut_off_latest() and not stalled
             if undecided.any():
                 if refined and round_ < 2:
                     continue
@@ -96,9 +92,36 @@ class Continuous:
                 self._polish(node, ranges, model.completed(vertex.point), vertex.duals, 1e-10, cutoff)
                 if not refined and not self._closed(node):
                     self._polish(node, ranges, model.completed(vertex.point), None, 1e-10, cutoff)
-            if not refined and not (np.abs(vertex.point).max() >= self._box and self._widen_box(vertex)):
+            if not refined and not self._outgrows_box(vertex):
                 break
         return node
+
+    def _vertex(self, node: Node, ranges: tuple[Floats, Floats]) -> Vertex | None:
+        """The linear program's optimum. Without one, the node's bound says whether a ray rules it out."""
+        margins: Floats | float = 0.0
+        while not clock.expired():
+            vertex = self._solve(node, margins)
+            if vertex.status == "optimal":
+                return vertex
+            if vertex.status == "unbounded" and np.isinf(self._box):
+                self._box = 16.0
+                continue
+            if node.point is None and self._ruled_out(vertex, ranges):
+                node.bound = np.inf
+                break
+            if np.isscalar(margins):  # It is infeasible by less than counts, if at all.
+                margins = 5 * self.lagrangian.margins(*ranges)
+            elif self._box < _LARGEST_BOX:
+                self._box *= 64
+            else:
+                break
+        return None
+
+    def _ruled_out(self, vertex: Vertex, ranges: tuple[Floats, Floats]) -> bool:
+        rules_out = self.lagrangian.rules_out
+        if vertex.status == "infeasible" and rules_out(vertex.duals, *ranges):
+            return True
+        return rules_out(self.tangents.least_breach_duals(), *ranges)
 
     def _solve(self, node: Node, margins: Floats | float) -> Vertex:
         lower, upper = node.lower.copy(), node.upper.copy()
@@ -108,12 +131,12 @@ class Continuous:
         upper[boxed] = np.minimum(upper, np.maximum(lower, 0.0) + self._box)[boxed]
         return self.tangents.solve(lower, upper, margins)
 
-    def _widen_box(self, vertex: Vertex) -> bool:
-        if np.isinf(self._box):
-            self._box = 16.0 if vertex.status == "unbounded" else np.inf
-            return vertex.status == "unbounded"
+    def _outgrows_box(self, vertex: Vertex) -> bool:
+        """Widens the box if it holds the vertex back."""
+        if not np.abs(vertex.point).max(initial=0.0) >= self._box < _LARGEST_BOX:
+            return False
         self._box *= 64
-        return self._box < 1e15
+        return True
 
     def _closed(self, node: Node) -> bool:
         if node.point is None or node.breach > _EXACT:

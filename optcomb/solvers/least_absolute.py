@@ -8,7 +8,7 @@ from scipy import sparse
 from optcomb import clock
 from optcomb.arrays import Floats
 from optcomb.checking.weight_bounds import absolute_bound
-from optcomb.least_squares import onto_bounds
+from optcomb.least_squares import RANK_TOLERANCE, column_norms, onto_bounds
 from optcomb.models.weighting import Weighting
 from optcomb.solvers.engine import load_linear, new_highs, run
 from optcomb.solvers.scaling import power_of_two
@@ -41,11 +41,17 @@ def least_absolute(
     usable = (lower != 0) | (upper != 0)
     if problem.regression:
         design, target = np.column_stack([problem.centred[0][:, :-1], np.ones(len(over))]), problem.centred[0][:, -1]
-        limits = None
+        # In an orthonormal basis of the columns, nearly equal forecasts cost the solver no digits.
+        counted = design * np.maximum(over, under)[:, None]
+        sizes = np.where((sizes := column_norms(counted)) > 0, sizes, 1.0)
+        _, spreads, directions = np.linalg.svd(counted / sizes, full_matrices=False)
+        basis = (directions / sizes)[spreads > RANK_TOLERANCE].T / spreads[spreads > RANK_TOLERANCE]
+        limits, (found, dual) = None, _solve_dual(design @ basis, target, over, under, None)
+        found = basis @ found
     else:
         design, target = problem.sample.errors[:, usable], np.zeros(len(over))
         limits = lower[usable], upper[usable]
-    found, dual = _solve_dual(design, target, over, under, limits)
+        found, dual = _solve_dual(design, target, over, under, limits)
     if limits is not None and not (np.abs(found.sum() - 1) < 1e-15 and (found == np.clip(found, *limits)).all()):
         found = _onto_simplex(found, *limits)
     errors = design @ found - target

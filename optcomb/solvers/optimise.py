@@ -70,7 +70,7 @@ def _plain_verdict(problem: Problem) -> Outcome | None:
             return None
         return Outcome("infeasible", "The weight bounds leave no weights that sum to one. Widen them.")
     if broken := problem.program.contradiction():
-        return Outcome("infeasible", f"'{broken}' cannot hold, given what is fixed.")
+        return Outcome("infeasible", f"'{broken}' cannot hold, given its limits and what is fixed.")
     return settled_without_solver(problem.lifted) if problem.edited else None
 
 
@@ -106,7 +106,7 @@ def _attempt(solver: Solver, problem: Problem, settings: SolverSettings) -> Outc
     ability: Ability = "global" if "global" in solver.abilities.values() else "heuristic"
     if solver.reads_model:
         if problem.structure is not None and (broken := problem.program.contradiction()):
-            return Outcome("infeasible", f"'{broken}' cannot hold, given what is fixed.")
+            return Outcome("infeasible", f"'{broken}' cannot hold, given its limits and what is fixed.")
         ability = solver.abilities.get(problem.problem_class, "local")
     answer = ask_in_time(solver, problem, settings.gap)
     if answer.loaded:

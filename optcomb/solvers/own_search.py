@@ -9,7 +9,7 @@ from optcomb import clock
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.proof import OUT_OF_TIME
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
-from optcomb.solvers.tree import Tree
+from optcomb.solvers.tree import Tree, search_in_scale
 
 
 class OwnSearch(Solver):
@@ -28,8 +28,8 @@ class OwnSearch(Solver):
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         lifted = problem.lifted
         with clock.limit(settings.time_limit):
-            tree = Tree(lifted.model)
-            done = tree.search() and not clock.expired()
+            lifted, tree = search_in_scale(lifted, Tree(lifted.model))
+            done = not clock.expired()
         if tree.best.point is None:
             undecided = Answer("error", message="it found no point") if done else Answer("limit", message=OUT_OF_TIME)
             return Answer("infeasible") if tree.bound == np.inf else undecided

@@ -74,7 +74,9 @@ def scaled_model(program: Program) -> ScaledModel:
 
     def function(row: int) -> Any:
         span = range(ends[row], ends[row + 1])
-        total = LinearExpression([MonomialTermExpression((entries[k], x[columns[k]])) for k in span if abs(entries[k]) > _UNSEEN])
+        total = LinearExpression(
+            [MonomialTermExpression((entries[k], x[columns[k]])) for k in span if abs(entries[k]) > _UNSEEN]
+        )
         if squares := program.squares.get(row):
             products = zip(squares.first, squares.second, squares.coefficients.tolist(), strict=True)
             total = total + pyo.quicksum(a * x[i] * x[j] for i, j, a in products)

@@ -69,7 +69,9 @@ class Scip(Solver):
         engine = _new_scip({}, settings.verbose)
         lifted = problem.lifted if _hides_its_squares(program) and problem.lifted.exact else None
         variables = _load(engine, program) if lifted is None else _load_convex(engine, lifted.model)
-        offset, scale = (program.offset, program.scales[-1]) if lifted is None else (lifted.model.offset, lifted.scales[-1])
+        offset, scale = (
+            (program.offset, program.scales[-1]) if lifted is None else (lifted.model.offset, lifted.scales[-1])
+        )
         engine.setParams(
             {
                 "limits/time": max(deadline - time.monotonic(), 0.0),
@@ -116,7 +118,9 @@ def _finite(value: float) -> float | None:
 
 def _add_variables(engine: Any, lower: Floats, upper: Floats, integer: Mask) -> list[Any]:
     columns = in_time(zip(lower.tolist(), upper.tolist(), integer, strict=True))
-    return [engine.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C") for low, high, whole in columns]
+    return [
+        engine.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C") for low, high, whole in columns
+    ]
 
 
 def _linear(matrix: Any, row: int, variables: list[Any]) -> Any:
@@ -142,7 +146,9 @@ def _load_convex(engine: Any, model: Convex) -> list[Any]:
     for kind, column, parts in model.definitions:
         if kind != "rows":
             head = variables[column]
-            engine.addCons(quicksum(variables[j] * variables[j] for j in parts) <= (head if kind == "square" else head * head))
+            engine.addCons(
+                quicksum(variables[j] * variables[j] for j in parts) <= (head if kind == "square" else head * head)
+            )
     engine.setObjective(quicksum(a * x for a, x in zip(model.cost.tolist(), variables, strict=True) if a))
     return variables
 
@@ -161,7 +167,9 @@ def _load(engine: Any, program: Program) -> list[Any]:
             total = total + _translate(program.nonlinear[row], program, variables) * float(1 / program.scales[row])
         return total
 
-    _add_rows(engine, program.row_lower, program.row_upper, lambda row: _linear(program.matrix, row, variables) + curved(row))
+    _add_rows(
+        engine, program.row_lower, program.row_upper, lambda row: _linear(program.matrix, row, variables) + curved(row)
+    )
     last = program.objective_row
     objective = _linear(program.matrix, last, variables)  # Without its constant, which would widen the relative gap.
     if last in program.squares or last in program.nonlinear:

@@ -80,10 +80,23 @@ class Tangents:
             return Vertex("unbounded", nothing, nothing)
         solution = engine.getSolution()
         # Status "unknown" often comes with an answer that is off by a rounding. It is checked like any other.
-        if status not in (_STATUS.kOptimal, _STATUS.kUnknown) or not (solution.value_valid and solution.dual_valid):
+        near = status == _STATUS.kUnknown and engine.getInfo().max_primal_infeasibility < 1e-5
+        if not (status == _STATUS.kOptimal or near) or not (solution.value_valid and solution.dual_valid):
             return Vertex("failed", nothing, nothing)
         self._latest = np.array(solution.col_value)
         return Vertex("optimal", self._latest[: self._columns], np.array(solution.row_dual[: self._rows]))
+
+    def least_breach_duals(self) -> Floats:
+        """A ray by another road, for when HiGHS has none: minimise the breach of the rows, which is always possible."""
+        engine, count = new_highs(_OPTIONS), 2 * self._rows
+        program = self._engine.getLp()
+        program.col_cost_ = np.zeros(program.num_col_)
+        engine.passModel(program)
+        each, ones = np.arange(count, dtype=np.int32), np.ones(count)
+        engine.addCols(count, ones, 0 * ones, np.inf * ones, count, each, each // 2, 1.0 - 2 * (each % 2))
+        run(engine, clock.left())
+        solution = engine.getSolution()
+        return np.array(solution.row_dual[: self._rows]) if solution.dual_valid else np.zeros(self._rows)
 
     def touch(self, point: Floats) -> None:
         """Add the tangents at a point of the model."""

@@ -8,8 +8,9 @@ import numpy as np
 from optcomb import clock
 from optcomb.arrays import Floats, Ints
 from optcomb.checking.convex import Convex
-from optcomb.checking.tolerances import CLOSED
+from optcomb.checking.tolerances import CLOSED, PROVED
 from optcomb.solvers.continuous import Continuous, Node
+from optcomb.solvers.lifting import Lifted, lift
 
 
 def quick_nodes(model: Convex) -> float:
@@ -35,6 +36,19 @@ class Tree:
     def _cutoff(self) -> float:
         point = self.best.point
         return np.inf if point is None else self.best.value - self.model.tolerance(point, CLOSED)
+
+    @property
+    def proved(self) -> bool:
+        """Whether the bound meets the best point, or shows that there is none."""
+        if self.best.point is None:
+            return self.bound == np.inf
+        return abs(self.best.value - self.bound) <= self.model.tolerance(self.best.point, PROVED)
+
+    @property
+    def likely_point(self) -> Floats | None:
+        """The best point or, failing that, the last that a linear program offered."""
+        vertices = [leaf.vertex for leaf in self._leaves.values() if leaf.vertex is not None]
+        return self.best.point if self.best.point is not None or not vertices else self.model.completed(vertices[-1])
 
     def refit(self, point: Floats, start: bool = True, duals: Floats | None = None) -> Node:
         """Fix the integers at the point's, and solve for the rest."""
@@ -111,3 +125,19 @@ class Tree:
             child.lower[column], child.upper[column] = max(low, node.lower[column]), min(high, node.upper[column])
             children += [child] if child.lower[column] <= child.upper[column] else []
         return children
+
+
+def search_in_scale(lifted: Lifted, tree: Tree, most_nodes: float = np.inf) -> tuple[Lifted, Tree]:
+    """Search; and where that ends unproved, again in the scale of the point that it found."""
+    for _ in range(2):
+        if not tree.search(most_nodes) or tree.proved or (point := tree.likely_point) is None or clock.expired():
+            return lifted, tree
+        point = lifted.to_program(point)
+        other = lift(lifted.program, point)
+        change = np.abs(np.log2(np.append(other.units / lifted.units, other.scales[-1] / lifted.scales[-1])))
+        again = Tree(other.model)
+        if change.max() < 3 or (again.refit(other.from_program(point)).point is None and tree.best.point is not None):
+            return lifted, tree
+        lifted, tree = other, again
+    tree.search(most_nodes)
+    return lifted, tree

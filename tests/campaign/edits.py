@@ -93,7 +93,7 @@ def sell(case):
 def shortage(case):
     """A capacity, with a penalty far above any price on what it leaves uncovered."""
     (forecast, usual, price), model = _quantities(case), case.model
-    capacity = float(case.pick(2 * usual, np.median(case.truth.future), 0.5 * usual))
+    capacity = float(case.pick(2 * usual, usual, 0.5 * usual))
     penalty = price * case.power(1, 9 if capacity > 1.5 * usual else 4)
     model.make, model.short = pyo.Var(bounds=(0, capacity)), pyo.Var(bounds=(0, case.pick(None, None, 1e9 * usual)))
     model.cover = pyo.Constraint(expr=model.make + model.short >= forecast)
@@ -125,8 +125,16 @@ def tracking(case):
     most, rate = float(np.median(case.truth.future)) * case.pick(0.98, 1.0, 1.5), price / (0.01 * usual)
     model.order = pyo.Var(bounds=(None, most))
     if case.chance(0.3):
-        return price * abs(model.order - forecast), lambda f, loss: (price * (f - most).clip(min=0), price * (f > most), 0.0)
-    return rate * (model.order - forecast) ** 2, lambda f, loss: (rate * (f - most).clip(min=0) ** 2, 2 * rate * (f - most).clip(min=0), 0.0)
+        return price * abs(model.order - forecast), lambda f, loss: (
+            price * (f - most).clip(min=0),
+            price * (f > most),
+            0.0,
+        )
+    return rate * (model.order - forecast) ** 2, lambda f, loss: (
+        rate * (f - most).clip(min=0) ** 2,
+        2 * rate * (f - most).clip(min=0),
+        0.0,
+    )
 
 
 def batches(case):
@@ -161,7 +169,9 @@ def edit(case):
         case.factor = case.pick(1, 1, -1)
         sense = pyo.minimize if case.factor > 0 else pyo.maximize
         case.model.goal = pyo.Objective(expr=case.factor * (_own_cost(case, case.block) + extra), sense=sense)
-    changes = [empty_row] if regression else [cap, any_row, fix_weight, limit_loss, empty_row, *[relax_sum] * (not smape)]
+    changes = (
+        [empty_row] if regression else [cap, any_row, fix_weight, limit_loss, empty_row, *[relax_sum] * (not smape)]
+    )
     changes += [not_both, fix_use, new_price] * isinstance(case.spec, oc.Cost)
     for number in case.rng.permutation(len(changes))[: case.pick(0, 1, 1, 2)]:
         changes[number](case)

@@ -71,7 +71,11 @@ def draw(seed, longest=20_000):
     case.spec = kinds[method](**options)
     if loss in SQUARED:  # The objective is the sum of squares.
         truth.loss, truth.linear = "mse", float(importance.sum())
-        case.size = max(float((truth.importance @ errors[kept] ** 2).min() / truth.linear), 0.0) or float((errors**2).mean()) or 1.0
+        case.size = (
+            max(float((truth.importance @ errors[kept] ** 2).min() / truth.linear), 0.0)
+            or float((errors**2).mean())
+            or 1.0
+        )
         case.money = case.size * truth.linear
     return case
 
@@ -79,7 +83,9 @@ def draw(seed, longest=20_000):
 def _data(rng, rows, count):
     unit, level = 10 ** rng.uniform(-6, 9), 10 ** rng.choice([1, 1.5, 2, 2, 3, 5])
     actual = 1 + 0.1 * rng.normal(size=rows)
-    errors = rng.normal(size=(rows, 2)) @ rng.normal(0.3, 1, (2, count)) + rng.normal(size=(rows, count)) * rng.uniform(0.3, 1.5, count)
+    errors = rng.normal(size=(rows, 2)) @ rng.normal(0.3, 1, (2, count)) + rng.normal(size=(rows, count)) * rng.uniform(
+        0.3, 1.5, count
+    )
     for column in range(1, count):
         kind = rng.choice(["plain", "wild", "copy", "near", "biased", "exact"], p=[0.75, 0.08, 0.04, 0.06, 0.06, 0.01])
         errors[:, column] = {
@@ -139,7 +145,11 @@ def _price(case, options, best_single):
     forced, banned = np.isin(names, spec.must_use) | (truth.lower > 0), np.isin(names, spec.never_use)
 
     def cost_of(bought):
-        return spec.combination_cost + prices[bought].sum() + sum(b.price for b in spec.bundles.values() if bought[:2].any())
+        return (
+            spec.combination_cost
+            + prices[bought].sum()
+            + sum(b.price for b in spec.bundles.values() if bought[:2].any())
+        )
 
     def spent(bought):
         broken = (forced & ~bought).any() or (banned & bought).any() or bought.sum() > (spec.max_forecasts or 9)

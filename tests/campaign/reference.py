@@ -75,7 +75,9 @@ class Truth:
             spent = self.spent(bought) if self.spent else 0.0
             lower = np.where(bought & (self.min_weight > 0), np.maximum(self.lower, self.min_weight), self.lower)
             upper = np.where(bought, self.upper, np.minimum(self.upper, 0.0))
-            possible = self.total is None or (lower.sum() <= self.total[1] + 1e-12 and upper.sum() >= self.total[0] - 1e-12)
+            possible = self.total is None or (
+                lower.sum() <= self.total[1] + 1e-12 and upper.sum() >= self.total[0] - 1e-12
+            )
             if spent is not None and possible and (lower <= upper).all():
                 yield from ((spent, cost, covered, lower, upper) for cost, covered in self.batches)
 
@@ -123,10 +125,11 @@ def _by_ellipsoids(truth, spent, batch, covered, lower, upper):
         value = value + spent + batch
         total = spent + truth.linear * loss + truth.quadratic * loss**2
         inside, within = depth <= 0, (loss <= truth.max_loss * (1 + 1e-12)) & (total <= truth.budget)
-        best = min(best, value[inside & within].min(initial=np.inf))
+        # Huge weights on duplicates would fit the rounding.
+        best = min(best, value[inside & within & (abs(centre).max(axis=1) < 1e4)].min(initial=np.inf))
         by_loss = np.where(loss > truth.max_loss * (1 + 1e-12), loss - truth.max_loss * (1 + 1e-12), 0.0)
         slope = np.where(inside[:, None], np.where(within[:, None], slope, gradient), matrix[worst])
-        depth = np.where(inside, np.where(within, value - best, by_loss), depth)
+        depth = np.where(inside, np.where(within, (value - best).clip(min=0), by_loss), depth)
         direction = np.einsum("nij,ni->nj", axes, slope)
         width = np.linalg.norm(direction, axis=1)
         settled = inside & within & (width <= 1e-13 * abs(value - spent) + 1e-16 * abs(value))
@@ -158,7 +161,9 @@ def _by_grid(truth, spent, batch, covered, lower, upper):
             weights = np.insert(others, last, 1 - others.sum(axis=1), axis=1)
             loss = truth.losses(weights)[0]
             total = cost + truth.linear * loss + truth.quadratic * loss**2
-            allowed = (weights @ matrix.T <= own + 1e-14).all(axis=1) & (loss <= truth.max_loss) & (total <= truth.budget)
+            allowed = (
+                (weights @ matrix.T <= own + 1e-14).all(axis=1) & (loss <= truth.max_loss) & (total <= truth.budget)
+            )
             values = np.where(allowed, truth.values(weights, loss) + cost + extra, np.inf)
             best, centre, reach = min(best, values.min()), others[values.argmin()], reach / 8
     return best

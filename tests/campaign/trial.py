@@ -98,7 +98,9 @@ def _fault(case, result, best):
     relative = 2e-6 if result.check and result.check.proof == "branch and bound" else 2e-7
     fixed = getattr(case.spec, "combination_cost", 0.0)
     slack = relative * (abs(value - fixed) + own + 1e-3 * case.money) + 1e-12 * abs(value) + rounding
-    if result.bound is not None and result.bound * case.factor > best + (slack if result.status == "optimal" else 100 * slack):
+    if result.bound is not None and result.bound * case.factor > best + (
+        slack if result.status == "optimal" else 100 * slack
+    ):
         return f"bound {result.bound!r}, but {best!r} can be reached"
     if result.status != "optimal":
         return ""
