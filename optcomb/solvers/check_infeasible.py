@@ -11,7 +11,7 @@ from optcomb.solvers.challenge import can_search, search_again
 from optcomb.solvers.lifting import Lifted
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Answer
-from optcomb.solvers.tree import Tree, quick_nodes
+from optcomb.solvers.tree import search_for_any_point
 
 INFEASIBLE = Outcome("infeasible", "No weights meet all the constraints.")
 
@@ -36,8 +36,7 @@ def check_infeasible(problem: Problem, answer: Answer, checked_bound: bool) -> O
 
 def has_solution(lifted: Lifted) -> bool | None:
     """By a point, or by a checked ray at every node of a short search; None if neither was found."""
-    tree = Tree(replace(lifted.model, cost=np.zeros(len(lifted.units)), offset=0.0))
-    tree.search(quick_nodes(lifted.model), any_point=True)
+    tree = search_for_any_point(lifted.model)
     if tree.best.point is not None:
         return True if lifted.exact else None
     return False if tree.bound == np.inf else None

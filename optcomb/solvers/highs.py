@@ -28,6 +28,8 @@ _TERMINATIONS: dict[Any, Termination] = {
 }
 _LONG = 2000
 """Rows above which the interior point method solves a linear program sooner than the simplex method."""
+_FOR_LONG = {"solver": "ipm", "presolve": "off"}
+"""Presolve finds nothing there, and does not watch the time."""
 
 
 class Highs(Solver):
@@ -47,7 +49,7 @@ class Highs(Solver):
         discrete = program.integer.any()
         engine = new_highs(
             {
-                "solver": "ipm" if program.problem_class == "LP" and len(program.constraints) > _LONG else "choose",
+                **(_FOR_LONG if program.problem_class == "LP" and len(program.constraints) > _LONG else {}),
                 "mip_rel_gap": settings.gap,
                 "mip_abs_gap": 1e-9,
                 "mip_feasibility_tolerance": 1e-8,

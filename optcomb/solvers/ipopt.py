@@ -14,6 +14,7 @@ from optcomb.errors import InputError
 from optcomb.solvers.derivatives import Derivatives
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination
+from optcomb.solvers.tree import search_for_any_point
 
 _TERMINATIONS: dict[int, Termination] = {
     0: "local",
@@ -126,7 +127,13 @@ class Ipopt(Solver):
         start = np.clip(np.nan_to_num(program.read(), nan=0.5), program.lower, program.upper)
         point, report = engine.solve(start)
         termination = _TERMINATIONS.get(report["status"], "error")
-        if termination == "infeasible" and not program.convex:
+        # From a poor start it can lose its way even on a convex model.
+        if termination in ("infeasible", "error") and problem.lifted.exact:
+            feasible = search_for_any_point(problem.lifted.model).best.point
+            if feasible is not None:
+                point, report = engine.solve(problem.lifted.to_program(feasible))
+                termination = _TERMINATIONS.get(report["status"], "error")
+        if termination == "infeasible" and not problem.lifted.exact:
             termination = "error"  # Ipopt sees only the neighbourhood it searched.
         program.write(point)
         return Answer(

@@ -62,8 +62,8 @@ def _execute(solver: str, arguments: list[Any], seconds: float, verbose: bool) -
             late.set()
             child.kill()
 
-        # Ending it loses its best point, and GLPK allows the relaxation and the search the whole limit each.
-        timer = threading.Timer(min(2 * seconds + 3, threading.TIMEOUT_MAX), end)
+        # Ending it loses its best point, so it gets some grace.
+        timer = threading.Timer(min(1.25 * seconds + 1, threading.TIMEOUT_MAX), end)
         try:
             timer.start()
             for line in child.stdout or ():

@@ -9,6 +9,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from optcomb.clock import OutOfTimeError
 from optcomb.errors import InputError, OptcombWarning, SolverError, nearest
 from optcomb.solvers.activeset import ActiveSet
 from optcomb.solvers.by_name import FAMILIES, PyomoSolver
@@ -163,7 +164,10 @@ def usable(solver: Solver, problem: Problem) -> bool:
 
 
 def _alternatives(problem: Problem) -> str:
-    fitting = [solver for solver in registered().values() if _refusal(solver, problem) is None]
+    try:
+        fitting = [solver for solver in registered().values() if _refusal(solver, problem) is None]
+    except OutOfTimeError:
+        return "Use auto."
     names = [s.name if version_of(s) else f"{s.name} (to get it, {s.install})" for s in fitting]
     return f"Solvers that fit: {', '.join(names)}; or use auto."
 

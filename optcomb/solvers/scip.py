@@ -29,6 +29,8 @@ _TERMINATIONS: dict[str, Termination] = {
     "primallimit": "unbounded",
 }
 _ENDLESS = 1e15
+_MANY = 200
+"""SCIP takes the eigenvalues of each quadratic row as a dense matrix, and does not watch the time meanwhile."""
 _OPERATORS: dict[type, Any] = {
     numeric_expr.SumExpression: operator.add,
     numeric_expr.ProductExpression: operator.mul,
@@ -109,7 +111,8 @@ class Scip(Solver):
 
 def _hides_its_squares(program: Program) -> bool:
     """Multiplied out, or under a root, they leave SCIP branching on a convex model."""
-    return bool(program.nonlinear) or any((own.first != own.second).any() for own in program.squares.values())
+    squares = program.squares.values()
+    return bool(program.nonlinear) or any((own.first != own.second).any() or len(own.first) > _MANY for own in squares)
 
 
 def _finite(value: float) -> float | None:
@@ -158,11 +161,20 @@ def _load(engine: Any, program: Program) -> list[Any]:
 
     variables = _add_variables(engine, program.lower, program.upper, program.integer)
 
+    def in_parts(terms: list[Any]) -> list[Any]:
+        parts = [engine.addVar(lb=None) for _ in range(0, len(terms), _MANY)]
+        for number, part in enumerate(parts):
+            engine.addCons(quicksum(terms[number * _MANY : (number + 1) * _MANY]) == part)
+        return parts
+
     def curved(row: int) -> Any:
         total = 0.0
         if squares := program.squares.get(row):
             entries = zip(squares.first, squares.second, squares.coefficients.tolist(), strict=True)
-            total = quicksum(a * variables[i] * variables[j] for i, j, a in entries)
+            terms = [a * variables[i] * variables[j] for i, j, a in entries]
+            total = quicksum(
+                in_parts(terms) if len(terms) > _MANY and (squares.first == squares.second).all() else terms
+            )
         if row in program.nonlinear:
             total = total + _translate(program.nonlinear[row], program, variables) * float(1 / program.scales[row])
         return total

@@ -1,6 +1,7 @@
 """Branch and bound on a convex model, with a checked bound or a checked ray at every node."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -125,6 +126,13 @@ class Tree:
             child.lower[column], child.upper[column] = max(low, node.lower[column]), min(high, node.upper[column])
             children += [child] if child.lower[column] <= child.upper[column] else []
         return children
+
+
+def search_for_any_point(model: Convex) -> Tree:
+    """A short search with no objective."""
+    tree = Tree(replace(model, cost=np.zeros(len(model.cost)), offset=0.0))
+    tree.search(quick_nodes(model), any_point=True)
+    return tree
 
 
 def search_in_scale(lifted: Lifted, tree: Tree, most_nodes: float = np.inf) -> tuple[Lifted, Tree]:
