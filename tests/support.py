@@ -92,7 +92,7 @@ def every_purchase(spec, table):
             limits = spec.bounds or {}
             if not {*spec.must_use, *(name for name, (low, _) in limits.items() if low > 0)} <= set(chosen):
                 continue
-            spent = spec.combination_cost + sum(spec.prices.get(name, 0) for name in chosen)
+            spent = spec.combination_cost + sum(spec.prices.get(name, spec.default_price or 0) for name in chosen)
             spent += sum(bundle.price for bundle in spec.bundles.values() if set(bundle.forecasts) & set(chosen))
             bounds = [(max(limits.get(n, (0, 1))[0], spec.min_weight), limits.get(n, (0, 1))[1]) for n in chosen]
             own = errors[:, [table.names.index(name) for name in chosen]]
@@ -122,3 +122,11 @@ def priced(table, seed, loss="rmse", shape="quadratic", **rules):
     return oc.Cost(
         prices=prices, loss=loss, error_cost=rates if shape == "mixed" else {shape: rates[shape]}, **sides, **rules
     )
+
+
+def noisy_table(rows, count, seed):
+    """Forecasts A, B, … of rising error around a level of 100."""
+    rng = np.random.default_rng(seed)
+    actual = 100 + rng.normal(size=rows) * 10
+    forecasts = actual[:, None] + rng.normal(size=(rows, count)) * np.linspace(2, 4, count)
+    return oc.Table.from_arrays(actual, forecasts, names=list("ABCDEFGHIJKLMNOPQRST"[:count]))

@@ -1,6 +1,9 @@
+import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
-from support import every_purchase, priced, random_table
+from support import every_purchase, noisy_table, priced, random_table
 
 import optcomb as oc
 
@@ -110,3 +113,55 @@ def test_holdout_prices_the_combination_and_its_rivals(gdp, k2):
     assert test["mean"]["cost"]["total"] == approx(2450 + 1000 * (errors.mean(axis=1) ** 2).mean())
     assert test["best_single"]["name"] == "AR1"
     assert test["best_single"]["cost"]["total"] == approx(700 + 1000 * 0.08)
+
+
+@pytest.mark.parametrize("solver", ["auto", "scip"])
+@pytest.mark.parametrize("price", [20_000, 2e9])
+@pytest.mark.parametrize("loss", ["mae", "rmse", "smape"])
+def test_a_frontier_keeps_choices_a_cent_apart(loss, price, solver):
+    table = noisy_table(8, 3, 0)
+    spec = oc.Cost(
+        loss=loss, prices={"A": price, "B": price - 0.01, "C": 4.5 * price}, error_cost={"linear": 50 * price}
+    )
+    assert [point.bought for point in oc.frontier(spec, table, solver)][:2] == [("B",), ("A",)]
+    first = oc.sweep(spec, table, {"input_budget": [(price - 0.01) * k for k in range(1, 14)]}, solver=solver)[0]
+    assert (first.status, first.bought) == ("optimal", ("B",))
+
+
+def test_a_forecast_that_helps_only_if_free_flips_at_zero():
+    table = noisy_table(30, 4, 0)
+    spec = oc.Cost(prices={"A": 10}, default_price=20, input_budget=10, must_use="A", error_cost={"linear": 100})
+    assert oc.explain(spec, table).explanation["forecasts"]["B"] == {"price": 20, "bought": False, "flip_price": 0}
+    assert "B" in oc.solve(spec.replace(prices={"A": 10, "B": 0}), table).bought
+
+
+def in_millions(seed, loss):
+    """Prices in cents that differ in their last digits, under a large fixed cost."""
+    table, rng = random_table(seed, 15, 4), np.random.default_rng(seed)
+    spec = priced(table, seed, loss, "mixed", discount=0.8, combination_cost=1e9)
+    prices = dict(zip(table.names, (3e6 + rng.integers(0, 3, 4) / 100).tolist(), strict=True))
+    rates = {"linear": 1e4 * spec.error_cost.linear, "quadratic": 1e4 * spec.error_cost.quadratic}
+    return table, spec.replace(prices=prices, error_cost=rates)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 999), st.sampled_from(["rmse", "mae"]), st.sampled_from(["auto", "scip"]))
+def test_a_sweep_agrees_with_single_solves_to_the_cent(seed, loss, solver):
+    table, spec = in_millions(seed, loss)
+    total = oc.solve(spec, table).cost.total
+    grid = {"input_budget": [1e9 + 3e6 + 0.01, 1e9 + 6e6, 1e9 + 6e6 + 0.02, 2e9], "budget": [total - 0.01, total, 2e9]}
+    for swept in oc.sweep(spec, table, grid, solver=solver):
+        alone = oc.solve(spec.replace(**swept.scenario), table, solver)
+        assert (swept.status, swept.objective) == (alone.status, approx(alone.objective, abs=0.005))
+        assert swept.smallest_budget == approx(alone.smallest_budget, abs=0.011)
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 999), st.sampled_from(["rmse", "mae"]), st.sampled_from([None, 1e9 + 6e6 + 0.02]))
+def test_flip_prices_hold_to_the_cent(seed, loss, input_budget):
+    table, spec = in_millions(seed, loss)
+    spec = spec.replace(input_budget=input_budget)
+    for name, one in oc.explain(spec, table).explanation["forecasts"].items():
+        flip = one["flip_price"]
+        for price, bought in [(0, False)] if flip is None else [(max(flip - 0.01, 0), True), (flip + 0.01, False)]:
+            assert (name in oc.solve(spec.replace(prices={**spec.prices, name: price}), table).bought) is bought

@@ -227,8 +227,9 @@ def _evidence(result: Result) -> Section:
     if result.solver and result.solver.name != "formula":
         lines.append(f"Solver: {result.solver.name} {result.solver.version}.")
         lines += [f"Also tried {other.solver}: {other.reason}." for other in result.solver.fallbacks]
-    if result.status == "feasible" and result.gap is not None:
-        lines.append(f"Nothing can be better than {show(result.bound)}: a gap of {result.gap:.3%}.")
+    if result.gap is not None:
+        gap = f"{result.gap:.3%}" if result.gap >= 1e-5 else _residual("", result.gap).strip()
+        lines.append(f"Nothing can be better than {show(result.bound)}: a gap of {gap}.")
     if check := result.check:
         residuals = {
             "constraints": check.feasibility,

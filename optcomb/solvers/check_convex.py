@@ -24,10 +24,7 @@ from optcomb.solvers.proof import (
 from optcomb.solvers.protocol import Answer
 from optcomb.solvers.ties import only_optimum
 from optcomb.solvers.tree import Tree, quick_nodes, search_in_scale
-from optcomb.solvers.verdict import Verdict
-
-INFEASIBLE = "infeasible"
-"""In place of a verdict: the solver's point met the rows only by its tolerance, and no point does."""
+from optcomb.solvers.verdict import NO_POINT, Verdict
 
 
 def check_convex(
@@ -50,7 +47,7 @@ def check_convex(
             proof, doubt = _challenge(lifted, tree, problem, claim)
     best = tree.best
     if best.point is None:
-        return INFEASIBLE if tree.proved else OUT_OF_TIME if clock.expired() else doubt
+        return NO_POINT if tree.proved else OUT_OF_TIME if clock.expired() else doubt
     value, bound = _in_units(lifted, best.value), _in_units(lifted, tree.bound)
     near = not discrete and np.allclose(lifted.to_program(best.point), start, SAME_ANSWER, SAME_ANSWER)
     if claim is None and not near and min(abs(reached - value), abs(stated - value)) > _loosely(lifted, best.point):

@@ -10,7 +10,7 @@ from optcomb.arrays import Floats
 from optcomb.checking.tolerances import TRUSTED
 from optcomb.models.terms import sums_to_one
 from optcomb.records import Check
-from optcomb.solvers import check_convex
+from optcomb.solvers.check_convex import check_convex, verdict_at
 from optcomb.solvers.check_infeasible import INFEASIBLE
 from optcomb.solvers.check_nonconvex import check_nonconvex
 from optcomb.solvers.conditions import Conditions
@@ -19,7 +19,7 @@ from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.proof import SAME_ANSWER, finished, unproved
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.ties import split_duplicates
-from optcomb.solvers.verdict import Verdict
+from optcomb.solvers.verdict import LEANS_ON_TOLERANCE, NO_POINT, Verdict
 from optcomb.tables.sample import excess_of
 
 
@@ -28,7 +28,7 @@ def check_model(problem: Problem, answer: Answer, ability: Ability, checked_boun
     program, unit = problem.program, problem.unit
     verdict = _judge(problem, answer, ability, checked_bound)
     if isinstance(verdict, str):
-        return INFEASIBLE if verdict == check_convex.INFEASIBLE else Outcome("failed", verdict)
+        return INFEASIBLE if verdict == NO_POINT else Outcome("failed", verdict, disputed=verdict == LEANS_ON_TOLERANCE)
     program.write(verdict.point)
     weights, intercept = _settled_weights(problem, verdict)
     objective, difference = float(pyo.value(program.objective)) * unit, None
@@ -77,9 +77,9 @@ def _judge(problem: Problem, answer: Answer, ability: Ability, checked_bound: bo
         )
         verdict = Verdict(start, rounded, lambda _: False, claim if valid else None)
         if lifted.exact:
-            verdict = replace(verdict, as_good=check_convex.verdict_at(lifted, lifted.from_program(start)).as_good)
+            verdict = replace(verdict, as_good=verdict_at(lifted, lifted.from_program(start)).as_good)
     elif lifted.exact:
-        verdict = check_convex.check_convex(problem, lifted, answer, start, claim, checked_bound)
+        verdict = check_convex(problem, lifted, answer, start, claim, checked_bound)
     else:
         verdict = check_nonconvex(problem, lifted, start, claim)
     if isinstance(verdict, Verdict) and not (lifted.exact and verdict.proof):

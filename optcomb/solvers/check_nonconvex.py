@@ -14,14 +14,14 @@ from optcomb.solvers.problem import Problem
 from optcomb.solvers.proof import BY_BOUND, NO_PROOF, OUT_OF_TIME, REFUTED, UNFAITHFUL
 from optcomb.solvers.refit import refit
 from optcomb.solvers.unbounded import FAR
-from optcomb.solvers.verdict import Verdict
+from optcomb.solvers.verdict import LEANS_ON_TOLERANCE, Verdict
 
 
 def check_nonconvex(problem: Problem, lifted: Lifted, start: Floats, claim: float | None) -> Verdict | str:
     """`claim` is the solver's bound, in the units of the model's objective. Without a verdict, the doubt."""
     program, conditions = problem.program, Conditions(problem.program)
     if not _integers_fit(lifted, start):
-        return "its answer breaks a constraint by less than its tolerance"
+        return LEANS_ON_TOLERANCE
     point, duals = conditions.polished(start) or (start, None)
     if claim is not None:
         for trial in _rivals(problem, conditions, point):

@@ -13,7 +13,7 @@ from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Answer, Solver
 from optcomb.solvers.registry import registered, usable
 
-_MOST_CUTS = 50
+_MOST_CUTS, _CUT = 50, "optcomb_cut_"
 
 
 def settle_on_data(problem: Problem, outcome: Outcome, solve: Callable[[Problem], Outcome]) -> Outcome:
@@ -37,6 +37,22 @@ def settle_on_data(problem: Problem, outcome: Outcome, solve: Callable[[Problem]
     if goal == purchase.goal:
         return found
     return Outcome("feasible", outcome.message, found.weights, objective=weighting.objective(found.weights))
+
+
+def without_its_binaries(problem: Problem, outcome: Outcome, solve: Callable[[Problem], Outcome]) -> Outcome:
+    """The binaries now in the model break a row by less than the solver's tolerance. Rule them out, for one solve."""
+    program, model = problem.program, problem.model
+    whole = [variable for variable, flag in zip(program.variables, program.integer, strict=True) if flag]
+    cuts = sum(name.startswith(_CUT) for name in model.component_map())
+    if cuts >= _MOST_CUTS or not whole or any(variable.bounds != (0, 1) for variable in whole):
+        return outcome
+    cut = pyo.Constraint(expr=sum(1 - variable if variable.value > 0.5 else variable for variable in whole) >= 1)
+    model.add_component(f"{_CUT}{cuts}", cut)
+    try:
+        found = solve(replace(problem))
+    finally:
+        model.del_component(cut)
+    return replace(found, point=None if found.point is None else program.read())
 
 
 def settle_on_model(

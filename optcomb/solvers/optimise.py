@@ -13,7 +13,7 @@ from optcomb.errors import InputError, SolverError
 from optcomb.models.weighting import can_sum_to_one
 from optcomb.records import Fallback, SolverUsed
 from optcomb.solvers.check import check
-from optcomb.solvers.disputes import settle_on_data, settle_on_model
+from optcomb.solvers.disputes import settle_on_data, settle_on_model, without_its_binaries
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.proof import OUT_OF_TIME
 from optcomb.solvers.protocol import Ability, Answer, Solver, SolverSettings
@@ -108,17 +108,22 @@ def _attempt(solver: Solver, problem: Problem, settings: SolverSettings) -> Outc
         if problem.structure is not None and (broken := problem.program.contradiction()):
             return Outcome("infeasible", f"'{broken}' cannot hold, given its limits and what is fixed.")
         ability = solver.abilities.get(problem.problem_class, "local")
-    answer = ask_in_time(solver, problem, settings.gap)
+    nothing_free = solver.reads_model and not problem.program.variables
+    answer = Answer("optimal", loaded=True) if nothing_free else ask_in_time(solver, problem, settings.gap)
     if answer.loaded:
         problem.program.fill_unused()
     outcome = check(problem, answer, ability, solver.checks_its_bounds)
+
+    def again(other: Problem) -> Outcome:
+        return _attempt(solver, other, settings) if usable(solver, other) else replace(outcome, disputed=False)
+
     if outcome.disputed:
         with suppress(clock.OutOfTimeError):
-            if problem.structure is None:
-                return settle_on_model(problem, outcome, solver, ask_in_time)
-            return settle_on_data(
-                problem, outcome, lambda other: _attempt(solver, other, settings) if usable(solver, other) else outcome
-            )
+            if problem.structure is not None:
+                return settle_on_data(problem, outcome, again)
+            if answer.loaded:
+                return without_its_binaries(problem, outcome, again)
+            return settle_on_model(problem, outcome, solver, ask_in_time)
     return outcome
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from optcomb.arrays import Floats
 from optcomb.checking.ranges import Propagator
+from optcomb.checking.tolerances import ROUNDING
 from optcomb.clock import in_time
 from optcomb.errors import InputError
 from optcomb.solvers.components import broken_by_fixing, constant_size, require_understood
@@ -110,6 +111,9 @@ class Program:
         for row, form in enumerate(in_time(self._forms[:-1])):
             self.limit_sizes[row] += constant_size(self.constraints[row].body) if pyo.value(form.constant) else 0.0
         self._read_coefficients()
+        for limit in self.row_limits:  # What is left of constants that cancel is no part of the model.
+            cancels = np.abs(limit - self.row_constants[:-1]) <= ROUNDING / 100 * self.limit_sizes
+            self.row_constants[:-1][cancels] = limit[cancels]
         self._choose_units()
         self._scale()
 

@@ -52,10 +52,10 @@ class Tangents:
             self._add(np.full(len(roots), slope), np.ones(len(roots), dtype=bool))
 
     def solve(self, lower: Floats, upper: Floats, margins: Floats | float = 0.0) -> Vertex:
-        """`margins` loosen the inequalities."""
-        engine, model = self._engine, self.model
+        """`margins` loosen the rows."""
+        engine = self._engine
         engine.changeColsBounds(self._columns, np.arange(self._columns, dtype=np.int32), lower, upper)
-        loosened = np.flatnonzero(margins * (model.row_lower < model.row_upper))
+        loosened = np.flatnonzero(np.broadcast_to(margins, self._rows))
         self._move_limits(loosened, np.broadcast_to(margins, self._rows))
         vertex = self._run()
         if vertex.status == "failed" and not clock.expired():  # A stale basis is the usual cause.

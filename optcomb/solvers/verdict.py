@@ -6,6 +6,10 @@ from typing import Any
 
 from optcomb.arrays import Floats
 
+NO_POINT = "infeasible"
+"""In place of a verdict: the solver's point met the rows only by its tolerance, and no point does."""
+LEANS_ON_TOLERANCE = "its choice breaks a constraint by less than its tolerance"
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:

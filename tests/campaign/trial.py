@@ -71,10 +71,10 @@ def _trial(seed, case, solver, best):
             raise
         return Trial(seed, story, solver, "exception", traceback.format_exc(limit=-2), "", 0.0)
     seconds = time.perf_counter() - start
-    return Trial(seed, story, solver, result.status, _fault(case, result, best), result.message or "", seconds)
+    return Trial(seed, story, solver, result.status, fault_in(case, result, best), result.message or "", seconds)
 
 
-def _fault(case, result, best):
+def fault_in(case, result, best):
     if result.status == "infeasible":
         return f"infeasible, but {best!r} can be reached" if best < np.inf else ""
     if not result.solved:
