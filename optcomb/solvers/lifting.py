@@ -105,6 +105,7 @@ class _Builder:
         grown = np.where(program.integer, 1.0, power_of_two(np.maximum(np.abs(known), 1.0)))
         self.units: list[float] = (program.units * grown).tolist()
         self._values: list[float] = (known * program.units).tolist()
+        self._in_loss = program.in_loss
         self.floors: list[float] = []
         self.entries: list[tuple[int, int, float]] = []
         self.limits: list[tuple[float, float]] = []
@@ -113,7 +114,7 @@ class _Builder:
 
     def objective_scale(self, cost: Floats) -> float:
         """Small beside the objective at the point, since a solver's tolerance on reduced costs is absolute."""
-        usual = objective_scale(np.abs(cost))
+        usual = objective_scale(np.abs(cost), np.append(self._in_loss, np.ones(len(self.definitions), dtype=bool)))
         size = float(np.abs(cost * self._values / self.units).sum())
         return float(power_of_two(max(size / 256, 1e-6 * usual))) if self._has_point and size else usual
 

@@ -12,18 +12,20 @@ from optcomb import clock
 from optcomb.errors import InputError, SolverError
 from optcomb.models.weighting import can_sum_to_one
 from optcomb.records import Fallback, SolverUsed
+from optcomb.solvers.challenge import can_search
 from optcomb.solvers.check import check
 from optcomb.solvers.disputes import settle_on_data, settle_on_model, without_its_binaries
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.proof import OUT_OF_TIME
 from optcomb.solvers.protocol import Ability, Answer, Solver, SolverSettings
-from optcomb.solvers.registry import get_solver, plan, usable, version_of
+from optcomb.solvers.registry import LARGE_SELECTION, get_solver, plan, usable, version_of
 from optcomb.solvers.unbounded import settled_without_solver
 
 LOCK = threading.RLock()
 """Pyomo, Ipopt's linear solver and DEAP's random numbers each keep state for the whole process."""
 _SHARE = 0.75
 """Of the time left, what one solver and its check may use when another could follow them."""
+_BRIEF_SHARE = 0.1
 _FOR_THE_CHECK = 0.1
 _UNBUILT = "time limit reached while the model was being built"
 
@@ -45,7 +47,7 @@ def optimise(problem: Problem, settings: SolverSettings) -> Outcome:
             if not _worth_trying(solver, tried, deadline):
                 continue
             left = max(deadline - time.monotonic(), 0.05 * settings.time_limit)
-            with clock.limit(left * (_SHARE if len(candidates) > 1 and solver.name != "deap" else 1.0)):
+            with clock.limit(left * _share(solver, candidates, problem)):
                 try:
                     if not usable(solver, problem):
                         continue
@@ -72,6 +74,15 @@ def _plain_verdict(problem: Problem) -> Outcome | None:
     if broken := problem.program.contradiction():
         return Outcome("infeasible", f"'{broken}' cannot hold, given its limits and what is fixed.")
     return settled_without_solver(problem.lifted) if problem.edited else None
+
+
+def _share(solver: Solver, candidates: list[Solver], problem: Problem) -> float:
+    if len(candidates) == 1 or solver.name == "deap":
+        return 1.0
+    # activeset settles a small selection in moments, so a solver that stalls before it is not waited for.
+    weighting, later = problem.structure, candidates[candidates.index(solver) + 1 :]
+    small = weighting is not None and can_search(weighting) and len(weighting.lower) <= LARGE_SELECTION
+    return _BRIEF_SHARE if small and get_solver("activeset") in later else _SHARE
 
 
 def _worth_trying(solver: Solver, tried: list[tuple[Solver, Outcome]], deadline: float) -> bool:

@@ -152,6 +152,8 @@ class Program:
         ranges = self._bounds if (ranges[0] > ranges[1]).any() else ranges
         limits = np.where(np.isfinite([low, high]), np.abs([low, high]), 0.0).max(axis=0, initial=0.0)
         declared = np.array([_near_one(variable) for variable in self.variables], dtype=bool)
+        self.in_loss = declared & ~self.integer
+        """The weights and the errors, whose terms in an objective are no penalties."""
         equations = low == high
         if last in self._pairs and not declared.all():
             # A squared distance draws its variables to where its gradient is zero, much as an equation does.
@@ -174,9 +176,11 @@ class Program:
         quadratic = {row: self._quadratic[row] * self.units[pair].prod(axis=0) for row, pair in self._pairs.items()}
         every_row = np.concatenate([rows, *(np.full(len(terms), row) for row, terms in quadratic.items())])
         terms, goal = np.abs(np.concatenate([linear, *quadratic.values()])), every_row == last
+        in_loss = self.in_loss[np.concatenate([self._indices, *(pair[0] for pair in self._pairs.values())])]
         sense = 1 if self.objective.sense == pyo.minimize else -1
         self.scales = np.append(
-            row_scales(every_row[~goal], terms[~goal], self.limit_sizes), sense * objective_scale(terms[goal])
+            row_scales(every_row[~goal], terms[~goal], self.limit_sizes),
+            sense * objective_scale(terms[goal], in_loss[goal]),
         )
         self.matrix = self._as_matrix(linear / self.scales[rows])
         self.cost = np.zeros(len(self.units))

@@ -11,7 +11,7 @@ from optcomb.arrays import Floats, Mask
 
 _ROW_SPREAD = 1e4
 """How far a row's largest term may exceed its scale."""
-_OBJECTIVE_SPREAD = 1e9
+_OBJECTIVE_SPREAD = 1e7
 
 
 def power_of_two(sizes: Any) -> Floats:
@@ -85,12 +85,13 @@ def row_scales(rows: Any, terms: Floats, fallback: Floats) -> Floats:
     return power_of_two(np.where(most > 0, scales, np.where(fallback > 0, fallback, 1.0)))
 
 
-def objective_scale(terms: Floats) -> float:
-    """The largest term that is not a penalty.
+def objective_scale(terms: Floats, ordinary: Mask | None = None) -> float:
+    """From the largest term that is not a penalty. The `ordinary` ones are known to be none.
 
     Discounted terms fade gradually, and the largest of them matter. Penalties stand apart, far above the rest.
     """
-    terms = np.sort(terms[terms > 0])
+    least = 0.0 if ordinary is None else terms[ordinary].max(initial=0.0)
+    terms = np.sort(terms[(terms > 0) & (terms >= least)])
     if not len(terms):
         return 1.0
     start = max(int(np.searchsorted(terms, terms[-1] / _OBJECTIVE_SPREAD)) - 1, 0)
