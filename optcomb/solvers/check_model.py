@@ -56,37 +56,31 @@ def check_model(problem: Problem, answer: Answer, ability: Ability, checked_boun
 
 
 def _judge(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool) -> Verdict | str:
-    program = problem.program
+    program, conditions = problem.program, Conditions(problem.program)
     given = program.read()
     start = np.clip(np.where(program.integer, given.round(), given), program.lower, program.upper) + 0.0
-    if np.abs(start - given).max(initial=0.0) > SAME_ANSWER * np.abs(start).max(initial=1.0):
-        return "its answer breaks a variable's bounds or is not whole where it must be"
-    conditions = Conditions(program)
-    breach, rounded = conditions.infeasibility(given), conditions.infeasibility(start)
-    broken = f"its answer breaks a constraint by {max(breach, rounded):.1e} ({answer.message})"
+    breach = conditions.infeasibility(start)
     program.write(given)
-    if breach > 10 * SAME_ANSWER:
-        return broken
     lifted, claim = lift(program, start), None if answer.bound is None else answer.bound / problem.unit
     verdict: Verdict | str
     if not finished(answer) or ability == "heuristic":
-        valid = (
-            claim is not None
-            and program.faithful
-            and conditions.objective(start) + program.offset >= claim / program.scales[-1]
-        )
-        verdict = Verdict(start, rounded, lambda _: False, claim if valid else None)
-        if lifted.exact:
-            verdict = replace(verdict, as_good=verdict_at(lifted, lifted.from_program(start)).as_good)
+        value = conditions.objective(start) + program.offset
+        valid = claim is not None and program.faithful and value >= claim / program.scales[-1]
+        as_good = verdict_at(lifted, lifted.from_program(start)).as_good if lifted.exact else lambda _: False
+        verdict = Verdict(start, breach, as_good, claim if valid else None)
     elif lifted.exact:
         verdict = check_convex(problem, lifted, answer, start, claim, checked_bound)
     else:
-        verdict = check_nonconvex(problem, lifted, start, claim)
-    if isinstance(verdict, Verdict) and not (lifted.exact and verdict.proof):
-        if (breach := conditions.infeasibility(verdict.point)) > TRUSTED:
-            return broken
-        return replace(verdict, breach=breach)
-    return verdict
+        verdict = (
+            Verdict(start, breach, lambda _: False)
+            if breach > SAME_ANSWER
+            else check_nonconvex(problem, lifted, start, claim)
+        )
+    if isinstance(verdict, str) or (lifted.exact and verdict.proof):
+        return verdict
+    if (breach := conditions.infeasibility(verdict.point)) > TRUSTED:
+        return f"its answer breaks a constraint by {breach:.1e} ({answer.message})"
+    return replace(verdict, breach=breach)
 
 
 def _with_multipliers(outcome: Outcome, problem: Problem, verdict: Verdict, answer: Answer) -> Outcome:

@@ -10,6 +10,7 @@ from optcomb.checking.tolerances import TRUSTED
 from optcomb.models.cost import purchase_of, with_purchase
 from optcomb.solvers.check_infeasible import INFEASIBLE
 from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.proof import SAME_ANSWER
 from optcomb.solvers.protocol import Answer, Solver
 from optcomb.solvers.registry import registered, usable
 
@@ -23,6 +24,11 @@ def settle_on_data(problem: Problem, outcome: Outcome, solve: Callable[[Problem]
     purchase = purchase_of(weighting)
     if outcome.too_dear and outcome.too_dear not in purchase.too_dear and len(purchase.too_dear) < _MOST_CUTS:
         return solve(problem.changed(with_purchase(weighting, too_dear=(*purchase.too_dear, outcome.too_dear))))
+    if purchase.budget == np.inf and 0 < purchase.max_loss <= weighting.loss.of_each(weighting.sample).min():
+        # The best single forecast may be the only point at this bar, and a solver can miss a single point.
+        found = solve(problem.changed(with_purchase(weighting, max_loss=purchase.max_loss * (1 + SAME_ANSWER))))
+        if found.status == "infeasible" or (found.weights is not None and weighting.allows(found.weights)):
+            return found
     if purchase.budget < np.inf:
         goal, relaxed = "total", with_purchase(weighting, budget=np.inf, goal="total")
     elif purchase.max_loss < np.inf:

@@ -84,6 +84,7 @@ class Scip(Solver):
                 "limits/absgap": 1e-8,
                 # Any tighter, and its LP solver struggles and prints warnings past hideOutput.
                 "numerics/feastol": 1e-7,
+                "constraints/nonlinear/tightenlpfeastol": False,
                 "randomization/randomseedshift": settings.seed,
                 **settings.options,
             }

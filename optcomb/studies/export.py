@@ -45,7 +45,7 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
         elif program.nonlinear:
             raise InputError(f"This model has terms beyond quadratic, which {form.upper()} cannot hold. Export to .nl.")
         else:
-            rows = rows_of(model, program.objective)
+            rows = rows_of(program)
             if crossed := [column.name for column in rows.columns if column.lower > column.upper]:
                 raise _never_holds(f"the bounds of the integer '{crossed[0]}'")
             texts = {target: "\n".join(lp_lines(rows) if form == "lp" else mps_lines(rows)) + "\n"}

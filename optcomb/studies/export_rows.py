@@ -8,6 +8,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from optcomb.errors import counted
+from optcomb.solvers.program import Program
 from optcomb.studies.export_names import CONSTANT, labels, spelled
 
 _NEGLIGIBLE = 1e-9
@@ -62,8 +63,9 @@ def number(value: float) -> str:
     return "0" if abs(value) < _SMALLEST else repr(float(value)).removesuffix(".0")
 
 
-def rows_of(model: Any, objective: Any) -> Rows:
+def rows_of(program: Program) -> Rows:
     """Fixed variables become numbers. Rows left with no variable or no limit are omitted."""
+    model, objective = program.model, program.objective
     bodies = [(objective, generate_standard_repn(objective.expr))]
     for constraint in model.component_data_objects(pyo.Constraint, active=True):
         form = generate_standard_repn(constraint.body)
@@ -75,6 +77,9 @@ def rows_of(model: Any, objective: Any) -> Rows:
     notes = [f"{names[id(each)]} is {spelled(each)}" for each in components if names[id(each)] != spelled(each)]
     columns = [_column(names[key], variable) for key, variable in variables.items()]
     reach = {column.name: max(abs(column.lower), abs(column.upper)) for column in columns}
+    for variable, unit in zip(program.variables, program.units.tolist(), strict=True):
+        if id(variable) in names and reach[names[id(variable)]] == math.inf:
+            reach[names[id(variable)]] = unit
     constraints: list[Row] = []
     for constraint, form in bodies[1:]:
         row, factor = _row(names[id(constraint)], form, names), 1.0
@@ -126,13 +131,9 @@ def _readable(terms: dict[Any, float]) -> dict[Any, float]:
 
 
 def _negligible(row: Row, reach: dict[str, float]) -> set[str]:
-    """A term stays if its variable's bounds show that it can matter."""
+    """A term stays if its variable's bounds, or without them its likely size, show that it can matter."""
     least = _NEGLIGIBLE * min(row.largest, 1.0)
-    return {
-        name
-        for name, value in row.linear.items()
-        if abs(value) < least and (reach[name] == math.inf or abs(value) * reach[name] < least)
-    }
+    return {name for name, value in row.linear.items() if abs(value) < least and abs(value) * reach[name] < least}
 
 
 def _sides(row: Row, constraint: Any, constant: float) -> list[Row]:
