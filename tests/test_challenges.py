@@ -176,3 +176,16 @@ def test_scip_keeps_its_ipopt_away_from_metis(monkeypatch):
     monkeypatch.setattr(scip, "_new_scip", lambda *arguments: engines.append(new(*arguments)) or engines[-1])
     oc.solve(oc.NERLS(), TABLE, "scip")
     assert "mumps_pivot_order 0" in Path(engines[0].getParam("nlpi/ipopt/optfile")).read_text().splitlines()
+
+
+@pytest.mark.parametrize("spec", [oc.MinLoss(loss="mae"), oc.MinLoss(loss="smape"), priced(TABLE, 2)], ids=range(3))
+def test_a_false_bound_at_a_limit_is_not_published(liar, spec):
+    liar(np.eye(5)[oc.solve(spec, TABLE).weights.argmin()], "limit")
+    result = oc.solve(spec, TABLE, "liar")
+    assert (result.status, result.bound) == ("feasible", None)
+
+
+@pytest.mark.parametrize("answer", [None, Answer("optimal", bound="x"), Answer("optimal", duals=[1])])
+def test_a_malformed_answer_is_a_failure(monkeypatch, answer):
+    monkeypatch.setattr(Highs, "solve", lambda *_: answer)
+    assert "must return an Answer" in oc.solve(oc.NERLS(), TABLE, "highs").message

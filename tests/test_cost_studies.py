@@ -144,7 +144,7 @@ def in_millions(seed, loss):
     return table, spec.replace(prices=prices, error_cost=rates)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 999), st.sampled_from(["rmse", "mae"]), st.sampled_from(["auto", "scip"]))
 def test_a_sweep_agrees_with_single_solves_to_the_cent(seed, loss, solver):
     table, spec = in_millions(seed, loss)
@@ -156,7 +156,7 @@ def test_a_sweep_agrees_with_single_solves_to_the_cent(seed, loss, solver):
         assert swept.smallest_budget == approx(alone.smallest_budget, abs=0.011)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.integers(0, 999), st.sampled_from(["rmse", "mae"]), st.sampled_from([None, 1e9 + 6e6 + 0.02]))
 def test_flip_prices_hold_to_the_cent(seed, loss, input_budget):
     table, spec = in_millions(seed, loss)

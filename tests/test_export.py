@@ -306,3 +306,11 @@ def test_the_command_gives_the_factor(run):
     flags = "export", GDP_COST, "--set", "error_cost.quadratic=1e12", "--set", "budget=1e15", "--out", "m.mps"
     factor = run(*flags, "--json").json["objective_unit"]
     assert factor > 1 and f"Multiply its objective by {factor:g}" in run(*flags).out
+
+
+def test_a_small_coefficient_stays_if_its_variable_is_large(tmp_path):
+    model = oc.NERLS().build(table_of(Y, A=A, B=B))
+    model.sold = pyo.Var(domain=pyo.NonNegativeReals)
+    model.share = pyo.Constraint(expr=model.weight["A"] + 1e-10 * model.sold <= 1)
+    oc.export(model, None, path := tmp_path / "m.lp")
+    assert "1e-10 sold" in path.read_text()

@@ -12,7 +12,9 @@ from optcomb.arrays import Floats, Mask
 from optcomb.checking.convex import Convex
 from optcomb.checking.tolerances import HOLDS, NOISE, REACH, ROUNDING
 
-_EPSILON = 4 * np.finfo(float).eps
+_WIDE = np.longdouble
+"""A penalty's multipliers make terms far above the bound itself. Where the machine has more digits, they help."""
+_EPSILON = 16 * float(np.finfo(_WIDE).eps)
 _SHORT = 6
 """A column with at most so many entries is mended through one row of its own."""
 _MOST_LONG = 400
@@ -22,6 +24,7 @@ class Lagrangian:
     def __init__(self, model: Convex) -> None:
         self.model = model
         self._columns, self._sizes = model.matrix.T.tocsr(), model.sizes.T.tocsr()
+        self._wide_columns = self._columns.astype(_WIDE)
         counts, entries = np.diff(self._columns.indptr), self._columns.tocoo()
         # Each column's own row is the one with the fewest entries.
         order = np.lexsort((np.diff(model.matrix.indptr)[entries.col], entries.row))
@@ -44,7 +47,7 @@ class Lagrangian:
         """Whether the rows, added up with these multipliers, fail by more than their margins within the ranges."""
         nothing, margins = np.zeros(len(lower)), self.margins(lower, upper)
         return any(
-            self._least(trial, nothing, nothing.clip(lower, upper), lower, upper) > np.abs(trial) @ margins
+            self._least(trial, nothing, nothing.clip(lower, upper), lower, upper, ROUNDING) > np.abs(trial) @ margins
             for trial in self._mended(ray, nothing, lower, upper)
         )
 
@@ -60,9 +63,12 @@ class Lagrangian:
         """The reduced costs, and the size of the terms that make each."""
         return cost - self._columns @ duals, np.abs(cost) + self._sizes @ np.abs(duals)
 
-    def _least(self, duals: Floats, cost: Floats, point: Floats, lower: Floats, upper: Floats) -> float:
-        model = self.model
-        slopes, sizes = self._reduced(duals, cost)
+    def _least(
+        self, duals: Floats, cost: Floats, point: Floats, lower: Floats, upper: Floats, noise: float = NOISE
+    ) -> float:
+        model, sizes = self.model, np.abs(cost) + self._sizes @ np.abs(duals)
+        duals = duals.astype(_WIDE)
+        slopes = cost - self._wide_columns @ duals
         for norm in model.norms:  # Its parts can point anywhere.
             slopes[norm.column] -= np.linalg.norm(slopes[norm.parts])
             sizes[norm.column] += np.linalg.norm(sizes[norm.parts])
@@ -70,7 +76,7 @@ class Lagrangian:
         roots, squares = model.squares
         curved = slopes[squares] > 0
         roots, squares = roots[curved], squares[curved]
-        terms = _least_products(slopes, sizes, point, lower, upper)
+        terms = _least_products(slopes, sizes, point, lower, upper, noise)
         with np.errstate(over="ignore", invalid="ignore"):
             at = np.clip(-slopes[roots] / (2 * slopes[squares]), lower[roots], upper[roots])
             rounding = _EPSILON * (sizes[roots] * np.abs(at) + sizes[squares] * at**2)
@@ -136,9 +142,9 @@ class Lagrangian:
         return self._signed(duals)
 
 
-def _least_products(slopes: Floats, sizes: Floats, point: Floats, lower: Floats, upper: Floats) -> Floats:
+def _least_products(slopes: Floats, sizes: Floats, point: Floats, lower: Floats, upper: Floats, noise: float) -> Floats:
     """The least of slope·x on each range, less what rounding in the slope could hide."""
-    reach = np.where(np.abs(slopes) <= NOISE * sizes + 1e-290, REACH * np.maximum(np.abs(point), 1.0), np.inf)
+    reach = np.where(np.abs(slopes) <= noise * sizes + 1e-290, REACH * np.maximum(np.abs(point), 1.0), np.inf)
     centre = np.clip(point, lower, upper)
     ends = np.stack([np.maximum(lower, centre - reach), np.minimum(upper, centre + reach)])
     with np.errstate(invalid="ignore", over="ignore"):

@@ -120,10 +120,12 @@ class Convex:
     def tolerance(self, point: Floats, relative: float) -> float:
         """On the objective. Only terms that are not zero count, so an unused penalty adds nothing, and nor does a
         constant beyond its rounding."""
-        terms = np.abs(self.cost * point)
-        size = min(abs(self.objective(point)), terms.sum()) + 0.01 * terms.sum()
-        rounding = np.minimum(terms, 1e-12 * np.abs(self.cost))[~self.integer].sum() + 1e-15 * abs(self.offset)
-        return float(relative * size + rounding)
+        terms, noise = np.abs(self.cost * point), np.where(self.integer, 0.0, ROUNDING)
+        noise[self.squares[1]] = (10 * ROUNDING) ** 2
+        # An optimum of zero is reached only up to rounding in every term that is left.
+        rounding = (terms.sum() if (terms <= noise * np.abs(self.cost)).all() else 0.0) + 1e-15 * abs(self.offset)
+        cancelling = min(relative, HOLDS) / 100 * terms.sum()
+        return float(relative * min(abs(self.objective(point)), terms.sum()) + cancelling + 2 * rounding)
 
     def values(self, point: Floats) -> Floats:
         """For Newton's method: the rows, then each of `heads` less its definition, then the objective."""

@@ -25,6 +25,8 @@ def declare_objective(model: Any, expression: Any, size: float) -> None:
 
     objective × objective_unit is always in the user's units.
     """
+    if not np.isfinite(size):
+        raise InputError("The objective is too large to compute. Use larger units for the prices or the data.")
     unit = 1.0 if 1e-2 <= size <= 1e6 else 10.0 ** round(float(np.log10(size)))
     model.objective_unit = pyo.Param(initialize=unit)
     model.objective = pyo.Objective(expr=expression if unit == 1 else expression * (1 / unit), sense=pyo.minimize)
@@ -51,6 +53,8 @@ def find_block(model: Any) -> Any:
             f"This model holds {len(blocks)} optcomb blocks. Pass the one whose result you want, such as "
             f"model.{blocks[0].name}; the whole model is solved either way."
         )
+    if lost := [name for name in getattr(blocks[0], "_scaled_variables", ()) if not hasattr(blocks[0], name)]:
+        raise InputError(f"The block's variable '{lost[0]}' was deleted. Fix it instead, or build the model again.")
     return blocks[0]
 
 
@@ -87,7 +91,8 @@ def is_edited(block: Any) -> bool:
 
 def has_own_objective(block: Any) -> bool:
     active, before = [goal.name for goal in block.component_data_objects(pyo.Objective, active=True)], _as_built(block)
-    return active == ["objective"] and bool(before) and _same(_state(block.objective), before["objective"])
+    built = bool(before) and hasattr(block, "objective_unit")
+    return active == ["objective"] and built and _same(_state(block.objective), before["objective"])
 
 
 def follow_edits(model: Any) -> None:

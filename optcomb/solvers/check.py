@@ -10,7 +10,7 @@ from optcomb.solvers.check_model import check_model
 from optcomb.solvers.check_search import check_search
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Ability, Answer
-from optcomb.solvers.unbounded import runs_away
+from optcomb.solvers.unbounded import FAR, runs_away
 
 
 def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool = False) -> Outcome:
@@ -31,7 +31,10 @@ def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: boo
             return check_infeasible(problem, answer, checked_bound)
         return Outcome("failed", answer.message or "it returned no solution", bound=answer.bound)
     if weighting is None:
-        return check_model(problem, answer, ability, checked_bound)
+        outcome = check_model(problem, answer, ability, checked_bound)
+        if outcome.status == "feasible" and np.abs(point).max(initial=0.0) > FAR**2:
+            return replace(outcome, message="its values are so large that the model may be unbounded", final=True)
+        return outcome
     if weighting.purchase or not weighting.loss.convex:
         return check_search(problem, weighting, answer, ability, checked_bound)
     if weighting.loss.squared:

@@ -34,9 +34,8 @@ def check_convex(
     point, tree, first = lifted.from_program(start), Tree(lifted.model), lifted
     # Its own objective, before rounding, is what its claim is about.
     stated = float(problem.program.objective())
-    own = tree.refit(point, duals=None if answer.duals is None else lifted.duals_from(answer.duals))
+    tree.refit(point, duals=None if answer.duals is None else lifted.duals_from(answer.duals))
     discrete = bool(lifted.model.integer.any())
-    reached = _in_units(first, own.value if discrete else first.model.objective(point))
     claim = claim if claim is not None and abs(stated - claim) <= _loosely(first, point) else None
     proof, doubt = None, FAILED_CHECK
     if discrete and checked_bound and _meets(lifted, tree, claim, PROVED):
@@ -49,10 +48,11 @@ def check_convex(
     if best.point is None:
         return NO_POINT if tree.proved else OUT_OF_TIME if clock.expired() else doubt
     value, bound = _in_units(lifted, best.value), _in_units(lifted, tree.bound)
-    near = not discrete and np.allclose(lifted.to_program(best.point), start, SAME_ANSWER, SAME_ANSWER)
-    if claim is None and not near and min(abs(reached - value), abs(stated - value)) > _loosely(lifted, best.point):
-        # Its answer was not the optimum, and it did not say by any bound that it was.
-        return verdict_at(first, own.point if discrete and own.point is not None else point, bound, doubt=doubt)
+    if not discrete:
+        near = np.allclose(lifted.to_program(best.point), start, SAME_ANSWER, SAME_ANSWER)
+        reached = _in_units(first, first.model.objective(point))
+        if claim is None and not near and abs(reached - value) > _loosely(lifted, best.point):
+            return verdict_at(first, point, bound, doubt=doubt)  # More than its last digits are off.
     if tree.proved:
         verdict = verdict_at(lifted, best.point, bound, BY_SEARCH if discrete else BY_CONDITIONS)
     elif proof is not None:

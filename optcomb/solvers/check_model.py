@@ -65,7 +65,9 @@ def _judge(problem: Problem, answer: Answer, ability: Ability, checked_bound: bo
     verdict: Verdict | str
     if not finished(answer) or ability == "heuristic":
         value = conditions.objective(start) + program.offset
-        valid = claim is not None and program.faithful and value >= claim / program.scales[-1]
+        # A convex model with no integers has no search to give a bound, so none is taken on trust.
+        searched = program.integer.any() or not lifted.exact
+        valid = claim is not None and searched and program.faithful and value >= claim / program.scales[-1]
         as_good = verdict_at(lifted, lifted.from_program(start)).as_good if lifted.exact else lambda _: False
         verdict = Verdict(start, breach, as_good, claim if valid else None)
     elif lifted.exact:
@@ -88,7 +90,8 @@ def _with_multipliers(outcome: Outcome, problem: Problem, verdict: Verdict, answ
     duals = {
         (constraint.local_name if constraint.parent_block() is block else constraint.name): value * unit + 0.0
         for constraint, value in verdict.duals.items()
-        if not (constraint.parent_block() is block and constraint.local_name.startswith("define_"))
+        if constraint.model() is problem.model
+        and not (constraint.parent_block() is block and constraint.local_name.startswith("define_"))
     }
     reduced, variables = verdict.reduced_costs, getattr(block, "increment", getattr(block, "weight", None))
     if reduced is not None and variables is not None:

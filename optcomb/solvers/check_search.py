@@ -43,6 +43,12 @@ def check_search(
     bound, proof, doubt = answer.bound, None, answer.message
     if finished(answer) and ability != "heuristic" and (weights is not None or breach < SAME_ANSWER):
         weights, bound, proof, doubt = _challenged(problem, weighting, answer, weights, checked_bound)
+    elif bound is not None and weights is not None and not checked_bound:
+        rival = (
+            search_again(weighting, weights).weights if can_search(weighting) else best_neighbour(weighting, weights)
+        )
+        value = weighting.objective(weights if rival is None else rival)
+        bound = bound if bound <= value + weighting.tolerance(value, TRUSTED) else None
     if proof and weights is None:
         return Outcome("infeasible", "No weights meet all the constraints.")
     if weights is None:

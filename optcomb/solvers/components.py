@@ -1,7 +1,9 @@
 """What a Pyomo model may hold, and what its fixed variables already decide."""
 
 import math
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
@@ -27,6 +29,33 @@ _UNDERSTOOD = (
     pyo.BuildAction,
     pyo.BuildCheck,
 )
+
+
+@contextmanager
+def evaluating(component: Any) -> Iterator[None]:
+    """Turn a failure to work out part of a model into an error that names it."""
+    try:
+        yield
+    except InputError:
+        raise
+    except RecursionError:
+        raise InputError(f"'{component.name}' is nested too deeply. Give its steps variables of their own.") from None
+    except (ArithmeticError, AttributeError, TypeError, ValueError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(
+            f"'{component.name}' cannot be evaluated ({cause}). Check its parameters, bounds and fixed variables."
+        ) from None
+
+
+@contextmanager
+def deep_expressions() -> Iterator[None]:
+    """Pyomo walks expressions by recursion, and a stock carried over a year of days is nested that deep."""
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(before, 10_000))
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(before)
 
 
 def require_understood(model: Any) -> None:
@@ -62,7 +91,7 @@ def _sizes(node: Any) -> tuple[float, float]:
     if node.is_variable_type():
         size = abs(node.value) if node.fixed else 0.0
         return size, size * (1.0 if node.is_integer() else HOLDS / ROUNDING)
-    plain, weighted = zip(*map(_sizes, node.args), strict=True)
+    plain, weighted = zip(*[_sizes(argument) for argument in node.args], strict=True)
     if node.is_named_expression_type() or isinstance(node, nodes.SumExpression | nodes.NegationExpression):
         return sum(plain), sum(weighted)
     if isinstance(node, nodes.ProductExpression):

@@ -102,7 +102,10 @@ class Continuous:
         while not clock.expired():
             vertex = self._solve(node, margins)
             if vertex.status == "optimal":
-                return vertex
+                # A breach that is tiny beside its row may still spare a large penalty.
+                leans = self.model.breach(np.clip(vertex.point, node.lower, node.upper)) > _EXACT
+                exact = self.tangents.magnified() if leans and np.isscalar(margins) else vertex
+                return exact if exact.status == "optimal" else vertex
             if vertex.status == "unbounded" and np.isinf(self._box):
                 self._box = 16.0
                 continue

@@ -81,7 +81,9 @@ def settle_on_model(
 
 def _with_slacks(problem: Problem) -> pyo.ConcreteModel:
     program, model = problem.program, problem.model.clone()
-    rows = [model.find_component(pyo.ComponentUID(constraint)) for constraint in program.constraints]
+    rows = [
+        model.find_component(pyo.ComponentUID(constraint)) for constraint in program.constraints[: program.own_rows]
+    ]
     model.find_component(pyo.ComponentUID(program.objective)).deactivate()
     model.optcomb_elastic = own = pyo.Block()
     own.breach = pyo.Var(range(len(rows)), (-1, 1), domain=pyo.NonNegativeReals)

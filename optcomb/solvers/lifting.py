@@ -154,7 +154,7 @@ class _Builder:
     def _size(self, terms: dict[int, float], constant: float) -> float:
         """Its terms may nearly cancel, as an order and a forecast do."""
         largest = max([abs(constant), *(abs(value) * self.units[column] for column, value in terms.items())]) or 1.0
-        return max(abs(self._value(terms, constant)), 1e-3 * largest) if self._has_point else largest
+        return max(abs(self._value(terms, constant)), 1e-6 * largest) if self._has_point else largest
 
     def _at_least(self, parts: list[tuple[dict[int, float], float]], unit: float) -> int:
         """A column equal to the one part, or no less than each of several."""

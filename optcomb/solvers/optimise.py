@@ -3,8 +3,10 @@
 import sys
 import threading
 import time
+from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from numbers import Real
 
 from pyomo.common.tee import capture_output
 
@@ -99,7 +101,7 @@ def ask(solver: Solver, problem: Problem, settings: SolverSettings) -> Answer:
     # Logs go to standard error, so that standard output can hold JSON alone.
     with LOCK, capture_output(sys.stderr, capture_fd=True) if settings.verbose else nullcontext():
         try:
-            return solver.solve(problem, settings)
+            return _well_formed(solver.solve(problem, settings))
         except clock.OutOfTimeError:
             return Answer("limit", message=OUT_OF_TIME)
         except Exception as error:
@@ -107,6 +109,16 @@ def ask(solver: Solver, problem: Problem, settings: SolverSettings) -> Answer:
             if isinstance(error, InputError) or not solver.reads_model:
                 raise
             return Answer("error", message=f"{type(error).__name__}: {error}".strip())
+
+
+def _well_formed(answer: Answer) -> Answer:
+    if (
+        isinstance(answer, Answer)
+        and isinstance(answer.bound, Real | None)
+        and isinstance(answer.duals, Mapping | None)
+    ):
+        return answer
+    return Answer("error", message="it must return an Answer, with a number as its bound and a mapping as its duals")
 
 
 def _attempt(solver: Solver, problem: Problem, settings: SolverSettings) -> Outcome:
@@ -142,7 +154,7 @@ def _best_of(tried: list[tuple[Solver, Outcome]], problem: Problem) -> Outcome:
     with_point = [pair for pair in tried if pair[1].objective is not None]
     sense = -1.0 if with_point and problem.structure is None and problem.program.scales[-1] < 0 else 1.0
     solver, best = tried[-1]
-    if with_point and best.status != "optimal" and not best.final:
+    if with_point and best.status != "optimal" and not (best.final and best.status == "failed"):
         solver, best = min(with_point, key=lambda pair: sense * (pair[1].objective or 0.0))
     if best.status == "feasible":
         bounds = [sense * o.bound for _, o in tried if o.bound is not None]

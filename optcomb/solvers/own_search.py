@@ -1,11 +1,14 @@
 """The check's own branch and bound, as a solver that `auto` has for a convex model that was edited."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
 from optcomb import clock
+from optcomb.solvers.continuous import Continuous, Node
+from optcomb.solvers.lifting import lift
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.proof import OUT_OF_TIME
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
@@ -28,6 +31,10 @@ class OwnSearch(Solver):
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         lifted = problem.lifted
         with clock.limit(settings.time_limit):
+            if lifted.model.integer.any():  # The optimum without them shows the scale to search in.
+                relaxed = replace(lifted.model, integer=np.zeros_like(lifted.model.integer))
+                root = Continuous(relaxed).settle(Node(relaxed.lower, relaxed.upper))
+                lifted = lifted if root.point is None else lift(problem.program, lifted.to_program(root.point))
             lifted, tree = search_in_scale(lifted, Tree(lifted.model))
             done = not clock.expired()
         if tree.best.point is None:

@@ -14,9 +14,10 @@ from optcomb.checking.ranges import Propagator
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.clock import in_time
 from optcomb.errors import InputError
-from optcomb.solvers.components import broken_by_fixing, constant_size, require_understood
+from optcomb.solvers.as_written import Factors
+from optcomb.solvers.components import broken_by_fixing, constant_size, evaluating, require_understood
 from optcomb.solvers.protocol import ProblemClass
-from optcomb.solvers.scaling import column_units, objective_scale, row_scales
+from optcomb.solvers.scaling import balanced_units, column_units, objective_scale, row_scales
 
 _DROPPED, _UNRESOLVED, _CLIPPED = 1e-9, 1e-7, 1e12
 """Solvers drop smaller entries, take smaller costs for zero, and cannot work with larger numbers."""
@@ -78,12 +79,20 @@ class Program:
         self.variables: list[Any] = []
         self._columns: dict[int, int] = {}
         self._forms: list[Any] = []
+        self._factors = Factors()
         for constraint in in_time(model.component_data_objects(pyo.Constraint, active=True)):
-            form = generate_standard_repn(constraint.body, compute_values=not reusable)
+            with evaluating(constraint):
+                form = self._form(constraint, constraint.body, reusable)
+                _limits([(constraint.lb, constraint.ub)])
             (self.constants if form.is_constant() else self.constraints).append(constraint)
             if not form.is_constant():
                 self._forms.append(form)
-        self._forms.append(generate_standard_repn(self.objective.expr, compute_values=not reusable))
+        with evaluating(self.objective):
+            goal = self._form(self.objective, self.objective.expr, reusable)
+        self.own_rows = len(self.constraints)
+        """The model's constraints come first, then the rows that define named factors."""
+        self.constraints += self._factors.model.define_factor.values()
+        self._forms += [*(generate_standard_repn(row.body) for row in self.constraints[self.own_rows :]), goal]
         columns = [self.column(v) for form in in_time(self._forms) for v in form.linear_vars]
         self._indices = np.array(columns, dtype=np.int32)
         self._starts = np.cumsum([0, *(len(form.linear_vars) for form in self._forms)], dtype=np.int32)
@@ -99,7 +108,8 @@ class Program:
             row: [self.column(v) for v in self._forms[row].nonlinear_vars] for row in self.nonlinear
         }
         self.integer = np.array([variable.is_integer() for variable in self.variables], dtype=bool)
-        lower, upper = _limits(variable.bounds for variable in in_time(self.variables))
+        with evaluating(model):
+            lower, upper = _limits(variable.bounds for variable in in_time(self.variables))
         self._bounds = (
             np.where(self.integer, np.ceil(lower - 1e-9), lower),
             np.where(self.integer, np.floor(upper + 1e-9), upper),
@@ -116,6 +126,13 @@ class Program:
             self.row_constants[:-1][cancels] = limit[cancels]
         self._choose_units()
         self._scale()
+
+    def _form(self, component: Any, body: Any, reusable: bool) -> Any:
+        form = generate_standard_repn(body, compute_values=not reusable)
+        if form.quadratic_vars and not component.local_name.startswith("define_"):
+            named = self._factors.named_in(body)
+            return form if named is body else generate_standard_repn(named)
+        return form
 
     def column(self, variable: Any) -> int:
         if id(variable) not in self._columns:
@@ -163,9 +180,20 @@ class Program:
             limits = np.append(limits, np.abs(self.unscaled[[last]].toarray()[0, used]))
             equations = np.append(equations, np.zeros(len(used), dtype=bool))
         self.units = column_units(matrix, limits, equations, ranges, declared, self.integer)
+        if last in self._pairs and self.has_named_factors:
+            self._shrink_squared_factors()
         self.lower, self.upper = (bound / self.units for bound in self._bounds)
         self.ranges = ranges[0] / self.units, ranges[1] / self.units
         """What the linear rows leave of the bounds."""
+
+    def _shrink_squared_factors(self) -> None:
+        """A distance that is squared in the objective ends up far smaller than the quantities that it separates."""
+        (first, second), squares = self._pairs[self.objective_row], np.abs(self._quadratic[self.objective_row])
+        linear = np.abs(self.unscaled[[self.objective_row]].toarray()[0]) * self.units
+        loss = max(linear[self.in_loss].max(initial=0.0), squares[self.in_loss[first]].max(initial=0.0))
+        named = (first == second) & np.isin(first, self.columns_of(self._factors.model.factor.values()))
+        columns = first[named]
+        self.units[columns] = balanced_units(self.units[columns], squares[named], loss)
 
     def _scale(self) -> None:
         last = self.objective_row
@@ -211,6 +239,10 @@ class Program:
         )
 
     @property
+    def has_named_factors(self) -> bool:
+        return len(self.constraints) > self.own_rows
+
+    @property
     def objective_row(self) -> int:
         return len(self.constraints)
 
@@ -247,6 +279,7 @@ class Program:
 
     def read(self) -> Floats:
         """The variables' current values, as columns; NaN where there is none."""
+        self._factors.follow()
         return np.asarray(np.array([variable.value for variable in self.variables], dtype=float) / self.units)
 
     def write(self, point: Any) -> None:
@@ -269,7 +302,8 @@ class Program:
 
     @cached_property
     def _contradiction(self) -> str | None:
-        return broken_by_fixing(self.model, self.constants)
+        with evaluating(self.model):
+            return broken_by_fixing(self.model, self.constants)
 
     def contradiction(self) -> str | None:
         """The name of a constraint or variable that no solver is needed to rule out."""

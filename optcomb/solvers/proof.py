@@ -25,4 +25,4 @@ def finished(answer: Answer) -> bool:
 def unproved(answer: Answer, ability: Ability, doubt: str) -> str:
     if answer.termination == "local" and ability == "local":
         return "it found a local optimum only"
-    return doubt if finished(answer) else answer.message
+    return doubt if finished(answer) else answer.message or "it stopped early"

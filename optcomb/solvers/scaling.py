@@ -78,6 +78,11 @@ def _sizes_by_rows(rows: Any, columns: Any, sizes: Floats, limits: Floats, units
     return low, np.where(np.isfinite(high), high, 0.0)
 
 
+def balanced_units(units: Floats, coefficients: Floats, size: float) -> Floats:
+    """Smaller units for squared variables, at which their terms are near `size`, if that is known."""
+    return power_of_two(np.clip(np.sqrt(size / coefficients), 1e-6 * units, units)) if size else units
+
+
 def row_scales(rows: Any, terms: Floats, fallback: Floats) -> Floats:
     """The factor nearest 1 that leaves a row's terms around 1. A row with none takes its `fallback`, if not zero."""
     least, most = _extremes(rows[terms > 0], terms[terms > 0], len(fallback))

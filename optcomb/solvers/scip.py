@@ -1,9 +1,11 @@
 """SCIP, in process through PySCIPOpt."""
 
+import ctypes
 import math
 import operator
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -55,6 +57,22 @@ def _new_scip(options: Mapping[str, Any], verbose: bool = False) -> Any:
     return engine
 
 
+@contextmanager
+def _errors_printed(wanted: bool) -> Iterator[None]:
+    """SCIP prints its errors past hideOutput, even those that it recovers from. PySCIPOpt has no switch for them."""
+    import pyscipopt.scip
+
+    library = ctypes.CDLL(pyscipopt.scip.__file__)
+    silenced = not wanted and hasattr(library, "SCIPmessageSetErrorPrinting")
+    if silenced:
+        library.SCIPmessageSetErrorPrinting(None, None)
+    try:
+        yield
+    finally:
+        if silenced:
+            library.SCIPmessageSetErrorPrintingDefault()
+
+
 class Scip(Solver):
     name = "scip"
     abilities = dict.fromkeys(("LP", "QP", "NLP", "MILP", "MIQP", "MINLP"), "global")
@@ -80,17 +98,20 @@ class Scip(Solver):
                 "nlpi/ipopt/optfile": str(Path(__file__).with_name("scip_ipopt.opt")),
                 # On an unbounded model it would go on finding better points until its time is up.
                 "limits/primal": -_ENDLESS,
-                "limits/gap": max(settings.gap, 1e-7),
+                "limits/gap": max(settings.gap, 3e-7),
                 "limits/absgap": 1e-8,
                 # Any tighter, and its LP solver struggles and prints warnings past hideOutput.
                 "numerics/feastol": 1e-7,
                 "constraints/nonlinear/tightenlpfeastol": False,
+                # Presolve would put the named factors back, and multiply them out.
+                **dict.fromkeys(("presolving/donotaggr", "presolving/donotmultaggr"), program.has_named_factors),
                 "randomization/randomseedshift": settings.seed,
                 **settings.options,
             }
         )
         try:
-            engine.optimizeNogil()
+            with _errors_printed(settings.verbose):
+                engine.optimizeNogil()
         except Exception as error:  # PySCIPOpt raises a bare Exception for numerical trouble.
             return Answer("error", message=str(error))
         status = engine.getStatus()
@@ -121,10 +142,14 @@ def _finite(value: float) -> float | None:
 
 
 def _add_variables(engine: Any, lower: Floats, upper: Floats, integer: Mask) -> list[Any]:
-    columns = in_time(zip(lower.tolist(), upper.tolist(), integer, strict=True))
-    return [
-        engine.addVar(lb=_finite(low), ub=_finite(high), vtype="I" if whole else "C") for low, high, whole in columns
-    ]
+    """SCIP's tolerances are relative, so a narrow range far from zero is measured from its own start."""
+    with np.errstate(invalid="ignore"):
+        starts = np.where(np.abs(lower) > 100 * np.maximum(upper - lower, 1e-6), lower, 0.0)
+    variables = []
+    for low, high, start, whole in in_time(zip(lower.tolist(), upper.tolist(), starts.tolist(), integer, strict=True)):
+        variable = engine.addVar(lb=_finite(low - start), ub=_finite(high - start), vtype="I" if whole else "C")
+        variables.append(variable + start if start else variable)
+    return variables
 
 
 def _linear(matrix: Any, row: int, variables: list[Any]) -> Any:

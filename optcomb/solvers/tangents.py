@@ -14,6 +14,7 @@ from optcomb.solvers.engine import load_linear, new_highs, run
 _STATUS = highspy.HighsModelStatus
 _SHARPNESS = 256.0
 """Tangents are multiplied by this, so that they hold more closely than HiGHS' tolerance."""
+_ZOOM = 2.0**14
 _OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "small_matrix_value": 1e-12}
 
 
@@ -84,6 +85,24 @@ class Tangents:
         if not (status == _STATUS.kOptimal or near) or not (solution.value_valid and solution.dual_valid):
             return Vertex("failed", nothing, nothing)
         self._latest = np.array(solution.col_value)
+        return Vertex("optimal", self._latest[: self._columns], np.array(solution.row_dual[: self._rows]))
+
+    def magnified(self) -> Vertex:
+        """Solve again about the last vertex, enlarged so that a breach below HiGHS' tolerance becomes one above it."""
+        program, centre, engine = self._engine.getLp(), self._latest, new_highs(_OPTIONS)
+        parts = (program.a_matrix_.value_, program.a_matrix_.index_, program.a_matrix_.start_)
+        by_columns = program.a_matrix_.format_ == highspy.MatrixFormat.kColwise
+        matrix = (sparse.csc_array if by_columns else sparse.csr_array)(parts, (program.num_row_, program.num_col_))
+        values = matrix @ centre
+        low, high = ((np.array(side) - centre) * _ZOOM for side in (program.col_lower_, program.col_upper_))
+        floor, ceiling = ((np.array(side) - values) * _ZOOM for side in (program.row_lower_, program.row_upper_))
+        load_linear(engine, np.array(program.col_cost_), (low, high), matrix.tocsr(), (floor, ceiling))
+        engine.setBasis(self._engine.getBasis())
+        run(engine, clock.left())
+        solution = engine.getSolution()
+        if engine.getModelStatus() != _STATUS.kOptimal:
+            return Vertex("failed", np.zeros(0), np.zeros(0))
+        self._latest = centre + np.array(solution.col_value) / _ZOOM
         return Vertex("optimal", self._latest[: self._columns], np.array(solution.row_dual[: self._rows]))
 
     def least_breach_duals(self) -> Floats:

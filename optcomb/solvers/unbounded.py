@@ -8,7 +8,7 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.checking.certificate import Lagrangian
-from optcomb.checking.tolerances import HOLDS, TRUSTED
+from optcomb.checking.tolerances import HOLDS, ROUNDING, TRUSTED
 from optcomb.errors import listed
 from optcomb.solvers.check_infeasible import INFEASIBLE, has_solution
 from optcomb.solvers.conditions import Conditions
@@ -57,7 +57,7 @@ def settled_without_solver(lifted: Lifted) -> Outcome | None:
         integer=np.zeros(len(down), dtype=bool),
     )
     ray = Continuous(rays).settle(Node(down, up), cutoff=-HOLDS)
-    if ray.point is None or ray.breach > 1e-12 or ray.value > -HOLDS * max(np.abs(rays.cost * ray.point).sum(), 1.0):
+    if ray.point is None or ray.breach > ROUNDING or ray.value > -HOLDS * max(np.abs(rays.cost * ray.point).sum(), 1.0):
         return None
     feasible = has_solution(lifted)
     return None if feasible is None else _unbounded(lifted.program, ray.point) if feasible else INFEASIBLE

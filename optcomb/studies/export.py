@@ -13,6 +13,7 @@ from optcomb.errors import InputError
 from optcomb.models.origin import follow_edits, has_own_objective
 from optcomb.models.spec import Spec
 from optcomb.saving import require_writable, write_text
+from optcomb.solvers.components import deep_expressions
 from optcomb.solvers.optimise import LOCK
 from optcomb.solvers.program import Program
 from optcomb.studies.export_rows import rows_of
@@ -33,7 +34,7 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
         raise InputError(f"Cannot export to '{target.name}'. End the name in .lp, .mps or .nl.")
     if isinstance(spec, Spec) and not hasattr(spec, "build"):
         raise InputError(f"{spec.method} is a formula, not an optimisation model, so there is nothing to export.")
-    with LOCK:
+    with LOCK, deep_expressions():
         model = spec if hasattr(spec, "component_objects") else spec.build(table)
         follow_edits(model)
         program = Program(model)

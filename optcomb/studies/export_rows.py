@@ -13,6 +13,8 @@ from optcomb.studies.export_names import CONSTANT, labels, spelled
 
 _NEGLIGIBLE = 1e-9
 """HiGHS and SCIP drop smaller coefficients from a row. CPLEX and GLPK keep them, and can then miss the optimum."""
+_ENDLESS = 1e20
+"""Most readers take such a bound for none, and GLPK loses its precision on it."""
 _SMALLEST = 1e-290
 """Readers refuse or misread numbers near the end of floating point's range."""
 _FAINT = 1e-6
@@ -109,8 +111,8 @@ def _variables_in(form: Any) -> list[Any]:
 
 
 def _column(name: str, variable: Any) -> Column:
-    lower = -math.inf if variable.lb is None else float(variable.lb)
-    upper = math.inf if variable.ub is None else float(variable.ub)
+    lower = -math.inf if variable.lb is None or variable.lb <= -_ENDLESS else float(variable.lb)
+    upper = math.inf if variable.ub is None or variable.ub >= _ENDLESS else float(variable.ub)
     if variable.is_integer():  # GLPK refuses an integer whose bound is not one.
         lower = math.ceil(lower - 1e-9) if math.isfinite(lower) else lower
         upper = math.floor(upper + 1e-9) if math.isfinite(upper) else upper

@@ -56,7 +56,9 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
     problem = spec.problem(fitted.sample)
     found = trace(spec, problem, settings_from(solver), progress)
     outcomes = found.outcomes or [
-        Outcome("infeasible", RULES_CONFLICT) if found.exact else Outcome("failed", "No point was found in time.")
+        Outcome("infeasible", RULES_CONFLICT)
+        if found.exact
+        else Outcome("failed", "No point was found. Try another solver, or a longer time_limit.")
     ]
     results: list[Result] = []
     for outcome in outcomes:

@@ -11,6 +11,7 @@ from optcomb.models.origin import find_block, follow_edits, has_own_objective, i
 from optcomb.models.spec import Combination, Spec
 from optcomb.models.wma import WMA
 from optcomb.results import Result
+from optcomb.solvers.components import deep_expressions, evaluating
 from optcomb.solvers.optimise import LOCK
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
@@ -93,13 +94,14 @@ def solve_spec(
 
 
 def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test: Table | None) -> Result:
-    with LOCK:
+    with LOCK, deep_expressions():
         block = find_block(model)
         spec, own_table = block.origin.spec, block.origin.table
         if table is not None and getattr(table, "digest", None) != own_table.digest:
             raise InputError("The model was built from another table. Call solve(model), or build it again.")
-        follow_edits(block.model())
-        state = {"edited": is_edited(block), "own_objective": has_own_objective(block)}
+        with evaluating(block.model()):
+            follow_edits(block.model())
+            state = {"edited": is_edited(block), "own_objective": has_own_objective(block)}
         if isinstance(spec, WMA):
             return fit_wma(spec, own_table, settings, make_block=lambda: block, **state)
         if isinstance(spec, HoltWinters):

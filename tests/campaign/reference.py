@@ -117,8 +117,12 @@ def _by_ellipsoids(truth, spent, batch, covered, lower, upper):
     matrix, limits = _limits(truth, covered, lower, upper)
     centre, axes = (np.array(part) for part in zip(*map(_start, [truth] * len(lower), lower, upper), strict=True))
     size, best = np.maximum(axes.any(axis=1).sum(axis=1), 2.0), np.inf
+    # Room for sets with no interior, but too little for a wild forecast to use.
+    wildness = abs(truth.errors).max(axis=0) / (abs(truth.errors).max(axis=0).min() or np.inf)
+    slack = np.full(len(matrix), 1e-14)
+    slack[: 2 * len(wildness)] /= np.tile(np.maximum(wildness, 1.0), 2)
     for _ in range(4000):
-        excess = centre @ matrix.T - limits - 1e-14
+        excess = centre @ matrix.T - limits - slack
         worst, depth = excess.argmax(axis=1), excess.max(axis=1)
         loss, gradient = truth.losses(centre)
         value, slope = truth.values(centre, loss, gradient)
