@@ -168,15 +168,21 @@ class Continuous:
             if len(model.heads) and "tangents" in vars(self):
                 self.tangents.touch(found[0])
 
+    def _onto_near_bounds(self, node: Node, point: Floats) -> Floats:
+        """Rounding on a penalised variable would count in the objective."""
+        model, snapped = self.model, point
+        for limit in (node.lower, node.upper):
+            snapped = np.where(np.abs(point - limit) < 1e-13, limit, snapped)
+        if (snapped == point).all():
+            return point
+        snapped = model.completed(snapped)
+        no_worse = model.objective(snapped) <= model.objective(point) + model.tolerance(point, CLOSED)
+        return snapped if no_worse and model.breach(snapped) <= _EXACT else point
+
     def _examine(self, node: Node, ranges: tuple[Floats, Floats], point: Floats, duals: Floats, cutoff: float) -> None:
         model = self.model
         claimed, point = model.objective(point), np.clip(point, *ranges)
-        snapped = point
-        for limit in (node.lower, node.upper):  # Rounding on a penalised variable would count in the objective.
-            snapped = np.where(np.abs(point - limit) < 1e-13, limit, snapped)
-        if (snapped != point).any() and model.breach(model.completed(snapped)) <= _EXACT:
-            point = snapped
-        point = model.completed(point)
+        point = self._onto_near_bounds(node, model.completed(point))
         value, breach, slack = model.objective(point), model.breach(point), model.tolerance(point, CLOSED)
         # A point that leans on the tolerance looks better than it is, so an exact one goes first.
         if breach <= HOLDS and (breach > _EXACT, value - slack) <= (node.breach > _EXACT, node.value):
