@@ -27,7 +27,11 @@ def refit(problem: Weighting, bought: Mask, start: Floats | None = None) -> Floa
     if not can_sum_to_one(lower, upper):
         return None
     if problem.loss.convex:
-        return least_loss(problem, lower, upper).weights
+        return (
+            _least_squares(problem, lower, upper)
+            if problem.loss.squared
+            else least_absolute(problem, lower, upper).weights
+        )
     weights = tidy_weights(np.zeros(len(bought)) if start is None else start, lower, upper)
     if problem.loss.rule == "smape":
         weights = _descend_by_tangents(problem, weights, lower, upper)
@@ -38,14 +42,20 @@ def least_loss(problem: Weighting, lower: Floats, upper: Floats) -> Fitted:
     """For a convex loss: the best weights within bounds that can sum to one, with a checked bound on their loss."""
     if problem.loss.linear:
         return least_absolute(problem, lower, upper)
-    usable, weights = (lower != 0) | (upper != 0), np.zeros(len(lower))
+    usable, weights = (lower != 0) | (upper != 0), _least_squares(problem, lower, upper)
     matrix, limits = problem.design[0][:, usable], (lower[usable], upper[usable])
-    weights[usable] = without_rounding(bounded_weights(matrix, *limits), column_norms(matrix))
     power = 1.0 if problem.loss.rule == "mse" else 0.5
     value, bound = (
         problem.loss_scale * square**power for square in least_squares_bound(matrix, weights[usable], limits)
     )
     return Fitted(weights, 0.0, value, bound, np.zeros(0))
+
+
+def _least_squares(problem: Weighting, lower: Floats, upper: Floats) -> Floats:
+    usable, weights = (lower != 0) | (upper != 0), np.zeros(len(lower))
+    matrix = problem.design[0][:, usable]
+    weights[usable] = without_rounding(bounded_weights(matrix, lower[usable], upper[usable]), column_norms(matrix))
+    return weights
 
 
 def without_rounding(weights: Floats, sizes: Floats) -> Floats:
