@@ -9,6 +9,8 @@ import numpy as np
 
 from optcomb.arrays import Floats, Mask
 
+LARGEST_COST = 16.0
+"""About the size of the scaled objective's largest term, penalties aside."""
 _ROW_SPREAD = 1e4
 """How far a row's largest term may exceed its scale."""
 _OBJECTIVE_SPREAD = 1e7
@@ -101,4 +103,4 @@ def objective_scale(terms: Floats, ordinary: Mask | None = None) -> float:
         return 1.0
     start = max(int(np.searchsorted(terms, terms[-1] / _OBJECTIVE_SPREAD)) - 1, 0)
     tops = np.append(terms[start:-1][terms[start + 1 :] > 1e3 * terms[start:-1]], terms[-1])
-    return float(power_of_two(max(tops[0], terms[-1] / _OBJECTIVE_SPREAD) / 16))
+    return float(power_of_two(max(tops[0], terms[-1] / _OBJECTIVE_SPREAD) / LARGEST_COST))

@@ -15,6 +15,7 @@ from optcomb.checking.convex import Convex
 from optcomb.clock import in_time
 from optcomb.errors import SolverError
 from optcomb.solvers.program import Program
+from optcomb.solvers.scaling import LARGEST_COST
 
 _MANY = 200
 """SCIP takes the eigenvalues of each quadratic row as a dense matrix, and does not watch the time meanwhile."""
@@ -108,8 +109,8 @@ def load(engine: Any, program: Program) -> list[Any]:
     if last in program.squares or last in program.nonlinear:
         # SCIP's objective is linear, so a variable bounds the rest from above.
         rest = engine.addVar(lb=None)
-        engine.addCons(curved(last) <= rest)
-        objective += rest
+        engine.addCons(curved(last) / LARGEST_COST <= rest)  # Near 1, or its tolerance would be needlessly tight.
+        objective += LARGEST_COST * rest
     engine.setObjective(objective)
     return variables
 
