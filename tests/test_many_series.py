@@ -194,7 +194,7 @@ def test_the_fast_path_resumes_too(tmp_path, monkeypatch):
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT to a process group")
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c(tmp_path, jobs):
-    random_table(0, 24_000, 3).to_frame().assign(unique_id=np.arange(24_000) // 8).to_csv(
+    random_table(0, 120_000, 3).to_frame().assign(unique_id=np.arange(120_000) // 8).to_csv(
         tmp_path / "in.csv", index=False
     )
     command = [
