@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 from support import A, B, Y, noisy_table, plain_loss, table_of
 
 import optcomb as oc
+from optcomb.solvers import Answer, Solver, registry
 
 TWO = table_of(Y, a=A, b=B)
 TABLE = noisy_table(30, 4, 0)
@@ -153,6 +154,11 @@ def with_goal(goal, domain=pyo.Reals, rule=None):
         lambda: with_goal(lambda m: 1e-9 * m.p - m.sse),
         lambda: with_goal(lambda m: m.p - m.loss, pyo.Integers, lambda m: m.p <= 3 * m.q),
         lambda: with_goal(lambda m: pyo.log(m.p + 1) - m.sse, pyo.NonNegativeReals),
+        lambda: with_goal(lambda m: m.p - m.sse, rule=lambda m: m.p**2 <= m.q),
+        lambda: with_goal(lambda m: m.p - m.loss, pyo.NonNegativeReals, lambda m: m.p * m.q == 1),
+        lambda: with_goal(lambda m: 1e-6 * m.p - m.sse, rule=lambda m: 1e5 * (m.p - 300) ** 2 + m.sse <= m.q),
+        lambda: with_goal(lambda m: m.p - m.sse, pyo.NonNegativeReals, lambda m: m.p <= pyo.sqrt(m.q + 1)),
+        lambda: with_goal(lambda m: pyo.log(m.p + 1), pyo.NonNegativeReals, lambda m: m.p**3 == m.q),
     ],
 )
 def test_an_unbounded_model_says_so_without_a_fallback(model):
@@ -164,6 +170,47 @@ def test_an_unbounded_model_says_so_without_a_fallback(model):
 def test_a_far_optimum_is_not_unbounded():
     result = oc.solve(with_goal(lambda m: m.p - 1e-12 * m.p**2 - m.sse))
     assert (result.status, result.objective) == ("optimal", approx(2.5e11))
+
+
+@pytest.mark.parametrize("most", [4.0, 1e12, 1e24])
+def test_a_curve_that_ends_is_not_unbounded(most):
+    model = with_goal(lambda m: m.p, rule=lambda m: m.p**2 <= m.q)
+    model.ends = pyo.Constraint(expr=pyo.sqrt(model.q + 1e-9) <= most**0.5)
+    result = oc.solve(model, time_limit=2)
+    assert "is unbounded" not in (result.message or "")
+    assert result.status != "optimal" or result.objective == approx(most**0.5)
+
+
+@pytest.mark.parametrize("solver", ["auto", "highs", "scip"])
+@pytest.mark.parametrize("digits", [20, 30, 36, 40])
+@pytest.mark.parametrize("side", [1, -1])
+def test_nearly_parallel_rows_that_meet_far_out(solver, digits, side):
+    """They meet at p = 2^digits, where the objective is −side."""
+    model = with_goal(lambda m: -side * 2.0**-digits * m.p, pyo.NonNegativeReals, lambda m: side * (m.p - m.q - 1) >= 0)
+    model.second = pyo.Constraint(expr=side * (model.q - (1 - 2.0**-digits) * model.p) >= 0)
+    result = oc.solve(model, solver=solver, time_limit=5)
+    assert result.status != "infeasible" and "is unbounded" not in (result.message or "")
+    assert result.status != "optimal" or result.objective == approx(-side)
+    assert result.objective is None or result.objective <= -side + 1e-3
+
+
+def test_huge_weights_that_cancel_excuse_no_breach(monkeypatch):
+    model = relaxed(oc.ERLS().build(table_of(Y, a=A, b=B, twin=B)), 0.9, 1.1)
+    model.too_good = pyo.Constraint(expr=model.sse <= 1e-3)
+
+    class Runaway(Solver):
+        name, abilities = "runaway", {"NLP": "local"}
+
+        def version(self):
+            return "1"
+
+        def solve(self, problem, settings):
+            model.weight.set_values({"a": 1.0, "b": 2e15, "twin": -2e15})
+            model.residual.set_values(dict.fromkeys(model.residual, 0.0))
+            return Answer("limit", loaded=True)
+
+    monkeypatch.setitem(registry.registered(), "runaway", Runaway())
+    assert oc.solve(model, solver="runaway").status == "failed"
 
 
 def test_a_model_with_a_ray_but_no_point_is_infeasible():

@@ -7,10 +7,7 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.checking.tolerances import NOISE, REACH
-
-
-def _norms(matrix: Floats) -> Floats:
-    return np.asarray(np.sqrt(np.einsum("...km,...km->...m", matrix, matrix)))
+from optcomb.least_squares import column_norms
 
 
 def most_gain(slopes: Floats, sizes: Floats, weights: Floats, limits: tuple[Floats, Floats] | None) -> float:
@@ -37,7 +34,7 @@ def squares_bound(
     matrix: Floats, residual: Floats, dual: Floats, weights: Floats, limits: tuple[Floats, Floats] | None
 ) -> float:
     """On ‖Aw − b‖², which is at least 2θ'(Aw − b) − ‖θ‖². `residual` is Aw − b at `weights`."""
-    gain = most_gain(dual @ matrix, _norms(matrix) * np.linalg.norm(dual), weights, limits)
+    gain = most_gain(dual @ matrix, column_norms(matrix) * np.linalg.norm(dual), weights, limits)
     return max(float(2 * dual @ residual - dual @ dual - 2 * gain), 0.0)
 
 
@@ -47,7 +44,7 @@ def stacked_squares_bound(matrices: Floats, weights: Floats, free: bool) -> tupl
     slopes, value = np.einsum("nk,nkm->nm", residuals, matrices), np.einsum("nk,nk->n", residuals, residuals)
     if not free:
         return value, np.clip(2 * slopes.min(axis=1) - value, 0.0, value)
-    flat = np.abs(slopes - value[:, None]) <= NOISE * _norms(matrices) * np.sqrt(value)[:, None]
+    flat = np.abs(slopes - value[:, None]) <= NOISE * column_norms(matrices) * np.sqrt(value)[:, None]
     return value, np.where(flat.all(axis=1), value, 0.0)
 
 

@@ -12,6 +12,11 @@ from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.unbounded import FAR, runs_away
 
+_TOO_FAR = (
+    "The solver's values are too large to check against the constraints, so the model may be unbounded. "
+    "Add a bound or a constraint."
+)
+
 
 def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool = False) -> Outcome:
     """`checked_bound` is for our own search, whose bound is a certificate already."""
@@ -33,7 +38,7 @@ def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: boo
     if weighting is None:
         outcome = check_model(problem, answer, ability, checked_bound)
         if outcome.status == "feasible" and np.abs(point).max(initial=0.0) > FAR**2:
-            return replace(outcome, message="its values are so large that the model may be unbounded", final=True)
+            return Outcome("failed", _TOO_FAR, final=True)
         return outcome
     if weighting.purchase or not weighting.loss.convex:
         return check_search(problem, weighting, answer, ability, checked_bound)

@@ -10,6 +10,7 @@ from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.models.weighting import Weighting, can_sum_to_one
 from optcomb.records import Check
 from optcomb.solvers.challenge import best_neighbour, can_search, search_again
+from optcomb.solvers.check_infeasible import INFEASIBLE
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.proof import (
     BY_BOUND,
@@ -50,7 +51,7 @@ def check_search(
         value = weighting.objective(weights if rival is None else rival)
         bound = bound if bound <= value + weighting.tolerance(value, TRUSTED) else None
     if proof and weights is None:
-        return Outcome("infeasible", "No weights meet all the constraints.")
+        return INFEASIBLE
     if weights is None:
         too_dear = purchase is not None and purchase.input_cost(chosen) > weighting.affordable(0.0)
         return Outcome(
@@ -98,40 +99,53 @@ def _challenged(
 ) -> tuple[Floats | None, float | None, str | None, str]:
     """The best weights, the bound, the kind of proof and otherwise the doubt. A proof with no weights: infeasible."""
     claim, purchase = answer.bound, weighting.purchase
-    own = np.inf if weights is None else weighting.objective(weights)
-    if answer.loaded and claim is not None:
-        # Its bound is judged beside its own objective, as that is the claim that it makes.
-        stated = float(pyo.value(problem.program.objective)) * problem.unit
-        claims_proof = abs(stated - claim) <= weighting.tolerance(stated, SAME_ANSWER)
-    else:
-        claims_proof = claim is not None and abs(own - claim) <= weighting.tolerance(own, SAME_ANSWER) < np.inf
     faithful = not answer.loaded or problem.program.faithful
     exact_kind = BY_CONDITIONS if purchase and (purchase.must_use | purchase.never_use).all() else BY_SEARCH
-
-    def meets(weights: Floats | None, bound: float | None, relative: float) -> bool:
-        if weights is None or bound is None:
-            return bound == np.inf
-        value = weighting.objective(weights)
-        return abs(value - bound) <= weighting.tolerance(value, relative)
-
     if can_search(weighting) and not checked_bound:
-        for exhaustive in (False, True):
-            found = search_again(weighting, weights, exhaustive)
-            if meets(found.weights, found.bound, PROVED):
-                if claims_proof or meets(weights, found.bound, SAME_ANSWER):
-                    return found.weights, found.bound, exact_kind, ""
-                claim = None if claim is None or claim > (found.bound or 0.0) else claim
-                break
-            weights = found.weights if found.weights is None else best_neighbour(weighting, found.weights)
-            if not claims_proof or found.bound is not None or (faithful and meets(weights, claim, TRUSTED)):
-                break
+        claims_proof = _claims_proof(problem, weighting, answer, weights)
+        weights, claim, proved = _searched_again(weighting, weights, claim, claims_proof, faithful)
+        if proved:
+            return weights, claim, exact_kind, ""
     if weights is not None and claim is not None:
         weights = best_neighbour(weighting, weights)
     if clock.expired():
         return weights, claim if faithful else None, None, OUT_OF_TIME
     if not faithful:
         return weights, None, None, UNFAITHFUL
-    if weights is not None and meets(weights, claim, PROVED if checked_bound else TRUSTED):
+    if weights is not None and _meets(weighting, weights, claim, PROVED if checked_bound else TRUSTED):
         return weights, claim, exact_kind if checked_bound else BY_BOUND, ""
     beaten = weights is not None and claim is not None and weighting.objective(weights) < claim
     return weights, claim, None, REFUTED if beaten else NO_PROOF
+
+
+def _claims_proof(problem: Problem, weighting: Weighting, answer: Answer, weights: Floats | None) -> bool:
+    """A solver's bound is judged beside its own objective, as that is the claim that it makes."""
+    if answer.bound is None:
+        return False
+    if not answer.loaded:
+        return weights is not None and _meets(weighting, weights, answer.bound, SAME_ANSWER)
+    stated = float(pyo.value(problem.program.objective)) * problem.unit
+    return abs(stated - answer.bound) <= weighting.tolerance(stated, SAME_ANSWER)
+
+
+def _searched_again(
+    weighting: Weighting, weights: Floats | None, claim: float | None, claims_proof: bool, faithful: bool
+) -> tuple[Floats | None, float | None, bool]:
+    """By a short search of our own, then a full one if the claim is in doubt. Also whether the bound is now ours."""
+    for exhaustive in (False, True):
+        found = search_again(weighting, weights, exhaustive)
+        if _meets(weighting, found.weights, found.bound, PROVED):
+            if claims_proof or _meets(weighting, weights, found.bound, SAME_ANSWER):
+                return found.weights, found.bound, True
+            return weights, None if claim is None or claim > (found.bound or 0.0) else claim, False
+        weights = found.weights if found.weights is None else best_neighbour(weighting, found.weights)
+        if not claims_proof or found.bound is not None or (faithful and _meets(weighting, weights, claim, TRUSTED)):
+            break
+    return weights, claim, False
+
+
+def _meets(weighting: Weighting, weights: Floats | None, bound: float | None, relative: float) -> bool:
+    if weights is None or bound is None:
+        return bound == np.inf
+    value = weighting.objective(weights)
+    return abs(value - bound) <= weighting.tolerance(value, relative)

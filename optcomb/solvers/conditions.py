@@ -11,6 +11,7 @@ from optcomb.solvers.program import Program
 from optcomb.solvers.proof import SAME_ANSWER
 
 STATIONARY = 1e-7
+_LARGE_WEIGHT = 1e3
 
 
 class Conditions:
@@ -24,13 +25,22 @@ class Conditions:
     def objective(self, point: Floats) -> float:
         return float(self.derivatives.values(point)[-1])
 
+    def _room(self, point: Floats) -> tuple[Floats, Floats, Floats]:
+        """To each lower and each upper limit, and the size of the terms that it is judged against."""
+        values = np.concatenate([self.derivatives.values(point)[:-1], point])
+        # Huge weights that cancel excuse no breach, and their rounding counts as one.
+        counted = np.where(self.program.in_loss, np.minimum(np.abs(point), _LARGE_WEIGHT), np.abs(point))
+        sizes = np.concatenate([(self._sizes @ counted)[:-1], np.abs(point)])
+        lost = np.append(1e-16 * (self._sizes @ (np.abs(point) - counted))[:-1], np.zeros(len(point)))
+        with np.errstate(invalid="ignore"):
+            sizes = np.maximum(np.maximum(sizes, np.abs(values)), 1.0)
+            return values - self.lower - lost, self.upper - values - lost, sizes
+
     def slacks(self, point: Floats) -> tuple[Floats, Floats]:
         """The relative room to each lower and each upper limit; negative where it is breached."""
-        values = np.concatenate([self.derivatives.values(point)[:-1], point])
-        sizes = np.concatenate([(self._sizes @ np.abs(point))[:-1], np.abs(point)])
-        sizes = np.maximum(np.maximum(sizes, np.abs(values)), 1.0)
+        above, below, sizes = self._room(point)
         with np.errstate(invalid="ignore"):
-            return (values - self.lower) / sizes, (self.upper - values) / sizes
+            return above / sizes, below / sizes
 
     def infeasibility(self, point: Floats) -> float:
         worst = -np.concatenate(self.slacks(point)).min(initial=0.0)
@@ -38,9 +48,8 @@ class Conditions:
 
     def holds_far(self, trial: Floats, start: Floats) -> bool:
         """Far out, a relative breach hides a large one. So each may be only rounding, or what it was at the start."""
-        return bool(
-            (np.concatenate(self.slacks(trial)) >= np.minimum(np.concatenate(self.slacks(start)), 0) - 1e-14).all()
-        )
+        *room, sizes = self._room(trial)
+        return bool((np.array(room) >= np.minimum(self._room(start)[:2], 0) - 1e-14 * sizes).all())
 
     def reduced_costs(self, point: Floats, duals: Floats) -> tuple[Floats, Floats]:
         """The bounds' multipliers, and the size of the terms that make each."""

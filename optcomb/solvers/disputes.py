@@ -13,6 +13,7 @@ from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.proof import SAME_ANSWER
 from optcomb.solvers.protocol import Answer, Solver
 from optcomb.solvers.registry import registered, usable
+from optcomb.solvers.tree import search_for_any_point
 
 _MOST_CUTS, _CUT = 50, "optcomb_cut_"
 
@@ -65,7 +66,8 @@ def settle_on_model(
     problem: Problem, outcome: Outcome, solver: Solver, ask: Callable[[Solver, Problem, float], Answer]
 ) -> Outcome:
     """A second solver must agree. Where only one fits, it must bound the least breach of the rows away from zero."""
-    if not problem.program.faithful:
+    # Where our own search ends with no ray, the rows are too near to holding for any solver's tolerance to tell.
+    if not problem.program.faithful or (problem.lifted.exact and search_for_any_point(problem.lifted.model).done):
         return outcome
     for other in registered().values():
         if other is not solver and other.abilities.get(problem.problem_class) == "global" and usable(other, problem):

@@ -73,9 +73,12 @@ def _plain_verdict(problem: Problem) -> Outcome | None:
         if weighting.regression or can_sum_to_one(weighting.lower, weighting.upper):
             return None
         return Outcome("infeasible", "The weight bounds leave no weights that sum to one. Widen them.")
-    if broken := problem.program.contradiction():
-        return Outcome("infeasible", f"'{broken}' cannot hold, given its limits and what is fixed.")
-    return settled_without_solver(problem.lifted) if problem.edited else None
+    return _contradicted(problem) or (settled_without_solver(problem.lifted) if problem.edited else None)
+
+
+def _contradicted(problem: Problem) -> Outcome | None:
+    broken = problem.program.contradiction()
+    return Outcome("infeasible", f"'{broken}' cannot hold, given its limits and what is fixed.") if broken else None
 
 
 def _share(solver: Solver, candidates: list[Solver], problem: Problem) -> float:
@@ -128,8 +131,8 @@ def _attempt(solver: Solver, problem: Problem, settings: SolverSettings) -> Outc
 
     ability: Ability = "global" if "global" in solver.abilities.values() else "heuristic"
     if solver.reads_model:
-        if problem.structure is not None and (broken := problem.program.contradiction()):
-            return Outcome("infeasible", f"'{broken}' cannot hold, given its limits and what is fixed.")
+        if problem.structure is not None and (contradicted := _contradicted(problem)):
+            return contradicted
         ability = solver.abilities.get(problem.problem_class, "local")
     nothing_free = solver.reads_model and not problem.program.variables
     answer = Answer("optimal", loaded=True) if nothing_free else ask_in_time(solver, problem, settings.gap)

@@ -250,7 +250,7 @@ class Program:
 
     def write(self, point: Any) -> None:
         for variable, value in zip(self.variables, (np.asarray(point, dtype=float) * self.units).tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
+            variable.set_value(None if value != value else value, skip_validation=True)
 
     def fill_unused(self) -> None:
         """Put within its bounds each free variable that no solver sees, as all its coefficients are zero."""

@@ -34,6 +34,10 @@ class Tree:
         return min([self._floor, *(node.bound for node in self._open)])
 
     @property
+    def done(self) -> bool:
+        return not self._open
+
+    @property
     def _cutoff(self) -> float:
         point = self.best.point
         return np.inf if point is None else self.best.value - self.model.tolerance(point, CLOSED)
@@ -66,7 +70,7 @@ class Tree:
     def search(self, most_nodes: float = np.inf, any_point: bool = False) -> bool:
         """Go on from where it stopped, and say whether it is done."""
         self._floor = min(self._floor, self._explore(self._open, most_nodes, any_point))
-        return not self._open
+        return self.done
 
     def try_neighbours(self, purchases: Sequence[Ints]) -> bool:
         """Add, drop or swap one of each group's binaries while that helps. False if time ran out."""

@@ -13,9 +13,11 @@ from optcomb.errors import listed
 from optcomb.solvers.check_infeasible import INFEASIBLE, has_solution
 from optcomb.solvers.conditions import Conditions
 from optcomb.solvers.continuous import Continuous, Node
+from optcomb.solvers.escape import escape_from, may_escape
 from optcomb.solvers.lifting import Lifted
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.program import Program
+from optcomb.solvers.tree import search_for_any_point
 
 FAR = 1e9
 """A variable this many times its likely size may have stopped only where a solver's infinity begins."""
@@ -30,14 +32,21 @@ def _unbounded(program: Program, direction: Floats) -> Outcome:
 
 
 def settled_without_solver(lifted: Lifted) -> Outcome | None:
-    """For a convex model that has a checked ray: unbounded if it has a point, infeasible if it has none."""
+    """Infeasible or unbounded, where that can be shown before a solver spends its time limit on it."""
     model, nothing = lifted.model, np.zeros(len(lifted.units))
     lower, upper = model.ranges(model.lower, model.upper)
     if (lower > upper).any():
         return INFEASIBLE
-    duals = np.zeros(len(model.row_lower))
-    if not lifted.exact or Lagrangian(model).bound(duals, nothing, lower, upper, -np.inf)[0] > -np.inf:
+    if not lifted.exact:
+        return _along_a_curve(lifted)
+    if Lagrangian(model).bound(np.zeros(len(model.row_lower)), nothing, lower, upper, -np.inf)[0] > -np.inf:
         return None
+    return _along_a_ray(lifted, lower, upper) or _along_a_curve(lifted)
+
+
+def _along_a_ray(lifted: Lifted, lower: Floats, upper: Floats) -> Outcome | None:
+    """For a convex model that has a checked ray: unbounded if it has a point, infeasible if it has none."""
+    model = lifted.model
     # The directions that every limit allows. A square outgrows any gain, so its root cannot move.
     down, up = -1.0 * np.isinf(lower), 1.0 * np.isinf(upper)
     up[[norm.column for norm in model.norms]] *= 1e6
@@ -49,7 +58,7 @@ def settled_without_solver(lifted: Lifted) -> Outcome | None:
     rays = replace(
         model,
         **dict(zip(("row_lower", "row_upper"), limits, strict=True)),  # type: ignore[arg-type]
-        constants=duals,
+        constants=np.zeros(len(model.row_lower)),
         cost=model.cost / gains[gains > 0].min(),
         offset=0.0,
         lower=down,
@@ -61,6 +70,18 @@ def settled_without_solver(lifted: Lifted) -> Outcome | None:
         return None
     feasible = has_solution(lifted)
     return None if feasible is None else _unbounded(lifted.program, ray.point) if feasible else INFEASIBLE
+
+
+def _along_a_curve(lifted: Lifted) -> Outcome | None:
+    program = lifted.program
+    if not may_escape(program) or (found := search_for_any_point(lifted.model).best.point) is None:
+        return None
+    before, start = program.read(), lifted.to_program(found)
+    # A product of variables is flat at zero, where a linear program likes to leave them.
+    nudged = np.where((start == 0) & ~program.in_loss & ~program.integer, 1.0, start)
+    direction = escape_from(program, np.clip(nudged, program.lower, program.upper))
+    program.write(before)
+    return None if direction is None else _unbounded(program, direction)
 
 
 def runs_away(program: Program, point: Floats) -> Outcome | None:
@@ -82,6 +103,8 @@ def runs_away(program: Program, point: Floats) -> Outcome | None:
                 gains = [conditions.objective(a) - conditions.objective(b) for a, b in pairwise(trials)]
                 if gains[0] > 0 and all(later >= 0.99 * earlier for earlier, later in pairwise(gains)):
                     return _unbounded(program, direction)
+        if may_escape(program) and (curve := escape_from(program, point)) is not None:
+            return _unbounded(program, curve)
     finally:
         program.write(point)
     return None
