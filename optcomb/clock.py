@@ -8,6 +8,8 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 Item = TypeVar("Item")
+OUT_OF_TIME = "time limit reached"
+
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
 from optcomb.errors import InputError
+from optcomb.options import ReadOptions
+from optcomb.reading.read import read_forecasts
 from optcomb.tables.calendars import Calendar
-from optcomb.tables.options import ReadOptions
-from optcomb.tables.reading import read_forecasts
 from optcomb.tables.table import Table
 
 

@@ -11,6 +11,7 @@ from pydantic import Field, PrivateAttr
 
 from optcomb.combining import ROW_RULES, Combiner, missing_warnings
 from optcomb.errors import InputError, OptcombWarning
+from optcomb.reading.timing import on_calendar_of
 from optcomb.records import (
     Check,
     Costs,
@@ -25,7 +26,6 @@ from optcomb.records import (
 from optcomb.saving import plain_data, to_json
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.table import Table
-from optcomb.tables.timing import on_calendar_of
 
 FORMAT_VERSION = 1
 Status = Literal["optimal", "feasible", "formula", "infeasible", "failed"]

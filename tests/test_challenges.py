@@ -11,10 +11,11 @@ from support import brute_force, noisy_table, priced, random_table
 
 import optcomb as oc
 from optcomb import clock
-from optcomb.solvers import Answer, Solver, check_convex, check_search, registry, scip
-from optcomb.solvers.challenge import Searched
+from optcomb.programs.program import Program
+from optcomb.proving import check_convex, check_search
+from optcomb.search.challenge import Searched
+from optcomb.solvers import Answer, Solver, registry, scip
 from optcomb.solvers.highs import Highs
-from optcomb.solvers.program import Program
 
 TABLE = random_table(2, 12, 5)
 

@@ -6,7 +6,7 @@ from pytest import approx
 from support import PRICES, A, B, Y, brute_force, plain_loss, priced, random_table, table_of
 
 import optcomb as oc
-from optcomb.solvers.program import Program
+from optcomb.programs.program import Program
 
 CASES = {
     "K1": ("rmse", {"linear": 660}, 954.173, 869.836, 0.73276),

@@ -14,9 +14,9 @@ import pytest
 from support import panel, random_table
 
 import optcomb as oc
+from optcomb.batch import parallel
+from optcomb.batch.chunks import Part
 from optcomb.report import display, spreadsheets
-from optcomb.studies import parallel
-from optcomb.studies.chunks import Part
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 COMMANDS = {
@@ -134,7 +134,7 @@ def test_a_signal_leaves_the_chunks_and_no_workers(run, monkeypatch, caplog, blo
 
 ORPHANING = """
 import time
-from optcomb.studies import parallel
+from optcomb.batch import parallel
 parallel._work = lambda task, seconds: time.sleep(seconds)
 for _ in parallel._run(None, iter([(0,), (600,), (600,)]), parallel.Execution(jobs=2)):
     print("running", flush=True)

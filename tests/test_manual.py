@@ -10,10 +10,10 @@ import pytest
 from support import ROOT
 
 from optcomb.models.catalogue import METHODS
+from optcomb.options import ReadOptions
 from optcomb.results import Result
 from optcomb.solvers import registry
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.options import ReadOptions
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED = {

@@ -12,7 +12,7 @@ from pytest import approx
 from support import monthly, panel, random_table
 
 import optcomb as oc
-from optcomb.studies.bulk import SolveEach
+from optcomb.batch.bulk import SolveEach
 
 PRICED = oc.Cost(default_price=1, error_cost={"quadratic": 20})
 SEARCH = oc.SolverSettings(name="deap", seed=5, options={"population": 8, "patience": 2})

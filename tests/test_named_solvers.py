@@ -16,13 +16,13 @@ from pytest import approx
 from support import ROOT, least_loss, priced, random_table
 
 import optcomb as oc
+from optcomb.programs.program import Program
+from optcomb.programs.scaled_model import scaled_model
 from optcomb.solvers import by_name, named_commands
 from optcomb.solvers.by_name import PyomoSolver
 from optcomb.solvers.problem import Problem
-from optcomb.solvers.program import Program
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import get_solver
-from optcomb.solvers.scaled_model import scaled_model
 
 FAMILIES = ["glpk", "cbc", "gurobi", "cplex"]
 MAE = oc.MinLoss(loss="mae")

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from support import PRICES, ROOT
 
 import optcomb as oc
-from optcomb.tables import delimited, limits
+from optcomb.reading import delimited
+from optcomb.tables import limits
 
 CLEAN = "date,A,B,actual\n2020-01-13,1234.5,-2.25,1000\n2020-02-13,1300,,1100.75\n2020-03-13,987.5,4,1200\n"
 POLISH = CLEAN.replace(",", ";").replace(".", ",")

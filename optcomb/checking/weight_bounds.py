@@ -7,7 +7,7 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.checking.tolerances import NOISE, REACH
-from optcomb.least_squares import column_norms
+from optcomb.kernels.least_squares import column_norms
 
 
 def most_gain(slopes: Floats, sizes: Floats, weights: Floats, limits: tuple[Floats, Floats] | None) -> float:

@@ -68,7 +68,7 @@ def predict(
 ) -> None:
     """Apply saved weights to new forecasts."""
     from optcomb.cli.job import Job
-    from optcomb.studies.loading import load_result
+    from optcomb.storage.loading import load_result
     from optcomb.studies.prediction import predicted_rows
 
     job = Job(context.params, inputs=(result,))

@@ -13,21 +13,21 @@ import typer
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
+from optcomb.batch.checkpoint import HeldFolder
+from optcomb.batch.chunks import DatasetSource, TableSource, source_of
 from optcomb.cli.signals import Terminated, sigterm_as_interrupt
+from optcomb.dotted_keys import parse_value
 from optcomb.errors import InputError, OptcombError
+from optcomb.models.base.spec import Spec
 from optcomb.models.catalogue import carried_over, make_spec
-from optcomb.models.spec import Spec
+from optcomb.progress import Progress
+from optcomb.reading.read import read
 from optcomb.report import display
 from optcomb.report.describe import describe
 from optcomb.report.terminal import console, literal, print_document
 from optcomb.saving import require_writable
 from optcomb.solvers.registry import settings_from
-from optcomb.studies.checkpoint import HeldFolder
-from optcomb.studies.chunks import DatasetSource, TableSource, source_of
-from optcomb.studies.model_file import read_model
-from optcomb.studies.progress import Progress
-from optcomb.studies.settings_keys import parse_value
-from optcomb.tables.reading import read
+from optcomb.storage.model_file import read_model
 from optcomb.tables.table import Table
 
 _FLAG_KEYS = {

@@ -16,7 +16,7 @@ def solvers(as_json: o.Json = False) -> None:
     """Show the solvers, their versions and what they can do."""
     import pandas as pd
 
-    from optcomb.report.document import Document, Section
+    from optcomb.document import Document, Section
     from optcomb.report.terminal import console, print_document
     from optcomb.saving import to_json
     from optcomb.solvers.registry import describe_solvers

@@ -1,1 +1,1 @@
-"""One file per formulation: its specification and its Pyomo block."""
+"""A file or a folder per method: its options, algebra, forecast and report."""

@@ -5,13 +5,13 @@ from typing import Any
 
 from optcomb.errors import InputError, nearest
 from optcomb.models import formulas
-from optcomb.models.cost import Cost
-from optcomb.models.holt_winters import HoltWinters
+from optcomb.models.base.spec import Combination, Spec
+from optcomb.models.cost.model import Cost
+from optcomb.models.holt_winters.model import HoltWinters
 from optcomb.models.min_loss import MinLoss
 from optcomb.models.regression import LAD, OLS
 from optcomb.models.restricted import ERLS, NERLS
-from optcomb.models.spec import Combination, Spec
-from optcomb.models.wma import WMA
+from optcomb.models.wma.model import WMA
 
 _ALL: tuple[type[Spec], ...] = (
     NERLS,

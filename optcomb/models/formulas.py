@@ -6,9 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from optcomb.arrays import Floats
-from optcomb.least_squares import affine_weights
-from optcomb.models.spec import Combination, Formula, Weights
-from optcomb.tables.options import Count, Number
+from optcomb.kernels.least_squares import affine_weights
+from optcomb.models.base.spec import Combination, Formula, Weights
+from optcomb.options import Count, Number
 from optcomb.tables.sample import Sample
 
 NOT_UNIQUE = "The optimum is not unique: other weights fit these rows equally well."

@@ -2,9 +2,9 @@
 
 from typing import Literal
 
-from optcomb.models.formulation import Bounded
-from optcomb.models.weighting import Weighting
+from optcomb.models.base.formulation import Bounded
 from optcomb.tables.sample import Sample
+from optcomb.weighting import Weighting
 
 
 class MinLoss(Bounded):

@@ -6,9 +6,9 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from optcomb.losses import Loss, LossName
-from optcomb.models.formulation import Formulation
-from optcomb.models.weighting import Weighting
+from optcomb.models.base.formulation import Formulation
 from optcomb.tables.sample import Sample
+from optcomb.weighting import Weighting
 
 
 class Regression(Formulation):

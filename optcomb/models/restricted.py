@@ -5,9 +5,9 @@ from typing import Literal
 import numpy as np
 
 from optcomb.losses import Loss
-from optcomb.models.formulation import Bounded
-from optcomb.models.weighting import Weighting
+from optcomb.models.base.formulation import Bounded
 from optcomb.tables.sample import Sample
+from optcomb.weighting import Weighting
 
 
 class ERLS(Bounded):

@@ -16,9 +16,9 @@ from pyomo.core.expr import LinearExpression
 from optcomb.arrays import Floats
 from optcomb.clock import in_time
 from optcomb.errors import InputError
-from optcomb.least_squares import column_norms
-from optcomb.models.weighting import Weighting
+from optcomb.kernels.least_squares import column_norms
 from optcomb.tables.sample import excess_of, triangle
+from optcomb.weighting import Weighting
 
 
 def declare_weights(block: Any, problem: Weighting) -> None:

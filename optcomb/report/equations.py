@@ -3,8 +3,8 @@
 import inspect
 from typing import Any
 
+from optcomb.document import show
 from optcomb.models.catalogue import METHODS
-from optcomb.report.document import show
 
 
 def equations(specification: dict[str, Any]) -> str:

@@ -4,12 +4,12 @@ from typing import Any
 
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.models.catalogue import make_spec
-from optcomb.models.cost import Cost, ErrorCost
-from optcomb.models.weighting import LOSS_ROUNDING
+from optcomb.models.cost.model import Cost, ErrorCost
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Frontier, frontier
 from optcomb.studies.sweep import Sweep
+from optcomb.weighting import LOSS_ROUNDING
 
 SECONDS = 20.0
 NO_SLIDERS = "The sliders are left out: {}."

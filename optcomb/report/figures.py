@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from optcomb.batch.many_results import ManyResults
+from optcomb.models.wma.fit import continued
 from optcomb.report.single import mix
 from optcomb.results import Result
 from optcomb.studies.backtest import Comparison
+from optcomb.studies.backtest_many import ManySweeps
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
 from optcomb.studies.harmonics import Harmonics
-from optcomb.studies.many_results import ManyResults
-from optcomb.studies.many_studies import ManySweeps
-from optcomb.studies.moving_average import continued
 from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
 from optcomb.studies.sweep import Sweep

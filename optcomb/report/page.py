@@ -6,9 +6,9 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from optcomb.document import Document, cells
 from optcomb.records import library_versions
 from optcomb.report.describe import describe
-from optcomb.report.document import Document, cells
 from optcomb.results import Result, ResultList
 
 _PAGE_ROWS = 200

@@ -4,9 +4,9 @@ from typing import Any
 
 import pandas as pd
 
+from optcomb.document import Document, Section, money, share, show
 from optcomb.errors import counted, listed
 from optcomb.records import Forecast
-from optcomb.report.document import Document, Section, money, share, show
 from optcomb.results import Result
 
 _STATUS = {

@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 import xlsxwriter
 
+from optcomb.document import Document, is_empty, show
 from optcomb.errors import InputError
-from optcomb.report.document import Document, is_empty, show
 
 _SHEET_ROWS = 1_048_575
 

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from optcomb import clock
+from optcomb.clock import OUT_OF_TIME
 from optcomb.errors import InputError
-from optcomb.least_squares import bounded_weights, regression_weights
-from optcomb.solvers.branching import Optimum, Search
+from optcomb.kernels.least_squares import bounded_weights, regression_weights
+from optcomb.search.branching import Optimum, Search
 from optcomb.solvers.problem import Problem
-from optcomb.solvers.proof import OUT_OF_TIME
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
 
 

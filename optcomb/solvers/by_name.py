@@ -15,14 +15,14 @@ from pyomo.common.tee import capture_output
 from pyomo.common.tempfiles import TempfileManager
 
 from optcomb.errors import InputError
+from optcomb.programs.program import Program
+from optcomb.programs.scaled_model import scaled_model
 from optcomb.solvers.highs import Highs
 from optcomb.solvers.named_families import FAMILIES, QUADRATIC, stem
 from optcomb.solvers.named_plugins import run_plugin
 from optcomb.solvers.named_run import INFEASIBLE, OPTIMAL, Report, Run, limit
 from optcomb.solvers.problem import Problem
-from optcomb.solvers.program import Program
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
-from optcomb.solvers.scaled_model import scaled_model
 from optcomb.solvers.scip import Scip
 
 __all__ = ["FAMILIES", "PyomoSolver"]

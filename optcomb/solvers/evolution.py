@@ -10,12 +10,12 @@ from pydantic import Field
 from optcomb import clock
 from optcomb.arrays import Floats, Mask
 from optcomb.errors import InputError
-from optcomb.least_squares import onto_bounds
-from optcomb.models.weighting import Weighting, can_sum_to_one
+from optcomb.kernels.least_squares import onto_bounds
+from optcomb.options import Count, Options
+from optcomb.search.refit import refit
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, package_version
-from optcomb.solvers.refit import refit
-from optcomb.tables.options import Count, Options
+from optcomb.weighting import Weighting, can_sum_to_one
 
 Score = tuple[float, float]
 """Violation, then objective: any feasible point ranks above every infeasible one."""

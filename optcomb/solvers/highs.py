@@ -7,9 +7,9 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from optcomb.solvers.engine import load_linear, new_highs, run
+from optcomb.programs.program import Program
+from optcomb.search.engine import load_linear, new_highs, run
 from optcomb.solvers.problem import Problem
-from optcomb.solvers.program import Program
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination, package_version
 
 _STATUS = highspy.HighsModelStatus

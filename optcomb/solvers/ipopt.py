@@ -11,10 +11,10 @@ from pyomo.common.tee import capture_output
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.solvers.derivatives import Derivatives
+from optcomb.programs.derivatives import Derivatives
+from optcomb.search.tree import search_for_any_point
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination
-from optcomb.solvers.tree import search_for_any_point
 
 _TERMINATIONS: dict[int, Termination] = {
     0: "local",

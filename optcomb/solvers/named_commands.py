@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from optcomb.programs.scaled_model import ScaledModel
 from optcomb.solvers.named_run import INFEASIBLE, NUMERICAL, OPTIMAL, TOLERANCE, UNBOUNDED, Report, Run, Stop, limit
-from optcomb.solvers.scaled_model import ScaledModel
 
 _NUMBER = r"([-+]?\d[\d.]*(?:e[-+]?\d+)?)"
 

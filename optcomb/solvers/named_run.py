@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from optcomb.programs.scaled_model import ScaledModel
 from optcomb.solvers.protocol import SolverSettings, Termination
-from optcomb.solvers.scaled_model import ScaledModel
 
 TOLERANCE = 1e-9
 """For feasibility, optimality and integrality. Gurobi and CPLEX take nothing smaller."""

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from optcomb import clock
-from optcomb.solvers.continuous import Continuous, Node
-from optcomb.solvers.lifting import lift
+from optcomb.clock import OUT_OF_TIME
+from optcomb.programs.lifting import lift
+from optcomb.search.continuous import Continuous, Node
+from optcomb.search.tree import Tree, search_in_scale
 from optcomb.solvers.problem import Problem
-from optcomb.solvers.proof import OUT_OF_TIME
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
-from optcomb.solvers.tree import Tree, search_in_scale
 
 
 class OwnSearch(Solver):

@@ -10,14 +10,14 @@ import pyomo.environ as pyo
 
 from optcomb.arrays import Floats, Ints
 from optcomb.checking.tolerances import TRUSTED
-from optcomb.models.formulation import Formulation
-from optcomb.models.weighting import Weighting
+from optcomb.models.base.formulation import Formulation
+from optcomb.programs.lifting import Lifted, lift
+from optcomb.programs.program import Program
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Status
-from optcomb.solvers.least_absolute import Fitted, least_absolute
-from optcomb.solvers.lifting import Lifted, lift
-from optcomb.solvers.program import Program
+from optcomb.search.least_absolute import Fitted, least_absolute
 from optcomb.solvers.protocol import ProblemClass
+from optcomb.weighting import Weighting
 
 
 def _read_weights(block: Any) -> Floats:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from optcomb.arrays import Floats
-from optcomb.tables.options import Amount, Named, Number, Options
+from optcomb.options import Amount, Named, Number, Options
 
 if TYPE_CHECKING:
     from optcomb.solvers.problem import Problem

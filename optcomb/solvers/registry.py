@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 
 from optcomb.clock import OutOfTimeError
 from optcomb.errors import InputError, OptcombWarning, SolverError, nearest
+from optcomb.reading.toml_files import read_toml
 from optcomb.solvers.activeset import ActiveSet
 from optcomb.solvers.by_name import FAMILIES, PyomoSolver
 from optcomb.solvers.evolution import Deap
@@ -20,7 +21,6 @@ from optcomb.solvers.own_search import OwnSearch
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Solver, SolverSettings
 from optcomb.solvers.scip import Scip
-from optcomb.tables.toml_files import read_toml
 
 EDITED = "it works from the specification, so it cannot honour changes made to the Pyomo model"
 LARGE_SELECTION = 15

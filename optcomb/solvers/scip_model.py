@@ -14,8 +14,8 @@ from optcomb.arrays import Floats, Mask
 from optcomb.checking.convex import Convex
 from optcomb.clock import in_time
 from optcomb.errors import SolverError
-from optcomb.solvers.program import Program
-from optcomb.solvers.scaling import LARGEST_COST
+from optcomb.programs.program import Program
+from optcomb.programs.scaling import LARGEST_COST
 
 _MANY = 200
 """SCIP takes the eigenvalues of each quadratic row as a dense matrix, and does not watch the time meanwhile."""

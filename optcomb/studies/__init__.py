@@ -1,1 +1,1 @@
-"""Whole jobs: one fit, frontiers, sweeps, backtests, subsets, gaps and many series."""
+"""Questions that take many fits."""

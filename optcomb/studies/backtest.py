@@ -9,20 +9,20 @@ import numpy as np
 import pandas as pd
 
 from optcomb.arrays import Floats, Ints
+from optcomb.batch.chunks import one_or_many
+from optcomb.batch.parallel import execution_from
 from optcomb.errors import InputError, OptcombError
+from optcomb.fitting.intervals import conformal_rank, least_errors
+from optcomb.fitting.seasons import combiner_of, seasons_of
 from optcomb.losses import every_loss
+from optcomb.models.base.origins import weights_at_origins
+from optcomb.models.base.spec import Combination
 from optcomb.models.catalogue import labelled_combinations
 from optcomb.models.formulas import Mean, RowRule
-from optcomb.models.spec import Combination
+from optcomb.progress import Progress, silent
 from optcomb.results import FORMAT_VERSION, Presentable
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
-from optcomb.studies.chunks import one_or_many
-from optcomb.studies.fitting import combiner_of, seasons_of
-from optcomb.studies.intervals import conformal_rank, least_errors
-from optcomb.studies.origins import weights_at_origins
-from optcomb.studies.parallel import execution_from
-from optcomb.studies.progress import Progress, silent
 from optcomb.studies.significance import diebold_mariano
 from optcomb.tables.sample import require_one_series, training
 from optcomb.tables.table import Table
@@ -116,7 +116,7 @@ def compare(
     running = execution_from(**execution)
     table = one_or_many(table)
     if not isinstance(table, Table):
-        from optcomb.studies.many_studies import compare_many
+        from optcomb.studies.backtest_many import compare_many
 
         return compare_many(design, table, pooled, progress, running)
     require_one_series(table)

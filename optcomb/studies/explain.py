@@ -6,18 +6,18 @@ import numpy as np
 
 from optcomb.checking.tolerances import CLOSED, PROVED
 from optcomb.errors import InputError
-from optcomb.models.cost import Cost, purchase_of, with_purchase
-from optcomb.models.weighting import Weighting
+from optcomb.fitting.combine import split_off
+from optcomb.fitting.solve import solve_spec
+from optcomb.models.cost.model import Cost, purchase_of, with_purchase
+from optcomb.progress import Progress, silent
+from optcomb.proving.optimise import optimise
 from optcomb.results import Result
-from optcomb.solvers.optimise import optimise
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
-from optcomb.studies.combine import split_off
 from optcomb.studies.frontier import trace
-from optcomb.studies.progress import Progress, silent
-from optcomb.studies.solve import solve_spec
 from optcomb.tables.table import Table
+from optcomb.weighting import Weighting
 
 
 def explain(

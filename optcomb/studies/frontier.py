@@ -10,23 +10,23 @@ from optcomb import clock
 from optcomb.arrays import Floats
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.errors import InputError
-from optcomb.least_squares import optimality_residual
-from optcomb.models.cost import Cost, ErrorCost, purchase_of, with_purchase
-from optcomb.models.weighting import Weighting
+from optcomb.fitting.assembly import assemble
+from optcomb.fitting.seasons import Fit
+from optcomb.kernels.least_squares import optimality_residual
+from optcomb.models.cost.model import Cost, ErrorCost, purchase_of, with_purchase
+from optcomb.models.cost.shortfall import RULES_CONFLICT
+from optcomb.progress import Progress, silent
+from optcomb.proving.optimise import optimise
+from optcomb.proving.proof import BY_SEARCH
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Result, ResultList
-from optcomb.solvers.branching import NonDominated, Search
-from optcomb.solvers.optimise import optimise
+from optcomb.search.branching import NonDominated, Search
+from optcomb.search.ties import settle_purchase
 from optcomb.solvers.problem import Outcome, Problem
-from optcomb.solvers.proof import BY_SEARCH
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import LARGE_SELECTION, SolverChoice, require_installed, settings_from
-from optcomb.solvers.ties import settle_purchase
-from optcomb.studies.assembly import assemble
-from optcomb.studies.fitting import Fit
-from optcomb.studies.progress import Progress, silent
-from optcomb.studies.shortfall import RULES_CONFLICT
 from optcomb.tables.table import Table
+from optcomb.weighting import Weighting
 
 
 @dataclass(frozen=True, eq=False)

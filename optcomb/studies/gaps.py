@@ -9,7 +9,7 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Mask
 from optcomb.errors import InputError
-from optcomb.models.holt_winters import CONSTANTS, HoltWinters
+from optcomb.models.holt_winters.model import CONSTANTS, HoltWinters
 from optcomb.results import FrameResult
 from optcomb.tables.series import Series, period_of, series_of
 from optcomb.tables.table import Table

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optcomb.batch.many_results import ManyResults
 from optcomb.errors import InputError, counted, listed
 from optcomb.results import FrameResult, Result
-from optcomb.studies.many_results import ManyResults
 from optcomb.tables.table import Table
 
 

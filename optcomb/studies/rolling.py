@@ -8,13 +8,13 @@ import pandas as pd
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.least_squares import simplex_weights
-from optcomb.models import wma
-from optcomb.models.holt_winters import HoltWinters
+from optcomb.kernels.least_squares import simplex_weights
+from optcomb.models.holt_winters.fit import best_constants
+from optcomb.models.holt_winters.model import HoltWinters
+from optcomb.models.wma import model as wma
+from optcomb.models.wma.fit import choose_lags, continued
+from optcomb.progress import Progress, silent
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.studies.moving_average import choose_lags, continued
-from optcomb.studies.progress import Progress, silent
-from optcomb.studies.seasonal_smoothing import best_constants
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.series import Series, period_of, series_of
 from optcomb.tables.table import Table

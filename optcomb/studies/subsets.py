@@ -11,22 +11,22 @@ import pandas as pd
 from optcomb.arrays import Floats, Ints
 from optcomb.combining import by_rule
 from optcomb.errors import InputError
+from optcomb.fitting.combine import aligned_test, split_off
+from optcomb.fitting.seasons import season_rows, seasons_of, weigh_many
 from optcomb.losses import Loss, LossName
+from optcomb.models.base.spec import Combination
 from optcomb.models.catalogue import labelled_combinations
-from optcomb.models.cost import Cost
+from optcomb.models.cost.model import Cost
 from optcomb.models.formulas import Hellwig, Mean, RowRule
-from optcomb.models.spec import Combination
+from optcomb.progress import Progress, silent
+from optcomb.reading.timing import on_calendar_of
 from optcomb.results import FORMAT_VERSION, Presentable
 from optcomb.saving import plain_data
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
-from optcomb.studies.combine import aligned_test, split_off
-from optcomb.studies.fitting import season_rows, seasons_of, weigh_many
-from optcomb.studies.progress import Progress, silent
 from optcomb.tables import limits
 from optcomb.tables.sample import Sample, future_start, require_one_series, training
 from optcomb.tables.table import Table
-from optcomb.tables.timing import on_calendar_of
 
 DEFAULT_METHODS = ("bates_granger", "hellwig", "variance_covariance", "nerls")
 Ties = Literal["lose", "win"]

@@ -11,35 +11,35 @@ import numpy as np
 import pandas as pd
 
 from optcomb.arrays import Mask
+from optcomb.batch.chunks import one_or_many
+from optcomb.batch.parallel import execution_from
+from optcomb.dotted_keys import parse_value, with_key
 from optcomb.errors import InputError, OptcombError
+from optcomb.fitting.assembly import assemble, with_forecast
+from optcomb.fitting.seasons import Fit
+from optcomb.fitting.solve import solve_spec
+from optcomb.models.base.spec import Spec
 from optcomb.models.catalogue import applicable, make_spec
-from optcomb.models.cost import Cost, ErrorCost, purchase_of, with_purchase
-from optcomb.models.spec import Spec
-from optcomb.models.weighting import Weighting
+from optcomb.models.cost.model import Cost, ErrorCost, purchase_of, with_purchase
+from optcomb.models.cost.shortfall import RULES_CONFLICT, describe_shortfall, rounded_up
+from optcomb.options import ReadOptions
+from optcomb.progress import Progress, silent
+from optcomb.reading.dates import as_text
+from optcomb.reading.files import open_grid
+from optcomb.reading.grid import blank
+from optcomb.reading.numbers import read_numbers, share_of_numbers
 from optcomb.results import Result, ResultList
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
-from optcomb.studies.assembly import assemble, with_forecast
-from optcomb.studies.chunks import one_or_many
-from optcomb.studies.fitting import Fit
 from optcomb.studies.frontier import Trace, in_one_search, trace
-from optcomb.studies.parallel import execution_from
-from optcomb.studies.progress import Progress, silent
-from optcomb.studies.settings_keys import parse_value, with_key
-from optcomb.studies.shortfall import RULES_CONFLICT, describe_shortfall, rounded_up
-from optcomb.studies.solve import solve_spec
 from optcomb.tables import limits
-from optcomb.tables.dates import as_text
-from optcomb.tables.files import open_grid
-from optcomb.tables.grid import blank
-from optcomb.tables.numbers import read_numbers, share_of_numbers
-from optcomb.tables.options import ReadOptions
 from optcomb.tables.sample import Training, future_rows, require_one_series
 from optcomb.tables.table import Table
+from optcomb.weighting import Weighting
 
 if TYPE_CHECKING:
-    from optcomb.studies.many_studies import ManySweeps
+    from optcomb.studies.backtest_many import ManySweeps
 
 Scenario = dict[str, Any]
 _LABELS = ("scenario", "name")
@@ -76,7 +76,7 @@ def sweep(
     )
     table = one_or_many(table)
     if not isinstance(table, Table):
-        from optcomb.studies.many_studies import sweep_many
+        from optcomb.studies.backtest_many import sweep_many
 
         return sweep_many(spec, table, cases, settings, pooled, progress, running)
     require_one_series(table)

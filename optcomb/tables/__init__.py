@@ -1,1 +1,1 @@
-"""Tables of forecasts: reading files and frames, calendars, and the rows a model is fitted on."""
+"""The Table, its samples and its calendars."""

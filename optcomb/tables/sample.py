@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dgeqrt
 
 from optcomb.arrays import Floats, Ints, Mask, distinct
 from optcomb.errors import InputError, counted, listed
-from optcomb.tables.reading import duplicate_time
+from optcomb.reading.read import duplicate_time
 from optcomb.tables.table import Table
 
 _BLOCK_ROWS = 8192

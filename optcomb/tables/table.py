@@ -13,9 +13,9 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError, nearest
+from optcomb.options import ReadOptions
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.names import require
-from optcomb.tables.options import ReadOptions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +48,7 @@ class Table:
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> "Table":
         """From a pandas or polars frame, or a dict of columns. The options are those of `read_table`."""
-        from optcomb.tables.reading import read
+        from optcomb.reading.read import read
 
         return read(frame, ReadOptions(**options))
 

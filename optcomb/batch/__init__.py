@@ -1,0 +1,1 @@
+"""Many series: chunks, workers, checkpoints, and the fit of whole stacks."""

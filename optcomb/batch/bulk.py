@@ -1,0 +1,229 @@
+"""The fast path for many series: group them by shape once, and fit and check each group as arrays."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from optcomb.arrays import Floats, Ints, Mask
+from optcomb.batch.chunks import Part
+from optcomb.combining import by_rule, weighted_sum
+from optcomb.errors import OptcombError
+from optcomb.fitting.intervals import calibration_rows, spread_of
+from optcomb.fitting.solve import solve_spec
+from optcomb.kernels import least_squares as squares
+from optcomb.models.base.formulation import Formulation
+from optcomb.models.base.spec import Combination, Spec, Weights
+from optcomb.models.base.stacks import first_twins, is_stackable, shrunk, weigh_stack
+from optcomb.models.formulas import RowRule
+from optcomb.models.restricted import ERLS
+from optcomb.proving.reuse import solver_agrees
+from optcomb.records import InputSummary
+from optcomb.results import Result
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import get_solver, version_of
+from optcomb.tables.sample import Sample, fill_rows, too_few_left
+from optcomb.tables.table import Table
+
+
+@dataclass(frozen=True)
+class SolveEach:
+    """The task of `solve_many`. Series that the fast path cannot settle are solved one by one."""
+
+    spec: Spec
+    settings: SolverSettings
+    holdout: int | None = None
+
+    @property
+    def in_bulk(self) -> bool:
+        spec = self.spec
+        if not isinstance(spec, Combination) or spec.seasons or callable(spec.loss) or self.holdout is not None:
+            return False
+        return isinstance(spec, RowRule) or (is_stackable(spec) and self.settings.name != "deap")
+
+    @property
+    def uses_pyomo(self) -> bool:
+        name = self.settings.name
+        return isinstance(self.spec, Formulation) and name != "auto" and get_solver(name).reads_model
+
+    @property
+    def chunk_size(self) -> int:
+        return 8 if not self.in_bulk else 200 if self.uses_pyomo else 2000
+
+    def __call__(self, table: Table) -> Part:
+        ids, bounds = table.ids_present(), table.series_bounds
+        arrays: dict[str, Any] = {"settled": np.zeros(len(ids), dtype=bool)}
+        data: dict[str, Any] = {
+            "input": InputSummary.of(table, 0, 0, hashed=False).model_dump(),
+            "missing": table.missing,
+        }
+        if self.in_bulk and table.names and table.cutoffs is None and not table.residuals:
+            arrays = _Bulk(self, table).fit(data)
+        data["results"] = {
+            str(index): self.one(table.take(slice(bounds[index], bounds[index + 1]))).to_data()
+            for index in np.flatnonzero(~arrays["settled"]).tolist()
+        }
+        return Part(ids, data, arrays)
+
+    def one(self, table: Table) -> Result:
+        try:
+            return solve_spec(self.spec, table, self.settings, holdout=self.holdout, repeated=True)
+        except Exception as error:  # Whatever one series does, the rest must go on.
+            return failed_result(self.spec, error)
+
+
+def failed_result(spec: Spec, error: Exception) -> Result:
+    message = str(error) if isinstance(error, OptcombError) else f"{type(error).__name__}: {error}"
+    return Result(method=spec.method, status="failed", message=message, specification=spec.to_data())
+
+
+class _Bulk:
+    """`training`, for all series of a chunk at once."""
+
+    def __init__(self, task: SolveEach, table: Table) -> None:
+        assert isinstance(task.spec, Combination)
+        self.task, self.spec, self.table = task, task.spec, table
+        self.starts, lengths = table.series_bounds[:-1], np.diff(table.series_bounds)
+        self.series = np.repeat(np.arange(len(lengths)), lengths)
+        position, known = np.arange(len(table)), ~np.isnan(table.actual)
+        self.last = np.maximum.reduceat(np.where(known, position, -1), self.starts)
+        first = self.starts
+        if self.spec.window:
+            running = np.cumsum(known)
+            known &= running[self.last][self.series] - running < self.spec.window
+            first = np.minimum.reduceat(np.where(known, position, len(table)), self.starts)
+        present = ~np.isnan(table.forecasts)
+        present &= known[:, None]
+        self.has = np.logical_or.reduceat(present, self.starts, axis=0)
+        lacking = self.has.sum(axis=1)[self.series] - np.count_nonzero(present, axis=1)
+        usable = known & (present.any(axis=1) if table.missing == "fill" else lacking == 0)
+        self.usable_rows, self.counts = np.flatnonzero(usable), self.total(usable)
+        self.known_counts = self.total(known)
+        self.out: dict[str, Any] = {
+            "rows": self.counts,
+            "has": self.has,
+            "last_stamp": table.time.stamps[self.last],
+            "dropped": self.last - first + 1 - self.counts,
+            "filled": self.total(np.where(usable, lacking, 0)),
+        }
+
+    def total(self, values: Any) -> Ints:
+        return np.add.reduceat(values, self.starts, dtype=np.int64)
+
+    def irregular(self) -> Mask:
+        """Series with a repeated time, or with absent periods that a discount must count."""
+        time = self.table.time
+        odd = np.diff(time.stamps, prepend=0) == 0
+        if self.spec.discount:
+            odd |= np.diff(time.calendar.ordinals(time.stamps), prepend=0) != time.calendar.step
+        odd[self.starts] = False
+        return self.total(odd) > 0
+
+    def fit(self, data: dict[str, Any]) -> dict[str, Any]:
+        count, width = self.has.shape
+        self.out |= {"settled": np.zeros(count, dtype=bool), "weights": np.zeros((count, width))}
+        self.out["intercept"], self.out["spread"] = np.zeros(count), np.full((count, 2), np.nan)
+        self.future = np.flatnonzero(
+            (np.arange(len(self.table)) > self.last[self.series]) & (self.last >= 0)[self.series]
+        )
+        self.has_future = np.isin(np.arange(count), self.series[self.future])
+        shapes = np.column_stack(
+            [np.where(self.irregular(), 0, self.counts), self.known_counts, np.packbits(self.has, axis=1)]
+        )
+        order = np.lexsort(shapes.T)
+        offsets = np.cumsum(self.counts) - self.counts
+        self.concerns: list[str] = []
+        for members in np.split(order, np.flatnonzero(np.diff(shapes[order], axis=0).any(axis=1)) + 1):
+            rows, known = shapes[members[0], :2].tolist()
+            columns = np.flatnonzero(self.has[members[0]])
+            starved = self.table.missing == "drop" and too_few_left(rows, known, len(columns))
+            if len(columns) and rows >= self.spec.least_rows(len(columns)) and not starved:
+                self.fit_group(members, self.usable_rows[offsets[members, None] + np.arange(rows)], columns)
+        self.forecast()
+        data["concerns"] = self.concerns
+        if isinstance(self.spec, Formulation):
+            name = self.task.settings.name if self.task.uses_pyomo else "activeset"
+            data["solver"] = {"name": name, "version": version_of(get_solver(name))}
+        if self.table.time.texts is not None:
+            data["future_labels"] = self.table.time.take(self.future).labels()
+        return self.out
+
+    def store(self, name: str, members: Ints, values: Any, columns: Ints | None = None) -> None:
+        values = np.asarray(values)
+        if name not in self.out:
+            self.out[name] = np.zeros(self.has.shape[: 1 if columns is None else 2], dtype=values.dtype)
+        self.out[name][members if columns is None else np.ix_(members, columns)] = values
+
+    def weigh(self, stack: Sample) -> tuple[Weights, Floats, Floats]:
+        if isinstance(self.spec, RowRule):
+            found = Weights(np.ones((len(stack.actual), len(stack.names))))
+        else:
+            found = weigh_stack(self.spec, stack)
+        weights, intercepts = shrunk(found.values, found.intercept, self.spec.shrink)
+        return found, weights, np.broadcast_to(intercepts, len(weights))
+
+    def errors(self, stack: Sample, weights: Floats, intercepts: Floats) -> Floats:
+        if isinstance(self.spec, RowRule):
+            return by_rule(stack.forecasts, self.spec.method, getattr(self.spec, "trim", 0.0)) - stack.actual
+        return np.asarray(np.einsum("ntm,nm->nt", stack.errors, weights) + intercepts[:, None])
+
+    def fit_group(self, members: Ints, rows: Ints, columns: Ints) -> None:
+        spec, table = self.spec, self.table
+        defined = ~spec.measure.undefined_on(table.actual[rows])
+        members, rows = members[defined], rows[defined]
+        if not len(members):
+            return
+        forecasts = table.forecasts[rows]
+        forecasts = forecasts if len(columns) == len(table.names) else forecasts.take(columns, axis=2)
+        names = tuple(table.names[column] for column in columns)
+        stack = Sample(names, fill_rows(forecasts) if table.missing == "fill" else forecasts, table.actual[rows])
+        stack = stack.aged(-rows.astype(float), spec.discount) if spec.discount else stack
+        try:
+            found, weights, intercepts = self.weigh(stack)
+        except np.linalg.LinAlgError:
+            return
+        settled = np.isfinite(weights).all(axis=1)
+        if isinstance(spec, Formulation):
+            if self.task.uses_pyomo:
+                settled &= solver_agrees(spec, stack, found.values, self.task.settings)
+            level, reduced = squares.multipliers(
+                stack.factor, found.values, -np.inf if isinstance(spec, ERLS) else 0.0, np.inf
+            )
+            self.store("multiplier", members, level)
+            self.store("bound_multipliers", members, reduced, columns)
+        errors = self.errors(stack, weights, intercepts)
+        counted = errors if stack.importance is None else errors * stack.importance
+        self.store("level_multiplier", members, 2 * np.einsum("nt,nt->n", counted, stack.actual))
+        self.store("settled", members, settled)
+        self.store("weights", members, weights, columns)
+        self.store("intercept", members, intercepts)
+        self.store("loss", members, spec.measure(errors, stack.actual))
+        self.store("sse", members, np.einsum("nt,nt->n", counted, errors))
+        self.store("twins", members, first_twins(stack.forecasts).astype(np.int16), columns)
+        for name, values in found.details.items():
+            self.store(f"detail {name}", members, values, columns if values.ndim == 2 else None)
+        self.concerns = list(found.concerns)
+        for number, mask in enumerate(found.concerns.values()):
+            self.store(f"concern {number}", members, mask, columns)
+        held, wanted = calibration_rows(spec, stack.rows, len(columns)), self.has_future[members]
+        if held and wanted.any():
+            some = stack.member(wanted)
+            later_errors = self.errors(some.take(slice(-held, None)), *self.weigh(some.alone(slice(-held)))[1:])
+            self.out["spread"][members[wanted]] = spread_of(later_errors, spec.confidence)
+
+    def forecast(self) -> None:
+        series, forecasts = self.series[self.future], self.table.forecasts[self.future]
+        weights = self.out["weights"][series]
+        if isinstance(self.spec, RowRule):
+            values = by_rule(
+                np.where(weights != 0, forecasts, np.nan), self.spec.method, getattr(self.spec, "trim", 0.0)
+            )
+            lacking = np.isnan(forecasts) & (weights != 0)
+        else:
+            values, lacking = weighted_sum(forecasts, weights)
+        self.out |= {
+            "future_series": series,
+            "future_stamps": self.table.time.stamps[self.future],
+            "future_values": values + self.out["intercept"][series],
+            "future_lacking": lacking,
+        }

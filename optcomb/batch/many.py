@@ -1,0 +1,115 @@
+"""`solve_many`: one method on every series of a long table."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from optcomb.batch.bulk import SolveEach
+from optcomb.batch.chunks import DatasetSource, Source, source_of, table_of
+from optcomb.batch.many_results import ManyResults
+from optcomb.batch.parallel import execution_from, run_chunks
+from optcomb.errors import InputError
+from optcomb.fitting.assembly import with_forecast
+from optcomb.fitting.combine import fit_result
+from optcomb.models.base.formulation import Formulation
+from optcomb.models.base.spec import Combination, Spec
+from optcomb.models.catalogue import make_spec
+from optcomb.options import ReadOptions
+from optcomb.progress import Progress, silent
+from optcomb.reading.read import read
+from optcomb.records import LossValue
+from optcomb.results import Result
+from optcomb.solvers.problem import Problem
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import SolverChoice, plan, require_installed, settings_from
+from optcomb.tables.sample import fill_rows, future_rows, future_start, training
+from optcomb.tables.table import Table
+
+
+def solve_many(
+    spec: Spec | str,
+    panel: Any,
+    solver: SolverChoice = None,
+    *,
+    pooled: bool = False,
+    holdout: int | None = None,
+    jobs: int = 1,
+    scheduler: Any = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    progress: Progress = silent,
+    **read_options: Any,
+) -> ManyResults:
+    """Fit each series of `panel`: a Table with a series column, a frame, a file or a folder of Parquet files.
+
+    `pooled` fits one set of weights on all series' rows. `jobs` uses processes; `scheduler` (an address) or
+    `client` uses Dask, whose workers then read a Parquet folder themselves. Finished work is kept in the folder
+    `checkpoint`, from which `resume` goes on. A series that fails has that status and its reason.
+    """
+    spec = make_spec({"method": spec}) if isinstance(spec, str) else spec
+    settings, source = settings_from(solver), source_of(panel, ReadOptions(**read_options))
+    execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
+    require_installed(settings)
+    if pooled:
+        if holdout is not None:
+            raise InputError("Pooled weights are scored out of sample by `compare --pooled`, not by holdout.")
+        return _pooled(spec, whole_table(source), settings)
+    refuse_shared_faults(spec, source, settings)
+    task = SolveEach(spec, settings, holdout)
+    parts = run_chunks(task, source, task.chunk_size, execution, progress)
+    return ManyResults(parts, spec, source.notes, source.warnings, source.fingerprint)
+
+
+def whole_table(source: Source) -> Table:
+    return read(source.folder, source.options) if isinstance(source, DatasetSource) else source.table
+
+
+def refuse_shared_faults(spec: Spec, source: Source, settings: SolverSettings) -> None:
+    """A wrong name or an unfit solver is the user's error, not a failure of every series."""
+    if not isinstance(spec, Combination):
+        return
+    first = table_of(next(source.chunks(1)))
+    if not first.was_long or not isinstance(source, DatasetSource):
+        spec.require_names_in(first.names)
+    if isinstance(spec, Formulation) and settings.name != "auto":
+        try:
+            weighting = spec.problem(training(first).sample)
+            spec.require_fit_for(weighting.sample)
+        except InputError:
+            return
+        plan(Problem.of(spec, weighting), settings)
+
+
+def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
+    if not isinstance(spec, Combination):
+        raise InputError(f"{spec.method} cannot be pooled: it is fitted on one series. Leave out pooled.")
+    together = table.pooled()
+    shared = fit_result(spec, together, spec.training(together), settings, repeated=False)
+    results = {
+        series_id: _applied(shared, spec, own).to_data()
+        for series_id, own in zip(table.ids_present(), table.each_series(), strict=True)
+    }
+    notes = (*table.notes, f"Pooled: one set of weights, fitted on {shared.input.rows:,} rows of all series.")
+    return ManyResults.of(results, notes, shared.warnings, table.digest)
+
+
+def _applied(shared: Result, spec: Combination, own: Table) -> Result:
+    """The pooled result, with one series' own loss and forecasts."""
+    result = shared.with_(warnings=(), notes=(), details=shared.details | {"pooled": True})
+    if not shared.solved:
+        return result
+    past = replace(own, forecasts=fill_rows(own.forecasts)) if own.missing == "fill" else own
+    errors = result._combine(past, same_calendar=True)[0] - own.actual
+    known = ~np.isnan(errors)
+    defined = known.any() and not spec.measure.undefined_on(own.actual[known])
+    value = float(spec.measure(errors[known], own.actual[known])) if defined else None
+    last = int(own.time.stamps[future_start(own) - 1])
+    result = result.with_(
+        loss=LossValue(name=spec.measure.name, value=value),
+        input=shared.input.model_copy(update={"last_stamp": last}),
+    )
+    future = future_rows(own)
+    return with_forecast(result, future, None) if len(future) else result

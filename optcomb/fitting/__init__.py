@@ -1,0 +1,1 @@
+"""From one specification and one table to one Result."""

@@ -1,0 +1,59 @@
+"""Split conformal intervals: a combination's errors on rows that its weights were not fitted on."""
+
+import math
+
+import numpy as np
+
+from optcomb.arrays import Floats
+from optcomb.errors import InputError
+from optcomb.fitting.seasons import combiner_of, season_rows, seasons_of, weigh_one
+from optcomb.models.base.spec import Combination
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.sample import Training
+from optcomb.tables.table import Table
+
+
+def least_errors(confidence: float) -> int:
+    """The fewest errors that can support an interval."""
+    return math.ceil(confidence / (1 - confidence) - 1e-9)
+
+
+def conformal_rank(count: int, confidence: float) -> int:
+    """The index, among so many sorted absolute errors, of the interval's half-width."""
+    return math.ceil((count + 1) * confidence - 1e-9) - 1
+
+
+def calibration_rows(spec: Combination, rows: int, forecasts: int) -> int:
+    """How many of the latest rows to hold out: half, or what the confidence needs. 0 if there are too few."""
+    held = max(rows // 2, least_errors(spec.confidence))
+    return held if rows - held >= max(spec.least_rows(forecasts), rows // 3) else 0
+
+
+def spread_of(errors: Floats, confidence: float) -> Floats:
+    """The errors' RMS and the half-width, along a new last axis."""
+    radius = np.sort(np.abs(errors), axis=-1)[..., conformal_rank(errors.shape[-1], confidence)]
+    return np.stack([np.sqrt((errors**2).mean(axis=-1)), radius], axis=-1)
+
+
+def too_few_rows_warning(spec: Combination, rows: int) -> str:
+    return (
+        f"No prediction intervals: at {spec.confidence:.0%} they need {least_errors(spec.confidence)} held-out rows "
+        f"besides rows to fit on, and there are {rows} in all. Add rows or lower `confidence`."
+    )
+
+
+def held_out_spread(spec: Combination, table: Table, fitted: Training, settings: SolverSettings) -> Floats | str:
+    """`spread_of` the later rows under weights from the earlier ones, or the reason there is none."""
+    sample = fitted.sample
+    held = calibration_rows(spec, sample.rows, len(sample.names))
+    if not held:
+        return too_few_rows_warning(spec, sample.rows)
+    earlier = sample.take(slice(-held))
+    try:
+        groups = season_rows(spec, table, fitted.rows[:-held], len(sample.names))[0]
+        weights, intercepts = zip(*(weigh_one(spec, earlier.alone(rows), settings) for rows in groups), strict=True)
+    except InputError as error:
+        return f"No prediction intervals, since the earlier half of the rows cannot be fitted alone. {error}"
+    seasons = seasons_of(spec, table, fitted.rows[-held:])
+    values = combiner_of(spec, weights, intercepts).apply(sample.forecasts[-held:], seasons)[0]
+    return spread_of(values - sample.actual[-held:], spec.confidence)

@@ -1,0 +1,1 @@
+"""Routines on arrays. They know nothing of tables or Pyomo."""

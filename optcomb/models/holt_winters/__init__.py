@@ -1,0 +1,1 @@
+"""Holt-Winters exponential smoothing on a series with gaps."""

@@ -1,0 +1,1 @@
+"""The ordered weighted moving average (Szandula)."""

@@ -1,0 +1,1 @@
+"""A Pyomo model compiled to scaled matrices and expressions, as solvers and checks take it."""

@@ -1,0 +1,1 @@
+"""Ask solvers, and turn their claims into checked outcomes."""

@@ -1,0 +1,295 @@
+"""Times as people write them."""
+
+import datetime as dt
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optcomb.arrays import Ints, distinct
+from optcomb.errors import InputError
+from optcomb.options import ReadOptions
+from optcomb.tables.calendars import DAY, Calendar, Unit, calendar_of_dates, stamp_of
+from optcomb.tables.names import plain, tidy
+
+_MONTHS = (
+    "january styczen stycznia januar janvier enero",
+    "february luty lutego februar fevrier febrero",
+    "march marzec marca marz mrz mars marzo",
+    "april kwiecien kwietnia avril abril",
+    "may maj maja mai mayo",
+    "june czerwiec czerwca juni juin junio",
+    "july lipiec lipca juli juillet julio",
+    "august sierpien sierpnia aout agosto",
+    "september wrzesien wrzesnia septembre septiembre",
+    "october pazdziernik pazdziernika oktober octobre octubre",
+    "november listopad listopada novembre noviembre",
+    "december grudzien grudnia dezember decembre diciembre",
+)
+_ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
+_CLOCK = r"(?:,?[ T]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)? ?(?P<half>[AP]M)?)?"
+_ZONE = r"(?: ?(?:Z|UTC|GMT|(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)))?"
+_NAME = r"(?P<name>[^\W\d]{3,})\.?"
+_YEAR, _SHORT_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
+_FORMS = [
+    (kind, re.compile(pattern, re.IGNORECASE))
+    for kind, pattern in (
+        ("date", _YEAR + r"[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)" + _CLOCK + _ZONE),
+        ("date", r"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?" + _SHORT_YEAR + _CLOCK),
+        ("date", r"(?P<first>\d\d?)[-/](?P<other>\d\d?)[-/]" + _SHORT_YEAR + _CLOCK),
+        ("date", r"(?:\w{3,}, )?(?P<day>\d\d?)\.?[- /]?" + _NAME + r"[- /]?" + _SHORT_YEAR + _CLOCK + _ZONE),
+        ("date", r"(?:\w{3,}, )?" + _NAME + r" (?P<day>\d\d?)(?:st|nd|rd|th)?,? " + _YEAR + _CLOCK),
+        ("quarter", _YEAR + r"(?P<joint>[-. /:_]?)[QK](?P<number>\d)"),
+        ("quarter", r"[QK](?P<number>\d)[-. /']*" + _SHORT_YEAR),
+        ("quarter", r"(?P<number>\d|I{1,3}|IV) ?(?:Q|kw\.?|kwartał)[-. /]*" + _SHORT_YEAR),
+        ("month", _YEAR + r"(?:[-/]| ?-?M)(?P<number>\d\d?)"),
+        ("month", r"(?P<number>\d\d?)[-/.]" + _YEAR),
+        ("month", _NAME + r"[-, /']*" + _SHORT_YEAR),
+        ("month", _YEAR + r"[- /]?" + _NAME),
+        ("dekad", _YEAR + r"[- ]?D(?P<number>\d\d?)"),
+        ("week", _YEAR + r"[- ]?W(?P<number>\d\d?)"),
+        ("numbered", _YEAR + r"[.,](?P<number>\d\d?)"),
+    )
+]
+_PATTERNS = {"quarter": "{year}Q{quarter}", "month": "{year}-{month:02}", "dekad": "{year}-D{dekad:02}"}
+_EXCEL_EPOCH = 25_569
+_MANY = 2_000
+
+Fail = Callable[[int, str], InputError]
+"""Makes the error for the value at an index."""
+
+
+@dataclass(frozen=True)
+class Times:
+    stamps: Ints
+    calendar: Calendar
+    warning: str | None = None
+
+
+def month_number(name: str) -> int | None:
+    word = plain(name)
+    if word in _ROMAN:
+        return _ROMAN.index(word) + 1
+    matches = (
+        number
+        for number, names in enumerate(_MONTHS, start=1)
+        if len(word) >= 3 and any(full.startswith(word) for full in names.split())
+    )
+    return next(matches, None)
+
+
+def _match(text: str) -> tuple[str, dict[str, Any]] | None:
+    for kind, form in _FORMS:
+        found = form.fullmatch(text)
+        if found and ("name" not in form.groupindex or month_number(found["name"])):
+            return kind, found.groupdict()
+    return None
+
+
+def as_text(value: object) -> str:
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return tidy(value)
+
+
+def looks_like_time(value: object) -> bool:
+    if isinstance(value, dt.date | np.datetime64 | pd.Period):
+        return True
+    found = _match(as_text(value))
+    return found is not None and found[0] != "numbered"
+
+
+def read_times(values: "pd.Index[Any]", options: ReadOptions, is_date: bool, fail: Fail) -> Times | None:
+    """Parse distinct values; None if they are only labels. `is_date` lets whole numbers be Excel dates."""
+    values = _in_bulk(values) if len(values) > _MANY else values
+    if isinstance(values, pd.DatetimeIndex):
+        local = values.tz_localize(None)
+        offsets = _seconds(local) - _seconds(values.tz_convert(None) if values.tz else local)
+        return _dates(_seconds(local), offsets=offsets)
+    if values.dtype.kind in "iu":
+        return _whole_numbers(values.to_numpy(np.int64), options, is_date, fail)
+    if isinstance(values, pd.PeriodIndex) and values.freqstr.startswith("W"):
+        return read_times(values.start_time, options, is_date, fail)
+    texts = [as_text(value) for value in values]
+    if all(re.fullmatch(r"-?\d{1,18}", text) for text in texts):
+        return _whole_numbers(np.array([int(text) for text in texts]), options, is_date, fail)
+    if (fractions := _decimal_years(texts)) is not None:
+        return fractions
+    matches = [_match(text) for text in texts]
+    kinds = [found[0] for found in matches if found]
+    if 2 * len(kinds) < len(texts):
+        return None
+    kind = max(set(kinds), key=kinds.count)
+    for index, found in enumerate(matches):
+        if found is None or found[0] != kind:
+            raise fail(index, f"is not a time like '{texts[[m and m[0] for m in matches].index(kind)]}'")
+    parts = [found[1] for found in matches if found]
+    if kind == "date":
+        return _written_dates(parts, options, fail)
+    years = [_full_year(part["year"]) for part in parts]
+    numbers = [_period_number(part.get("name") or part["number"]) for part in parts]
+    if kind == "numbered":
+        padded = any(part["number"].startswith("0") for part in parts)
+        return numbered_periods(years, numbers, options.frequency, fail, "02" if padded else "")
+    dashed = kind == "quarter" and parts[0].get("joint") == "-"
+    return periods_of_year(years, numbers, kind, fail, "{year}-Q{quarter}" if dashed else None)
+
+
+def _seconds(moments: pd.DatetimeIndex) -> Ints:
+    return moments.to_numpy().astype("datetime64[s]").astype(np.int64)
+
+
+def _in_bulk(values: "pd.Index[Any]") -> "pd.Index[Any]":
+    """Whole numbers and ISO dates need no look at each value."""
+    if pd.api.types.infer_dtype(values) == "string":
+        if values.str.fullmatch(r"\d{1,18}").all():
+            return values.astype(np.int64)
+        if values.str.fullmatch(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?").all():
+            dates = pd.to_datetime(values, format="ISO8601", errors="coerce")
+            return values if dates.hasnans else dates
+    return values
+
+
+def _period_number(text: str) -> int:
+    return int(text) if text.isdecimal() else month_number(text) or 0
+
+
+def _full_year(text: str) -> int:
+    year = int(text)
+    return year if len(text) > 2 else year + (2000 if year < 69 else 1900)
+
+
+def _dates(stamps: Ints, warning: str | None = None, offsets: Any = 0) -> Times:
+    # A clock time that every row shares says nothing about their spacing.
+    if (stamps % DAY == stamps[0] % DAY).all() and not (np.ptp(offsets) and len(distinct(stamps)) < len(stamps)):
+        stamps = stamps - stamps[0] % DAY
+    elif np.ptp(offsets):
+        stamps = stamps - offsets  # When the clocks change, local times repeat or skip an hour.
+        warning = "The times have more than one offset from UTC, so they are shown in UTC."
+    return Times(stamps, calendar_of_dates(distinct(stamps)), warning)
+
+
+def _each(count: int, stamp: Callable[[int], int], fail: Fail) -> Ints:
+    stamps = np.empty(count, dtype=np.int64)
+    for index in range(count):
+        try:
+            stamps[index] = stamp(index)
+        except ValueError:
+            raise fail(index, "is not a date that exists") from None
+    return stamps
+
+
+def _whole_numbers(numbers: Ints, options: ReadOptions, is_date: bool, fail: Fail) -> Times:
+    low, high, count = int(numbers.min()), int(numbers.max()), len(numbers)
+    if low >= 1800 and high <= 2200:
+        years = _each(count, lambda index: stamp_of(int(numbers[index])), fail)
+        return Times(years, Calendar("year", pattern="{year}").spaced_as(years))
+    if low >= 1800_01_01 and high <= 2200_12_31:
+        year, month, day = (
+            (numbers // 10_000).tolist(),
+            (numbers // 100 % 100).tolist(),
+            (numbers % 100).tolist(),
+        )
+        return _dates(_each(count, lambda index: stamp_of(year[index], month[index], day[index]), fail))
+    if low >= 1800_01 and high <= 2200_53 and 1 <= (numbers % 100).min() <= (numbers % 100).max() <= 53:
+        return numbered_periods((numbers // 100).tolist(), (numbers % 100).tolist(), options.frequency, fail)
+    if is_date and low >= 10_000 and high <= 80_000:
+        return _dates((numbers - _EXCEL_EPOCH) * DAY)
+    return Times(numbers, Calendar("index").spaced_as(numbers))
+
+
+def _decimal_years(texts: list[str]) -> Times | None:
+    """R's 2010, 2010.25, 2010.5: told from period numbers by fractions that no period number has."""
+    if not all(re.fullmatch(r"\d{4}(\.\d+)?", text) for text in texts):
+        return None
+    if not any(re.fullmatch(r"\d{4}(\.0+|\.75|\.\d{3,})?", text) for text in texts):
+        return None
+    months = np.array([float(text) for text in texts]) * 12
+    if np.abs(months - months.round()).max() > 0.07:
+        return None
+    stamps = np.array([stamp_of(int(month) // 12, int(month) % 12 + 1) for month in months.round()])
+    unit: Unit = "month" if (months.round() % 3).any() else "quarter"
+    return Times(stamps, Calendar(unit, pattern=_PATTERNS[unit]).spaced_as(stamps))
+
+
+def numbered_periods(
+    years: Sequence[int],
+    numbers: Sequence[int],
+    frequency: str | None,
+    fail: Fail,
+    padding: str | None = None,
+) -> Times:
+    """Periods whose length is not named: the highest number shows it."""
+    highest = max(numbers)
+    if frequency is None and highest == 2 and len(set(years)) > 1:
+        return periods_of_year(years, [6 * number - 5 for number in numbers], "month", fail, "{year}.{half}")
+    least = 12 if padding == "02" else 4
+    lengths = {4: "quarter", 12: "month", 36: "dekad"}
+    unit = frequency or next((name for most, name in lengths.items() if max(highest, least) <= most), "week")
+    pattern = None if padding is None else "{year}.{" + f"{unit}:{padding}" + "}"
+    times = periods_of_year(years, numbers, unit, fail, pattern)
+    if frequency is None and (len(set(years)) == 1 or highest not in (4, 12, 36, 52, 53)):
+        warning = f"Read the numbered periods as {unit}s; if they are not, use --set data.frequency=NAME."
+        return Times(times.stamps, times.calendar, warning)
+    return times
+
+
+def periods_of_year(
+    years: Sequence[int], numbers: Sequence[int], unit: Any, fail: Fail, pattern: str | None = None
+) -> Times:
+    def stamp(index: int) -> int:
+        year, number = years[index], numbers[index]
+        if unit == "week":
+            monday = dt.date.fromisocalendar(year, number, 1)
+            return stamp_of(monday.year, monday.month, monday.day)
+        if unit == "dekad":
+            return stamp_of(year, (number + 2) // 3, (number - 1) % 3 * 10 + 1)
+        return stamp_of(year, 3 * number - 2 if unit == "quarter" else number)
+
+    stamps = _each(len(years), stamp, fail)
+    pattern = pattern or _PATTERNS.get(unit, "{year}-W{week:02}")
+    return Times(stamps, Calendar(unit, pattern=pattern).spaced_as(stamps))
+
+
+def _written_dates(parts: list[dict[str, Any]], options: ReadOptions, fail: Fail) -> Times:
+    def read(order: str) -> Ints:
+        def stamp(index: int) -> int:
+            part = parts[index]
+            if "first" in part:
+                day, month = (part["first"], part["other"])[:: 1 if order == "dmy" else -1]
+            else:
+                day, month = part["day"], part.get("month") or month_number(part["name"])
+            hour = int(part["hour"] or 0)
+            if part["half"]:
+                hour = hour % 12 + (12 if part["half"].upper() == "PM" else 0)
+            clock = 3600 * hour + 60 * int(part["minute"] or 0) + int(part["second"] or 0)
+            return stamp_of(_full_year(part["year"]), int(month), int(day)) + clock
+
+        return _each(len(parts), stamp, fail)
+
+    either = [(index, int(part["first"]), int(part["other"])) for index, part in enumerate(parts) if "first" in part]
+    unclear = [index for index, first, other in either if first != other]
+    if options.date_order or not unclear:
+        zones = [(part.get("zone") or "+0", part.get("zone_minutes") or "0") for part in parts]
+        offsets = np.array([3600 * int(hours) + 60 * int(hours[0] + minutes) for hours, minutes in zones])
+        return _dates(read(options.date_order or "dmy"), offsets=offsets)
+    if any(max(first, other) > 12 for _, first, other in either):
+        return _dates(read("dmy" if any(first > 12 for _, first, _ in either) else "mdy"))
+    even = [order for order in ("dmy", "mdy") if _evenly_spaced(_dates(read(order)))]
+    if len(even) == 1:
+        first = "day" if even[0] == "dmy" else "month"
+        warning = f"Read dates {first} first, the only evenly spaced reading; --set data.date_order overrides."
+        return _dates(read(even[0]), warning)
+    raise fail(
+        unclear[0],
+        "is ambiguous: day first or month first? Say which with --set data.date_order=dmy or "
+        "--set data.date_order=mdy.",
+    )
+
+
+def _evenly_spaced(times: Times) -> bool:
+    steps = np.diff(distinct(times.calendar.ordinals(times.stamps)))
+    return len(steps) >= 3 and bool((steps == steps[0]).all())

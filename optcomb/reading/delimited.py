@@ -1,0 +1,108 @@
+"""CSV and TSV text."""
+
+import csv
+import io
+import re
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+
+from optcomb.errors import InputError, listed
+from optcomb.options import ReadOptions
+from optcomb.reading.decoding import decode
+from optcomb.reading.grid import HEAD_ROWS, Grid, find_header, grid_from_rows, make_grid, note_titles
+from optcomb.tables import limits
+
+LARGE_TEXT = 1_000_000
+"""Characters from which Arrow's reader is worth trying."""
+
+
+def read_delimited(raw: bytes, options: ReadOptions) -> Grid:
+    text, warning = decode(raw, options.encoding)
+    if "\x00" in text[:10_000]:
+        raise InputError("The file is not text. Save it as CSV, xlsx or Parquet.")
+    text = text.removesuffix("\x1a")
+    declared = re.match(r'"?sep=(.)"?(?=[\r\n])', text)
+    if declared:
+        text = text[declared.end() :]
+    start = text[: 4 * LARGE_TEXT]
+    delimiter = options.delimiter or (declared[1] if declared else _delimiter(start))
+    head = _rows(start, delimiter, max(HEAD_ROWS, options.header_row or 0), strict=len(start) == len(text))
+    widest = max(map(len, head), default=0)
+    limits.refuse_too_wide(widest)
+    top = find_header(head, options)
+    if options.delimiter is None and delimiter == "," and len(head[top]) == 1:
+        delimiter = ";"  # One column, so any comma below is part of a number.
+    grid = _read_with_arrow(text, delimiter, head, top, options) if len(text) > LARGE_TEXT else None
+    if grid is None:
+        rows = _rows(text, delimiter)
+        short = _check_widths(rows, top, options)
+        grid = grid_from_rows(rows, options)
+        if short:
+            grid.warnings.append(f"Fewer cells than the header in row {listed(short)}; took the rest as empty.")
+    grid.delimiter = delimiter if len(grid.columns) > 1 else None
+    if warning:
+        grid.warnings.append(warning)
+    return grid
+
+
+def _rows(text: str, delimiter: str, most: int | None = None, strict: bool = True) -> list[list[str]]:
+    rows: list[list[str]] = []
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in islice(reader, most):
+            if strict and any(cell.count("\n") > 1 and delimiter in cell for cell in row):
+                raise csv.Error("a quoted cell runs over the next rows")
+            rows.append(row)
+    except csv.Error as error:
+        raise InputError(f"Row {len(rows) + 1} is not valid CSV ({error}). Close or remove its quote.") from None
+    return rows
+
+
+def _delimiter(text: str) -> str:
+    """The first candidate found in most lines. The comma comes last, as it may be a decimal mark."""
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text.splitlines()[:HEAD_ROWS] if line.strip()]
+    for candidate in "\t;|":
+        if 2 * sum(candidate in line for line in lines) > len(lines):
+            return candidate
+    return max(",;\t|", key=lambda candidate: sum(candidate in line for line in lines))
+
+
+def _check_widths(rows: list[list[str]], top: int, options: ReadOptions) -> list[int]:
+    """Refuse rows longer than the header, whose cells would be shifted; return the short ones."""
+    width, short = len(rows[top]), []
+    for number, row in enumerate(rows[top + 1 :], start=top + 2):
+        if number in options.skip_rows:
+            continue
+        if any(cell.strip() for cell in row[width:]):
+            raise InputError(
+                f"Row {number} has {len(row)} cells but the header has {width}. Quote cells that contain "
+                f"the separator (a decimal comma, say), or leave the row out with --set data.skip_rows={number}."
+            )
+        if 1 < len(row) < width and any(cell.strip() for cell in rows[top][len(row) :]):
+            short.append(number)
+    return short
+
+
+def _read_with_arrow(text: str, delimiter: str, head: list[list[str]], top: int, options: ReadOptions) -> Grid | None:
+    names = [str(place) for place in range(len(head[top]))]
+    try:
+        table = pa.csv.read_csv(
+            pa.py_buffer(text.encode()),
+            pa.csv.ReadOptions(column_names=names, skip_rows_after_names=top + 1, block_size=1 << 24),
+            pa.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+            pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None  # Ragged rows: the slower reader copes with them or names them.
+    if table.num_rows and [column[0].as_py().strip() for column in table.columns] != [
+        cell.strip() for cell in head[top + 1]
+    ]:
+        return None  # The two readers disagree on where the body starts.
+    columns = [pd.Series(pd.array(column, dtype=pd.StringDtype("pyarrow"))) for column in table.columns]
+    grid = make_grid(head[top], columns, np.arange(table.num_rows) + top + 2, options)
+    note_titles(grid, head[:top])
+    return grid

@@ -1,0 +1,190 @@
+"""Named columns of raw cells: what every file format and frame is turned into first."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from optcomb.arrays import Ints, Mask
+from optcomb.errors import InputError
+from optcomb.options import ReadOptions
+from optcomb.reading.dates import looks_like_time
+from optcomb.reading.spelling import MISSING, spells_number
+from optcomb.tables import limits
+from optcomb.tables.names import key, tidy
+
+UNNAMED = "(column {})"
+HEAD_ROWS = 200
+
+
+@dataclass
+class Grid:
+    columns: dict[str, "pd.Series[Any]"]
+    rows: Ints
+    """Row numbers as the user sees them."""
+    delimiter: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    gaps: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    """Empty rows that are periods, if no column turns out to give the time."""
+
+    def place(self, index: int, column: str) -> str:
+        return f"Row {self.rows[index]}, column '{column}'"
+
+    def keep(self, wanted: Mask) -> None:
+        if not wanted.all():
+            self.columns = {name: cells[wanted].reset_index(drop=True) for name, cells in self.columns.items()}
+            self.rows = self.rows[wanted]
+
+
+def blank(cells: "pd.Series[Any]") -> Mask:
+    empty = cells.isna().to_numpy()
+    if isinstance(cells.dtype, pd.StringDtype):
+        return np.asarray(empty | (cells.str.strip() == "").to_numpy(dtype=bool, na_value=True))
+    if cells.dtype == object:
+        return np.asarray(empty | np.array([isinstance(cell, str) and not cell.strip() for cell in cells], dtype=bool))
+    return empty
+
+
+def make_grid(
+    header: Sequence[object],
+    columns: Sequence["pd.Series[Any]"],
+    rows: Ints,
+    options: ReadOptions,
+    from_file: bool = True,
+) -> Grid:
+    """Name the columns, and leave out skipped rows, empty rows and columns with neither name nor cells."""
+    limits.refuse_too_wide(len(columns))
+    named: dict[str, pd.Series[Any]] = {}
+    seen: dict[str, int] = {}
+    for number, (title, cells) in enumerate(zip(header, columns, strict=True), start=1):
+        name = tidy(int(title) if isinstance(title, float) and title.is_integer() else title)
+        if not name or re.fullmatch(r"Unnamed: \d+", name):
+            if blank(cells).all():
+                continue
+            name = UNNAMED.format(number)
+        if key(name) in seen:
+            raise InputError(
+                f"The header row has a duplicate: columns {seen[key(name)]} and {number} are both named "
+                f"'{name}'. Rename one, or name the real header with --set data.header_row=N."
+            )
+        seen[key(name)] = number
+        named[name] = cells.reset_index(drop=True)
+    grid = Grid(named, rows)
+    empty = np.ones(len(rows), dtype=bool)
+    for cells in named.values():
+        empty &= blank(cells)
+        if not empty.any():
+            break
+    grid.keep(~empty & ~np.isin(rows, options.skip_rows))
+    if not len(grid.rows):
+        raise InputError("The table has no rows of data. It needs a header row, then a row per period.")
+    # In a file, an empty row is layout, unless it is the only way to write a gap: in a single column.
+    gaps = rows[empty & ~np.isin(rows, options.skip_rows)]
+    if not from_file:
+        grid.gaps = gaps
+    elif len(named) == 1 and (np.diff(grid.rows) == 1).any():
+        grid.gaps = gaps[(gaps > grid.rows[0]) & (gaps < grid.rows[-1])]
+    return grid
+
+
+def _filled(row: Sequence[object]) -> list[int]:
+    return [place for place, cell in enumerate(row) if cell is not None and str(cell).strip()]
+
+
+def _is_value(cell: object) -> bool:
+    """As opposed to a name or a title."""
+    return not isinstance(cell, str) or key(cell) in MISSING or spells_number(cell) or looks_like_time(cell)
+
+
+def _all_values(row: Sequence[object]) -> bool:
+    return all(map(_is_value, row))
+
+
+def _any_value(row: Sequence[object]) -> bool:
+    return any(_is_value(row[place]) for place in _filled(row))
+
+
+def find_header(head: Sequence[Sequence[object]], options: ReadOptions) -> int:
+    """The index of the header among a file's first rows: the first that is about as wide as the table."""
+    if options.header_row is not None:
+        if options.header_row > len(head):
+            raise InputError(f"header_row is {options.header_row}, but there is no such row.")
+        return options.header_row - 1
+    used = [index for index, row in enumerate(head[:HEAD_ROWS]) if _filled(row) and index + 1 not in options.skip_rows]
+    if not used:
+        raise InputError("The file is empty. It needs a header row, then a row per period.")
+    widths = [len(_filled(head[index])) for index in used]
+    with_values = [width for width, index in zip(widths, used, strict=True) if _any_value(head[index])]
+    usual = int(np.median(with_values or widths))
+    at = next(place for place, width in enumerate(widths) if width >= max(usual - 1, min(usual, 2)))
+    # A title can be as wide as a narrow table; the header is then the row of text below it.
+    while at + 2 < len(used) and not _any_value(head[used[at + 1]]):
+        row = head[used[at]]
+        like_a_title = widths[at] == 1 or _any_value(row) or str(row[_filled(row)[0]]).rstrip().endswith(":")
+        if widths[at + 1] <= widths[at] and not like_a_title:
+            break
+        at += 1
+    if _all_values(head[used[at]]):
+        if at == 0:
+            raise InputError(
+                f"Row {used[0] + 1} holds values, not column names. Add a header row, or, if these are the "
+                f"names, use --set data.header_row={used[0] + 1}."
+            )
+        at -= 1
+    return used[at]
+
+
+def grid_from_rows(rows: Sequence[Sequence[object]], options: ReadOptions) -> Grid:
+    top = find_header(rows, options)
+    body = rows[top + 1 :]
+    width = max(map(len, rows[top:]))
+    limits.refuse_too_wide(width)
+    header = [*rows[top], *[""] * (width - len(rows[top]))]
+    columns = [
+        pd.Series([row[place] if place < len(row) else "" for row in body], dtype=object) for place in range(width)
+    ]
+    grid = make_grid(header, columns, np.arange(top + 2, len(rows) + 1), options)
+    note_titles(grid, rows[:top])
+    return grid
+
+
+def note_titles(grid: Grid, above: Sequence[Sequence[object]]) -> None:
+    if any(map(_filled, above)):
+        grid.notes.append(f"Took row {len(above) + 1} as the header.")
+
+
+def grid_from_frame(data: Any, options: ReadOptions) -> Grid:
+    """From a pandas or polars frame, an Arrow table, a dict of columns or a NumPy array."""
+    frame = _as_pandas(data)
+    columns = [frame.iloc[:, place] for place in range(frame.shape[1])]
+    header: list[object] = list(frame.columns)
+    index = frame.index
+    # Unnamed whole numbers are only the positions left by filtering; anything else labels the rows.
+    if index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
+        for level in reversed(range(index.nlevels)):
+            name = index.names[level]
+            if name is None or name not in header:
+                header.insert(0, "" if name is None else name)
+                columns.insert(0, pd.Series(index.get_level_values(level)))
+    return make_grid(header, columns, np.arange(1, len(frame) + 1), options, from_file=False)
+
+
+def _as_pandas(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame("y" if data.name is None else data.name)
+    if hasattr(data, "__arrow_c_stream__"):
+        frame: pd.DataFrame = pa.table(data).to_pandas(date_as_object=False)
+        return frame
+    if not isinstance(data, dict | np.ndarray | list | tuple):
+        raise InputError(f"Cannot make a table from a {type(data).__name__}. Pass a frame, a dict or an array.")
+    try:
+        return pd.DataFrame(data)
+    except ValueError as error:
+        raise InputError(f"Cannot make a table from this data: {error}.") from None

@@ -1,0 +1,157 @@
+"""From a grid's time columns to its timeline."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optcomb.arrays import Ints
+from optcomb.errors import InputError
+from optcomb.options import ReadOptions
+from optcomb.reading.dates import (
+    Fail,
+    Times,
+    as_text,
+    month_number,
+    numbered_periods,
+    periods_of_year,
+    read_times,
+)
+from optcomb.reading.grid import Grid, blank
+from optcomb.tables.calendars import Timeline, calendar_of_dates, stamp_of
+from optcomb.tables.names import plain
+
+PARTS = {
+    "year": ("year", "yr", "rok", "jahr", "annee", "ano"),
+    "quarter": ("quarter", "qtr", "kwartal", "quartal"),
+    "month": ("month", "miesiac", "monat", "mois", "mes"),
+    "dekad": ("dekad", "dekada", "decade", "dekade"),
+    "week": ("week", "tydzien", "woche"),
+    "day": ("day", "dzien"),
+    "period": ("period", "okres", "periode"),
+}
+
+
+def part_named(column: str) -> str | None:
+    return next((part for part, names in PARTS.items() if plain(column) in names), None)
+
+
+def read_timeline(
+    grid: Grid, columns: Sequence[str], cutoff: str | None, options: ReadOptions
+) -> tuple[Timeline, Ints | None]:
+    """The rows' times and, on the same calendar, their cutoffs."""
+    count = len(grid.rows)
+    if not columns:
+        return Timeline(np.arange(1, count + 1)), None
+    read = [*columns, *filter(None, [cutoff])]
+    for name in read:
+        if (empty := blank(grid.columns[name])).any():
+            index = int(empty.argmax())
+            raise InputError(
+                f"{grid.place(index, name)}: the time is empty. Fill it in or, if this is a totals row or a "
+                f"note, leave it out with --set data.skip_rows={grid.rows[index]}."
+            )
+    if len(columns) > 1:
+        codes, times = _from_parts(grid, columns, options)
+        if cutoff is not None:
+            raise InputError("A table with a cutoff column needs its time in one column. Name it with --time.")
+    else:
+        cells = pd.concat([_with_october(grid.columns[name]) for name in read], ignore_index=True)
+        codes, distinct = pd.factorize(cells)
+        if options.frequency is None and (part := part_named(columns[0])) in (
+            "quarter",
+            "month",
+            "dekad",
+            "week",
+        ):
+            options = options.replace(frequency=part)
+        is_date = plain(columns[0]) not in ("t", "index", "step", "period")
+        found = read_times(distinct, options, is_date, _failure(grid, read, codes, distinct))
+        if found is None:
+            if cutoff is not None:
+                raise InputError(f"Columns '{columns[0]}' and '{cutoff}' must hold dates or period numbers.")
+            texts = np.array([as_text(value) for value in distinct], dtype=object)[codes]
+            return Timeline(np.arange(1, count + 1), columns=tuple(columns), texts=texts), None
+        times = found
+    if times.warning:
+        grid.warnings.append(times.warning)
+    stamps = times.stamps[codes]
+    return Timeline(stamps[:count], times.calendar, tuple(columns)), None if cutoff is None else stamps[count:]
+
+
+def _failure(grid: Grid, columns: Sequence[str], codes: Ints, values: Any) -> Fail:
+    def fail(code: int, problem: str) -> InputError:
+        column, index = divmod(int(np.argmax(codes == code)), len(grid.rows))
+        if not problem.endswith("."):
+            problem += f". Correct it, or leave the row out with --set data.skip_rows={grid.rows[index]}."
+        return InputError(f"{grid.place(index, columns[column])}: '{values[code]}' {problem}")
+
+    return fail
+
+
+def _with_october(cells: "pd.Series[Any]") -> "pd.Series[Any]":
+    """A spreadsheet stores period 2010.10 as the number 2010.1; its neighbours show which it is."""
+    if len(cells) > 100_000 or not all(isinstance(cell, float) for cell in cells.head(50)):
+        return cells
+    texts = [as_text(cell) for cell in cells]
+    for index, text in enumerate(texts):
+        year, _, number = text.partition(".")
+        if len(number) == 1:
+            beside = {
+                f"{year}.{number}1",
+                f"{year}.{10 * int(number) - 1}",
+                f"{year}.{10 * int(number) - 1:02}",
+            }
+            if beside & set(texts[max(index - 1, 0) : index + 2]):
+                texts[index] += "0"
+    return pd.Series(texts, dtype=object)
+
+
+def _from_parts(grid: Grid, columns: Sequence[str], options: ReadOptions) -> tuple[Ints, Times]:
+    """A year column with a quarter, month, dekad or week; or with a month and its day or dekad."""
+    codes, distinct = pd.MultiIndex.from_arrays([grid.columns[name] for name in columns]).factorize()
+    shown = [" ".join(map(as_text, values)) for values in distinct]
+    fail = _failure(grid, columns[-1:], codes, shown)
+
+    def number(code: int, value: object) -> int:
+        digits = as_text(value).lstrip("QqMWDK")
+        found = int(digits) if digits.isdecimal() else month_number(as_text(value))
+        if found is None:
+            raise fail(code, "is not a year and a period")
+        return found
+
+    years, *rest = zip(
+        *([number(code, value) for value in values] for code, values in enumerate(distinct)), strict=True
+    )
+    unit = options.frequency or part_named(columns[-1])
+    if len(rest) == 1 and unit in ("quarter", "month", "dekad", "week"):
+        return codes, periods_of_year(years, rest[0], unit, fail)
+    if len(rest) == 1:
+        return codes, numbered_periods(years, rest[0], None, fail)
+    if len(rest) != 2:
+        raise InputError("time takes at most three columns: the year, the month, and the day or dekad.")
+    if unit == "dekad":
+        dekads = rest[1] if max(rest[1]) > 3 else [3 * month - 3 + third for month, third in zip(*rest, strict=True)]
+        return codes, periods_of_year(years, dekads, "dekad", fail)
+    stamps = np.empty(len(years), dtype=np.int64)
+    for code, date in enumerate(zip(years, *rest, strict=True)):
+        try:
+            stamps[code] = stamp_of(*date)
+        except ValueError:
+            raise fail(code, "is not a date that exists") from None
+    return codes, Times(stamps, calendar_of_dates(stamps))
+
+
+def on_calendar_of(fitted: Timeline, new: Timeline, last: int) -> tuple[Timeline, bool]:
+    """New rows on a fitted table's calendar, and whether they had to be assumed to follow stamp `last`."""
+    if "row" in (new.calendar.unit, fitted.calendar.unit) or new.calendar.dated != fitted.calendar.dated:
+        if fitted.calendar.dated:
+            raise InputError(
+                "Seasonal weights need each new row's date. Add the time column "
+                f"('{', '.join(fitted.columns)}') to the new table."
+            )
+        stamps = fitted.calendar.advance(last, np.arange(1, len(new.stamps) + 1))
+        return replace(new, stamps=stamps, calendar=fitted.calendar), True
+    return replace(new, calendar=fitted.calendar), False

@@ -1,0 +1,34 @@
+"""Model files and solver profiles, as editors really save them."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from optcomb.errors import InputError
+from optcomb.reading.decoding import decode
+from optcomb.reading.files import read_bytes
+from optcomb.tables import limits
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    raw = read_bytes(path, limits.SETTINGS_BYTES, "Keep data in a table, and only settings in this file.")
+    text = re.sub(r"\r\n?", "\n", decode(raw)[0]).replace("\u00a0", " ").removesuffix("\x1a")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply. Keep only settings in this file.") from None
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip() if number else text.rstrip().rpartition("\n")[2]
+        raise InputError(f"{path} is not valid TOML: {error}. The line reads: {line}\n{_remedy(line)}") from None
+
+
+def _remedy(line: str) -> str:
+    if re.search(r"\d[, ]\d", line):
+        return "Write numbers with a decimal point, not a decimal comma, and no thousands separator: 2200.5."
+    if "\\" in line:
+        return "Write a path with forward slashes, or put it in single quotes."
+    if re.search("[“”„‘’−]", line):
+        return "Use plain quotes and a plain minus sign."
+    return 'Write each key once, as key = value, with quotes around text and unusual names: "AR(1)" = 500.'

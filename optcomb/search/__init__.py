@@ -1,0 +1,1 @@
+"""Our own exact searches. They propose points and multipliers, and `checking` judges them."""

@@ -1,0 +1,1 @@
+"""Model files, saved results and exported models."""

@@ -1,0 +1,63 @@
+"""Open saved results."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from optcomb.batch.many_results import ManyResults
+from optcomb.errors import InputError
+from optcomb.reading.decoding import decode
+from optcomb.reading.files import read_bytes
+from optcomb.results import FORMAT_VERSION, Result
+from optcomb.studies.backtest import Comparison
+from optcomb.studies.backtest_many import ManySweeps
+from optcomb.studies.frontier import Frontier
+from optcomb.studies.gaps import GapStudy
+from optcomb.studies.harmonics import Harmonics
+from optcomb.studies.prediction import Rows
+from optcomb.studies.subsets import Subsets
+from optcomb.studies.sweep import Sweep
+from optcomb.tables import limits
+
+
+def load_result(path: str | os.PathLike[str]) -> Any:
+    """Whatever was saved as JSON: a Result, many series' results, or a study."""
+    raw = read_bytes(Path(path), limits.FILE_BYTES, "Save fewer series in one file.")
+    try:
+        return _from_data(json.loads(decode(raw)[0]), path)
+    except InputError:
+        raise
+    except ValidationError as error:
+        fault = error.errors()[0]
+        detail = f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}"
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        detail = f"{type(error).__name__}: {error}"
+    raise InputError(f"{path} is not a result saved by optcomb ({detail}). Make one with --out result.json.")
+
+
+def _from_data(data: Any, path: object) -> Any:
+    first = data[0] if isinstance(data, list) else data
+    if first["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {first['format_version']}, and this optcomb reads up to {FORMAT_VERSION}. "
+            "Upgrade optcomb."
+        )
+    if isinstance(data, list):
+        if "losses" in first:
+            return Comparison(data)
+        return (Sweep if "scenario" in first else Frontier)([Result.model_validate(result) for result in data])
+    if "summary" in data:
+        many = ManyResults.of(data["series"], data["notes"], data["warnings"], data["input_sha256"])
+        many.to_frame()  # A damaged entry should fail now, not at first use.
+        return many
+    if isinstance(data.get("series"), dict):
+        return ManySweeps(data["series"])
+    if "subsets" in data:
+        return Subsets.from_data(data)
+    for kind in (GapStudy, Harmonics, Rows):
+        if kind.rows_key in data and "status" not in data:
+            return kind.from_data(data)
+    return Result.model_validate(data)
