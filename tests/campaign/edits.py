@@ -54,7 +54,7 @@ def empty_row(case):
 
 def _also_forbid(truth, forbidden):
     spent = truth.spent
-    truth.spent = lambda bought: None if forbidden(bought) else spent(bought)
+    truth.spent = lambda bought, *rounding: None if forbidden(bought) else spent(bought, *rounding)
 
 
 def not_both(case):

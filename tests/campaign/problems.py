@@ -151,9 +151,9 @@ def _price(case, options, best_single):
             + sum(b.price for b in spec.bundles.values() if bought[:2].any())
         )
 
-    def spent(bought):
+    def spent(bought, rounding=1e-14):
         broken = (forced & ~bought).any() or (banned & bought).any() or bought.sum() > (spec.max_forecasts or 9)
-        return None if broken or cost_of(bought) > truth.input_budget * (1 + 1e-14) else cost_of(bought)
+        return None if broken or cost_of(bought) > truth.input_budget * (1 + rounding) else cost_of(bought)
 
     truth.spent = spent
     if case.chance(0.3):

@@ -84,7 +84,8 @@ def fault_in(case, result, best):
     if truth.total is None:
         means, mean, spread = truth.means
         weights = np.append(weights, (result.intercept + means @ weights - mean) / spread)
-    spent = truth.spent(np.isin(case.table.names, result.bought)) if truth.spent else 0.0
+    # An answer may use the rounding that the manual allows on prices. The reference optimum uses a tenth of it.
+    spent = truth.spent(np.isin(case.table.names, result.bought), 1e-13) if truth.spent else 0.0
     loss = truth.losses(weights[None])[0]
     if broken := _broken_limit(case, result, weights, spent, loss[0]):
         return f"its answer breaks {broken}"
