@@ -1,4 +1,6 @@
-"""The array types used throughout."""
+"""The array types used throughout, and the smallest helpers on them."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,3 +14,11 @@ def distinct(values: Ints) -> Ints:
     """Like np.unique, whose hashing is many times slower on long runs of times that are already in order."""
     ordered = np.sort(values)
     return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
+
+
+def by_name(names: Sequence[str], values: Floats) -> dict[str, float]:
+    return dict(zip(names, (values + 0.0).tolist(), strict=True))
+
+
+def column_norms(matrix: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("...km,...km->...m", matrix, matrix)))

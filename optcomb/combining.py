@@ -1,13 +1,39 @@
 """Apply fitted weights, or a rule such as the median, to rows of forecasts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from optcomb.arrays import Floats, Ints, Mask
 from optcomb.errors import counted, listed
 
-ROW_RULES = ("median", "trimmed", "winsorized")
+
+@dataclass(frozen=True)
+class Rule:
+    """The mean of the forecasts present in a row, less the share `trim` at each end. A half gives the median."""
+
+    trim: float
+    winsorize: bool = False
+    """Move them to the nearest one kept, in place of leaving them out."""
+
+    def apply(self, forecasts: Floats) -> Floats:
+        ordered = np.sort(forecasts, axis=-1)
+        count = (~np.isnan(ordered)).sum(axis=-1, keepdims=True)
+        middle = np.maximum(count - 1, 0) // 2
+        cut = np.minimum(np.floor(count * self.trim + 1e-9).astype(int), middle)
+        place = np.arange(ordered.shape[-1])
+        if self.winsorize:
+            ordered = np.take_along_axis(ordered, np.clip(place, cut, np.maximum(count - 1 - cut, 0)), axis=-1)
+            cut = np.zeros_like(cut)
+        kept = (place >= cut) & (place < count - cut)
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.where(kept, ordered, 0.0).sum(axis=-1) / kept.sum(axis=-1))
+
+    def details(self, names: Sequence[str]) -> dict[str, Any]:
+        """What a result keeps of it, beside the `trim` in its specification."""
+        return {"combines": list(names), **({"winsorize": True} if self.winsorize else {})}
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,8 +41,7 @@ class Combiner:
     weights: Floats
     """A row per season. Under a row rule, a non-zero weight only marks a forecast as taking part."""
     intercepts: Floats
-    rule: str | None = None
-    trim: float = 0.0
+    rule: Rule | None = None
 
     def apply(self, forecasts: Floats, seasons: Ints | None = None) -> tuple[Floats, Mask]:
         """The combined forecasts, and which cells were needed but missing."""
@@ -24,7 +49,7 @@ class Combiner:
         weights = self.weights[chosen]
         if self.rule is not None:
             used = self.weights[0] != 0
-            return by_rule(forecasts[:, used], self.rule, self.trim), np.isnan(forecasts) & used
+            return self.rule.apply(forecasts[:, used]), np.isnan(forecasts) & used
         if seasons is None and not np.isnan(values := forecasts @ weights).any():
             return values + self.intercepts[0], np.zeros(forecasts.shape, dtype=bool)
         values, lacking = weighted_sum(forecasts, weights)
@@ -40,21 +65,6 @@ def weighted_sum(forecasts: Floats, weights: Floats) -> tuple[Floats, Mask]:
     with np.errstate(invalid="ignore"):
         stand_in = known.sum(axis=-1, keepdims=True) / present.sum(axis=-1, keepdims=True)
     return (np.where(lacking, stand_in, known) * weights).sum(axis=-1), lacking
-
-
-def by_rule(forecasts: Floats, rule: str, trim: float) -> Floats:
-    """The median, trimmed mean or winsorised mean of the forecasts present in each row."""
-    ordered = np.sort(forecasts, axis=-1)
-    count = (~np.isnan(ordered)).sum(axis=-1, keepdims=True)
-    middle = np.maximum(count - 1, 0) // 2
-    cut = middle if rule == "median" else np.minimum(np.floor(count * trim + 1e-9).astype(int), middle)
-    place = np.arange(ordered.shape[-1])
-    if rule == "winsorized":
-        ordered = np.take_along_axis(ordered, np.clip(place, cut, np.maximum(count - 1 - cut, 0)), axis=-1)
-        cut = np.zeros_like(cut)
-    kept = (place >= cut) & (place < count - cut)
-    with np.errstate(invalid="ignore"):
-        return np.asarray(np.where(kept, ordered, 0.0).sum(axis=-1) / kept.sum(axis=-1))
 
 
 def missing_warnings(names: tuple[str, ...], values: Floats, lacking: Mask, by_row_rule: bool) -> list[str]:

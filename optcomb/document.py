@@ -1,11 +1,25 @@
 """What there is to say about a result, whatever it is then shown in."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
+
+from optcomb.arrays import Mask
+from optcomb.errors import listed
+
+MOST_POINTS = 3000
+"""Of a line in a chart."""
+STATUS = {
+    "optimal": "optimal (proved)",
+    "feasible": "feasible (not proved optimal)",
+    "formula": "formula (closed form)",
+    "infeasible": "infeasible",
+    "failed": "failed",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +40,25 @@ class Document:
     sections: list[Section] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    name: str
+    values: Any
+    role: Literal["actual", "observed", "fitted", "marked", "single"]
+    at: Mask | None = None
+    """Which of the chart's positions have a value, if not all."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """Lines over time, which the result's forecast continues; or over numbers, if their `axis` is named."""
+
+    title: str
+    positions: Sequence[Any]
+    lines: list[Line]
+    axis: str = ""
 
 
 def is_empty(value: Any) -> bool:
@@ -54,6 +87,15 @@ def money(amount: float) -> str:
 
 def share(weight: float) -> str:
     return f"{weight:.5f}" if weight and abs(weight) < 1e5 else show(weight)
+
+
+def mix(weights: dict[str, float]) -> str:
+    used = sorted((pair for pair in weights.items() if pair[1]), key=lambda pair: -abs(pair[1]))
+    return listed((f"{name} {share(weight)}" for name, weight in used), 6)
+
+
+def residual(name: str, value: float) -> str:
+    return f"{name} {value:.0e}" if value else f"{name} 0"
 
 
 def cells(table: pd.DataFrame, most: int) -> tuple[list[str], list[bool], list[list[str]]]:

@@ -39,6 +39,11 @@ class Loss:
         return self.rule in ("mae", "mape", "last_error", "asymmetric")
 
     @property
+    def or_squared(self) -> "Loss":
+        """Itself if it is squared, and else RMSE."""
+        return self if self.squared else Loss("rmse")
+
+    @property
     def convex(self) -> bool:
         return self.squared or self.linear
 

@@ -1,7 +1,7 @@
-"""Frozen, validated sets of options, and those that say how to read a table."""
+"""Frozen, validated sets of options."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, NoReturn, Self, TypeVar
+from typing import Annotated, Any, NoReturn, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -101,25 +101,3 @@ def _first_fault(error: ValidationError) -> str:
     if fault["type"] == "float_parsing" and "," in str(value):
         hint = " Write numbers with a decimal point and no thousands separator."
     return f"{place}{fault['msg'].replace('Input should', 'must')}, not {value!r}.{hint}"
-
-
-class ReadOptions(Options):
-    """The keys of a model file's [data] section. What is left out is detected."""
-
-    actual: str | None = None
-    time: Several[str] | None = None
-    series: str | None = None
-    forecasts: Several[str] | None = None
-    model_column: str | None = None
-    value_column: str | None = None
-    missing: Literal["drop", "fill"] = "drop"
-    residuals: bool = False
-    sheet: str | None = None
-    encoding: str | None = None
-    delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
-    decimal: Literal[".", ","] | None = None
-    date_order: Literal["dmy", "mdy"] | None = None
-    frequency: Literal["quarter", "month", "dekad", "week"] | None = None
-    header_row: Count | None = None
-    skip_rows: Several[Count] = ()
-    na_values: Several[str] = ()

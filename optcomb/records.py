@@ -10,10 +10,16 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict
 
 from optcomb.errors import InputError
-from optcomb.options import ReadOptions
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import read_forecasts
 from optcomb.tables.calendars import Calendar
 from optcomb.tables.table import Table
+from optcomb.version import __version__
+
+
+@cache
+def library_versions() -> dict[str, str]:
+    return {"optcomb": __version__, **{name: version(name) for name in ("pyomo", "numpy", "scipy")}}
 
 
 class Record(BaseModel):
@@ -45,6 +51,10 @@ class Costs(Record):
     total: float
     input: float
     error: float
+
+    @classmethod
+    def of(cls, spent: float, error: float) -> "Costs":
+        return cls(total=spent + error, input=spent, error=error)
 
 
 class Check(Record):
@@ -117,10 +127,3 @@ class InputSummary(Record):
         if self.calendar.unit in ("quarter", "month", "dekad", "week"):
             options = {"frequency": self.calendar.unit, **options}
         return read_forecasts(data, names, ReadOptions(**options), self.time, needs_time, self.forecasts)
-
-
-@cache
-def library_versions() -> dict[str, str]:
-    from optcomb import __version__
-
-    return {"optcomb": __version__, **{name: version(name) for name in ("pyomo", "numpy", "scipy")}}

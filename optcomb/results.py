@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PrivateAttr
 
-from optcomb.combining import ROW_RULES, Combiner, missing_warnings
+from optcomb.combining import Combiner, Rule, missing_warnings
 from optcomb.errors import InputError, OptcombWarning
+from optcomb.findings import Explanation, HeldOutTest
 from optcomb.reading.timing import on_calendar_of
 from optcomb.records import (
     Check,
@@ -24,6 +25,7 @@ from optcomb.records import (
     library_versions,
 )
 from optcomb.saving import plain_data, to_json
+from optcomb.services import DISPLAY
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.table import Table
 
@@ -58,23 +60,17 @@ class Presentable:
 
     def plot(self) -> Any:
         """The main picture, as a plotly figure."""
-        return _display().main_figure(self)
+        return DISPLAY.get().main_figure(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write .json, .csv, .parquet, .xlsx, or a report as .html."""
-        _display().save(self, path)
+        DISPLAY.get().save(self, path)
 
     def _repr_html_(self) -> str:
-        return str(_display().notebook_html(self))
+        return DISPLAY.get().notebook_html(self)
 
     def __str__(self) -> str:
-        return str(_display().plain_text(self))
-
-
-def _display() -> Any:
-    import optcomb.report.display as display
-
-    return display
+        return DISPLAY.get().plain_text(self)
 
 
 class Result(Presentable, Record):
@@ -106,8 +102,9 @@ class Result(Presentable, Record):
     forecast: tuple[Forecast, ...] = ()
     half_width: float | None = None
     details: dict[str, Any] = Field(default_factory=dict)
-    test: dict[str, Any] | None = None
-    explanation: dict[str, Any] | None = None
+    """Each method has a type of its own for these, named `Details`."""
+    test: HeldOutTest | None = None
+    explanation: Explanation | None = None
     scenario: dict[str, Any] | None = None
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
@@ -169,9 +166,11 @@ class Result(Presentable, Record):
                 "more data or a longer horizon."
             )
         names = self.input.forecasts
-        if self.method in ROW_RULES:
+        if "combines" in self.details:
             used = np.array([[name in self.details["combines"] for name in names]], dtype=float)
-            return Combiner(used, np.zeros(1), self.method, self.specification.get("trim", 0.0))
+            # Release 0.1.0 saved only the method's name.
+            winsorize = self.details.get("winsorize", self.method == "winsorized")
+            return Combiner(used, np.zeros(1), Rule(self.specification.get("trim", 0.5), winsorize))
         seasons = self.seasonal_weights or (self.weight_by_name or {},)
         weights = np.array([[season.get(name, 0.0) for name in names] for season in seasons])
         return Combiner(weights, np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons)))

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic_core import to_jsonable_python
 
 from optcomb.errors import InputError
 
@@ -61,11 +62,13 @@ def plain_data(value: Any) -> Any:
         return {str(name): plain_data(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain_data(item) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
     if isinstance(value, np.ndarray | np.generic):
         return plain_data(value.tolist())
     if callable(value):
         return f"<function {getattr(value, '__name__', 'custom')}>"
-    return value
+    return plain_data(to_jsonable_python(value, serialize_unknown=True))  # Such as a date among a method's options.
 
 
 def to_json(data: Any) -> str:

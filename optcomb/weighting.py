@@ -1,9 +1,9 @@
 """A weighting problem as arrays: what a Pyomo block is written from, and what answers are checked against."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -87,6 +87,12 @@ class Weighting:
     regression: bool = False
     """Free weights and an intercept, in place of weights that sum to one."""
     purchase: Purchase | None = None
+
+    @property
+    def bounds(self) -> dict[str, tuple[float | None, ...]]:
+        """By forecast, as Pyomo takes them."""
+        pairs = zip(self.sample.names, self.lower.tolist(), self.upper.tolist(), strict=True)
+        return {name: tuple(None if np.isinf(limit) else limit for limit in pair) for name, *pair in pairs}
 
     @cached_property
     def error_scale(self) -> float:
@@ -207,3 +213,12 @@ class Weighting:
 
 def can_sum_to_one(lower: Floats, upper: Floats) -> bool:
     return bool(lower.sum() <= 1 + 1e-12 and upper.sum() >= 1 - 1e-12 and (lower <= upper).all())
+
+
+def purchase_of(problem: Weighting) -> Purchase:
+    assert problem.purchase is not None
+    return problem.purchase
+
+
+def with_purchase(problem: Weighting, **changes: Any) -> Weighting:
+    return replace(problem, purchase=replace(purchase_of(problem), **changes))

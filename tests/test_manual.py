@@ -10,13 +10,14 @@ import pytest
 from support import ROOT
 
 from optcomb.models.catalogue import METHODS
-from optcomb.options import ReadOptions
+from optcomb.reading.options import ReadOptions
 from optcomb.results import Result
 from optcomb.solvers import registry
 from optcomb.solvers.protocol import SolverSettings
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXPECTED = {
+    "own_method": r"(?s)highs: .* 23.1292 \(optimal\).*scip: .* 23.1292 \(optimal\).*minimax +combination.*2025-03",
     "paper_cases": r"(?s)954.173 optimal.*869.836 optimal.*848.310.*814.000.*745.229.*558.502.*1109.133.*0.38222",
     "production_plan": r"(?s)\(optimal\).*\(optimal\)",
     "subset_study": "57 subsets",

@@ -1,22 +1,22 @@
 """The fast path for many series: group them by shape once, and fit and check each group as arrays."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from optcomb.arrays import Floats, Ints, Mask
 from optcomb.batch.chunks import Part
-from optcomb.combining import by_rule, weighted_sum
+from optcomb.combining import weighted_sum
 from optcomb.errors import OptcombError
 from optcomb.fitting.intervals import calibration_rows, spread_of
 from optcomb.fitting.solve import solve_spec
 from optcomb.kernels import least_squares as squares
+from optcomb.models.base.combination import combines
+from optcomb.models.base.fit import Weights, shrunk
 from optcomb.models.base.formulation import Formulation
-from optcomb.models.base.spec import Combination, Spec, Weights
-from optcomb.models.base.stacks import first_twins, is_stackable, shrunk, weigh_stack
-from optcomb.models.formulas import RowRule
-from optcomb.models.restricted import ERLS
+from optcomb.models.base.spec import Spec
+from optcomb.models.base.stacks import first_twins
 from optcomb.proving.reuse import solver_agrees
 from optcomb.records import InputSummary
 from optcomb.results import Result
@@ -37,14 +37,14 @@ class SolveEach:
     @property
     def in_bulk(self) -> bool:
         spec = self.spec
-        if not isinstance(spec, Combination) or spec.seasons or callable(spec.loss) or self.holdout is not None:
+        if not combines(spec) or spec.seasons or callable(spec.loss) or self.holdout is not None:
             return False
-        return isinstance(spec, RowRule) or (is_stackable(spec) and self.settings.name != "deap")
+        return spec.stacked and not (spec.has_model and self.settings.name == "deap")
 
     @property
     def uses_pyomo(self) -> bool:
         name = self.settings.name
-        return isinstance(self.spec, Formulation) and name != "auto" and get_solver(name).reads_model
+        return self.spec.has_model and name != "auto" and get_solver(name).reads_model
 
     @property
     def chunk_size(self) -> int:
@@ -72,16 +72,25 @@ class SolveEach:
             return failed_result(self.spec, error)
 
 
+def reason_for(error: Exception) -> str:
+    return str(error) if isinstance(error, OptcombError) else f"{type(error).__name__}: {error}"
+
+
 def failed_result(spec: Spec, error: Exception) -> Result:
-    message = str(error) if isinstance(error, OptcombError) else f"{type(error).__name__}: {error}"
-    return Result(method=spec.method, status="failed", message=message, specification=spec.to_data())
+    return Result(
+        method=spec.method,
+        status="failed",
+        message=reason_for(error),
+        details=spec.lineage(),
+        specification=spec.to_data(),
+    )
 
 
 class _Bulk:
     """`training`, for all series of a chunk at once."""
 
     def __init__(self, task: SolveEach, table: Table) -> None:
-        assert isinstance(task.spec, Combination)
+        assert combines(task.spec)
         self.task, self.spec, self.table = task, task.spec, table
         self.starts, lengths = table.series_bounds[:-1], np.diff(table.series_bounds)
         self.series = np.repeat(np.arange(len(lengths)), lengths)
@@ -141,7 +150,7 @@ class _Bulk:
                 self.fit_group(members, self.usable_rows[offsets[members, None] + np.arange(rows)], columns)
         self.forecast()
         data["concerns"] = self.concerns
-        if isinstance(self.spec, Formulation):
+        if self.spec.has_model:
             name = self.task.settings.name if self.task.uses_pyomo else "activeset"
             data["solver"] = {"name": name, "version": version_of(get_solver(name))}
         if self.table.time.texts is not None:
@@ -155,16 +164,13 @@ class _Bulk:
         self.out[name][members if columns is None else np.ix_(members, columns)] = values
 
     def weigh(self, stack: Sample) -> tuple[Weights, Floats, Floats]:
-        if isinstance(self.spec, RowRule):
-            found = Weights(np.ones((len(stack.actual), len(stack.names))))
-        else:
-            found = weigh_stack(self.spec, stack)
+        found = self.spec.weigh_stack(stack)
         weights, intercepts = shrunk(found.values, found.intercept, self.spec.shrink)
         return found, weights, np.broadcast_to(intercepts, len(weights))
 
     def errors(self, stack: Sample, weights: Floats, intercepts: Floats) -> Floats:
-        if isinstance(self.spec, RowRule):
-            return by_rule(stack.forecasts, self.spec.method, getattr(self.spec, "trim", 0.0)) - stack.actual
+        if rule := self.spec.row_rule:
+            return rule.apply(stack.forecasts) - stack.actual
         return np.asarray(np.einsum("ntm,nm->nt", stack.errors, weights) + intercepts[:, None])
 
     def fit_group(self, members: Ints, rows: Ints, columns: Ints) -> None:
@@ -183,12 +189,12 @@ class _Bulk:
         except np.linalg.LinAlgError:
             return
         settled = np.isfinite(weights).all(axis=1)
-        if isinstance(spec, Formulation):
+        if spec.has_model:
             if self.task.uses_pyomo:
-                settled &= solver_agrees(spec, stack, found.values, self.task.settings)
-            level, reduced = squares.multipliers(
-                stack.factor, found.values, -np.inf if isinstance(spec, ERLS) else 0.0, np.inf
-            )
+                builder = cast(Formulation, spec)
+                first = builder.for_solvers(builder.problem(stack.member(0)))
+                settled &= solver_agrees(first, stack, found.values, self.task.settings)
+            level, reduced = squares.multipliers(stack.factor, found.values, spec.least_weight, np.inf)
             self.store("multiplier", members, level)
             self.store("bound_multipliers", members, reduced, columns)
         errors = self.errors(stack, weights, intercepts)
@@ -214,10 +220,8 @@ class _Bulk:
     def forecast(self) -> None:
         series, forecasts = self.series[self.future], self.table.forecasts[self.future]
         weights = self.out["weights"][series]
-        if isinstance(self.spec, RowRule):
-            values = by_rule(
-                np.where(weights != 0, forecasts, np.nan), self.spec.method, getattr(self.spec, "trim", 0.0)
-            )
+        if rule := self.spec.row_rule:
+            values = rule.apply(np.where(weights != 0, forecasts, np.nan))
             lacking = np.isnan(forecasts) & (weights != 0)
         else:
             values, lacking = weighted_sum(forecasts, weights)

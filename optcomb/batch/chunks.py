@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from optcomb.errors import InputError
-from optcomb.options import ReadOptions
 from optcomb.reading.files import parquet_dataset, read_parquet
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import read, table_from_grid
 from optcomb.tables.table import Table
 

@@ -14,10 +14,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
+from optcomb.models.base.spec import Spec
+
 
 def lasting_repr(task: Any) -> str:
-    """The task's repr, with a digest for each function among its options in place of an address."""
+    """The task's repr, with a digest for each function among its options, and for each method of the user's own."""
     text, functions = repr(task), [function for part in _options_of(task) for function in _functions_in(part)]
+    functions += _own_methods_in(task)
     try:
         digests = [_Digests().of(function) for function in functions]
     except RecursionError:  # Too deep to compare, so the address stays and only this process can resume.
@@ -31,7 +34,7 @@ def _options_of(value: Any) -> list[Any]:
     if isinstance(value, BaseModel):
         return [item for _, item in value]
     if is_dataclass(value):
-        return [getattr(value, field.name) for field in fields(value)]
+        return [getattr(value, field.name) for field in fields(value) if field.repr]
     if isinstance(value, Mapping):
         return list(value.values())
     return list(value) if isinstance(value, list | tuple) else []
@@ -39,6 +42,13 @@ def _options_of(value: Any) -> list[Any]:
 
 def _functions_in(value: Any) -> list[Any]:
     return [value] if callable(value) else [found for part in _options_of(value) for found in _functions_in(part)]
+
+
+def _own_methods_in(value: Any) -> list[type]:
+    if isinstance(value, Spec):
+        return [type(value)] if value.has_own_algebra() else []
+    parts = vars(value).values() if is_dataclass(value) else _options_of(value)
+    return list(dict.fromkeys(kind for part in parts for kind in _own_methods_in(part)))
 
 
 class _Digests:

@@ -1,6 +1,7 @@
 """`solve_many`: one method on every series of a long table."""
 
 import os
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,17 +14,16 @@ from optcomb.batch.parallel import execution_from, run_chunks
 from optcomb.errors import InputError
 from optcomb.fitting.assembly import with_forecast
 from optcomb.fitting.combine import fit_result
-from optcomb.models.base.formulation import Formulation
-from optcomb.models.base.spec import Combination, Spec
-from optcomb.models.catalogue import make_spec
-from optcomb.options import ReadOptions
+from optcomb.models.base.combination import Combination, combines
+from optcomb.models.base.spec import Spec
+from optcomb.models.catalogue import as_spec
 from optcomb.progress import Progress, silent
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import read
 from optcomb.records import LossValue
 from optcomb.results import Result
-from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.solvers.registry import SolverChoice, plan, require_installed, settings_from
+from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.tables.sample import fill_rows, future_rows, future_start, training
 from optcomb.tables.table import Table
 
@@ -49,7 +49,7 @@ def solve_many(
     `client` uses Dask, whose workers then read a Parquet folder themselves. Finished work is kept in the folder
     `checkpoint`, from which `resume` goes on. A series that fails has that status and its reason.
     """
-    spec = make_spec({"method": spec}) if isinstance(spec, str) else spec
+    spec = as_spec(spec)
     settings, source = settings_from(solver), source_of(panel, ReadOptions(**read_options))
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)
@@ -69,22 +69,18 @@ def whole_table(source: Source) -> Table:
 
 def refuse_shared_faults(spec: Spec, source: Source, settings: SolverSettings) -> None:
     """A wrong name or an unfit solver is the user's error, not a failure of every series."""
-    if not isinstance(spec, Combination):
+    if not combines(spec):
         return
     first = table_of(next(source.chunks(1)))
     if not first.was_long or not isinstance(source, DatasetSource):
         spec.require_names_in(first.names)
-    if isinstance(spec, Formulation) and settings.name != "auto":
-        try:
-            weighting = spec.problem(training(first).sample)
-            spec.require_fit_for(weighting.sample)
-        except InputError:
-            return
-        plan(Problem.of(spec, weighting), settings)
+    if spec.has_model and settings.name != "auto":
+        with suppress(InputError):  # That is this series' own fault, and others may be sound.
+            spec.require_solver_for(training(first).sample, settings)
 
 
 def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
-    if not isinstance(spec, Combination):
+    if not combines(spec):
         raise InputError(f"{spec.method} cannot be pooled: it is fitted on one series. Leave out pooled.")
     together = table.pooled()
     shared = fit_result(spec, together, spec.training(together), settings, repeated=False)

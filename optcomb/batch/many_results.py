@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optcomb.arrays import by_name
 from optcomb.batch.chunks import Part
-from optcomb.combining import ROW_RULES, missing_warnings, weighted_sum
+from optcomb.combining import missing_warnings, weighted_sum
 from optcomb.errors import InputError, OptcombWarning, counted, listed
-from optcomb.fitting.assembly import by_name, duplicate_warnings, forecast_points
+from optcomb.fitting.assembly import duplicate_warnings, forecast_points
 from optcomb.fitting.intervals import too_few_rows_warning
-from optcomb.fitting.seasons import formula_fit
-from optcomb.models.base.spec import Combination, Weights
-from optcomb.models.formulas import NOT_UNIQUE
+from optcomb.models.base.combination import Combination
+from optcomb.models.base.fit import NOT_UNIQUE, Weights
 from optcomb.proving.proof import BY_CONDITIONS
 from optcomb.records import Check, InputSummary, Lagrange, LossValue, SolverUsed
 from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
@@ -151,8 +151,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         if not solved.any():
             raise InputError("No series has weights, so there is nothing to apply.")
         example = self[solved.idxmax()]
-        example._combiner()  # Refuses methods that forecast their own series.
-        one_by_one = bool(example.seasonal_weights) or example.method in ROW_RULES
+        one_by_one = example._combiner().rule is not None or bool(example.seasonal_weights)
         weights = self.weights
         names = [name for name in self._input.forecasts if one_by_one or weights.get(name, np.zeros(1)).any()]
         table = self._input.read_new_rows(
@@ -200,7 +199,7 @@ def _tidy_part(spec: Combination, part: Part) -> pd.DataFrame:
             "status": _status(spec, part),
             "loss_value": arrays["loss"][settled],
         }
-        if spec.method not in ROW_RULES:
+        if spec.row_rule is None:
             columns |= {
                 f"weight_{name}": arrays["weights"][settled, column]
                 for column, name in enumerate(part.data["input"]["forecasts"])
@@ -226,11 +225,11 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
     def own(key: str) -> Any:
         return arrays[key][index][has] if arrays[key].ndim == 2 else arrays[key][index]
 
-    weights, is_rule = own("weights"), spec.method in ROW_RULES
+    weights, is_rule = own("weights"), spec.row_rule is not None
     details = {key.removeprefix("detail "): own(key) for key in arrays if key.startswith("detail ")}
     residual, bound = details.pop("optimality", None), details.pop("bound", None)
     concerns = {text: own(f"concern {number}") for number, text in enumerate(data["concerns"])}
-    fit = formula_fit(Weights(weights, details=details, concerns=concerns), names)
+    fit = Weights(weights, details=details, concerns=concerns).as_fit(names)
     twins = own("twins")
     groups = [np.flatnonzero(twins == first).tolist() for first in np.flatnonzero(np.bincount(twins) > 1)]
     said = [
@@ -242,10 +241,11 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
         *([NOT_UNIQUE] if fit.outcome.unique is False else []),
     ]
     fields: dict[str, Any] = (
-        {"details": {"combines": list(names)}}
-        if is_rule
+        {"details": spec.row_rule.details(names)}
+        if spec.row_rule
         else {"weights": by_name(names, weights), "details": fit.details}
     )
+    fields["details"] |= spec.lineage()
     fields["solver"] = SolverUsed(**data["solver"]) if "solver" in data else SolverUsed.built_in()
     if _status(spec, part) == "optimal":
         multiplier = float(own("multiplier"))
@@ -260,7 +260,7 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
             "check": Check(feasibility=abs(weights.sum() - 1), optimality=residual, proof=BY_CONDITIONS),
             "lagrange": Lagrange(
                 multiplier=multiplier,
-                dof=max(rows - (len(weights) if spec.method == "erls" else int(np.count_nonzero(weights))) + 1, 0),
+                dof=max(rows - (len(weights) if spec.least_weight < 0 else int(np.count_nonzero(weights))) + 1, 0),
                 bounds=by_name(names, own("bound_multipliers")),
                 constraints=sums,
             ),

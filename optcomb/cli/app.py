@@ -7,9 +7,9 @@ from typing import Annotated
 
 import typer
 
-from optcomb import __version__
 from optcomb.cli import combination, series, setup, studies
 from optcomb.errors import OptcombError
+from optcomb.version import __version__
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -1,44 +1,25 @@
 """The commands that fit, apply and export weights."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from optcomb.cli import options as o
+from optcomb.cli.flags import MANY_SERIES, OUTPUT, SOLVING, TABLE, Flags, takes
 
 
+@takes(*TABLE, *SOLVING, *MANY_SERIES, *OUTPUT, "method", "holdout", "test", "prices")
 def solve(
-    context: typer.Context,
-    file: o.File,
-    method: o.Method = None,
-    set_: o.Set = None,
-    holdout: o.Holdout = None,
-    test: o.Test = None,
+    flags: Flags,
     explain: Annotated[bool, typer.Option("--explain", help="Find the price at which each purchase flips.")] = False,
-    actual: o.Actual = None,
-    time: o.Time = None,
-    series: o.Series = None,
-    sheet: o.Sheet = None,
-    prices: o.Prices = None,
-    solver: o.Solver = None,
-    time_limit: o.TimeLimit = None,
-    seed: o.Seed = None,
-    verbose: o.Verbose = False,
-    pooled: o.Pooled = False,
-    jobs: o.Jobs = 1,
-    scheduler: o.Scheduler = None,
-    resume: o.Resume = False,
-    as_json: o.Json = False,
-    out: o.Out = None,
-    report: o.Report = None,
 ) -> None:
     """Find the weights, or fit a model of one series."""
     import optcomb as oc
     from optcomb.cli.job import Job
 
-    job = Job(context.params)
-    spec, data = job.model.spec, job.data()
+    job = Job(flags)
+    spec, data, test, holdout = job.model.spec, job.data(), flags.test, flags.holdout
     if (explain and test) or (not isinstance(data, oc.Table) and (explain or test)):
         raise oc.InputError("--explain and --test each take one series, and not together. Use --holdout to score.")
     if not isinstance(data, oc.Table):
@@ -54,49 +35,38 @@ def solve(
     job.deliver(result, result.solved)
 
 
+@takes(*OUTPUT, "set_", "time", "series", "sheet")
 def predict(
-    context: typer.Context,
+    flags: Flags,
     result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="Saved by solve --out.")],
     file: Annotated[str, typer.Argument(metavar="TABLE", help="New forecasts, or - for standard input.")],
-    set_: o.Set = None,
-    time: o.Time = None,
-    series: o.Series = None,
-    sheet: o.Sheet = None,
-    as_json: o.Json = False,
-    out: o.Out = None,
-    report: o.Report = None,
 ) -> None:
     """Apply saved weights to new forecasts."""
     from optcomb.cli.job import Job
     from optcomb.storage.loading import load_result
     from optcomb.studies.prediction import predicted_rows
 
-    job = Job(context.params, inputs=(result,))
+    job = Job(replace(flags, file=file), inputs=(result,))
     rows = predicted_rows(load_result(result), job.model.source, job.model.read_options.given())
     job.deliver(rows, solved=bool(rows.to_frame()["value"].notna().any()))
 
 
+@takes(*TABLE, "method", "prices", "as_json")
 def export(
-    context: typer.Context,
-    file: o.File,
+    flags: Flags,
     target: Annotated[Path, typer.Option("--out", metavar="FILE", help="The file to write: .lp, .mps or .nl.")],
-    method: o.Method = None,
-    set_: o.Set = None,
-    actual: o.Actual = None,
-    time: o.Time = None,
-    sheet: o.Sheet = None,
-    prices: o.Prices = None,
-    as_json: o.Json = False,
 ) -> None:
     """Write the Pyomo model as an LP, MPS or NL file."""
     import optcomb as oc
     from optcomb.cli.job import Job
     from optcomb.saving import require_writable, to_json
 
-    job = Job(context.params)
+    job = Job(flags)
     require_writable(target, job.inputs)
     unit = oc.export(job.model.spec, job.model.table, target)
     scaling = "" if unit == 1 else f" Multiply its objective by {unit:g} for your own units."
     typer.echo(
-        to_json({"path": str(target), "objective_unit": unit}).rstrip() if as_json else f"Wrote {target}.{scaling}"
+        to_json({"path": str(target), "objective_unit": unit}).rstrip()
+        if flags.as_json
+        else f"Wrote {target}.{scaling}"
     )

@@ -3,7 +3,7 @@
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ from rich.progress import Progress as Bar
 
 from optcomb.batch.checkpoint import HeldFolder
 from optcomb.batch.chunks import DatasetSource, TableSource, source_of
+from optcomb.cli.flags import Flags
 from optcomb.cli.signals import Terminated, sigterm_as_interrupt
 from optcomb.dotted_keys import parse_value
 from optcomb.errors import InputError, OptcombError
@@ -30,14 +31,6 @@ from optcomb.solvers.registry import settings_from
 from optcomb.storage.model_file import read_model
 from optcomb.tables.table import Table
 
-_FLAG_KEYS = {
-    "actual": "data.actual",
-    "series": "data.series",
-    "sheet": "data.sheet",
-    "prices": "data.prices",
-    "method": "model.method",
-}
-
 
 def pairs(texts: list[str] | None, flag: str) -> list[tuple[str, str]]:
     for text in texts or ():
@@ -49,23 +42,23 @@ def pairs(texts: list[str] | None, flag: str) -> list[tuple[str, str]]:
 class Job:
     """Made from a command's parsed flags."""
 
-    def __init__(self, flags: Mapping[str, Any], inputs: tuple[Path, ...] = ()) -> None:
+    def __init__(self, flags: Flags, inputs: tuple[Path | None, ...] = ()) -> None:
         self.flags, self._in_chunks = flags, False
-        changes = {key: flags[flag] for flag, key in _FLAG_KEYS.items() if flags.get(flag) is not None}
-        if flags.get("time") is not None:
-            changes["data.time"] = parse_value("time", flags["time"])
-        changes |= {key: parse_value(key, value) for key, value in pairs(flags.get("set_"), "--set")}
-        self.model = read_model(flags["file"], changes)
-        given = {
-            "time_limit": flags.get("time_limit"),
-            "seed": flags.get("seed"),
-            "verbose": flags.get("verbose") or None,
+        keys = {
+            "data.actual": flags.actual,
+            "data.series": flags.series,
+            "data.sheet": flags.sheet,
+            "data.prices": flags.prices,
+            "model.method": flags.method,
+            "data.time": None if flags.time is None else parse_value("time", flags.time),
         }
-        self.settings = settings_from(flags.get("solver"), self.model.solver, **given)
-        self.outputs = [Path(path) for path in flags.get("out") or ()]
-        self.report = None if flags.get("report") is None else Path(flags["report"])
-        others = [Path(flags[flag]) for flag in ("test", "scenarios", "solver") if flags.get(flag)]
-        self.inputs = [*self.model.inputs, *inputs, *others]
+        changes = {key: value for key, value in keys.items() if value is not None}
+        changes |= {key: parse_value(key, value) for key, value in pairs(flags.set_, "--set")}
+        self.model = read_model(flags.file, changes)
+        given = {"time_limit": flags.time_limit, "seed": flags.seed, "verbose": flags.verbose or None}
+        self.settings = settings_from(flags.solver, self.model.solver, **given)
+        self.outputs, self.report = flags.out or [], flags.report
+        self.inputs = [*self.model.inputs, *(Path(path) for path in (*inputs, flags.test, flags.solver) if path)]
         for path in self.outputs:
             display.require_known_format(path)
         written = [*self.outputs, *filter(None, [self.report])]
@@ -81,26 +74,26 @@ class Job:
         return make_spec({**carried_over(name, self.model.model_keys), **options, "method": name})
 
     def methods(self, defaults: tuple[str, ...]) -> dict[str, Spec]:
-        names = [name.strip() for text in self.flags.get("methods") or () for name in text.split(",") if name.strip()]
+        names = [name.strip() for text in self.flags.methods or () for name in text.split(",") if name.strip()]
         own = self.model.model_keys.get("method")
         return {name: self.spec_for(name) for name in names or [*defaults, *filter(None, [own])]}
 
     def test_table(self) -> Table | None:
-        if self.flags.get("test") is None:
+        if self.flags.test is None:
             return None
         return read(
-            self.flags["test"],
+            self.flags.test,
             self.model.read_options.replace(residuals=False, sheet=None, header_row=None, skip_rows=()),
         )
 
     def data(self) -> Table | TableSource | DatasetSource:
         """A Table for one series, and a source of chunks for many."""
-        if self.model.source.is_dir() and (self.flags.get("scheduler") or self.flags.get("jobs", 1) != 1):
+        if self.model.source.is_dir() and (self.flags.scheduler or self.flags.jobs != 1):
             data: Table | TableSource | DatasetSource = source_of(self.model.source, self.model.read_options)
         else:
             table = self.model.table
             data = source_of(table) if table.holds_many_series or self.model.read_options.series else table
-        self._in_chunks = not isinstance(data, Table) and not self.flags.get("pooled")
+        self._in_chunks = not isinstance(data, Table) and not self.flags.pooled
         return data
 
     @cached_property
@@ -108,12 +101,12 @@ class Job:
         named = self.outputs[0] if self.outputs else Path(self.model.source.resolve().name)
         spare = Path(f"{named.name}.partial")
         folder = named.with_name(spare.name)
-        in_spare = self.flags.get("resume") and (spare / "checkpoint.json").is_file() and not folder.is_dir()
+        in_spare = self.flags.resume and (spare / "checkpoint.json").is_file() and not folder.is_dir()
         return HeldFolder(spare if in_spare else folder, spare)
 
     @property
     def execution(self) -> dict[str, Any]:
-        options = {flag: self.flags[flag] for flag in ("pooled", "jobs", "scheduler", "resume")}
+        options = {flag: getattr(self.flags, flag) for flag in ("pooled", "jobs", "scheduler", "resume")}
         return options | {"checkpoint": self._checkpoint}
 
     @contextmanager
@@ -178,7 +171,7 @@ class Job:
     def _show(self, result: Any, solved: bool) -> None:
         document, errors = describe(result), console(stderr=True)
         try:
-            if self.flags.get("as_json"):
+            if self.flags.as_json:
                 sys.stdout.write(result.to_json())
                 sys.stdout.flush()
             else:
@@ -188,7 +181,7 @@ class Job:
         except OSError:
             _discard_standard_output()
             raise
-        if self.flags.get("as_json") and not solved:
+        if self.flags.as_json and not solved:
             errors.print(literal(document.headline), soft_wrap=True)
         for warning in document.warnings:
             errors.print(literal(f"Warning: {warning}", "yellow"), soft_wrap=True)

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from optcomb.cli import options as o
+from optcomb.cli.flags import OUTPUT, TABLE, Flags, takes
 from optcomb.errors import InputError
 
 
@@ -14,27 +14,20 @@ def _whole_numbers(text: str, separator: str, flag: str) -> list[int]:
     return [int(part) for part in text.split(separator)]
 
 
+@takes(*TABLE, *OUTPUT)
 def harmonics(
-    context: typer.Context,
-    file: o.File,
+    flags: Flags,
     period: Annotated[
         int | None, typer.Option(metavar="N", help="The longest cycle (default: the calendar's).")
     ] = None,
     changing_amplitude: Annotated[bool, typer.Option("--changing-amplitude", help="Add t·sin and t·cos.")] = False,
     trend_degree: Annotated[int, typer.Option(metavar="N", help="The degree of the trend that is removed.")] = 1,
-    set_: o.Set = None,
-    actual: o.Actual = None,
-    time: o.Time = None,
-    sheet: o.Sheet = None,
-    as_json: o.Json = False,
-    out: o.Out = None,
-    report: o.Report = None,
 ) -> None:
     """Split seasonal variance by harmonic, and suggest periods."""
     import optcomb as oc
     from optcomb.cli.job import Job
 
-    job = Job(context.params)
+    job = Job(flags)
     spec: Any = job.spec_for("holt_winters")
     job.deliver(
         oc.harmonics(
@@ -46,9 +39,9 @@ def harmonics(
     )
 
 
+@takes(*TABLE, *OUTPUT, "holdout", "seed")
 def gaps(
-    context: typer.Context,
-    file: o.File,
+    flags: Flags,
     periods: Annotated[str | None, typer.Option(metavar="A,B", help="Candidate periods.")] = None,
     pattern: Annotated[str, typer.Option(metavar="HIDE:SHOW", help="Values to hide, then to show, in turn.")] = "3:3",
     start: Annotated[
@@ -58,21 +51,12 @@ def gaps(
         float | None, typer.Option("--random", metavar="SHARE", help="Hide this share at random instead.")
     ] = None,
     best: Annotated[int, typer.Option(metavar="N", help="Grid models to report for each period.")] = 25,
-    holdout: o.Holdout = None,
-    set_: o.Set = None,
-    actual: o.Actual = None,
-    time: o.Time = None,
-    sheet: o.Sheet = None,
-    seed: o.Seed = None,
-    as_json: o.Json = False,
-    out: o.Out = None,
-    report: o.Report = None,
 ) -> None:
     """Hide known values and see how Holt-Winters recovers them."""
     import optcomb as oc
     from optcomb.cli.job import Job
 
-    job = Job(context.params)
+    job = Job(flags)
     spec: Any = job.spec_for("holt_winters")
     hide, show, *_ = _whole_numbers(pattern, ":", "--pattern") * 2
     candidates = None if periods is None else _whole_numbers(periods, ",", "--periods")
@@ -84,35 +68,27 @@ def gaps(
             pattern=(hide, show),
             start=start,
             share=share,
-            holdout=holdout,
+            holdout=flags.holdout,
             best=best,
             seed=job.settings.seed,
         )
     )
 
 
+@takes(*TABLE, *OUTPUT, "methods")
 def rolling(
-    context: typer.Context,
-    file: o.File,
-    methods: o.Methods = None,
+    flags: Flags,
     holdout: Annotated[
         int | None, typer.Option(metavar="N", help="Forecast the last N periods (default: half).")
     ] = None,
     refit: Annotated[int | None, typer.Option(metavar="N", help="Fit again every N periods (default: once).")] = None,
-    set_: o.Set = None,
-    actual: o.Actual = None,
-    time: o.Time = None,
-    sheet: o.Sheet = None,
-    as_json: o.Json = False,
-    out: o.Out = None,
-    report: o.Report = None,
 ) -> None:
     """Turn one series into a table of forecasts to combine."""
     import optcomb as oc
     from optcomb.cli.job import Job
     from optcomb.studies.prediction import rolling_rows
 
-    job = Job(context.params)
+    job = Job(flags)
     models: Any = job.methods(("wma", "holt_winters"))
     with job.progress("Fitting") as progress:
         forecasts = oc.rolling_forecasts(job.model.table, models, holdout=holdout, refit=refit, progress=progress)

@@ -6,13 +6,14 @@ from typing import Annotated
 
 import typer
 
-from optcomb.cli import options as o
+from optcomb.cli.flags import Flags, takes
 from optcomb.errors import InputError
 
 STARTER_FILES = ("gdp_cost.toml", "gdp.csv")
 
 
-def solvers(as_json: o.Json = False) -> None:
+@takes("as_json")
+def solvers(flags: Flags) -> None:
     """Show the solvers, their versions and what they can do."""
     import pandas as pd
 
@@ -22,7 +23,7 @@ def solvers(as_json: o.Json = False) -> None:
     from optcomb.solvers.registry import describe_solvers
 
     found = describe_solvers()
-    if as_json:
+    if flags.as_json:
         typer.echo(to_json(found), nl=False)
         return
     verbs = {"global": "proves", "local": "local optima of", "heuristic": "searches"}
@@ -38,7 +39,7 @@ def solvers(as_json: o.Json = False) -> None:
                 "abilities": "; ".join(f"{verb} {' '.join(names)}" for verb, names in kinds.items() if names),
             }
         )
-    lines = ["activeset takes squared losses only. Any other Pyomo solver works by its name."]
+    lines = ["activeset takes squared and linear losses only. Any other Pyomo solver works by its name."]
     lines += [f"To get {solver['name']}: {solver['install']}." for solver in found if not solver["installed"]]
     installed = ", ".join(solver["name"] for solver in found if solver["installed"])
     print_document(

@@ -4,25 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pyomo.environ as pyo
 
-from optcomb.arrays import Floats, Mask
+from optcomb.arrays import Floats, Mask, by_name
 from optcomb.errors import listed
-from optcomb.fitting.seasons import Fit, combiner_of, seasons_of
-from optcomb.models.base.spec import Combination
-from optcomb.models.formulas import NOT_UNIQUE, RowRule
-from optcomb.records import Check, Costs, Forecast, InputSummary, Lagrange, LossValue, SolverUsed
+from optcomb.fitting.seasons import seasons_of
+from optcomb.models.base.combination import Combination
+from optcomb.models.base.fit import NOT_UNIQUE, Fit
+from optcomb.records import Check, Forecast, InputSummary, LossValue, SolverUsed
 from optcomb.results import Result
-from optcomb.solvers.problem import Outcome
 from optcomb.tables.sample import Training, future_start
 from optcomb.tables.table import Table
-from optcomb.weighting import Weighting
 
 _WORST_FIRST = ("infeasible", "failed", "feasible", "formula", "optimal")
-
-
-def by_name(names: Sequence[str], values: Floats) -> dict[str, float]:
-    return dict(zip(names, (values + 0.0).tolist(), strict=True))
 
 
 def duplicate_warnings(names: Sequence[str], groups: Sequence[Sequence[int]], weights: Floats | None) -> list[str]:
@@ -40,9 +33,8 @@ def assemble(
     fitted: Training,
     fits: Sequence[Fit],
     warnings: Sequence[str] = (),
-    block: Any = None,
 ) -> Result:
-    """`fits` has one entry per season. `block` is an edited model, whose own prices then count."""
+    """`fits` has one entry per season."""
     sample, names = fitted.sample, fitted.sample.names
     worst = min(fits, key=lambda fit: _WORST_FIRST.index(fit.outcome.status)).outcome
     fields: dict[str, Any] = {
@@ -59,124 +51,33 @@ def assemble(
     if worst.weights is not None:
         weights = np.array([fit.outcome.weights for fit in fits])
         intercepts = np.array([fit.outcome.intercept for fit in fits])
-        fields |= _seasonal(spec, table, fits, names) if spec.seasons else _single(fits[0], block)
-        if not isinstance(spec, RowRule):
+        fields |= _seasonal(spec, table, fits, names) if spec.seasons else _single(spec, fits[0])
+        if spec.row_rule is None:
             fields |= {"weights": by_name(names, weights.mean(axis=0)), "intercept": float(intercepts.mean())}
         if "loss" not in fields:
-            if len(fits) == 1 and not isinstance(spec, RowRule) and not spec.needs_actuals:
+            if len(fits) == 1 and spec.row_rule is None and not spec.needs_actuals:
                 errors = sample.combined_errors(weights[0]) + intercepts[0]
             else:
-                combined = combiner_of(spec, weights, intercepts).apply(
+                combined = spec.combiner(weights, intercepts).apply(
                     sample.forecasts, seasons_of(spec, table, fitted.rows)
                 )
                 errors = combined[0] - sample.actual
             fields["loss"] = LossValue(name=spec.measure.name, value=float(spec.measure(errors, sample.actual)))
-        said += duplicate_warnings(
-            names, sample.duplicates, None if isinstance(spec, RowRule) else weights.mean(axis=0)
-        )
+        said += duplicate_warnings(names, sample.duplicates, None if spec.row_rule else weights.mean(axis=0))
         labels = fields.get("season_names") or [None]
         for label, fit in zip(labels, fits, strict=True):
             concerns = [*fit.warnings, *([NOT_UNIQUE] if fit.outcome.unique is False else [])]
             said += concerns if label is None else [f"{label}: {text}" for text in concerns]
+    fields["details"] = fields.get("details", {}) | spec.lineage()
     result = Result(**fields, warnings=tuple(said))
     result._table = table
     return result
 
 
-def _single(fit: Fit, block: Any) -> dict[str, Any]:
-    outcome, weighting = fit.outcome, fit.weighting
-    fields: dict[str, Any] = {
-        "objective": outcome.objective,
-        "gap": outcome.gap,
-        "unique": outcome.unique,
-        "check": outcome.check,
-        "details": fit.details,
-    }
-    if weighting is None or outcome.weights is None:
-        return fields
-    if outcome.multipliers:
-        fields["lagrange"] = lagrange_of(outcome, weighting)
-    if weighting.purchase is not None:
-        fields |= _purchase(weighting, outcome.weights, block)
-    if block is not None:
-        fields["binding"] = _binding_in_model(block)
-    elif outcome.objective is not None and not weighting.regression:
-        fields["binding"] = _binding(weighting, outcome.weights)
-    return fields
-
-
-def lagrange_of(outcome: Outcome, weighting: Weighting) -> Lagrange:
-    assert outcome.weights is not None
-    free = int(((outcome.weights > weighting.lower) & (outcome.weights < weighting.upper)).sum())
-    bounds = outcome.bound_multipliers
-    return Lagrange(
-        multiplier=outcome.sum_multiplier,
-        dof=max(weighting.sample.rows - max(free - 1, 0), 0) if weighting.loss.squared else None,
-        bounds={} if bounds is None else by_name(weighting.sample.names, bounds),
-        constraints=outcome.multipliers,
-        solver_multiplier=outcome.solver_multiplier,
-    )
-
-
-def _purchase(weighting: Weighting, weights: Floats, block: Any) -> dict[str, Any]:
-    purchase, names = weighting.purchase, weighting.sample.names
-    assert purchase is not None
-    loss, bought = weighting.loss_of(weights), purchase.bought(weights)
-    spent, error = purchase.input_cost(bought), purchase.error_cost(loss)
-    if block is not None:
-        bought = np.array([variable.value > 0.5 for variable in block.use.values()])
-        if hasattr(block, "scaled_loss"):  # Only an upper bound on the loss, unless the objective presses on it.
-            block.scaled_loss.set_value(loss / weighting.loss_scale)
-        spent, error = float(pyo.value(block.input_cost)), float(pyo.value(block.error_cost))
-    return {
-        "loss": LossValue(name=weighting.loss.name, value=loss),
-        "cost": Costs(total=spent + error, input=spent, error=error),
-        "bought": tuple(name for name, flag in zip(names, bought, strict=True) if flag),
-    }
-
-
-def _binding(weighting: Weighting, weights: Floats) -> tuple[str, ...]:
-    """The user's limits that hold with no slack."""
-
-    def named(label: str, mask: Mask) -> list[str]:
-        return [f"{label}[{weighting.sample.names[column]}]" for column in np.flatnonzero(mask)]
-
-    def meets(value: Any, limit: Any) -> Any:
-        return np.isfinite(limit) & (np.abs(value - limit) <= 1e-9 * np.abs(limit))
-
-    at_bound = (meets(weights, weighting.lower) & (weighting.lower != 0)) | (
-        meets(weights, weighting.upper) & (weighting.upper != 1)
-    )
-    binding, purchase = named("bounds", at_bound), weighting.purchase
-    if purchase is not None:
-        bought, loss = purchase.bought(weights), weighting.loss_of(weights)
-        spent = purchase.input_cost(bought)
-        limits = {
-            "budget": (spent + purchase.error_cost(loss), purchase.budget),
-            "input_budget": (spent, purchase.input_budget),
-            "beat_best": (loss, purchase.max_loss),
-            "max_forecasts": (
-                bought.sum(),
-                purchase.max_forecasts if purchase.max_forecasts < len(bought) else np.inf,
-            ),
-        }
-        binding += [name for name, pair in limits.items() if meets(*pair)]
-        binding += named("min_weight", (weights > 0) & meets(weights, purchase.min_weight))
-    return tuple(binding)
-
-
-def _binding_in_model(block: Any) -> tuple[str, ...]:
-    internal = ("define_", "weight_needs_use", "use_needs_bundle")
-    binding = []
-    for constraint in block.model().component_data_objects(pyo.Constraint, active=True):
-        if not constraint.equality and not (
-            constraint.parent_block() is block and constraint.local_name.startswith(internal)
-        ):
-            value = pyo.value(constraint.body)
-            limits = [limit for limit in (constraint.lb, constraint.ub) if limit is not None]
-            if any(abs(value - limit) <= 1e-6 * (abs(limit) or 1.0) for limit in limits):
-                binding.append(constraint.name)
-    return tuple(binding)
+def _single(spec: Combination, fit: Fit) -> dict[str, Any]:
+    outcome = fit.outcome
+    shared = {"objective": outcome.objective, "gap": outcome.gap, "unique": outcome.unique, "check": outcome.check}
+    return {**shared, "details": fit.details, **spec.result_fields(fit)}
 
 
 def _seasonal(spec: Combination, table: Table, fits: Sequence[Fit], names: Sequence[str]) -> dict[str, Any]:

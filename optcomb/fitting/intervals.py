@@ -6,8 +6,8 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.fitting.seasons import combiner_of, season_rows, seasons_of, weigh_one
-from optcomb.models.base.spec import Combination
+from optcomb.fitting.seasons import season_rows, seasons_of
+from optcomb.models.base.combination import Combination
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Training
 from optcomb.tables.table import Table
@@ -51,9 +51,9 @@ def held_out_spread(spec: Combination, table: Table, fitted: Training, settings:
     earlier = sample.take(slice(-held))
     try:
         groups = season_rows(spec, table, fitted.rows[:-held], len(sample.names))[0]
-        weights, intercepts = zip(*(weigh_one(spec, earlier.alone(rows), settings) for rows in groups), strict=True)
+        weights, intercepts = zip(*(spec.weigh_one(earlier.alone(rows), settings) for rows in groups), strict=True)
     except InputError as error:
         return f"No prediction intervals, since the earlier half of the rows cannot be fitted alone. {error}"
     seasons = seasons_of(spec, table, fitted.rows[-held:])
-    values = combiner_of(spec, weights, intercepts).apply(sample.forecasts[-held:], seasons)[0]
+    values = spec.combiner(weights, intercepts).apply(sample.forecasts[-held:], seasons)[0]
     return spread_of(values - sample.actual[-held:], spec.confidence)

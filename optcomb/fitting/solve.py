@@ -4,24 +4,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from optcomb.errors import InputError
-from optcomb.fitting.assembly import with_forecast
-from optcomb.fitting.combine import combine, combine_model, split_off, with_test
-from optcomb.fitting.intervals import held_out_spread
-from optcomb.models.base.formulation import Formulation
+from optcomb.fitting.combine import combine
+from optcomb.fitting.held_out import Split
+from optcomb.models.base.combination import combines
+from optcomb.models.base.modelled import Held
 from optcomb.models.base.origin import find_block, follow_edits, has_own_objective, is_edited
-from optcomb.models.base.spec import Combination, Spec
-from optcomb.models.catalogue import make_spec
-from optcomb.models.holt_winters.fit import fit_holt_winters
-from optcomb.models.holt_winters.model import HoltWinters
-from optcomb.models.wma.fit import fit_wma
-from optcomb.models.wma.model import WMA
+from optcomb.models.base.series_method import forecasts_one_series
+from optcomb.models.base.spec import Spec
+from optcomb.models.catalogue import as_spec
 from optcomb.programs.components import deep_expressions, evaluating
 from optcomb.progress import Progress, silent
 from optcomb.proving.optimise import LOCK
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
-from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
 
 
@@ -46,20 +42,13 @@ def solve(
     a Result with that status, not an error.
     """
     settings = settings_from(solver, time_limit=time_limit, gap=gap, seed=seed, options=options, verbose=verbose)
-    if not isinstance(spec, Spec | str):
+    if not isinstance(spec, Spec | str | type):
         if holdout is not None:
             raise InputError("A built model already holds its rows. Build it on fewer rows, and pass the rest as test.")
         return _solve_model(spec, table, settings, test)
     if table is None:
         raise InputError("A specification needs a table: solve(spec, table).")
-    return solve_spec(
-        make_spec({"method": spec}) if isinstance(spec, str) else spec,
-        table,
-        settings,
-        test,
-        holdout,
-        progress=progress,
-    )
+    return solve_spec(as_spec(spec), table, settings, test, holdout, progress=progress)
 
 
 def solve_spec(
@@ -70,27 +59,18 @@ def solve_spec(
     holdout: int | None = None,
     repeated: bool = False,
     progress: Progress = silent,
+    held: Held | None = None,
 ) -> Result:
-    if not isinstance(spec, Formulation | WMA):
+    if not spec.has_model or spec.needs_one_series:
         require_installed(settings)  # A solver that is not needed may still be misspelt.
     if test is not None and holdout is not None:
         raise InputError("Give either a test table or a holdout, not both.")
-    if not isinstance(spec, Combination):
+    if forecasts_one_series(spec):
         if test is not None or holdout is not None:
             raise InputError(f"{spec.method} is scored out of sample by `rolling` and `gaps`, not by test or holdout.")
-        if isinstance(spec, WMA):
-            return fit_wma(spec, table, settings, repeated=repeated)
-        assert isinstance(spec, HoltWinters)
-        return fit_holt_winters(spec, table, settings)
-    if holdout is None:
-        result = combine(spec, table, settings, repeated, progress)
-        return result if test is None else with_test(result, spec, table, test, same_calendar=False)
-    earlier, held = split_off(table, holdout)
-    result = with_test(combine(spec, earlier, settings, repeated, progress), spec, earlier, held, same_calendar=True)
-    future = future_rows(table)
-    if result.solved and len(future):
-        result = with_forecast(result, future, held_out_spread(spec, earlier, spec.training(earlier), settings))
-    return result
+        return spec.fit_series(table, settings, repeated, held)
+    assert combines(spec)
+    return combine(spec, Split.of(spec, table, test, holdout), settings, repeated, progress, held)
 
 
 def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test: Table | None) -> Result:
@@ -101,10 +81,5 @@ def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test
             raise InputError("The model was built from another table. Call solve(model), or build it again.")
         with evaluating(block.model()):
             follow_edits(block.model())
-            state = {"edited": is_edited(block), "own_objective": has_own_objective(block)}
-        if isinstance(spec, WMA):
-            return fit_wma(spec, own_table, settings, make_block=lambda: block, **state)
-        if isinstance(spec, HoltWinters):
-            return fit_holt_winters(spec, own_table, settings, block, **state)
-        result = combine_model(spec, own_table, block, settings, **state)
-    return result if test is None else with_test(result, spec, own_table, test, same_calendar=False)
+            held = Held(block, is_edited(block), has_own_objective(block))
+        return solve_spec(spec, own_table, settings, None if spec.needs_one_series else test, held=held)

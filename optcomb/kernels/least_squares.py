@@ -6,16 +6,12 @@ Throughout, A is a matrix with ‖Aw‖² proportional to the sum of squared err
 import numpy as np
 from scipy.optimize import nnls
 
-from optcomb.arrays import Floats, Mask
+from optcomb.arrays import Floats, Mask, column_norms
 
 RANK_TOLERANCE = 1e-11
 """Columns are dependent when they are so to this relative precision."""
 OPTIMALITY_TOLERANCE = 1e-9
 _AT_BOUND = 1e-13
-
-
-def column_norms(matrix: Floats) -> Floats:
-    return np.asarray(np.sqrt(np.einsum("...km,...km->...m", matrix, matrix)))
 
 
 def least_size(sizes: Floats) -> Floats:

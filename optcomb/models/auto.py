@@ -1,13 +1,21 @@
 """method = "auto": leave the plain mean only as far as validation inside the training rows justifies."""
 
 import itertools
-from typing import Any
+from typing import ClassVar, TypedDict, cast
 
 import numpy as np
 
 from optcomb.arrays import Floats
+from optcomb.document import Section
 from optcomb.kernels.least_squares import simplex_weights
-from optcomb.models.formulas import inverse_shares
+from optcomb.models.base import weights_report
+from optcomb.models.base.combination import Combination
+from optcomb.models.base.fit import Fit
+from optcomb.models.base.formula import inverse_shares
+from optcomb.progress import Progress
+from optcomb.results import Result
+from optcomb.solvers.problem import Outcome
+from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 
 CANDIDATES = ("bates_granger", "sharpened bates_granger", "nerls")
@@ -15,6 +23,33 @@ LEAST_ROWS = 8
 _FOLDS = 10
 _CAUTION = 1.0
 """Standard errors taken off each candidate's estimated best share."""
+
+
+class Validation(TypedDict, total=False):
+    validation_rows: int
+    relative_rmse: dict[str, float]
+
+
+class Details(Validation):
+    blend: dict[str, float]
+    shrink: float
+    reason: str
+
+
+class Auto(Combination):
+    """A blend of methods, shrunk toward the mean as far as validation within the training rows advises."""
+
+    method: str = "auto"
+    inapplicable: ClassVar[tuple[str, ...]] = ("shrink",)
+
+    def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
+        weights, reasons = auto_weights(sample)
+        return Fit(Outcome("formula", weights=weights), details={**reasons})
+
+    @classmethod
+    def sections(cls, result: Result) -> list[Section]:
+        reasons = [] if result.seasonal_weights else [cast(Details, result.details)["reason"]]
+        return weights_report.sections(result, reasons)
 
 
 def _candidates(sample: Sample) -> Floats:
@@ -25,7 +60,7 @@ def _candidates(sample: Sample) -> Floats:
     )
 
 
-def auto_weights(sample: Sample) -> tuple[Floats, dict[str, Any]]:
+def auto_weights(sample: Sample) -> tuple[Floats, Details]:
     """The weights, and the reasons for them."""
     count, rows = len(sample.names), sample.rows
     equal = np.full(count, 1 / count)
@@ -42,7 +77,7 @@ def auto_weights(sample: Sample) -> tuple[Floats, dict[str, Any]]:
     held_out = sample.take(slice(edges[0], None))
     baseline, moves = held_out.weighted(held_out.errors @ equal[:, None])[:, 0], held_out.weighted(moves)
     shares, gains = np.array([_safe_share(baseline, move) for move in moves.T]).T
-    reasons: dict[str, Any] = {
+    reasons: Validation = {
         "validation_rows": len(baseline),
         "relative_rmse": {
             name: _ratio(baseline + move, baseline) for name, move in zip(CANDIDATES, moves.T, strict=True)

@@ -1,16 +1,25 @@
 """Weights on the simplex that minimise any loss."""
 
-from typing import Literal
+from typing import Any
 
+import pyomo.environ as pyo
+
+from optcomb.models import terms
+from optcomb.models.base.data import Data
 from optcomb.models.base.formulation import Bounded
-from optcomb.tables.sample import Sample
 from optcomb.weighting import Weighting
 
 
 class MinLoss(Bounded):
     """minimise loss(Fw − y) subject to Σw = 1 and w ≥ 0."""
 
-    method: Literal["min_loss"] = "min_loss"
+    method: str = "min_loss"
 
-    def problem(self, sample: Sample) -> Weighting:
-        return self.weighting(sample, self.measure)
+    def declare(self, model: Any, problem: Weighting) -> None:
+        model.forecasts = pyo.Set(initialize=problem.sample.names)
+        model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)
+        model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)
+        model.loss = pyo.Expression(expr=terms.loss(model, problem))
+
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse if self.measure.squared else model.loss  # The same optimum, without the root.

@@ -124,3 +124,9 @@ def broken_by_fixing(model: Any, constant_rows: Iterable[Any]) -> str | None:
             if limit is not None and sign * (value - limit) > ROUNDING * (constant_size(row.body) + abs(limit)):
                 return str(row.name)
     return None
+
+
+def sums_to_one(block: Any) -> bool:
+    """Whether `sum_to_one` stands as it was declared."""
+    row = getattr(block, "sum_to_one", None)
+    return row is not None and row.active and row.equality and row.ub == 1 and row.body is block.weight_sum

@@ -1,7 +1,7 @@
 """A Pyomo model as scaled matrices: what solvers are given."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
@@ -17,8 +17,9 @@ from optcomb.programs.as_written import Factors
 from optcomb.programs.components import broken_by_fixing, constant_size, evaluating, require_understood
 from optcomb.programs.scaling import balanced_units, column_units, objective_scale, row_scales
 from optcomb.programs.squares import Squares
-from optcomb.solvers.protocol import ProblemClass
 
+ProblemClass = Literal["LP", "QP", "NLP", "MILP", "MIQP", "MINLP", "function"]
+"""QP and MIQP have a convex objective and linear constraints; "function" has a Python function in it."""
 _DROPPED, _UNRESOLVED, _CLIPPED = 1e-9, 1e-7, 1e12
 """Solvers drop smaller entries, take smaller costs for zero, and cannot work with larger numbers."""
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from optcomb import clock
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, column_norms
 from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.clock import OUT_OF_TIME
 from optcomb.kernels import least_squares as squares
@@ -28,7 +28,7 @@ def check_least_squares(problem: Problem, weighting: Weighting, answer: Answer, 
     (matrix, target), lower, upper = weighting.design, weighting.lower, weighting.upper
     if weighting.regression:
         weights, unique = squares.regression_weights(matrix, target)
-        sizes = squares.column_norms(matrix) * (np.abs(weights) @ squares.column_norms(matrix) + np.linalg.norm(target))
+        sizes = column_norms(matrix) * (np.abs(weights) @ column_norms(matrix) + np.linalg.norm(target))
         residual = float((np.abs(matrix.T @ (matrix @ weights - target)) / np.where(sizes > 0, sizes, 1.0)).max())
     else:
         claimed = tidy_weights(claimed, lower, upper, noise=0.0)
@@ -121,7 +121,7 @@ def _is_unique(problem: Weighting, fitted: Fitted, weights: Floats, intercept: f
     else:
         movable = (_linear_multipliers(problem, fitted)[1] == 0) & (problem.lower < problem.upper)
         equations = np.vstack([problem.sample.errors[pinned] / problem.error_scale, np.ones(len(weights))])[:, movable]
-    sizes = squares.column_norms(equations)
+    sizes = column_norms(equations)
     if not equations.shape[1] or (sizes.all() and np.linalg.matrix_rank(equations / sizes, tol=1e-9) == len(sizes)):
         return True
     twins = any(weights[group].any() for group in problem.sample.duplicates)

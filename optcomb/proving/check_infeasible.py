@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from optcomb.losses import Loss
-from optcomb.models.cost.model import purchase_of, with_purchase
 from optcomb.programs.lifting import Lifted
 from optcomb.search.challenge import can_search, search_again
 from optcomb.search.tree import search_for_any_point
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Answer
-from optcomb.weighting import Weighting
+from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 INFEASIBLE = Outcome("infeasible", "No weights meet all the constraints.")
 

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from optcomb.arrays import Floats
 from optcomb.checking.tolerances import TRUSTED
-from optcomb.models.terms import sums_to_one
+from optcomb.programs.components import sums_to_one
 from optcomb.programs.lifting import lift
 from optcomb.proving.check_convex import check_convex, verdict_at
 from optcomb.proving.check_infeasible import INFEASIBLE
@@ -93,7 +93,7 @@ def _with_multipliers(outcome: Outcome, problem: Problem, verdict: Verdict, answ
         if constraint.model() is problem.model
         and not (constraint.parent_block() is block and constraint.local_name.startswith("define_"))
     }
-    reduced, variables = verdict.reduced_costs, getattr(block, "increment", getattr(block, "weight", None))
+    reduced, variables = verdict.reduced_costs, getattr(block, problem.bounded, None)
     if reduced is not None and variables is not None:
         reduced = unit * np.array([reduced[program.columns_of([variable])].sum() for variable in variables.values()])
     # While the excess is held at zero, the row that defines it has the multiplier of the errors' own form.

@@ -7,13 +7,13 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optcomb.checking.tolerances import TRUSTED
-from optcomb.models.cost.model import purchase_of, with_purchase
 from optcomb.proving.check_infeasible import INFEASIBLE
 from optcomb.proving.proof import SAME_ANSWER
 from optcomb.search.tree import search_for_any_point
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Answer, Solver
 from optcomb.solvers.registry import registered, usable
+from optcomb.weighting import purchase_of, with_purchase
 
 _MOST_CUTS, _CUT = 50, "optcomb_cut_"
 

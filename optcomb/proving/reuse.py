@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, column_norms
 from optcomb.checking.tolerances import TRUSTED
-from optcomb.kernels.least_squares import column_norms, typical_size
-from optcomb.models.base.formulation import Formulation
+from optcomb.kernels.least_squares import typical_size
 from optcomb.programs.program import Program
 from optcomb.proving.optimise import LOCK, ask
 from optcomb.proving.proof import finished
@@ -17,12 +16,14 @@ from optcomb.solvers.registry import plan
 from optcomb.tables.sample import Sample
 
 
-def solver_agrees(spec: Formulation, stack: Sample, optimum: Floats, settings: SolverSettings) -> Any:
-    """For each series of a stack: whether the named solver's answer is within tolerance of the polished one."""
+def solver_agrees(problem: Problem, stack: Sample, optimum: Floats, settings: SolverSettings) -> Any:
+    """For each series of a stack: whether the named solver's answer is within tolerance of the polished one.
+
+    `problem` is that of the first series.
+    """
     matrices = stack.factor / typical_size(column_norms(stack.factor))[:, None, None]
     found = np.full(optimum.shape, np.nan)
     with LOCK:
-        problem = Problem.of(spec, spec.problem(stack.member(0)))
         (solver,) = plan(problem, settings)
         problem.program = Program(problem.model, reusable=True)
         entries = list(problem.block.factor.values())

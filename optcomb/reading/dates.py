@@ -11,7 +11,7 @@ import pandas as pd
 
 from optcomb.arrays import Ints, distinct
 from optcomb.errors import InputError
-from optcomb.options import ReadOptions
+from optcomb.reading.options import ReadOptions
 from optcomb.tables.calendars import DAY, Calendar, Unit, calendar_of_dates, stamp_of
 from optcomb.tables.names import plain, tidy
 

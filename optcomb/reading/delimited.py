@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.csv
 
 from optcomb.errors import InputError, listed
-from optcomb.options import ReadOptions
 from optcomb.reading.decoding import decode
 from optcomb.reading.grid import HEAD_ROWS, Grid, find_header, grid_from_rows, make_grid, note_titles
+from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
 
 LARGE_TEXT = 1_000_000

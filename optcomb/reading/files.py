@@ -8,9 +8,9 @@ from typing import Any
 import pyarrow as pa
 
 from optcomb.errors import InputError
-from optcomb.options import ReadOptions
 from optcomb.reading.delimited import read_delimited
 from optcomb.reading.grid import Grid, grid_from_frame
+from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
 
 _TOO_LARGE = "Save it as a partitioned Parquet dataset."

@@ -11,8 +11,8 @@ import pyarrow as pa
 
 from optcomb.arrays import Ints, Mask
 from optcomb.errors import InputError
-from optcomb.options import ReadOptions
 from optcomb.reading.dates import looks_like_time
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import MISSING, spells_number
 from optcomb.tables import limits
 from optcomb.tables.names import key, tidy

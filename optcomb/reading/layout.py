@@ -9,11 +9,11 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError, listed
-from optcomb.options import ReadOptions
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.numbers import read_numbers, share_of_numbers
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.timing import read_timeline
 from optcomb.tables import limits
 from optcomb.tables.calendars import Timeline

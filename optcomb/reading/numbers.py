@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.options import ReadOptions
 from optcomb.reading.grid import Grid
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import MISSING, PATTERNS, UNITS, bare, spells_number
 from optcomb.tables.names import key
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from optcomb.errors import InputError, listed
-from optcomb.options import ReadOptions
 from optcomb.reading.dates import as_text
 from optcomb.reading.files import open_grid
 from optcomb.reading.numbers import read_numbers, share_of_numbers
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.roles import first_named
 from optcomb.tables.names import key
 

@@ -11,12 +11,12 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError, counted, listed
-from optcomb.options import ReadOptions
 from optcomb.reading import roles
 from optcomb.reading.files import open_grid
 from optcomb.reading.grid import Grid
 from optcomb.reading.layout import Layout, widen
 from optcomb.reading.numbers import read_numbers, share_of_numbers
+from optcomb.reading.options import ReadOptions
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.names import find, key, require
 from optcomb.tables.table import Table
@@ -171,7 +171,7 @@ def _in_time_order(table: Table) -> Table:
         same = np.logical_and.reduce([np.diff(array[order]) == 0 for array in keys])
         # Among many series, a repeated time spoils only its own series, which reports it when fitted.
         if same.any() and len(table.series_ids) <= 1:
-            raise duplicate_time(table.take(order), int(same.argmax()) + 1)
+            raise table.take(order).duplicate_time(int(same.argmax()) + 1)
         if table.time.texts is not None:
             order = np.lexsort([array for array in (table.time.stamps, table.series_codes) if array is not None])
         if (np.diff(order) < 0).any():
@@ -180,11 +180,3 @@ def _in_time_order(table: Table) -> Table:
         starts = np.repeat(table.series_bounds[:-1], np.diff(table.series_bounds))
         table = replace(table, time=replace(table.time, stamps=np.arange(1, len(table) + 1) - starts))
     return table
-
-
-def duplicate_time(table: Table, row: int) -> InputError:
-    return InputError(
-        f"Row {table.row_numbers[row]}, column '{table.time.columns[-1]}': duplicate time "
-        f"{table.time.label(row)}, also in row {table.row_numbers[row - 1]}. If the file holds several series, "
-        f"name their column with --series; else leave a row out with --set data.skip_rows={table.row_numbers[row]}."
-    )

@@ -11,10 +11,10 @@ import pandas as pd
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
-from optcomb.options import ReadOptions
 from optcomb.reading.dates import as_text, looks_like_time
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.numbers import share_of_numbers
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.timing import part_named
 from optcomb.tables.names import plain, require
 

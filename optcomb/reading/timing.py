@@ -9,7 +9,6 @@ import pandas as pd
 
 from optcomb.arrays import Ints
 from optcomb.errors import InputError
-from optcomb.options import ReadOptions
 from optcomb.reading.dates import (
     Fail,
     Times,
@@ -20,6 +19,7 @@ from optcomb.reading.dates import (
     read_times,
 )
 from optcomb.reading.grid import Grid, blank
+from optcomb.reading.options import ReadOptions
 from optcomb.tables.calendars import Timeline, calendar_of_dates, stamp_of
 from optcomb.tables.names import plain
 

@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from optcomb.errors import InputError, listed
-from optcomb.options import ReadOptions
 from optcomb.reading.grid import Grid, grid_from_rows
+from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
 from optcomb.tables.names import find, require
 

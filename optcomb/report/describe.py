@@ -6,18 +6,17 @@ from typing import Any
 import pandas as pd
 
 from optcomb.batch.many_results import ManyResults
-from optcomb.document import Document, Section, money, show
+from optcomb.document import Document, Section, mix, money, show
 from optcomb.errors import counted, listed
-from optcomb.report.single import describe_result, mix
+from optcomb.report.single import describe_result
 from optcomb.results import Result, ResultList
-from optcomb.studies.backtest import Comparison
-from optcomb.studies.backtest_many import ManySweeps
+from optcomb.studies.comparison import Comparison
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
 from optcomb.studies.harmonics import Harmonics
 from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
-from optcomb.studies.sweep import Sweep
+from optcomb.studies.sweep import ManySweeps, Sweep
 
 
 @singledispatch

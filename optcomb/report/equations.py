@@ -1,27 +1,25 @@
 """Each method's equations as plain text, with the values that a result used."""
 
-import inspect
 from typing import Any
 
 from optcomb.document import show
-from optcomb.models.catalogue import METHODS
+from optcomb.models.catalogue import find_method
 
 
 def equations(specification: dict[str, Any]) -> str:
-    """The specification's docstring is the one statement of its mathematics."""
-    kind = METHODS.get(specification.get("method", ""))
-    if kind is None:
+    if "method" not in specification:
         return ""
-    defaults = {name: field.get_default(call_default_factory=True) for name, field in kind.model_fields.items()}
+    kind = find_method(specification["method"])
+    fields = {} if kind is None else kind.model_fields
+    defaults = {name: field.get_default(call_default_factory=True) for name, field in fields.items()}
     chosen = [
         f"{name} = {_value(value)}"
         for name, value in specification.items()
         if name == "loss" or (value != defaults.get(name) and value not in ([], {}))
     ]
-    symbols = (
-        "" if kind.__name__ in ("WMA", "HoltWinters") else "y: actuals.  F: forecasts.  E = F − y.  w: weights.\n\n"
-    )
-    return f"{symbols}{inspect.getdoc(kind)}\n\n" + "\n".join(chosen)
+    unknown = f"The equations of {specification['method']} are not shown, as it is not registered or installed here."
+    stated = [unknown] if kind is None else [kind.symbols, kind.equations()]
+    return "\n\n".join([*filter(None, stated), "\n".join(chosen)])
 
 
 def _value(value: Any) -> str:

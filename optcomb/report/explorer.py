@@ -3,8 +3,8 @@
 from typing import Any
 
 from optcomb.checking.tolerances import ROUNDING
-from optcomb.models.catalogue import make_spec
-from optcomb.models.cost.model import Cost, ErrorCost
+from optcomb.models.catalogue import make_spec, shown_as
+from optcomb.models.cost import ErrorCost, is_priced
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Frontier, frontier
@@ -18,14 +18,16 @@ NO_SLIDERS = "The sliders are left out: {}."
 def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
     """The frontier and the sliders' data; or why there are none; or None if this is no cost study."""
     first = result[0] if isinstance(result, Frontier | Sweep) and len(result) else result
-    if not isinstance(first, Result) or first.method != "cost":
+    if not isinstance(first, Result) or not shown_as(first).priced:
         return None
     if first._table is None:
         return NO_SLIDERS.format("they need the table, which a saved result does not hold")
     if first.details.get("edited") or "<function" in str(first.specification):
         return NO_SLIDERS.format("an edited model or a Python function need not follow the frontier")
+    if "based_on" in first.details:
+        return NO_SLIDERS.format("a method of your own need not follow the frontier")
     spec = getattr(result, "_asked", None) or make_spec(first.specification)
-    if not isinstance(spec, Cost):
+    if not is_priced(spec):
         return None
     points = (
         result if isinstance(result, Frontier) else frontier(spec, first._table, SolverSettings(time_limit=SECONDS))
@@ -34,7 +36,7 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
         return NO_SLIDERS.format(
             "the frontier was not proved in time (try `optcomb frontier` with a longer time limit)"
         )
-    rates = spec.error_cost if isinstance(spec.error_cost, ErrorCost) else ErrorCost()
+    rates = spec.rates or ErrorCost()
     sample = spec.replace(error_cost=rates).training(first._table).sample
     return points, {
         "points": [

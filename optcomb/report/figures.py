@@ -10,23 +10,26 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from optcomb.batch.many_results import ManyResults
-from optcomb.models.wma.fit import continued
-from optcomb.report.single import mix
+from optcomb.document import MOST_POINTS, Chart, mix
+from optcomb.models.catalogue import shown_as
 from optcomb.results import Result
-from optcomb.studies.backtest import Comparison
-from optcomb.studies.backtest_many import ManySweeps
+from optcomb.studies.comparison import Comparison, is_plain_mean
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
 from optcomb.studies.harmonics import Harmonics
 from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
-from optcomb.studies.sweep import Sweep
-from optcomb.tables.sample import future_start
-from optcomb.tables.series import series_of
+from optcomb.studies.sweep import ManySweeps, Sweep
 
 BLUE, ORANGE, INK, GREY = "#1f63b5", "#d9730d", "#1c2430", "#a9b2bf"
 _PALETTE = [BLUE, ORANGE, "#1a8f6b", "#a6479b", "#c7a100", "#4aa8d8", "#c23b3b", "#6b7280"]
-_MOST_POINTS = 3000
+_STYLES: dict[str, dict[str, Any]] = {
+    "actual": {"colour": INK},
+    "observed": {"colour": INK, "width": 1.3},
+    "fitted": {"colour": BLUE},
+    "marked": {"colour": BLUE, "mode": "markers"},
+    "single": {"colour": GREY, "width": 1, "mode": "lines", "legendgroup": "single"},
+}
 
 
 def inert(name: object) -> str:
@@ -115,6 +118,20 @@ def _with_future(title: str, result: Result, past: Sequence[str]) -> tuple[Any, 
     return figure, labels[: len(past)]
 
 
+def _drawn(chart: Chart, result: Result) -> Any:
+    if chart.axis:
+        figure, positions = _figure(chart.title, chart.axis, height=280), list(chart.positions)
+    else:
+        figure, positions = _with_future(chart.title, result, chart.positions)
+    for line in chart.lines:
+        x = positions if line.at is None else np.array(positions)[line.at].tolist()
+        name, style = line.name, _STYLES[line.role]
+        if line.role == "single":  # They share one entry of the legend.
+            name, style = "single forecasts", style | {"showlegend": line is chart.lines[0], "hovertext": inert(name)}
+        _line(figure, x, line.values, name, **style)
+    return figure
+
+
 @singledispatch
 def figures(result: Any) -> list[Any]:
     return []
@@ -124,8 +141,6 @@ def figures(result: Any) -> list[Any]:
 def _result(result: Result) -> list[Any]:
     if not result.solved:
         return []
-    if result.method == "holt_winters":
-        return _holt_winters(result)
     found = []
     if result.seasonal_weights:
         table = pd.DataFrame(list(result.seasonal_weights)).T
@@ -145,9 +160,8 @@ def _result(result: Result) -> list[Any]:
     elif result.weight_by_name:
         weights = result.weights if len(result.weights) <= 30 else result.weights[result.weights != 0].head(60)
         found.append(_bars("Weights", list(weights.index), weights.tolist(), "weight"))
-    if result._table is not None and not result._table.residuals:
-        found.append(_wma_fit(result) if result.method == "wma" else _combination_fit(result))
-    elif not found and result.forecast:
+    found += [_drawn(chart, result) for chart in shown_as(result).charts(result, result._table)]
+    if not found and result.forecast:
         found.append(_with_future("Forecast", result, [])[0])
     if test := result.test:
         figure, labels = _over_time("Rows not used for fitting", test["time"], result.input.actual)
@@ -155,65 +169,6 @@ def _result(result: Result) -> list[Any]:
         _line(figure, labels, test["forecast"], "combination", BLUE)
         found.append(figure)
     return found
-
-
-def _combination_fit(result: Result) -> Any:
-    assert result._table is not None
-    end = future_start(result._table)
-    past = result._table.take(slice(max(end - _MOST_POINTS, 0), end))
-    figure, labels = _with_future("Forecasts against actuals", result, past.time.labels())
-    for column, name in enumerate(past.names[:30]):
-        _line(
-            figure,
-            labels,
-            past.forecasts[:, column],
-            "single forecasts",
-            GREY,
-            1,
-            mode="lines",
-            legendgroup="single",
-            showlegend=column == 0,
-            hovertext=inert(name),
-        )
-    _line(figure, labels, past.actual, "actual", INK)
-    _line(figure, labels, result._combine(past, same_calendar=True)[0], "combination", BLUE)
-    return figure
-
-
-def _wma_fit(result: Result) -> Any:
-    assert result._table is not None
-    series = series_of(result._table)
-    series = series.head(int(series.known[-1]) + 1)
-    figure, labels = _with_future("One-step forecasts against actuals", result, series.time.labels()[-_MOST_POINTS:])
-    _line(figure, labels, series.values[-_MOST_POINTS:], "actual", INK)
-    _line(
-        figure,
-        labels,
-        continued(series.values, np.asarray(result.weights, dtype=float))[0][-_MOST_POINTS:],
-        "fitted",
-        BLUE,
-    )
-    return figure
-
-
-def _holt_winters(result: Result) -> list[Any]:
-    series = pd.DataFrame(result.details["series"]).tail(_MOST_POINTS)
-    figure, labels = _with_future("The series, its filled gaps and the forecast", result, series["time"].tolist())
-    gaps = (series["kind"] == "interpolated").to_numpy()
-    _line(figure, labels, series["value"].mask(gaps), "observed", INK, 1.3)
-    if gaps.any():
-        _line(
-            figure,
-            np.array(labels)[gaps].tolist(),
-            series["value"][gaps],
-            "interpolated",
-            BLUE,
-            mode="markers",
-        )
-    seasons = result.details["final"]["seasons"]
-    pattern = _figure("Seasonal pattern", "periods ahead", height=280)
-    _line(pattern, range(1, len(seasons) + 1), seasons, "season", BLUE)
-    return [figure, pattern]
 
 
 @figures.register
@@ -276,7 +231,7 @@ def _comparison(comparison: Comparison) -> list[Any]:
     found = [bars.add_vline(1, line_dash="dot", line_width=1, opacity=1)]
     timed = sorted(
         (entry for entry in comparison.entries if "half_width" in entry),
-        key=lambda entry: entry["losses"]["rmse"],
+        key=lambda entry: entry["losses"]["rmse"] or 0.0,
     )
     if timed:
         best = timed[0]
@@ -289,7 +244,7 @@ def _comparison(comparison: Comparison) -> list[Any]:
         _line(figure, labels, best["actual"], "actual", INK)
         _line(figure, labels, best["forecast"], "forecast", ORANGE)
         found.append(figure)
-    for entry in [entry for entry in timed if "weights" in entry and entry["specification"]["method"] != "mean"][:4]:
+    for entry in [entry for entry in timed if "weights" in entry and not is_plain_mean(entry)][:4]:
         figure, labels = _over_time(f"Weights over time: {inert(entry['method'])}", entry["time"], "weight")
         for name, weights in sorted(entry["weights"].items(), key=lambda pair: -np.abs(pair[1]).sum())[:8]:
             _line(figure, labels, weights, name)
@@ -348,7 +303,7 @@ def _rows(rows: Rows) -> list[Any]:
     table, series = rows.to_frame(), rows.about.get("series")
     if series:
         table = table[table[series] == table[series].iloc[0]]
-    table = table.tail(_MOST_POINTS)
+    table = table.tail(MOST_POINTS)
     time = rows.about.get("time")
     title = "Forecasts" + (f" for {inert(table[series].iloc[0])}" if series else "")
     figure, labels = _over_time(title, table[time].tolist() if time else [str(row + 1) for row in table.index])

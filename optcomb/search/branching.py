@@ -14,12 +14,10 @@ import numpy as np
 from scipy.optimize import nnls
 
 from optcomb import clock
-from optcomb.arrays import Floats, Ints
+from optcomb.arrays import Floats, Ints, column_norms
 from optcomb.checking.tolerances import PROVED, ROUNDING
-from optcomb.kernels.least_squares import column_norms
-from optcomb.models.cost.model import purchase_of
 from optcomb.search.refit import least_loss, without_rounding
-from optcomb.weighting import Purchase, Weighting, can_sum_to_one
+from optcomb.weighting import Purchase, Weighting, can_sum_to_one, purchase_of
 
 _BETTER = 1e-12
 """The least relative gain in the loss that is worth searching for."""

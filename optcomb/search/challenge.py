@@ -8,10 +8,9 @@ import numpy as np
 
 from optcomb import clock
 from optcomb.arrays import Floats, Mask
-from optcomb.models.cost.model import purchase_of
 from optcomb.search.branching import Optimum, Search
 from optcomb.search.refit import refit
-from optcomb.weighting import Weighting
+from optcomb.weighting import Weighting, purchase_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from optcomb import clock
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, column_norms
 from optcomb.checking.weight_bounds import absolute_bound
-from optcomb.kernels.least_squares import RANK_TOLERANCE, column_norms, onto_bounds
+from optcomb.kernels.least_squares import RANK_TOLERANCE, onto_bounds
 from optcomb.programs.scaling import power_of_two
 from optcomb.search.engine import load_linear, new_highs, run
 from optcomb.weighting import Weighting

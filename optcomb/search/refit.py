@@ -5,16 +5,9 @@ from itertools import combinations
 import numpy as np
 
 from optcomb import clock
-from optcomb.arrays import Floats, Mask
+from optcomb.arrays import Floats, Mask, column_norms
 from optcomb.checking.weight_bounds import squares_bound
-from optcomb.kernels.least_squares import (
-    balanced_step,
-    bounded_weights,
-    column_norms,
-    least_size,
-    onto_bounds,
-    shortest_solution,
-)
+from optcomb.kernels.least_squares import balanced_step, bounded_weights, least_size, onto_bounds, shortest_solution
 from optcomb.search.least_absolute import Fitted, least_absolute
 from optcomb.weighting import Weighting, can_sum_to_one
 

@@ -9,11 +9,10 @@ from optcomb import clock
 from optcomb.arrays import Floats
 from optcomb.checking.convex import Convex
 from optcomb.kernels.least_squares import most_even_optimum
-from optcomb.models.cost.model import purchase_of
 from optcomb.search.engine import load_linear, new_highs, run
 from optcomb.search.least_absolute import least_absolute
 from optcomb.search.refit import refit
-from optcomb.weighting import Weighting
+from optcomb.weighting import Weighting, purchase_of
 
 
 def split_duplicates(problem: Weighting, weights: Floats, as_good: Callable[[Floats], bool]) -> Floats:

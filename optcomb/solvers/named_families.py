@@ -5,11 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from optcomb.programs.program import Program
+from optcomb.programs.program import ProblemClass, Program
 from optcomb.solvers.named_commands import run_cbc, run_glpk
 from optcomb.solvers.named_libraries import cplex_options, gurobi_options, run_cplex, run_gurobi
 from optcomb.solvers.named_run import Report, Run
-from optcomb.solvers.protocol import ProblemClass
 
 LINEAR: tuple[ProblemClass, ...] = ("LP", "MILP")
 QUADRATIC: tuple[ProblemClass, ...] = (*LINEAR, "QP", "MIQP")

@@ -13,6 +13,7 @@ from optcomb.search.continuous import Continuous, Node
 from optcomb.search.tree import Tree, search_in_scale
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
+from optcomb.version import __version__
 
 
 class OwnSearch(Solver):
@@ -21,8 +22,6 @@ class OwnSearch(Solver):
     checks_its_bounds: ClassVar[bool] = True
 
     def version(self) -> str | None:
-        from optcomb import __version__
-
         return __version__
 
     def refusal(self, problem: Problem) -> str | None:

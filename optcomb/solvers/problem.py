@@ -3,21 +3,26 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
 
 from optcomb.arrays import Floats, Ints
 from optcomb.checking.tolerances import TRUSTED
-from optcomb.models.base.formulation import Formulation
 from optcomb.programs.lifting import Lifted, lift
-from optcomb.programs.program import Program
+from optcomb.programs.program import ProblemClass, Program
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Status
 from optcomb.search.least_absolute import Fitted, least_absolute
-from optcomb.solvers.protocol import ProblemClass
 from optcomb.weighting import Weighting
+
+
+class Builder(Protocol):
+    """A method, as far as a solver needs it."""
+
+    def model_of(self, problem: Weighting) -> Any: ...
+    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None: ...
 
 
 def _read_weights(block: Any) -> Floats:
@@ -26,7 +31,10 @@ def _read_weights(block: Any) -> Floats:
 
 @dataclass(eq=False)
 class Problem:
-    """`model` is the definition. `weighting` is the same problem as arrays, unless the model was `edited`."""
+    """`model` is the definition. `weighting` is the same problem as arrays, unless the model was `edited`.
+
+    A model that holds algebra from a user's method counts as edited too.
+    """
 
     make_block: Callable[[], Any]
     """Called at most once, and not at all if a solver can work from `weighting`."""
@@ -37,13 +45,15 @@ class Problem:
     repeated: bool = False
     """One of many similar solves."""
     read_weights: Callable[[Any], Floats] = _read_weights
+    bounded: str = "weight"
+    """The block's variable whose bounds' multipliers are reported."""
     put: Callable[[Any, Floats, float], None] | None = None
     """Makes a block's variables hold given weights and intercept."""
     progress: Callable[[float, float], None] | None = None
-    spec: Formulation | None = None
+    spec: Builder | None = None
 
     @classmethod
-    def of(cls, spec: Formulation, weighting: Weighting, **fields: Any) -> "Problem":
+    def of(cls, spec: Builder, weighting: Weighting, **fields: Any) -> "Problem":
         fields.setdefault("make_block", lambda: spec.model_of(weighting))
         return cls(
             weighting=weighting, put=lambda block, w, shift: spec.put(block, weighting, w, shift), spec=spec, **fields

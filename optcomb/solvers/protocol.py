@@ -3,18 +3,15 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib import metadata
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
 from optcomb.arrays import Floats
 from optcomb.options import Amount, Named, Number, Options
+from optcomb.programs.program import ProblemClass
+from optcomb.solvers.problem import Problem
 
-if TYPE_CHECKING:
-    from optcomb.solvers.problem import Problem
-
-ProblemClass = Literal["LP", "QP", "NLP", "MILP", "MIQP", "MINLP", "function"]
-"""QP and MIQP have a convex objective and linear constraints; "function" has a Python function in it."""
 Ability = Literal["global", "local", "heuristic"]
 Termination = Literal["optimal", "local", "limit", "infeasible", "unbounded", "error"]
 
@@ -61,14 +58,14 @@ class Solver:
         """None if the solver is not installed."""
         raise NotImplementedError
 
-    def solve(self, problem: "Problem", settings: SolverSettings) -> Answer:
+    def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         """Solve within `settings.time_limit`, silently unless `settings.verbose`."""
         raise NotImplementedError
 
     def check_options(self, options: Mapping[str, Any]) -> None:
         """Raise InputError for an option that the solver does not know."""
 
-    def refusal(self, problem: "Problem") -> str | None:
+    def refusal(self, problem: Problem) -> str | None:
         """Why this solver cannot take the problem, or None."""
         if problem.problem_class not in self.abilities:
             kind = "a Python function" if problem.problem_class == "function" else f"{problem.problem_class} problems"

@@ -22,7 +22,9 @@ from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Solver, SolverSettings
 from optcomb.solvers.scip import Scip
 
-EDITED = "it works from the specification, so it cannot honour changes made to the Pyomo model"
+EDITED = (
+    "it works from the specification, so it cannot honour changes made to the Pyomo model, or a method's own algebra"
+)
 LARGE_SELECTION = 15
 """Forecasts above which `auto` prefers activeset to SCIP."""
 LONG_TABLE = 1000

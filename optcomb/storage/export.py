@@ -11,7 +11,6 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from optcomb.errors import InputError
 from optcomb.models.base.origin import follow_edits, has_own_objective
-from optcomb.models.base.spec import Spec
 from optcomb.programs.components import deep_expressions
 from optcomb.programs.program import Program
 from optcomb.proving.optimise import LOCK
@@ -32,7 +31,7 @@ def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> floa
     form = target.suffix.lower().removeprefix(".")
     if form not in ("lp", "mps", "nl"):
         raise InputError(f"Cannot export to '{target.name}'. End the name in .lp, .mps or .nl.")
-    if isinstance(spec, Spec) and not hasattr(spec, "build"):
+    if not getattr(spec, "has_model", True):
         raise InputError(f"{spec.method} is a formula, not an optimisation model, so there is nothing to export.")
     with LOCK, deep_expressions():
         model = spec if hasattr(spec, "component_objects") else spec.build(table)

@@ -12,14 +12,13 @@ from optcomb.errors import InputError
 from optcomb.reading.decoding import decode
 from optcomb.reading.files import read_bytes
 from optcomb.results import FORMAT_VERSION, Result
-from optcomb.studies.backtest import Comparison
-from optcomb.studies.backtest_many import ManySweeps
+from optcomb.studies.comparison import Comparison
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
 from optcomb.studies.harmonics import Harmonics
 from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
-from optcomb.studies.sweep import Sweep
+from optcomb.studies.sweep import ManySweeps, Sweep
 from optcomb.tables import limits
 
 

@@ -11,7 +11,7 @@ from optcomb.dotted_keys import with_key
 from optcomb.errors import InputError, nearest
 from optcomb.models.base.spec import Spec
 from optcomb.models.catalogue import applicable, carried_over, make_spec
-from optcomb.options import ReadOptions
+from optcomb.reading.options import ReadOptions
 from optcomb.reading.prices import read_prices
 from optcomb.reading.read import read
 from optcomb.reading.toml_files import read_toml

@@ -6,18 +6,18 @@ import numpy as np
 
 from optcomb.checking.tolerances import CLOSED, PROVED
 from optcomb.errors import InputError
-from optcomb.fitting.combine import split_off
-from optcomb.fitting.solve import solve_spec
-from optcomb.models.cost.model import Cost, purchase_of, with_purchase
+from optcomb.findings import Explanation, Flip, PricedFlip
+from optcomb.fitting.combine import combine
+from optcomb.fitting.held_out import Split
+from optcomb.models.base.fit import Fit
+from optcomb.models.cost import Cost, is_priced
 from optcomb.progress import Progress, silent
-from optcomb.proving.optimise import optimise
 from optcomb.results import Result
-from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.frontier import trace
 from optcomb.tables.table import Table
-from optcomb.weighting import Weighting
+from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 
 def explain(
@@ -32,20 +32,25 @@ def explain(
 
     A forecast is bought below its flip price and not above it, all else being equal.
     """
-    if not isinstance(spec, Cost):
+    if not is_priced(spec):
         raise InputError('Only a result with prices can be explained. Use method = "cost".')
-    settings = settings_from(solver)
-    result = solve_spec(spec, table, settings, holdout=holdout)
+    settings, split = settings_from(solver), Split.of(spec, table, holdout=holdout)
+    problem = spec.problem(split.fitted.sample)
+    if spec.has_own_objective() or spec.constrains_prices(problem):
+        raise InputError(
+            f"{spec.method} has an objective of its own, or constraints on prices, so a flip price cannot be worked "
+            "out. Sweep the price instead."
+        )
+    result = combine(spec, split, settings)
     if result.cost is None:
         return result
-    problem = spec.problem(spec.training(table if holdout is None else split_off(table, holdout)[0]).sample)
     study = _Study(spec, problem, settings)
     purchase, names = purchase_of(problem), problem.sample.names
-    forecasts = {}
+    forecasts: dict[str, PricedFlip] = {}
     for column, name in enumerate(names):
         bought = name in (result.bought or ())
-        forecasts[name] = {"price": float(purchase.prices[column]), "bought": bought}
-        forecasts[name] |= study.flip(column, None if bought else result.cost.total)
+        flip = study.flip(column, None if bought else result.cost.total)
+        forecasts[name] = {"price": float(purchase.prices[column]), "bought": bought, **flip}
         progress(column + 1, len(names))
     lifted: dict[str, tuple[Any, dict[str, Any]]] = {
         "input_budget": (spec.input_budget is not None, {"input_budget": np.inf}),
@@ -57,11 +62,12 @@ def explain(
     }
     savings = {}
     for name, (in_force, changes) in lifted.items():
-        if in_force and (total := study.solve(**changes).objective) is not None:
+        if in_force and (total := study.solve(**changes).outcome.objective) is not None:
             saving = result.cost.total - total
             savings[name] = saving if saving > study.rounding(total) else 0.0
     proved = study.proved and result.status == "optimal"
-    return result.with_(explanation={"forecasts": forecasts, "saving_if_lifted": savings, "proved": proved})
+    explanation: Explanation = {"forecasts": forecasts, "saving_if_lifted": savings, "proved": proved}
+    return result.with_(explanation=explanation)
 
 
 class _Study:
@@ -69,15 +75,15 @@ class _Study:
         self.spec, self.problem, self.settings = spec, problem, settings
         self.proved = True
 
-    def solve(self, **changes: Any) -> Outcome:
-        outcome = optimise(Problem.of(self.spec, with_purchase(self.problem, **changes), repeated=True), self.settings)
-        self.proved &= outcome.status in ("optimal", "infeasible")
-        return outcome
+    def solve(self, **changes: Any) -> Fit:
+        fit = self.spec.solve_problem(with_purchase(self.problem, **changes), self.settings)
+        self.proved &= fit.outcome.status in ("optimal", "infeasible")
+        return fit
 
     def rounding(self, total: float) -> float:
         return self.problem.tolerance(total, 10 * CLOSED if self.problem.loss.convex else PROVED)
 
-    def flip(self, column: int, total_without: float | None) -> dict[str, Any]:
+    def flip(self, column: int, total_without: float | None) -> Flip:
         """The most that this forecast could cost in any selection that still beats doing without it."""
         purchase = purchase_of(self.problem)
         if purchase.must_use[column] or purchase.never_use[column]:
@@ -87,13 +93,13 @@ class _Study:
             }
         this = np.arange(len(purchase.prices)) == column
         if total_without is None:
-            total_without = self.solve(never_use=purchase.never_use | this).objective
+            total_without = self.solve(never_use=purchase.never_use | this).outcome.objective
         rival = np.inf if total_without is None else total_without
         changes = {"must_use": purchase.must_use | this, "prices": np.where(this, 0.0, purchase.prices)}
         free = with_purchase(self.problem, **changes)
         if purchase.input_budget == np.inf:
-            weights = self.solve(**changes).weights
-            points = [] if weights is None else [(purchase_of(free).spent_on(weights), free.loss_of(weights))]
+            weights = (fit := self.solve(**changes)).outcome.weights
+            points = [] if weights is None else [(self.spec.costs(fit).input, free.loss_of(weights))]
         else:
             # As the price rises the input budget leaves less for the others, so every frontier point counts.
             found = trace(self.spec, free, self.settings)

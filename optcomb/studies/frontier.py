@@ -11,29 +11,28 @@ from optcomb.arrays import Floats
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.errors import InputError
 from optcomb.fitting.assembly import assemble
-from optcomb.fitting.seasons import Fit
 from optcomb.kernels.least_squares import optimality_residual
-from optcomb.models.cost.model import Cost, ErrorCost, purchase_of, with_purchase
-from optcomb.models.cost.shortfall import RULES_CONFLICT
+from optcomb.models.base.fit import Fit
+from optcomb.models.cost import Cost, ErrorCost, is_priced
+from optcomb.models.cost.shortfall import rules_conflict
 from optcomb.progress import Progress, silent
-from optcomb.proving.optimise import optimise
 from optcomb.proving.proof import BY_SEARCH
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Result, ResultList
 from optcomb.search.branching import NonDominated, Search
 from optcomb.search.ties import settle_purchase
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import LARGE_SELECTION, SolverChoice, require_installed, settings_from
 from optcomb.tables.table import Table
-from optcomb.weighting import Weighting
+from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
     """Points by rising input cost, and so by falling loss."""
 
-    outcomes: list[Outcome]
+    fits: list[Fit]
     costs: Floats
     losses: Floats
     exact: bool
@@ -48,29 +47,28 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
 
     The buyer's rules apply. The budgets and `beat_best` do not: they only choose among these points.
     """
-    if not isinstance(spec, Cost):
+    if not is_priced(spec):
         raise InputError('A frontier needs prices. Use method = "cost".')
+    if spec.has_own_objective():
+        raise InputError(f"{spec.method} minimises an objective of its own, which a frontier would ignore. Use sweep.")
     asked = spec
     spec = spec.replace(budget=None, input_budget=None, beat_best=False, error_cost=spec.error_cost or ErrorCost())
     fitted = spec.training(table)
     problem = spec.problem(fitted.sample)
     found = trace(spec, problem, settings_from(solver), progress)
-    outcomes = found.outcomes or [
-        Outcome("infeasible", RULES_CONFLICT)
-        if found.exact
-        else Outcome("failed", "No point was found. Try another solver, or a longer time_limit.")
-    ]
     results: list[Result] = []
-    for outcome in outcomes:
-        if outcome.weights is not None:
-            outcome = replace(outcome, objective=problem.objective(outcome.weights), bound=None)
-        results.append(assemble(spec, table, fitted, [Fit(outcome, problem)]))
-    return Frontier(results, asked)
+    for fit in found.fits:
+        outcome = replace(fit.outcome, objective=spec.costs(replace(fit, weighting=problem)).total, bound=None)
+        results.append(assemble(spec, table, fitted, [replace(fit, outcome=outcome, weighting=problem)]))
+    nothing = Outcome("failed", "No point was found. Try another solver, or a longer time_limit.")
+    nothing = Outcome("infeasible", rules_conflict(spec)) if found.exact else nothing
+    return Frontier(results or [assemble(spec, table, fitted, [Fit(nothing, problem)])], asked)
 
 
 def in_one_search(spec: Cost, forecasts: int, settings: SolverSettings) -> bool:
+    from_arrays = spec.measure.convex and not spec.has_own_algebra()
     quick = spec.measure.squared or forecasts <= LARGE_SELECTION
-    return spec.measure.convex and (settings.name == "activeset" or (settings.name == "auto" and quick))
+    return from_arrays and (settings.name == "activeset" or (settings.name == "auto" and quick))
 
 
 def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress = silent) -> Trace:
@@ -78,17 +76,19 @@ def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Pr
     if in_one_search(spec, len(problem.lower), settings):
         require_installed(settings)
         outcomes, exact = _by_one_search(problem, settings, progress)
+        fits = [Fit(outcome, problem) for outcome in outcomes]
     else:
-        outcomes, exact = _by_lowering_the_budget(spec, problem, settings, progress)
+        fits, exact = _by_lowering_the_budget(spec, problem, settings, progress)
     if not exact:
-        doubt = "Not proved: a cheaper or more accurate choice may exist. Use an exact solver, or a longer time_limit."
-        outcomes = [
-            replace(o, status="feasible", message=doubt, check=o.check and o.check.model_copy(update={"proof": None}))
-            for o in outcomes
-        ]
-    purchase, points = purchase_of(problem), [o.weights for o in outcomes if o.weights is not None]
-    costs = np.array([purchase.spent_on(weights) for weights in points])
-    return Trace(outcomes, costs, np.array([problem.loss_of(weights) for weights in points]), exact)
+        fits = [replace(fit, outcome=_in_doubt(fit.outcome)) for fit in fits]
+    losses = [problem.loss_of(fit.outcome.weights) for fit in fits if fit.outcome.weights is not None]
+    return Trace(fits, np.array([spec.costs(fit).input for fit in fits]), np.array(losses), exact)
+
+
+def _in_doubt(outcome: Outcome) -> Outcome:
+    doubt = "Not proved: a cheaper or more accurate choice may exist. Use an exact solver, or a longer time_limit."
+    check = outcome.check and outcome.check.model_copy(update={"proof": None})
+    return replace(outcome, status="feasible", message=doubt, check=check)
 
 
 def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progress) -> tuple[list[Outcome], bool]:
@@ -111,24 +111,24 @@ def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progr
 
 def _by_lowering_the_budget(
     spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress
-) -> tuple[list[Outcome], bool]:
+) -> tuple[list[Fit], bool]:
     """Minimise the loss, then again with just less to spend, until nothing is affordable."""
     purchase = purchase_of(problem)
     prices = [Decimal(repr(price)) for price in (*purchase.prices.tolist(), *purchase.bundle_prices.tolist())]
     places = max(-int(price.as_tuple().exponent) for price in prices)
     # No two selections differ in cost by less than the prices' common divisor.
     tick = math.gcd(*(int(price.scaleb(places)) for price in prices)) / 10**places if places < 300 else 0.0
-    points: list[tuple[float, Outcome]] = []
-    budget, exact, most, resolution = np.inf, True, 0.0, 1e-12 if problem.loss.convex else 1e-9
+    points: list[tuple[float, Fit]] = []
+    resolution = 1e-12 if problem.loss.convex and not spec.has_own_algebra() else 1e-9
+    budget, exact, most = np.inf, True, 0.0
     while budget * (1 + ROUNDING) >= purchase.fixed_cost + purchase.prices.min():
-        outcome = optimise(Problem.of(spec, with_purchase(problem, input_budget=budget), repeated=True), settings)
-        exact = exact and outcome.status in ("optimal", "infeasible")
-        if outcome.weights is None:
+        fit = spec.solve_problem(with_purchase(problem, input_budget=budget), settings)
+        exact = exact and fit.outcome.status in ("optimal", "infeasible")
+        if fit.outcome.weights is None:
             break
-        loss, spent = problem.loss_of(outcome.weights), purchase.spent_on(outcome.weights)
-        points = [point for point in points if point[0] < loss * (1 - resolution) - ROUNDING * problem.loss_scale] + [
-            (loss, outcome)
-        ]
+        loss, spent = problem.loss_of(fit.outcome.weights), spec.costs(fit).input
+        clearly_less = loss * (1 - resolution) - ROUNDING * problem.loss_scale
+        points = [*(point for point in points if point[0] < clearly_less), (loss, fit)]
         budget, most = spent - max(tick / 2, 5 * ROUNDING * spent, 1e-300), max(most, spent)
         progress(most - spent, most - purchase.fixed_cost)
-    return [outcome for _, outcome in reversed(points)], exact
+    return [fit for _, fit in reversed(points)], exact

@@ -9,7 +9,8 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Mask
 from optcomb.errors import InputError
-from optcomb.models.holt_winters.model import CONSTANTS, HoltWinters
+from optcomb.models.holt_winters import HoltWinters
+from optcomb.models.holt_winters.forecast import CONSTANTS
 from optcomb.results import FrameResult
 from optcomb.tables.series import Series, period_of, series_of
 from optcomb.tables.table import Table
@@ -38,8 +39,8 @@ def gap_study(
     The last `holdout` values (default: one cycle, at most a fifth) test extrapolation, and the value just
     before them stays known. Errors are in the specification's loss, for the `best` grid models by fit.
     """
-    if not isinstance(spec, HoltWinters):
-        raise InputError('The gap study is for method = "holt_winters".')
+    if not isinstance(spec, HoltWinters) or spec.has_own_algebra():
+        raise InputError('The gap study ranks a grid of plain models. Use method = "holt_winters".')
     whole = series_of(table)
     periods = list(periods or [period_of(whole, spec.period)])
     count = int(whole.known[-1]) + 1

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from optcomb.arrays import Floats, Ints
-from optcomb.combining import by_rule
 from optcomb.errors import InputError
-from optcomb.fitting.combine import aligned_test, split_off
-from optcomb.fitting.seasons import season_rows, seasons_of, weigh_many
+from optcomb.fitting.held_out import aligned_test, split_off
+from optcomb.fitting.seasons import season_rows, seasons_of
 from optcomb.losses import Loss, LossName
-from optcomb.models.base.spec import Combination
+from optcomb.models.base.combination import Combination
 from optcomb.models.catalogue import labelled_combinations
-from optcomb.models.cost.model import Cost
-from optcomb.models.formulas import Hellwig, Mean, RowRule
+from optcomb.models.hellwig import Hellwig
+from optcomb.models.mean import Mean
 from optcomb.progress import Progress, silent
 from optcomb.reading.timing import on_calendar_of
 from optcomb.results import FORMAT_VERSION, Presentable
@@ -112,10 +111,10 @@ def subsets(
     `ties` says whether matching the plain mean counts as beating it.
     """
     specs = labelled_combinations(DEFAULT_METHODS if methods is None else methods)
-    specs = {label: spec for label, spec in specs.items() if not isinstance(spec, Mean)}
+    specs = {label: spec for label, spec in specs.items() if not spec.is_plain_mean}
     if not specs or {"mean", "size", "forecasts", "capacity"} & set(specs) or ties not in ("lose", "win"):
         raise InputError('Name at least one method other than the mean, and give ties as "lose" or "win".')
-    if any(isinstance(spec, Cost) or getattr(spec, "bounds", None) for spec in specs.values()):
+    if any(spec.names_forecasts for spec in specs.values()):
         raise InputError("Prices and bounds name forecasts that a subset may lack. Use `frontier`, or plain methods.")
     settings, measure = settings_from(solver), Mean(loss=loss).measure
     measure = next((spec.measure for spec in specs.values() if spec.loss == loss), measure)
@@ -194,14 +193,17 @@ class _Scorer:
         seasons = seasons_of(spec, test)
         self.seasons = np.zeros(len(test), dtype=np.int64) if seasons is None else seasons
 
+    def _weigh(self, sample: Sample, members: Ints) -> tuple[Floats, Floats]:
+        return self.spec.weigh_many(_stack(sample, members), self.settings, lambda index: sample.select(members[index]))
+
     def losses(self, members: Ints) -> Floats:
         forecasts = np.moveaxis(self.test.forecasts[:, members], 1, 0)
-        if isinstance(self.spec, RowRule):
-            values = by_rule(forecasts, self.spec.method, getattr(self.spec, "trim", 0.0))
+        if rule := self.spec.row_rule:
+            values = rule.apply(forecasts)
         else:
             values = np.empty(forecasts.shape[:2])
             for season in np.unique(self.seasons):
-                weights, intercepts = weigh_many(self.spec, _stack(self.samples[season], members), self.settings)
+                weights, intercepts = self._weigh(self.samples[season], members)
                 rows = self.seasons == season
                 values[:, rows] = np.einsum("stk,sk->st", forecasts[:, rows], weights) + intercepts[:, None]
         return self.measure(values - self.test.actual, self.test.actual)

@@ -9,7 +9,6 @@ from scipy.linalg.lapack import dgeqrt
 
 from optcomb.arrays import Floats, Ints, Mask, distinct
 from optcomb.errors import InputError, counted, listed
-from optcomb.reading.read import duplicate_time
 from optcomb.tables.table import Table
 
 _BLOCK_ROWS = 8192
@@ -33,6 +32,8 @@ class Sample:
     ages: Floats | None = None
     """With a discount, importance = discount ** ages."""
     discount: float = 1.0
+    residuals: bool = False
+    """The table held errors alone, so the actuals are zeros that stand in."""
 
     @property
     def rows(self) -> int:
@@ -91,6 +92,7 @@ class Sample:
             lambda row: self.place(int(np.arange(self.rows)[rows][row])),
             ages=None if self.ages is None else self.ages[..., rows],
             discount=self.discount,
+            residuals=self.residuals,
         )
 
     def aged(self, ages: Floats, discount: float | None) -> "Sample":
@@ -192,7 +194,7 @@ def require_one_series(table: Table) -> None:
             "Use solve_many, or pick one with table.series(ID)."
         )
     if table.cutoffs is None and (same := np.diff(table.time.stamps) == 0).any():
-        raise duplicate_time(table, int(same.argmax()) + 1)
+        raise table.duplicate_time(int(same.argmax()) + 1)
 
 
 def training(table: Table, window: int | None = None, discount: float | None = None) -> Training:
@@ -235,7 +237,13 @@ def training(table: Table, window: int | None = None, discount: float | None = N
     if not usable.all():
         rows, forecasts = rows[usable], forecasts[usable]
     names = tuple(table.names[column] for column in columns)
-    sample = Sample(names, forecasts, table.actual[_compact(rows)], place=lambda row: table.place(rows[row]))
+    sample = Sample(
+        names,
+        forecasts,
+        table.actual[_compact(rows)],
+        place=lambda row: table.place(rows[row]),
+        residuals=table.residuals,
+    )
     if discount is not None:
         sample = sample.aged(-table.time.periods()[rows].astype(float), discount)
     return Training(sample, rows, columns, tuple(warnings))

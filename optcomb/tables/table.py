@@ -13,7 +13,7 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError, nearest
-from optcomb.options import ReadOptions
+from optcomb.services import FRAME_READER
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.names import require
 
@@ -48,9 +48,8 @@ class Table:
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> "Table":
         """From a pandas or polars frame, or a dict of columns. The options are those of `read_table`."""
-        from optcomb.reading.read import read
-
-        return read(frame, ReadOptions(**options))
+        table: Table = FRAME_READER.get().read_table(frame, **options)
+        return table
 
     @classmethod
     def from_arrays(
@@ -136,6 +135,13 @@ class Table:
         """A row as the user knows it."""
         label = f" ({self.time.label(row)})" if self.time.columns else ""
         return f"row {self.row_numbers[row]}{label}"
+
+    def duplicate_time(self, row: int) -> InputError:
+        return InputError(
+            f"Row {self.row_numbers[row]}, column '{self.time.columns[-1]}': duplicate time "
+            f"{self.time.label(row)}, also in row {self.row_numbers[row - 1]}. If the file holds several series, "
+            f"name their column with --series; else leave a row out with --set data.skip_rows={self.row_numbers[row]}."
+        )
 
     @cached_property
     def digest(self) -> str:

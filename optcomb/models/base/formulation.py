@@ -1,84 +1,153 @@
 """The base of the weighting methods that are optimisation problems."""
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
 
+from optcomb import clock
 from optcomb.arrays import Floats
+from optcomb.checking.tolerances import PROVED
 from optcomb.errors import InputError
 from optcomb.losses import Loss
 from optcomb.models import terms
-from optcomb.models.base.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
-from optcomb.models.base.spec import Combination
+from optcomb.models import terms_smape as smape
+from optcomb.models.base.combination import Combination
+from optcomb.models.base.data import Data
+from optcomb.models.base.fit import Fit, Weights
+from optcomb.models.base.limits import binding, binding_in_model, lagrange_of
+from optcomb.models.base.modelled import Held, Modelled, own_values
+from optcomb.models.base.stacks import least_squares_weights
 from optcomb.options import Named
+from optcomb.programs.expressions import dot
+from optcomb.progress import Progress, silent
+from optcomb.proving.optimise import optimise
+from optcomb.proving.proof import BY_CONDITIONS
+from optcomb.results import Result
+from optcomb.search.least_absolute import least_absolute
+from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import plan
 from optcomb.tables.names import find, require
 from optcomb.tables.sample import Sample, future_rows
 from optcomb.tables.table import Table
-from optcomb.weighting import Weighting
+from optcomb.weighting import Weighting, can_sum_to_one
 
 
-class Formulation(Combination):
+class Formulation(Modelled, Combination):
     """A method whose weights are the optimum of a Pyomo model."""
 
-    def build(self, table: Table) -> Any:
-        """An unsolved Pyomo ConcreteModel, free to edit. `optcomb.solve(model)` solves and checks it."""
+    @property
+    def criterion(self) -> Loss:
+        """The loss that the model holds. It need not be the one that is reported."""
+        return self.measure
+
+    def problem(self, sample: Sample) -> Weighting:
+        """The same problem as arrays."""
+        raise NotImplementedError
+
+    def declare(self, model: Any, problem: Weighting) -> None:
+        """The method's variables and constraints."""
+        raise NotImplementedError
+
+    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
+        """Make the block's variables hold this answer."""
+        terms.put_weights(block, problem, weights, intercept)
+        terms.put_errors(block, problem, weights, intercept)
+
+    def model_of(self, problem: Weighting) -> Any:
         model = pyo.ConcreteModel(name=self.method)
-        self._declare_on(model, table, with_objective=True)
-        remember_as_built(model)
+        self._declare_whole(model, problem, with_objective=True)
         return model
 
-    def block(self, table: Table) -> Any:
-        """The same model without its objective, as a Block for a model of your own to hold."""
-        block = pyo.Block(concrete=True)
-        self._declare_on(block, table, with_objective=False)
-        return block
-
-    def _declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
+    def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
         if self.seasons or self.shrink:
             raise InputError(
                 "seasons and shrink act on solved weights, so they are no part of one Pyomo model. Leave them "
                 "out; for one season's model, pass its rows with table.take(rows)."
             )
         fitted = self.training(table)
-        problem = self.problem(fitted.sample)
-        self.declare(block, problem)
-        if with_objective:
-            self.declare_objective(block, problem)
+        self._declare_whole(block, self.problem(fitted.sample), with_objective)
         future = future_rows(table)
         rows = dict(zip(future.time.labels(), future.forecasts[:, fitted.columns], strict=True))
         complete = {label: row for label, row in rows.items() if not np.isnan(row).any()}
         block.future = pyo.Set(initialize=list(complete), doc="Periods with every forecast and no actual yet")
-        shift = block.intercept if problem.regression else 0
-        combined = {label: terms.dot(row, block.weight.values()) + shift for label, row in complete.items()}
+        shift = getattr(block, "intercept", 0)
+        combined = {label: dot(row, block.weight.values()) + shift for label, row in complete.items()}
         block.combined_forecast = pyo.Expression(block.future, initialize=combined)
-        block.origin = Origin(self, table)
+
+    def _declare_whole(self, block: Any, problem: Weighting, with_objective: bool) -> None:
+        self.declare(block, problem)
+        self.complete(block, Data(block, problem.sample), problem.objective_scale if with_objective else None)
+        if problem.loss.rule == "smape":
+            smape.follow_weights(block, problem)
 
     def follow_edits(self, block: Any, table: Table) -> None:
-        if self.loss == "smape" and hasattr(block, "define_term") and (ranges := terms.ranges_beyond_simplex(block)):
-            terms.widen_smape(block, self.problem(self.training(table).sample), *ranges)
+        if self.criterion.rule == "smape" and smape.leaves_simplex(block):
+            smape.follow_weights(block, self.problem(self.training(table).sample))
 
-    def model_of(self, problem: Weighting) -> Any:
-        model = pyo.ConcreteModel(name=self.method)
-        self.declare(model, problem)
-        self.declare_objective(model, problem)
-        return model
+    def thin_rows(self, forecasts: int) -> int:
+        return forecasts
 
-    def problem(self, sample: Sample) -> Weighting:
-        raise NotImplementedError
+    def for_solvers(self, weighting: Weighting, held: Held | None = None, **fields: Any) -> Problem:
+        return Problem.of(self, weighting, **self.problem_state(held), **fields)
 
-    def declare(self, block: Any, problem: Weighting) -> None:
-        terms.declare_weights(block, problem)
-        terms.declare_loss(block, problem)
-        mark_as_scaled(block)
+    def require_solver_for(self, sample: Sample, settings: SolverSettings) -> None:
+        self.require_fit_for(sample)
+        plan(self.for_solvers(self.problem(sample)), settings)
 
-    def declare_objective(self, model: Any, problem: Weighting) -> None:
-        declare_objective(model, model.sse if problem.loss.squared else model.loss, problem.objective_scale)
+    def solve_problem(
+        self,
+        weighting: Weighting,
+        settings: SolverSettings,
+        repeated: bool = True,
+        progress: Progress = silent,
+        held: Held | None = None,
+    ) -> Fit:
+        problem = self.for_solvers(weighting, held, repeated=repeated, progress=progress)
+        outcome = optimise(problem, settings)
+        fit = Fit(outcome, weighting, {"edited": True} if held and held.edited else {})
+        if outcome.weights is None:
+            return fit
+        if problem.edited:
+            return replace(fit, details=fit.details | own_values(problem.block), block=problem.block)
+        if held:
+            self.put(held.block, weighting, outcome.weights, outcome.intercept)
+        return fit
 
-    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
-        """Make the block's variables hold this answer."""
-        terms.put_weights(block, problem, weights, intercept)
+    def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
+        return self.solve_problem(self.problem(sample), settings, repeated, progress)
+
+    def estimate_quickly(self, sample: Sample, settings: SolverSettings) -> Fit:
+        """A linear loss needs no model, and its dual proves it."""
+        weighting = self.problem(sample)
+        plain = settings.name == "auto" and weighting.loss.linear and not (self.priced or self.has_own_algebra())
+        if plain and (weighting.regression or can_sum_to_one(weighting.lower, weighting.upper)):
+            with clock.limit(settings.time_limit):
+                found = least_absolute(weighting, weighting.lower, weighting.upper)
+            if found.loss - found.bound <= weighting.tolerance(found.loss, PROVED):
+                return Fit(Outcome("optimal", weights=found.weights, intercept=float(found.intercept)))
+        return self.solve_problem(weighting, settings)
+
+    def result_fields(self, fit: Fit) -> dict[str, Any]:
+        outcome, weighting = fit.outcome, fit.weighting
+        assert weighting is not None and outcome.weights is not None
+        fields: dict[str, Any] = {}
+        if outcome.multipliers:
+            lagrange = lagrange_of(outcome, weighting)
+            fields["lagrange"] = lagrange.model_copy(update={"dof": None}) if self.has_own_algebra() else lagrange
+        if fit.block is not None:
+            fields["binding"] = binding_in_model(fit.block)
+        elif outcome.objective is not None and not weighting.regression:
+            fields["binding"] = binding(weighting, outcome.weights)
+        return fields
+
+    def refits_quickly(self, result: Result) -> bool:
+        if self.has_own_algebra():
+            return result.check is not None and result.check.proof == BY_CONDITIONS
+        return self.criterion.convex
 
 
 class Bounded(Formulation):
@@ -86,30 +155,55 @@ class Bounded(Formulation):
 
     bounds: Named[tuple[float, float]] | None = None
 
-    @property
-    def least_weight(self) -> float:
-        return 0.0
+    least_weight: ClassVar[float] = 0.0
 
     @model_validator(mode="after")
     def _bounds_are_sound(self) -> Self:
         for name, (lower, upper) in (self.bounds or {}).items():
             if not lower <= upper or lower == np.inf or upper == -np.inf:
                 raise ValueError(f"bounds.{name}: write [lower, upper] with lower ≤ upper, not [{lower}, {upper}].")
+            if lower < self.least_weight and self.least_weight:
+                raise ValueError(f"bounds.{name}: {self.method} has no weights below {self.least_weight:g}. Raise it.")
             if lower < self.least_weight:
                 raise ValueError(f"bounds.{name}: {self.method} has no negative weights. Use 0, or method erls.")
         if self.bounds and self.shrink:
             raise ValueError("shrink could move weights outside their bounds. Use one or the other.")
         return self
 
+    @property
+    def names_forecasts(self) -> bool:
+        return bool(self.bounds) or self.priced
+
+    @property
+    def stacked(self) -> bool:
+        usual = self.least_weight in (0.0, -np.inf)
+        return self.criterion.squared and usual and not (self.names_forecasts or self.has_own_algebra())
+
+    def weigh_stack(self, stack: Sample) -> Weights:
+        return least_squares_weights(stack, free=self.least_weight < 0)
+
     def require_names_in(self, names: tuple[str, ...]) -> None:
         for name in self.bounds or ():
             require(name, names, "bounds", "forecast")
 
-    def weighting(self, sample: Sample, loss: Loss) -> Weighting:
-        lower, upper = np.full(len(sample.names), self.least_weight), np.full(len(sample.names), np.inf)
+    def problem(self, sample: Sample) -> Weighting:
+        lower, upper = np.full(len(sample.names), float(self.least_weight)), np.full(len(sample.names), np.inf)
         for name, (low, high) in (self.bounds or {}).items():
             if found := find(name, sample.names):
                 lower[sample.names.index(found)], upper[sample.names.index(found)] = low, high
             elif not low <= 0 <= high:
                 raise InputError(f"bounds.{name}: the forecast must have weight, but its column is empty.")
-        return Weighting(sample, loss, lower, upper)
+        return Weighting(sample, self.criterion, lower, upper)
+
+
+class Regression(Formulation):
+    """Free weights and an intercept."""
+
+    needs_actuals: ClassVar[bool] = True
+
+    def least_rows(self, forecasts: int) -> int:
+        return 2
+
+    def problem(self, sample: Sample) -> Weighting:
+        unbounded = np.full(len(sample.names), np.inf)
+        return Weighting(sample, self.criterion, -unbounded, unbounded, regression=True)

@@ -7,13 +7,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optcomb.errors import InputError
-from optcomb.models.base.spec import Spec
 from optcomb.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    spec: Spec
+    spec: Any
     table: Table
 
     def __deepcopy__(self, memo: Any) -> "Origin":

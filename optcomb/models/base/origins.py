@@ -3,21 +3,11 @@
 import numpy as np
 
 from optcomb.arrays import Floats, Ints
-from optcomb.fitting.seasons import weigh_many, weigh_one
-from optcomb.models.base.spec import Combination
-from optcomb.models.base.stacks import is_stackable
-from optcomb.models.formulas import Eigen, InverseLoss
+from optcomb.models.base.combination import Combination
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample, triangle
 
 _STACK_CELLS = 2_000_000
-
-
-def needs_only_squares(spec: Combination) -> bool:
-    """Whether E'E decides the weights."""
-    if isinstance(spec, InverseLoss):
-        return spec.measure.squared
-    return is_stackable(spec) and not spec.needs_actuals and not (isinstance(spec, Eigen) and spec.bias_corrected)
 
 
 def weights_at_origins(
@@ -32,9 +22,9 @@ def weights_at_origins(
 
     count = len(sample.names)
     weights, intercepts = np.empty((len(spans), count)), np.empty(len(spans))
-    if not needs_only_squares(spec):
+    if not spec.sequential:
         for index, (end, start) in enumerate(spans.tolist()):
-            weights[index], intercepts[index] = weigh_one(spec, rows(start, end), settings)
+            weights[index], intercepts[index] = spec.weigh_one(rows(start, end), settings)
         return weights[which], intercepts[which]
     # The triangular factor stands for all earlier rows, so an expanding window only folds in the new ones.
     same_weights = spec.replace(loss="mse" if spec.loss == "mse" else "rmse", over=1.0, under=1.0)
@@ -49,5 +39,5 @@ def weights_at_origins(
             factor, held = triangle(np.vstack([fading * factor, new.weighted(new.errors)])), (start, end)
             factors.append(factor)
         stack = Sample(sample.names, np.array(factors), np.zeros((len(factors), count)))
-        weights[first : first + size], intercepts[first : first + size] = weigh_many(same_weights, stack, settings)
+        weights[first : first + size], intercepts[first : first + size] = same_weights.weigh_many(stack, settings)
     return weights[which], intercepts[which]

@@ -1,22 +1,25 @@
-"""The kinds of specification, and the options they share."""
+"""What every method is: frozen options, what it can do, and what it says in a report.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+The other layers ask a method through these members. They never test its type or its name.
+"""
+
+import inspect
+from difflib import get_close_matches
 from typing import Annotated, Any, ClassVar, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError, counted
-from optcomb.losses import Loss, LossName
-from optcomb.options import Amount, Count, Number, Options
+from optcomb.document import Chart, Section, show
+from optcomb.errors import InputError, listed
+from optcomb.options import Count, Number, Options
+from optcomb.results import Result
 from optcomb.saving import plain_data
-from optcomb.tables.sample import Sample, Training, require_one_series, training
 from optcomb.tables.table import Table
 
 Confidence = Annotated[Number, Field(gt=0, lt=1)]
 Horizon = Annotated[Count, Field(le=10_000)]
+HOOKS = ("constraints", "objective")
+_OVERRIDABLE = (*HOOKS, "least_rows", "least_weight", "has_intercept", "model_config")
 
 
 class Spec(Options):
@@ -24,90 +27,121 @@ class Spec(Options):
 
     method: str
 
-    def to_data(self) -> dict[str, Any]:
-        data: dict[str, Any] = plain_data(self.model_dump(exclude_none=True))
-        return data
-
-    def follow_edits(self, block: Any, table: Table) -> None:
-        """For a block whose algebra relies on limits that a user may lift. Most rely on none."""
-
-
-class Combination(Spec):
-    """A way to combine several forecasts."""
-
-    loss: LossName | Callable[..., float] = "rmse"
-    over: Amount = 1.0
-    under: Amount = 1.0
-    seasons: Count | None = None
-    window: Count | None = None
-    discount: Annotated[Number, Field(gt=0, le=1)] | None = None
-    shrink: Annotated[Number, Field(ge=0, le=1)] = 0.0
-    confidence: Confidence = 0.95
-
+    needs_one_series: ClassVar[bool] = False
+    """It forecasts a series from that series' own past, in place of combining forecasts."""
+    has_model: ClassVar[bool] = False
+    """Its answer is the optimum of a Pyomo model."""
+    priced: ClassVar[bool] = False
+    """It chooses which forecasts to buy."""
     inapplicable: ClassVar[tuple[str, ...]] = ()
     """Shared options that mean nothing for this method."""
-    needs_actuals: ClassVar[bool] = False
-    """False if the errors alone decide the weights."""
+    symbols: ClassVar[str] = ""
+    """What the letters in its equations stand for."""
+
+    @classmethod
+    def name_of_method(cls) -> str:
+        default = cls.model_fields["method"].default
+        return default if isinstance(default, str) else ""
+
+    @classmethod
+    def built_in_base(cls) -> "type[Spec]":
+        """The class itself, or the nearest of ours that a user's class derives from."""
+        return next(base for base in cls.__mro__ if base.__module__.startswith("optcomb."))
+
+    @classmethod
+    def overrides(cls, hook: str) -> bool:
+        return getattr(cls, hook, None) is not getattr(cls.built_in_base(), hook, None)
+
+    @classmethod
+    def has_own_algebra(cls) -> bool:
+        """Whether only its Pyomo model says what it is, so that every path that works from arrays steps aside."""
+        return any(map(cls.overrides, HOOKS))
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        """Refuse a subclass whose algebra would be ignored, or that would replace a part of ours by accident."""
+        base = cls.built_in_base()
+        if base is cls:
+            return
+        own = [name for name in {**vars(cls), **cls.model_fields} if not name.startswith("_")]
+        if not cls.has_own_algebra():
+            for name in own:
+                if not hasattr(base, name) and name not in cls.model_fields and (meant := _misspelt_hook(name)):
+                    raise InputError(f"{cls.__name__}.{name} would never be called. Name it '{meant}'.")
+        elif not base.has_model:
+            raise InputError(
+                f"{base.__name__} is a formula, with no model for {cls.__name__} to add to. Derive from Method, "
+                "or from a method that has one, such as NERLS."
+            )
+        elif taken := [name for name in own if hasattr(base, name) and name not in _OVERRIDABLE]:
+            raise InputError(f"{cls.__name__}: optcomb uses the name {listed(map(repr, taken))} itself. Rename it.")
+
+    @classmethod
+    def require_own_name(cls) -> None:
+        """A result must not pass for that of another method."""
+        name = cls.name_of_method()
+        borrowed = cls.has_own_algebra() and any(
+            issubclass(base, Spec)
+            and base.name_of_method() == name
+            and any(getattr(base, hook, None) is not getattr(cls, hook) for hook in HOOKS)
+            for base in cls.__mro__[1:]
+        )
+        if not name or borrowed:
+            raise InputError(f'{cls.__name__} needs a name of its own. Add a line such as method: str = "my_method".')
+
+    @model_validator(mode="before")
+    @classmethod
+    def _is_this_method(cls, values: Any) -> Any:
+        cls.require_own_name()
+        if isinstance(values, dict) and values.get("method", cls.name_of_method()) != cls.name_of_method():
+            raise ValueError(f"method: must be '{cls.name_of_method()}', not {values['method']!r}.")
+        return values
 
     @model_validator(mode="after")
     def _options_apply(self) -> Self:
         for name in self.inapplicable:
             if getattr(self, name):
                 raise ValueError(f"'{name}' does not apply to method {self.method}. Leave it out.")
-        if self.loss != "asymmetric" and (self.over, self.under) != (1, 1):
-            raise ValueError('over and under price the two sides of loss = "asymmetric". Set that loss too.')
         return self
 
-    @property
-    def measure(self) -> Loss:
-        return Loss(self.loss, self.over, self.under)
+    def to_data(self) -> dict[str, Any]:
+        data: dict[str, Any] = plain_data(self.model_dump(exclude_none=True))
+        return data
 
-    def least_rows(self, forecasts: int) -> int:
-        return 1
+    def lineage(self) -> dict[str, str]:
+        """For `details`: the class of ours that can show a user's subclass where that is not installed."""
+        base = self.built_in_base().name_of_method()
+        return {} if base == self.method else {"based_on": base or "Method"}
 
-    def training(self, table: Table) -> Training:
-        require_one_series(table)
-        if table.residuals:
-            self.require_fit_for_residuals()
-        self.require_names_in(table.names)
-        fitted = training(table, self.window, self.discount)
-        self.require_fit_for(fitted.sample)
-        return fitted
+    @classmethod
+    def equations(cls) -> str:
+        """A method's docstring is the one statement of its mathematics. A subclass's follows its base's."""
+        base = cls.built_in_base()
+        stated = [*cls.__mro__[: cls.__mro__.index(base)], *([base] if base.name_of_method() else [])]
+        return "\n\n".join(inspect.cleandoc(kind.__doc__) for kind in reversed(stated) if kind.__doc__)
 
-    def require_names_in(self, names: tuple[str, ...]) -> None:
-        """Refuse options that name a forecast the table lacks."""
-
-    def require_fit_for(self, sample: Sample) -> None:
-        needed = self.least_rows(len(sample.names))
-        if sample.rows < needed:
-            raise InputError(
-                f"{self.method} needs at least {counted(needed, 'complete row')} but has {sample.rows}. "
-                "Add rows, or use a method such as bates_granger or mean."
-            )
-        self.measure.require_defined(sample.actual, sample.place)
-
-    def require_fit_for_residuals(self) -> None:
-        if self.needs_actuals or self.loss in ("mape", "smape", "theil") or callable(self.loss):
-            raise InputError(
-                f"{self.method} with loss {self.measure.name} needs the actuals, not residuals alone. "
-                "Give a table of fitted values and actuals."
-            )
-
-
-@dataclass(frozen=True, eq=False)
-class Weights:
-    """What a formula gives, for one sample or for each of a stack."""
-
-    values: Floats
-    intercept: Floats = field(default_factory=lambda: np.zeros(()))
-    details: dict[str, Floats] = field(default_factory=dict)
-    """Figures by forecast, or single figures."""
-    concerns: dict[str, Any] = field(default_factory=dict)
-    """Warning, with {} for the names, to the mask of forecasts it is about."""
-
-
-class Formula(Combination):
-    """Weights in closed form."""
-
-    def weigh(self, sample: Sample) -> Weights:
+    @classmethod
+    def headline(cls, result: Result) -> str:
+        """Like the three below, this is for a solved result, and needs only what is saved of it."""
         raise NotImplementedError
+
+    @classmethod
+    def sections(cls, result: Result) -> list[Section]:
+        raise NotImplementedError
+
+    @classmethod
+    def evidence(cls, result: Result) -> list[str]:
+        if not (result.lagrange and (duals := result.lagrange.constraints)):
+            return []
+        shown = {name: value for name, value in duals.items() if value or len(duals) <= 12}
+        values = listed(f"{name} {show(value)}" for name, value in shown.items())
+        return [f"Multipliers (objective per unit of the right-hand side): {values}."] if shown else []
+
+    @classmethod
+    def charts(cls, result: Result, table: Table | None) -> list[Chart]:
+        """`table` is None for a result that was saved."""
+        raise NotImplementedError
+
+
+def _misspelt_hook(name: str) -> str | None:
+    return next(iter(get_close_matches(name, HOOKS, n=1, cutoff=0.8)), None)

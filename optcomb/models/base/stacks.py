@@ -1,4 +1,4 @@
-"""Weights for a stack of equally shaped samples at once, with no Pyomo model and a check in bulk."""
+"""Least-squares weights for a stack of equally shaped samples at once, with no Pyomo model and a check in bulk."""
 
 import numpy as np
 
@@ -6,38 +6,20 @@ from optcomb.arrays import Floats, Ints, Mask
 from optcomb.checking.tolerances import PROVED
 from optcomb.checking.weight_bounds import stacked_squares_bound
 from optcomb.kernels import least_squares as squares
-from optcomb.models.base.spec import Combination, Formula, Weights
-from optcomb.models.formulas import NOT_UNIQUE
-from optcomb.models.min_loss import MinLoss
-from optcomb.models.restricted import ERLS, NERLS
+from optcomb.models.base.fit import NOT_UNIQUE, Weights
 from optcomb.tables.sample import Sample
 
 
-def is_plain_least_squares(spec: Combination) -> bool:
-    squared = isinstance(spec, ERLS | NERLS) or (isinstance(spec, MinLoss) and spec.measure.squared)
-    return squared and not getattr(spec, "bounds", None)
-
-
-def is_stackable(spec: Combination) -> bool:
-    return isinstance(spec, Formula) or is_plain_least_squares(spec)
-
-
-def weigh_stack(spec: Combination, stack: Sample) -> Weights:
-    """Before shrinkage. A row of NaN marks weights that failed their check."""
-    if isinstance(spec, Formula):
-        return spec.weigh(stack)
+def least_squares_weights(stack: Sample, free: bool) -> Weights:
+    """They sum to one and, unless `free`, are not negative. A row of NaN marks those that failed their check."""
     factor = stack.factor
-    if isinstance(spec, ERLS):
+    if free:
         found = [squares.affine_weights(matrix) for matrix in factor]
-        weights, unique, lower = (
-            np.array([w for w, _ in found]),
-            np.array([flag for _, flag in found]),
-            -np.inf,
-        )
+        weights, unique = np.array([w for w, _ in found]), np.array([flag for _, flag in found])
     else:
-        (weights, unique), lower = _most_even_on_simplex(stack), 0.0
-    residual = squares.optimality_residual(factor, weights, lower, np.inf)
-    value, bound = stacked_squares_bound(factor, weights, free=lower < 0)
+        weights, unique = _most_even_on_simplex(stack)
+    residual = squares.optimality_residual(factor, weights, -np.inf if free else 0.0, np.inf)
+    value, bound = stacked_squares_bound(factor, weights, free)
     weights[~(value - bound <= PROVED * (value + 1e-5 * squares.least_size(stack.squared_errors)))] = np.nan
     several = np.broadcast_to(~unique[:, None], weights.shape)
     return Weights(weights, details={"optimality": residual, "bound": bound}, concerns={NOT_UNIQUE: several})
@@ -84,8 +66,3 @@ def _has_twins_with_weight(stack: Sample, weights: Floats) -> Mask:
     """Rounding can let NNLS take both of two identical columns. Equal error norms are the cheap sign."""
     sizes = np.sort(np.where(weights > 0, stack.squared_errors, np.nan), axis=1)
     return np.asarray((np.diff(sizes, axis=1) <= 1e-12 * sizes[:, 1:]).any(axis=1))
-
-
-def shrunk(weights: Floats, intercept: Floats | float, shrink: float) -> tuple[Floats, Floats]:
-    """The share `shrink` of the way to the plain mean."""
-    return (1 - shrink) * weights + shrink / weights.shape[-1], (1 - shrink) * np.asarray(intercept)

@@ -1,26 +1,38 @@
-"""Holt-Winters exponential smoothing on a series with gaps."""
+"""Holt-Winters' options, its model and its fit."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field
 
-from optcomb.arrays import Floats
-from optcomb.clock import in_time
+from optcomb.arrays import Floats, by_name
+from optcomb.document import Chart, Section
+from optcomb.errors import InputError
 from optcomb.losses import Loss, LossName
-from optcomb.models.base.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
-from optcomb.models.base.spec import Confidence, Horizon, Spec
+from optcomb.models.base.data import Data
+from optcomb.models.base.modelled import Held
+from optcomb.models.base.series_method import SeriesMethod
+from optcomb.models.base.spec import Confidence, Horizon
+from optcomb.models.holt_winters import algebra, report
+from optcomb.models.holt_winters.forecast import CONSTANTS, Fitted
 from optcomb.models.holt_winters.recursion import Smoother
+from optcomb.models.holt_winters.search import descend, searched
 from optcomb.options import Amount, Count, Number
+from optcomb.proving.optimise import optimise
+from optcomb.records import SolverUsed
+from optcomb.results import Result
+from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.sample import Sample
 from optcomb.tables.series import Series, period_of, series_of
 from optcomb.tables.table import Table
 
-CONSTANTS = ("alpha", "beta", "gamma")
 Constant = Annotated[Number, Field(ge=0, le=1)]
 
 
-class HoltWinters(Spec):
+class HoltWinters(SeriesMethod):
     """With period p, in the multiplicative form (the additive one subtracts and adds):
 
         lₜ = α·yₜ/s_{t−p} + (1−α)(l_{t−1} + b_{t−1})
@@ -31,7 +43,7 @@ class HoltWinters(Spec):
     that forecast stands in for yₜ and is left out of the loss.
     """
 
-    method: Literal["holt_winters"] = "holt_winters"
+    method: str = "holt_winters"
     period: Annotated[Count, Field(ge=2)] | None = None
     seasonal: Literal["additive", "multiplicative"] = "additive"
     loss: LossName = "rmse"
@@ -53,8 +65,11 @@ class HoltWinters(Spec):
     def fixed(self) -> list[float | None]:
         return [self.alpha, self.beta, self.gamma]
 
+    def seasonal_period(self, series: Series) -> int:
+        return period_of(series, self.period)
+
     def smoother(self, series: Series) -> Smoother:
-        smoother = Smoother.of(series, period_of(series, self.period), self.seasonal == "multiplicative")
+        smoother = Smoother.of(series, self.seasonal_period(series), self.seasonal == "multiplicative")
         first = smoother.skipped + smoother.period
         self.measure.require_defined(smoother.observed, lambda step: series.place(first + step))
         return smoother
@@ -68,100 +83,104 @@ class HoltWinters(Spec):
         order = np.argsort(losses, kind="stable")
         return constants[order], losses[order]
 
-    def build(self, table: Table) -> Any:
-        """An unsolved Pyomo NLP, free to edit. Its variables start at the grid's best point."""
-        smoother = self.smoother(series_of(table))
-        model = self.model_of(smoother, self.ranked_grid(smoother)[0][0])
-        model.origin = Origin(self, table)
-        remember_as_built(model)
-        return model
-
-    def block(self, table: Table) -> Any:
-        """The same model without its objective, as a Block."""
-        smoother, block = self.smoother(series_of(table)), pyo.Block(concrete=True)
-        self._declare(block, smoother, self.ranked_grid(smoother)[0][0])
-        block.origin = Origin(self, table)
-        return block
-
-    def model_of(self, smoother: Smoother, start: Floats) -> Any:
-        model = pyo.ConcreteModel(name=self.method)
-        self._declare(model, smoother, start)
-        goal = model.sse if self.measure.squared else model.loss
-        declare_objective(model, goal, pyo.value(goal) or 1.0)
-        return model
-
-    def _declare(self, block: Any, smoother: Smoother, start: Floats) -> None:
+    def _declare(self, model: Any, smoother: Smoother, start: Floats, with_objective: bool = True) -> Any:
         for name, value, fixed in zip(CONSTANTS, start.tolist(), self.fixed, strict=True):
-            block.add_component(name, pyo.Var(bounds=(0, 1), initialize=value))
+            model.add_component(name, pyo.Var(bounds=(0, 1), initialize=value))
             if fixed is not None:
-                block.component(name).fix(fixed)
-        scale, errors = _declare_recursion(block, smoother, start)
-        mark_as_scaled(block)
-        known = ~np.isnan(smoother.observed)
-        actual, loss = smoother.observed[known], self.measure
-        if loss.squared:
-            block.sse = pyo.Expression(expr=scale**2 * sum(block.error[t] ** 2 for t in block.known))
-            mean_square = block.sse / len(actual)
-            root = pyo.sqrt(mean_square) * float(loss.from_mean_square(1.0, actual, None))
-            block.loss = pyo.Expression(expr=mean_square if self.loss == "mse" else root)
-            return
-        block.over = pyo.Var(block.known, bounds=(0, None), initialize={t: max(e, 0.0) for t, e in errors.items()})
-        block.under = pyo.Var(block.known, bounds=(0, None), initialize={t: max(-e, 0.0) for t, e in errors.items()})
-        mark_as_scaled(block)
-        block.define_sides = pyo.Constraint(block.known)
-        for t in block.known:
-            block.define_sides[t] = block.error[t] == block.over[t] - block.under[t]
-        if loss.linear:
-            rates = zip(block.known, *(side.tolist() for side in loss.slopes(actual, None)), strict=True)
-            total = scale * sum(over * block.over[t] + under * block.under[t] for t, over, under in rates)
+                model.component(name).fix(fixed)
+        algebra.declare_loss(model, smoother, self.measure, algebra.declare_recursion(model, smoother, start))
+        actual = smoother.observed[~np.isnan(smoother.observed)]
+        size = pyo.value(model.sse if self.measure.squared else model.loss) or 1.0
+        self.complete(model, Data(model, Sample((), actual[:, None][:, :0], actual)), size if with_objective else None)
+        return model
+
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse if self.measure.squared else model.loss
+
+    def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
+        """The variables start at the grid's best point."""
+        smoother = self.smoother(series_of(table))
+        self._declare(block, smoother, self.ranked_grid(smoother)[0][0], with_objective)
+
+    def _solve_model(
+        self, smoother: Smoother, start: Floats, settings: SolverSettings, held: Held | None = None
+    ) -> Outcome:
+        state = self.problem_state(held)
+        state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), smoother, start))
+        return optimise(Problem(read_weights=_read_constants, **state), settings)
+
+    def _best_constants(self, smoother: Smoother, grid: Floats, losses: Floats, settings: SolverSettings) -> Outcome:
+        """An outcome whose `weights` are α, β and γ."""
+        if not np.isfinite(losses[0]):
+            raise InputError('The recursion diverges for these constants. Try others, or seasonal = "additive".')
+        if self.has_own_algebra():
+            if self.search == "grid":
+                raise InputError(f"{self.method} has algebra of its own, which a grid ignores. Leave out search.")
+            return self._solve_model(smoother, grid[0], settings)
+        if None not in self.fixed:
+            return Outcome("formula", weights=grid[0], solver=SolverUsed.built_in())
+        if self.search == "grid":
+            message = f"The best of {len(grid):,} grid points; values between them were not tried."
+            return Outcome("feasible", message, grid[0], solver=SolverUsed.built_in("grid"))
+
+        def loss(constants: Floats) -> float:
+            return float(smoother.losses(constants[None], self.measure)[0])
+
+        def from_start(start: Floats, left: SolverSettings) -> Outcome:
+            if left.name != "auto":
+                return self._solve_model(smoother, start, left)
+            free = np.array([value is None for value in self.fixed])
+            return descend(loss, start, free, self.measure.squared, left.time_limit)
+
+        return searched(loss, from_start, grid, losses, settings)
+
+    def fit_series(
+        self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None
+    ) -> Result:
+        series = series_of(table)
+        smoother = self.smoother(series)
+        grid, losses = self.ranked_grid(smoother)
+        if held is None:
+            outcome = self._best_constants(smoother, grid, losses, settings)
         else:
-            total = (200 / len(actual)) * sum(
-                (block.over[t] + block.under[t]) / (abs(y + block.error[t]) + abs(y) + 1e-12)
-                for t, y in zip(block.known, (actual / scale).tolist(), strict=True)
+            outcome = self._solve_model(smoother, grid[0], settings, held)
+        rows = int((~np.isnan(smoother.observed)).sum())
+        notes = table.notes + (() if self.period else (f"Took period {smoother.period} from the calendar.",))
+        result = self.bare_result(table, rows, outcome, notes=notes)
+        if outcome.weights is None:
+            return result
+        fitted, warnings = Fitted(series, smoother, outcome.weights), list(table.warnings)
+        if rows < smoother.period and len(grid) > 1:
+            warnings.append(
+                f"Only {rows} values follow the first cycle, too few to estimate gamma; treat it as arbitrary."
             )
-        block.loss = pyo.Expression(expr=total)
+        # The grid knows nothing of a subclass's algebra, so its ranking would mislead.
+        ranked = slice(0 if self.has_own_algebra() else None)
+        return result.with_(
+            parameters=by_name(CONSTANTS, outcome.weights),
+            loss=fitted.loss(self.measure),
+            filled=fitted.filled(),
+            forecast=fitted.forecast(self.horizon or smoother.period, self.confidence, settings.seed),
+            details={**fitted.details(grid[ranked], losses[ranked]), **result.details},
+            warnings=tuple(warnings),
+        )
+
+    def one_step(self, known: Series, values: Floats) -> Floats:
+        smoother = self.smoother(known)
+        constants = self.require_answer(self._best_constants(smoother, *self.ranked_grid(smoother), SolverSettings()))
+        if smoother.multiplicative and (values <= 0).any():
+            raise InputError('A multiplicative model needs positive values. Use seasonal = "additive".')
+        fitted = replace(smoother, values=values[smoother.skipped :]).run(*constants.tolist())[0]
+        return np.concatenate([np.full(len(values) - len(fitted), np.nan), fitted])
+
+    @classmethod
+    def sections(cls, result: Result) -> list[Section]:
+        return report.sections(result)
+
+    @classmethod
+    def charts(cls, result: Result, table: Table | None) -> list[Chart]:
+        return report.charts(result)
 
 
-def _declare_recursion(block: Any, smoother: Smoother, start: Floats) -> tuple[float, dict[int, float]]:
-    """States in units of the series' spread (or its level, if multiplicative); returns that unit and the errors."""
-    period, multiplicative, first = smoother.period, smoother.multiplicative, smoother.start
-    origin = 0.0 if multiplicative else first.level
-    scale = first.level if multiplicative else float(np.nanstd(smoother.values)) or 1.0
-    season_unit = 1.0 if multiplicative else scale
-    history: list[Any] = []
-    fitted = smoother.run(*start.tolist(), history=history)[0]  # type: ignore[misc]
-    y = dict(enumerate(((smoother.observed - origin) / scale).tolist(), start=1))
-    errors = {t: (fitted[t - 1] - origin) / scale - y[t] for t in y if not np.isnan(y[t])}
-    block.periods = pyo.RangeSet(len(y), doc="Periods after the first cycle")
-    block.known = pyo.Set(initialize=list(errors))
-    block.level = pyo.Var(block.periods, initialize={t: (history[t - 1][0] - origin) / scale for t in y})
-    block.trend = pyo.Var(block.periods, initialize={t: history[t - 1][1] / scale for t in y})
-    block.season = pyo.Var(block.periods, initialize={t: history[t - 1][2] / season_unit for t in y})
-    block.error = pyo.Var(block.known, initialize=errors)
-
-    def level(t: int) -> Any:
-        return block.level[t] if t else (first.level - origin) / scale
-
-    def trend(t: int) -> Any:
-        return block.trend[t] if t else first.trend / scale
-
-    def season(t: int) -> Any:
-        return block.season[t] if t > 0 else first.seasons[t + period - 1] / season_unit
-
-    def without(value: Any, part: Any) -> Any:
-        return value / part if multiplicative else value - part
-
-    block.define_error = pyo.Constraint(block.known)
-    block.define_level, block.define_trend, block.define_season = (pyo.Constraint(block.periods) for _ in range(3))
-    alpha, beta, gamma = block.alpha, block.beta, block.gamma
-    for t in in_time(block.periods):
-        base, old = level(t - 1) + trend(t - 1), season(t - period)
-        block.define_trend[t] = trend(t) == beta * (level(t) - level(t - 1)) + (1 - beta) * trend(t - 1)
-        if t in errors:
-            block.define_error[t] = block.error[t] == (base * old if multiplicative else base + old) - y[t]
-            block.define_level[t] = level(t) == alpha * without(y[t], old) + (1 - alpha) * base
-            block.define_season[t] = season(t) == gamma * without(y[t], level(t)) + (1 - gamma) * old
-        else:
-            block.define_level[t] = level(t) == base
-            block.define_season[t] = season(t) == old
-    return scale, errors
+def _read_constants(solved: Any) -> Floats:
+    return np.asarray(np.clip([pyo.value(solved.component(name)) for name in CONSTANTS], 0.0, 1.0))

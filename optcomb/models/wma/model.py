@@ -1,4 +1,4 @@
-"""The ordered weighted moving average (Szandula)."""
+"""The moving average's options, its model and its fit."""
 
 from typing import Annotated, Any, Literal
 
@@ -6,20 +6,33 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field
 
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError
-from optcomb.losses import Loss
+from optcomb.arrays import Floats, by_name
+from optcomb.document import Chart, Section
+from optcomb.errors import InputError, counted
+from optcomb.kernels.least_squares import simplex_weights
 from optcomb.models import terms
-from optcomb.models.base.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
-from optcomb.models.base.spec import Confidence, Horizon, Spec
+from optcomb.models.base.data import Data
+from optcomb.models.base.fit import NOT_UNIQUE
+from optcomb.models.base.modelled import Held, own_values
+from optcomb.models.base.series_method import SeriesMethod
+from optcomb.models.base.spec import Confidence, Horizon
+from optcomb.models.wma import report
+from optcomb.models.wma.inference import Details, Inference, forecasts, lagrangian
+from optcomb.models.wma.windows import Choice, averages_problem, choose_lags, continued, lag_names, lagged_values
 from optcomb.options import Amount, Count
-from optcomb.tables.sample import Sample, excess_of
-from optcomb.tables.series import series_of
+from optcomb.programs.expressions import dot, put
+from optcomb.proving.optimise import optimise
+from optcomb.records import LossValue
+from optcomb.results import Result
+from optcomb.solvers.problem import Problem
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.sample import excess_of
+from optcomb.tables.series import Series, series_of
 from optcomb.tables.table import Table
 from optcomb.weighting import Weighting
 
 
-class WMA(Spec):
+class WMA(SeriesMethod):
     """ŷₜ = Σ aⱼ y_{t−k+j−1} with Σa = 1 and 0 ≤ a₁ ≤ … ≤ a_k: newer values weigh no less.
 
     In the increments v, with aⱼ = v₁ + … + vⱼ and κ = (k, …, 1):
@@ -30,7 +43,7 @@ class WMA(Spec):
     not depend on the series' level while κ'v = 1.
     """
 
-    method: Literal["wma"] = "wma"
+    method: str = "wma"
     lags: Annotated[Count, Field(le=1000)] | Literal["auto"] = "auto"
     max_lags: Annotated[Count, Field(le=1000)] = 12
     confidence: Confidence = 0.95
@@ -38,87 +51,126 @@ class WMA(Spec):
     """The largest admissible relative error, as a share: 0.05 is 5%."""
     horizon: Horizon = 1
 
-    def build(self, table: Table) -> Any:
-        """An unsolved Pyomo ConcreteModel, free to edit."""
-        model = model_of(*self._problem(table))
-        model.origin = Origin(self, table)
-        remember_as_built(model)
+    def _declare(self, model: Any, values: Floats, lags: int, with_objective: bool) -> Any:
+        problem, actual = averages_problem(values, lags)
+        kappa = np.arange(lags, 0, -1)
+        model.steps = pyo.RangeSet(lags)
+        model.increment = pyo.Var(model.steps, domain=pyo.NonNegativeReals)
+        v = list(model.increment.values())
+        model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model, dot(kappa, v)) == 1)
+        model.lags = pyo.Set(initialize=lag_names(lags))
+        model.weight = pyo.Expression(
+            model.lags, initialize={lag: sum(v[: lags - j]) for j, lag in enumerate(model.lags)}
+        )
+        matrix = terms.error_factor(problem, actual) * np.append(kappa, 1)
+        terms.declare_residuals(model, matrix, model.increment, model.excess)
+        model.sse = pyo.Expression(expr=problem.sse_scale * sum(model.residual[k] ** 2 for k in model.factor_rows))
+        self.complete(model, Data(model, lagged_values(values, lags)), problem.sse_scale if with_objective else None)
         return model
 
-    def block(self, table: Table) -> Any:
-        """The same model without its objective, as a Block."""
-        block = pyo.Block(concrete=True)
-        declare(block, *self._problem(table))
-        block.origin = Origin(self, table)
-        return block
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse
 
-    def _problem(self, table: Table) -> tuple[Weighting, Floats]:
+    def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
         if self.lags == "auto":
             raise InputError("A wma model needs its window. Give lags, such as the number that solve chose.")
-        return averages_problem(series_of(table).values, self.lags)
+        self._declare(block, series_of(table).values, self.lags, with_objective)
 
+    def _window(self, values: Floats) -> tuple[int, Choice]:
+        if self.lags != "auto":
+            return self.lags, {}
+        if self.has_own_algebra():
+            raise InputError(f"{self.method} has algebra of its own, which the choice of a window ignores. Give lags.")
+        return choose_lags(values, self.max_lags)
 
-def plain_averages(values: Floats, lags: int) -> Floats:
-    """For each window of `lags` values, the averages of its last k, k−1, …, 1."""
-    newest_first = np.cumsum(values[..., ::-1], axis=-1) / np.arange(1, lags + 1)
-    return newest_first[..., ::-1]
-
-
-def complete_windows(values: Floats, lags: int) -> tuple[Floats, Ints]:
-    """The errors of the plain averages, and the periods they forecast, wherever nothing is missing."""
-    if len(values) <= lags:
-        return np.empty((0, lags)), np.empty(0, dtype=np.int64)
-    windows = np.lib.stride_tricks.sliding_window_view(values, lags + 1)
-    errors = plain_averages(windows[:, :-1] - windows[:, -1:], lags)
-    complete = ~np.isnan(errors).any(axis=1)
-    return errors[complete], np.flatnonzero(complete) + lags
-
-
-def averages_problem(values: Floats, lags: int) -> tuple[Weighting, Floats]:
-    """The same problem as weights κⱼvⱼ on the simplex, and the values that it forecasts."""
-    errors, periods = complete_windows(values, lags)
-    if len(errors) < lags:
-        raise InputError(
-            f"Too few rows for lags = {lags}: it needs {lags} runs of {lags + 1} values without a gap "
-            f"({2 * lags} values in a row), and the series has {len(errors)}. Use fewer lags or more data."
+    def _problem(
+        self, values: Floats, lags: int, held: Held | None = None, repeated: bool = False
+    ) -> tuple[Problem, Weighting, Floats]:
+        weighting, actual = averages_problem(values, lags)
+        state = self.problem_state(held)
+        state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), values, lags, True))
+        problem = Problem(
+            weighting=weighting,
+            read_weights=_read_shares,
+            put=lambda block, shares, _: _put_shares(block, weighting, actual, shares),
+            bounded="increment",
+            repeated=repeated,
+            **state,
         )
-    sample = Sample(tuple(f"mean of last {count}" for count in range(lags, 0, -1)), errors, np.zeros(len(errors)))
-    return Weighting(sample, Loss("rmse"), np.zeros(lags), np.full(lags, np.inf)), values[periods]
+        return problem, weighting, actual
+
+    def fit_series(
+        self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None
+    ) -> Result:
+        whole = series_of(table)
+        series = whole.head(int(whole.known[-1]) + 1)
+        lags, choice = self._window(series.values)
+        problem, weighting, actual = self._problem(series.values, lags, held, repeated)
+        outcome = optimise(problem, settings)
+        result = self.bare_result(table, len(actual), outcome, unique=outcome.unique)
+        result._table = table
+        if outcome.weights is None:
+            return result
+        if held and not problem.edited:
+            _put_shares(held.block, weighting, actual, outcome.weights)
+        fit = Inference(weighting, actual, outcome.weights)
+        warnings = [*table.warnings, *([NOT_UNIQUE] if outcome.unique is False else [])]
+        if skipped := len(series.values) - int(series.known[0]) - lags - len(actual):
+            warnings.append(f"Left out {counted(skipped, 'window')} with a gap.")
+        if self.threshold is not None and self.threshold > 1:
+            warnings.append(f"threshold is a share, so {self.threshold:g} admits errors of {self.threshold:.0%}.")
+        if problem.edited:
+            warnings.append("The standard errors and the interval take no account of your changes to the model.")
+        horizon = max(self.horizon, len(whole.values) - len(series.values))
+        forecast = forecasts(series, fit, horizon, self.confidence, self.threshold)
+        if forecast[0].std_error is None:
+            warnings.append(f"The last {lags} values have a gap, filled by the model's own forecasts; so no interval.")
+        lagrange, diagnostics = lagrangian(outcome, weighting, fit, actual, problem.edited)
+        details: Details = {
+            "lags": lags,
+            "sse": fit.sse,
+            "s2": fit.variance,
+            "standard_errors": by_name(lag_names(lags), fit.standard_errors),
+            **diagnostics,
+            **choice,
+        }
+        return result.with_(
+            weight_by_name=by_name(lag_names(lags), fit.lag_weights),
+            loss=LossValue(name="rmse", value=float(np.sqrt(fit.sse / len(actual)))),
+            lagrange=lagrange,
+            forecast=forecast,
+            details={**details, **result.details, **(own_values(problem.block) if problem.edited else {})},
+            warnings=tuple(warnings),
+        )
+
+    def one_step(self, known: Series, values: Floats) -> Floats:
+        lags = self._window(known.values)[0]
+        problem, weighting, _ = self._problem(known.values, lags)
+        if problem.edited:
+            shares = self.require_answer(optimise(problem, SolverSettings()))
+        else:
+            shares = simplex_weights(weighting.design[0])
+        return continued(values, np.cumsum(shares / np.arange(lags, 0, -1))[::-1])[0]
+
+    @classmethod
+    def sections(cls, result: Result) -> list[Section]:
+        return report.sections(result)
+
+    @classmethod
+    def evidence(cls, result: Result) -> list[str]:
+        return []  # The multipliers have a section of their own.
+
+    @classmethod
+    def charts(cls, result: Result, table: Table | None) -> list[Chart]:
+        return [] if table is None else [report.against_actuals(result, table)]
 
 
-def declare(block: Any, problem: Weighting, actual: Floats) -> None:
-    lags = len(problem.lower)
-    kappa = np.arange(lags, 0, -1)
-    block.steps = pyo.RangeSet(lags)
-    block.increment = pyo.Var(block.steps, domain=pyo.NonNegativeReals)
-    terms.declare_sum(block, terms.dot(kappa, block.increment.values()))
-    block.lags = pyo.Set(initialize=lag_names(lags))
-    increments = list(block.increment.values())
-    weights = {lag: sum(increments[: lags - older]) for older, lag in enumerate(block.lags)}
-    block.weight = pyo.Expression(block.lags, initialize=weights)
-    matrix = terms.error_factor(problem, actual) * np.append(kappa, 1)
-    terms.declare_residuals(block, matrix, block.increment, block.excess)
-    mark_as_scaled(block)
-    block.sse = pyo.Expression(expr=problem.sse_scale * sum(block.residual[k] ** 2 for k in block.factor_rows))
-
-
-def model_of(problem: Weighting, actual: Floats) -> Any:
-    model = pyo.ConcreteModel(name="wma")
-    declare(model, problem, actual)
-    declare_objective(model, model.sse, problem.sse_scale)
-    return model
-
-
-def lag_names(lags: int) -> list[str]:
-    return [f"lag_{lag}" for lag in range(1, lags + 1)]
-
-
-def read_shares(block: Any) -> Floats:
+def _read_shares(block: Any) -> Floats:
     increments = np.array([variable.value for variable in block.increment.values()], dtype=float)
     return np.asarray(increments * np.arange(len(increments), 0, -1))
 
 
-def put_shares(block: Any, problem: Weighting, actual: Floats, shares: Floats) -> None:
-    terms.put(block.increment, shares / np.arange(len(shares), 0, -1))
-    terms.put(block.excess, [excess_of(shares)])
-    terms.put(block.residual, terms.error_factor(problem, actual) @ np.append(shares, excess_of(shares)))
+def _put_shares(block: Any, problem: Weighting, actual: Floats, shares: Floats) -> None:
+    put(block.increment, shares / np.arange(len(shares), 0, -1))
+    put(block.excess, [excess_of(shares)])
+    put(block.residual, terms.error_factor(problem, actual) @ np.append(shares, excess_of(shares)))

@@ -1,0 +1,59 @@
+"""The shapes of a Result's `test` and `explanation`. Users get them as plain dicts."""
+
+from typing import NotRequired
+
+from typing_extensions import TypedDict  # Pydantic cannot check typing's own before Python 3.12.
+
+Losses = dict[str, float | None]
+"""By the loss's name; None where it is undefined."""
+
+
+class NamedLoss(TypedDict):
+    name: str
+    value: float | None
+
+
+class CostParts(TypedDict):
+    total: float | None
+    input: float | None
+    error: float | None
+
+
+class Score(TypedDict):
+    """Of one forecast on the held-out rows. If it has gaps there, it has only a `loss` with no value."""
+
+    loss: NamedLoss
+    losses: NotRequired[Losses]
+    cost: NotRequired[CostParts]
+
+
+class NamedScore(Score):
+    name: str
+
+
+class HeldOutTest(Score):
+    """The combination's own score, beside its rivals'."""
+
+    rows: int
+    mean: Score
+    best_single: NamedScore
+    time: list[str]
+    actual: list[float]
+    forecast: list[float]
+
+
+class Flip(TypedDict):
+    flip_price: float | None
+    reason: NotRequired[str]
+    """Why there is no flip price."""
+
+
+class PricedFlip(Flip):
+    price: float
+    bought: bool
+
+
+class Explanation(TypedDict):
+    forecasts: dict[str, PricedFlip]
+    saving_if_lifted: dict[str, float]
+    proved: bool

@@ -1,0 +1,98 @@
+"""Rows that are kept out of a fit, and the weights' score on them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optcomb.arrays import Floats
+from optcomb.errors import InputError
+from optcomb.findings import HeldOutTest, Score
+from optcomb.losses import every_loss
+from optcomb.models.base.combination import Combination
+from optcomb.results import Result
+from optcomb.tables.names import find
+from optcomb.tables.sample import Training, fill_rows, future_rows, require_one_series
+from optcomb.tables.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """A table's rows by their use, chosen once."""
+
+    table: Table
+    """Without the rows that are held out."""
+    fitted: Training
+    future: Table
+    test: Table | None
+    same_calendar: bool
+    """Whether `test` came from the same table."""
+
+    @classmethod
+    def of(cls, spec: Combination, table: Table, test: Table | None = None, holdout: int | None = None) -> "Split":
+        earlier, test = (table, test) if holdout is None else split_off(table, holdout)
+        return cls(earlier, spec.training(earlier), future_rows(table), test, holdout is not None)
+
+
+def split_off(table: Table, holdout: int) -> tuple[Table, Table]:
+    """The table without its last `holdout` rows with actuals, and those rows."""
+    require_one_series(table)
+    known = np.flatnonzero(~np.isnan(table.actual))
+    if not 0 < holdout < len(known):
+        raise InputError(f"holdout must be at least 1 and leave rows to fit: the table has {len(known)} with actuals.")
+    held = np.isin(np.arange(len(table)), known[-holdout:])
+    earlier = np.arange(len(table)) < known[-holdout]
+    if table.cutoffs is not None:
+        earlier &= table.time.stamps <= table.cutoffs[held].min()
+    return table.take(earlier), table.take(held)
+
+
+def aligned_test(table: Table, test: Table) -> Table:
+    """The test table's rows with actuals, under the fitted table's column names and rule for missing values."""
+    require_one_series(test)
+    if test.residuals:
+        raise InputError("The test table needs forecasts and actuals, not residuals.")
+    found = {name: match for name in table.names if (match := find(name, test.names))}
+    test = test.select(list(found.values())).take(~np.isnan(test.actual))
+    if not found or not len(test):
+        raise InputError(f"The test table needs rows with actuals, and the forecasts {', '.join(table.names)}.")
+    return replace(
+        test,
+        names=tuple(found),
+        forecasts=fill_rows(test.forecasts) if table.missing == "fill" else test.forecasts,
+    )
+
+
+def with_test(result: Result, spec: Combination, split: Split) -> Result:
+    """Score the weights on other rows, beside the plain mean and the single forecast that fitted best."""
+    assert split.test is not None
+    test, sample = aligned_test(split.table, split.test), split.fitted.sample
+    values, _, warnings = result._combine(test, split.same_calendar)
+    scored = ~np.isnan(values)
+    if not scored.any():
+        raise InputError("No test row has any of the forecasts with weight. Check the test table's columns.")
+    test, values = test.take(scored), values[scored]
+    spec.measure.require_defined(test.actual, test.place)
+    present = tuple(name for name in sample.names if name in test.names)
+    forecasts = test.select(present).forecasts
+    best = present[int(spec.measure.of_each(sample)[[sample.names.index(name) for name in present]].argmin())]
+
+    def score(forecast: Floats, bought: tuple[str, ...]) -> Score:
+        errors = forecast - test.actual
+        loss = None if np.isnan(errors).any() else float(spec.measure(errors, test.actual))
+        found: Score = {"loss": {"name": spec.measure.name, "value": loss}}
+        if loss is not None:
+            found["losses"] = every_loss(errors, test.actual, spec.over, spec.under)
+            if cost := spec.cost_at(sample, bought, loss):
+                found["cost"] = {"total": cost.total, "input": cost.input, "error": cost.error}
+        return found
+
+    report: HeldOutTest = {
+        "rows": len(test),
+        **score(values, result.bought or ()),
+        "mean": score(fill_rows(forecasts).mean(axis=1), present),
+        "best_single": {**score(forecasts[:, present.index(best)], (best,)), "name": best},
+        "time": test.time.labels(),
+        "actual": test.actual.tolist(),
+        "forecast": values.tolist(),
+    }
+    return result.with_(test=report, warnings=(*result.warnings, *warnings))

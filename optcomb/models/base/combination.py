@@ -1,0 +1,185 @@
+"""The base of every method that combines several forecasts."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+from typing_extensions import TypeIs
+
+from optcomb.arrays import Floats
+from optcomb.combining import Combiner, Rule
+from optcomb.document import Chart, Section
+from optcomb.errors import InputError, counted
+from optcomb.losses import Loss, LossName
+from optcomb.models.base import weights_report
+from optcomb.models.base.fit import Fit, Weights, shrunk
+from optcomb.models.base.spec import Confidence, Spec
+from optcomb.options import Amount, Count, Number
+from optcomb.progress import Progress, silent
+from optcomb.records import Costs
+from optcomb.results import Result
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.sample import Sample, Training, require_one_series, training
+from optcomb.tables.table import Table
+
+
+class Combination(Spec):
+    """A way to combine several forecasts."""
+
+    loss: LossName | Callable[..., float] = "rmse"
+    over: Amount = 1.0
+    under: Amount = 1.0
+    seasons: Count | None = None
+    window: Count | None = None
+    discount: Annotated[Number, Field(gt=0, le=1)] | None = None
+    shrink: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    confidence: Confidence = 0.95
+
+    symbols: ClassVar[str] = "y: actuals.  F: forecasts.  E = F − y.  w: weights."
+    needs_actuals: ClassVar[bool] = False
+    """False if the errors alone decide the weights."""
+    is_plain_mean: ClassVar[bool] = False
+    """It is what studies measure the others against."""
+    least_weight: ClassVar[float] = -np.inf
+
+    @model_validator(mode="after")
+    def _sides_have_a_loss(self) -> Self:
+        if self.loss != "asymmetric" and (self.over, self.under) != (1, 1):
+            raise ValueError('over and under price the two sides of loss = "asymmetric". Set that loss too.')
+        return self
+
+    @property
+    def measure(self) -> Loss:
+        return Loss(self.loss, self.over, self.under)
+
+    @property
+    def stacked(self) -> bool:
+        """Whether `weigh_stack` can fit many samples of one shape at once."""
+        return False
+
+    @property
+    def sequential(self) -> bool:
+        """Whether E'E decides the weights, so that a backtest need only fold in each new row."""
+        return self.stacked and not self.needs_actuals
+
+    @property
+    def row_rule(self) -> Rule | None:
+        """What it does with each row's forecasts, if it has no fixed weights."""
+        return None
+
+    @property
+    def names_forecasts(self) -> bool:
+        """Whether its options speak of particular forecasts."""
+        return False
+
+    def least_rows(self, forecasts: int) -> int:
+        """The fewest rows that it can be fitted on."""
+        return 1
+
+    def thin_rows(self, forecasts: int) -> int:
+        """So many rows, or fewer, give unreliable weights."""
+        return 1
+
+    def training(self, table: Table) -> Training:
+        require_one_series(table)
+        if table.residuals:
+            self.require_fit_for_residuals()
+        self.require_names_in(table.names)
+        fitted = training(table, self.window, self.discount)
+        self.require_fit_for(fitted.sample)
+        return fitted
+
+    def require_names_in(self, names: tuple[str, ...]) -> None:
+        """Refuse options that name a forecast the table lacks."""
+
+    def require_solver_for(self, sample: Sample, settings: SolverSettings) -> None:
+        """Refuse a named solver that cannot take this method."""
+
+    def require_fit_for(self, sample: Sample) -> None:
+        needed = self.least_rows(len(sample.names))
+        if sample.rows < needed:
+            raise InputError(
+                f"{self.method} needs at least {counted(needed, 'complete row')} but has {sample.rows}. "
+                "Add rows, or use a method such as bates_granger or mean."
+            )
+        self.measure.require_defined(sample.actual, sample.place)
+
+    def require_fit_for_residuals(self) -> None:
+        if self.needs_actuals or self.loss in ("mape", "smape", "theil") or callable(self.loss):
+            raise InputError(
+                f"{self.method} with loss {self.measure.name} needs the actuals, not residuals alone. "
+                "Give a table of fitted values and actuals."
+            )
+
+    def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
+        """The method itself, before shrinkage. `repeated` says that this is one of many similar fits."""
+        raise NotImplementedError
+
+    def weigh_stack(self, stack: Sample) -> Weights:
+        """Before shrinkage. A row of NaN marks weights that failed their check."""
+        raise NotImplementedError
+
+    def fit(self, sample: Sample, settings: SolverSettings, repeated: bool = False, progress: Progress = silent) -> Fit:
+        self.require_fit_for(sample)
+        return self.estimate(sample, settings, repeated, progress).shrunk(self.shrink)
+
+    def estimate_quickly(self, sample: Sample, settings: SolverSettings) -> Fit:
+        """For a caller that wants only the weights."""
+        return self.estimate(sample, settings, True, silent)
+
+    def weigh_one(self, sample: Sample, settings: SolverSettings) -> tuple[Floats, float]:
+        """Just the weights and intercept, by the quickest checked route. Raises InputError if there are none."""
+        self.require_fit_for(sample)
+        outcome = self.estimate_quickly(sample, settings).shrunk(self.shrink).outcome
+        if outcome.weights is None:
+            raise InputError(f"{self.method} is {outcome.status} on {counted(sample.rows, 'row')}. {outcome.message}")
+        return outcome.weights, outcome.intercept
+
+    def weigh_many(
+        self, stack: Sample, settings: SolverSettings, member: Callable[[int], Sample] | None = None
+    ) -> tuple[Floats, Floats]:
+        """`weigh_one` for each sample of a stack. `member` gives one of them, if their names differ."""
+        weights = np.full((len(stack.actual), len(stack.names)), np.nan)
+        intercepts = np.zeros(len(weights))
+        if self.stacked and (settings.name == "auto" or not self.has_model):
+            found = self.weigh_stack(stack)
+            weights[:], intercepts[:] = shrunk(found.values, found.intercept, self.shrink)
+        for index in np.flatnonzero(np.isnan(weights).any(axis=1)).tolist():
+            weights[index], intercepts[index] = self.weigh_one((member or stack.member)(index), settings)
+        return weights, intercepts
+
+    def combiner(self, weights: Any, intercepts: Any) -> Combiner:
+        return Combiner(np.atleast_2d(weights), np.atleast_1d(intercepts), self.row_rule)
+
+    def result_fields(self, fit: Fit) -> dict[str, Any]:
+        """The fields of a Result that only this kind of method has, for a fit with weights."""
+        return {}
+
+    def diagnosis(self, fit: Fit, settings: SolverSettings) -> dict[str, Any]:
+        """The fields of a Result that say what to do about an infeasible fit."""
+        return {}
+
+    def refits_quickly(self, result: Result) -> bool:
+        """Whether a second fit, for an interval that nobody has asked for yet, costs next to nothing."""
+        return True
+
+    def cost_at(self, sample: Sample, bought: tuple[str, ...], loss: float) -> Costs | None:
+        """What these forecasts would cost at this loss, if the method has prices."""
+        return None
+
+    @classmethod
+    def headline(cls, result: Result) -> str:
+        return weights_report.headline(result)
+
+    @classmethod
+    def sections(cls, result: Result) -> list[Section]:
+        return weights_report.sections(result)
+
+    @classmethod
+    def charts(cls, result: Result, table: Table | None) -> list[Chart]:
+        return [] if table is None or table.residuals else [weights_report.against_actuals(result, table)]
+
+
+def combines(spec: Spec) -> TypeIs[Combination]:
+    return not spec.needs_one_series

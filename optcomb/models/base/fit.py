@@ -1,0 +1,67 @@
+"""What a method makes of one sample."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from optcomb.arrays import Floats
+from optcomb.errors import listed
+from optcomb.solvers.problem import Outcome
+from optcomb.weighting import Weighting
+
+NOT_UNIQUE = "The optimum is not unique: other weights fit these rows equally well."
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    outcome: Outcome
+    weighting: Weighting | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    block: Any = None
+    """The solved Pyomo block, where it says more than `weighting` does."""
+
+    def shrunk(self, shrink: float) -> "Fit":
+        """Shrunk weights are no longer the optimum, so they keep neither its status nor its multipliers."""
+        outcome = self.outcome
+        if not shrink or outcome.weights is None:
+            return self
+        weights, intercept = shrunk(outcome.weights, outcome.intercept, shrink)
+        status = "formula" if outcome.status == "optimal" else outcome.status
+        moved = Outcome(
+            status, outcome.message, weights, float(intercept), unique=outcome.unique, solver=outcome.solver
+        )
+        return replace(self, outcome=moved, block=None)
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Found with no solver, for one sample or for each of a stack."""
+
+    values: Floats
+    intercept: Floats = field(default_factory=lambda: np.zeros(()))
+    details: dict[str, Floats] = field(default_factory=dict)
+    """Figures by forecast, or single figures."""
+    concerns: dict[str, Any] = field(default_factory=dict)
+    """Warning, with {} for the names, to the mask of forecasts it is about."""
+
+    def as_fit(self, names: tuple[str, ...]) -> Fit:
+        """For one sample."""
+        details = {
+            name: dict(zip(names, values.tolist(), strict=True)) if values.ndim else float(values)
+            for name, values in self.details.items()
+        }
+        warnings = [
+            text.format(listed(repr(name) for name, flag in zip(names, mask, strict=True) if flag))
+            for text, mask in self.concerns.items()
+            if mask.any() and text != NOT_UNIQUE
+        ]
+        unique = not self.concerns[NOT_UNIQUE].any() if NOT_UNIQUE in self.concerns else None
+        outcome = Outcome("formula", weights=self.values, intercept=float(self.intercept), unique=unique)
+        return Fit(outcome, details=details, warnings=tuple(warnings))
+
+
+def shrunk(weights: Floats, intercept: Floats | float, shrink: float) -> tuple[Floats, Floats]:
+    """The share `shrink` of the way to the plain mean."""
+    return (1 - shrink) * weights + shrink / weights.shape[-1], (1 - shrink) * np.asarray(intercept)

@@ -1,0 +1,59 @@
+"""The base class for a weighting method of the user's own."""
+
+from typing import Any, ClassVar
+
+import pyomo.environ as pyo
+
+from optcomb.arrays import Floats
+from optcomb.errors import InputError
+from optcomb.losses import Loss
+from optcomb.models import terms
+from optcomb.models.base.data import Data
+from optcomb.models.base.formulation import Bounded
+from optcomb.weighting import Weighting
+
+
+class Method(Bounded):
+    """Derive a weighting method of your own from this, and give it:
+
+    - a name, as `method: str = "minimax"`, and any options as further typed fields;
+    - `objective(model, data)`, which returns the Pyomo expression to minimise;
+    - if it needs them, variables and constraints, added in `constraints(model, data)`.
+
+    The model already has `weight[f]` for f in `forecasts`, not below `least_weight`, and `sum_to_one`.
+    """
+
+    has_intercept: ClassVar[bool] = False
+    """True gives the model a free `intercept`, which is added to the combined forecast."""
+
+    @classmethod
+    def has_own_algebra(cls) -> bool:
+        return True
+
+    @classmethod
+    def has_own_objective(cls) -> bool:
+        return True
+
+    @property
+    def criterion(self) -> Loss:
+        return Loss("rmse")  # The model holds no loss; this one only gives the errors' scale.
+
+    def declare(self, model: Any, problem: Weighting) -> None:
+        model.forecasts = pyo.Set(initialize=problem.sample.names)
+        model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)
+        model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)
+        if self.has_intercept:
+            model.intercept = pyo.Expression(expr=terms.free_intercept(model, problem))
+
+    def objective(self, model: Any, data: Data) -> Any:
+        raise InputError(f"{type(self).__name__} has no objective. Add a method objective(self, model, data).")
+
+    def complete(self, block: Any, data: Data, size: float | None) -> None:
+        super().complete(block, data, size)
+        if self.discount not in (None, 1) and "importance" not in vars(data):
+            raise InputError(
+                f"discount does not apply to {self.method}, which never uses data.importance. Leave it out."
+            )
+
+    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
+        terms.put_weights(block, problem, weights, intercept)

@@ -1,0 +1,133 @@
+"""The base of every method that is a Pyomo model, and the two hooks through which a user adds algebra."""
+
+import traceback
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pyomo.environ as pyo
+from pyomo.core.expr.numvalue import is_potentially_variable
+from typing_extensions import TypeIs
+
+from optcomb.clock import OutOfTimeError
+from optcomb.errors import InputError, OptcombError, listed
+from optcomb.models.base.data import Data
+from optcomb.models.base.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
+from optcomb.models.base.spec import Spec
+from optcomb.tables.table import Table
+
+_RESERVED = ("intercept", "excess", "goal", "objective", "objective_unit", "future", "combined_forecast", "origin")
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """A model that the user holds, and may have edited. The answer is left in its variables."""
+
+    block: Any
+    edited: bool
+    own_objective: bool
+    """False once the user has changed the objective."""
+
+
+class Modelled(Spec):
+    has_model: ClassVar[bool] = True
+
+    def constraints(self, model: Any, data: Data) -> None:
+        """Add your own variables and constraints to `model`, which already holds the method's."""
+
+    def objective(self, model: Any, data: Data) -> Any:
+        """The expression to minimise. It is called after `constraints`."""
+        raise NotImplementedError
+
+    @classmethod
+    def has_own_objective(cls) -> bool:
+        return cls.overrides("objective")
+
+    def build(self, table: Table) -> Any:
+        """An unsolved Pyomo ConcreteModel, free to edit. `optcomb.solve(model)` solves and checks it."""
+        model = pyo.ConcreteModel(name=self.method)
+        self.declare_on(model, table, with_objective=True)
+        model.origin = Origin(self, table)
+        remember_as_built(model)
+        return model
+
+    def block(self, table: Table) -> Any:
+        """The same model without its objective, as a Block for a model of your own to hold."""
+        block = pyo.Block(concrete=True)
+        self.declare_on(block, table, with_objective=False)
+        block.origin = Origin(self, table)
+        return block
+
+    def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
+        raise NotImplementedError
+
+    def follow_edits(self, block: Any, table: Table) -> None:
+        """For a block whose algebra relies on limits that a user may lift. Most rely on none."""
+
+    def complete(self, block: Any, data: Data, size: float | None) -> None:
+        """After the built-in algebra: the user's, then the objective, whose typical `size` is None in a block."""
+        mark_as_scaled(block)
+        goal = self._add_own_algebra(block, data) if self.has_own_algebra() else None
+        if goal is not None:
+            block.goal = pyo.Expression(expr=goal)
+        if size is not None:
+            declare_objective(block, *((self.objective(block, data), size) if goal is None else (block.goal, 1.0)))
+
+    def problem_state(self, held: Held | None) -> dict[str, Any]:
+        """What a solver's Problem must know of where its model comes from."""
+        if held is None:
+            return {"edited": self.has_own_algebra()}
+        edited = held.edited or self.has_own_algebra()
+        return {"make_block": lambda: held.block, "edited": edited, "own_objective": held.own_objective}
+
+    def _add_own_algebra(self, block: Any, data: Data) -> Any:
+        """The user's objective, if there is one."""
+        ours, owner = dict(block.component_map()), type(self).__name__
+        if self._call("constraints", block, data) is not None:
+            raise InputError(f"{owner}.constraints must add to the model, as in model.cap = pyo.Constraint(expr=...).")
+        goal = self._call("objective", block, data) if self.has_own_objective() else None
+        added = [name for name, part in block.component_map().items() if part is not ours.get(name)]
+        if any(True for _ in block.component_objects(pyo.Objective)):
+            raise InputError(f"{owner} declares an Objective. Return what it minimises from objective() instead.")
+        lost = [name for name, part in ours.items() if part.ctype is not pyo.Constraint and name in added]
+        lost += [name for name in block._scaled_variables if not hasattr(block, name)]
+        if taken := [*lost, *(name for name in added if name in _RESERVED or name.startswith("define_"))]:
+            raise InputError(f"{owner}: the model uses the name {listed(map(repr, taken))} itself. Choose another.")
+        if self.has_own_objective() and not _is_objective(goal):
+            raise InputError(f"{owner}.objective must return one Pyomo expression to minimise, not {str(goal)[:60]}.")
+        block._own_components = tuple(added)
+        return goal
+
+    def _call(self, hook: str, block: Any, data: Data) -> Any:
+        try:
+            return getattr(self, hook)(block, data)
+        except (OptcombError, OutOfTimeError, MemoryError):
+            raise
+        except Exception as error:  # The command shows no traceback, so the message says where.
+            frame = traceback.extract_tb(error.__traceback__)[:2][-1]
+            cause = " ".join(f"{type(error).__name__}: {error}".split())
+            place = f"line {frame.lineno} of {Path(frame.filename).name}"
+            raise InputError(f"{type(self).__name__}.{hook} failed at {place} ({cause}). Mend it there.") from error
+
+
+def _is_objective(goal: Any) -> bool:
+    numeric = getattr(goal, "is_numeric_type", lambda: False)()
+    return bool(numeric and not goal.is_indexed() and is_potentially_variable(goal))
+
+
+def has_model(spec: Spec) -> TypeIs[Modelled]:
+    return spec.has_model
+
+
+def own_components(block: Any) -> list[Any]:
+    """Those that the hooks added."""
+    parts = (block.component(name) for name in getattr(block, "_own_components", ()))
+    return [part for part in parts if part is not None]
+
+
+def own_values(block: Any) -> dict[str, dict[str, float]]:
+    """For `details`: the solved values of the single variables and expressions that the hooks added."""
+    single = [part for part in own_components(block) if part.ctype in (pyo.Var, pyo.Expression) and part.dim() == 0]
+    values = {part.local_name: pyo.value(part, exception=False) for part in single}
+    known = {name: float(value) + 0.0 for name, value in values.items() if value is not None}
+    return {"values": known} if known else {}

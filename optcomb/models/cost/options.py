@@ -1,0 +1,127 @@
+"""The prices and the buyer's rules, and their form as arrays."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from optcomb.errors import InputError, listed
+from optcomb.models.base.formulation import Bounded
+from optcomb.options import Amount, Count, Named, Options, Several
+from optcomb.tables.names import find, key, require
+from optcomb.tables.sample import Sample
+from optcomb.weighting import Purchase, Weighting
+
+
+class ErrorCost(Options):
+    """g(L) = linear·L + quadratic·L²."""
+
+    linear: Amount = 0.0
+    quadratic: Amount = 0.0
+
+
+class Bundle(Options):
+    """One price, paid once if any of these forecasts is used."""
+
+    price: Amount
+    forecasts: Several[str]
+
+
+class Priced(Bounded):
+    prices: Named[Amount] = Field(default_factory=dict, validate_default=True)
+    default_price: Amount | None = None
+    bundles: Named[Bundle] = Field(default_factory=dict, validate_default=True)
+    combination_cost: Amount = 0.0
+    error_cost: ErrorCost | dict[str, float] | Callable[[float], float] | None = None
+    budget: Amount | None = None
+    input_budget: Amount | None = None
+    beat_best: bool = False
+    max_forecasts: Count | None = None
+    must_use: Several[str] = ()
+    never_use: Several[str] = ()
+    min_weight: Annotated[Amount, Field(le=1)] = 0.0
+
+    priced: ClassVar[bool] = True
+    inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "shrink")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _rates_as_options(cls, values: Any) -> Any:
+        rates = values.get("error_cost") if isinstance(values, dict) else None
+        if isinstance(rates, dict):
+            try:
+                return {**values, "error_cost": ErrorCost(**rates)}
+            except InputError as error:
+                raise ValueError(f"error_cost: {error}") from None
+        if not (rates is None or callable(rates) or isinstance(rates, ErrorCost)):
+            raise ValueError("error_cost: write { linear = RATE } and/or { quadratic = RATE }.")
+        return values
+
+    @model_validator(mode="after")
+    def _rules_agree(self) -> Self:
+        if both := [name for name in self.must_use if find(name, self.never_use)]:
+            raise ValueError(f"{listed(both)} is in both must_use and never_use. Remove it from one.")
+        members = [name for bundle in self.bundles.values() for name in bundle.forecasts]
+        for names, place in ((members, "bundles"), (list(self.prices), "prices")):
+            keys = [key(name) for name in names]
+            if len(set(keys)) < len(keys):
+                twice = next(name for name in names if keys.count(key(name)) > 1)
+                raise ValueError(f"{place}: '{twice}' is named twice. Keep one.")
+        return self
+
+    @property
+    def rates(self) -> ErrorCost | None:
+        """None if there are none, or `error_cost` is a function."""
+        return self.error_cost if isinstance(self.error_cost, ErrorCost) else None
+
+    def require_names_in(self, names: tuple[str, ...]) -> None:
+        super().require_names_in(names)
+        named = {"prices": self.prices, "must_use": self.must_use, "never_use": self.never_use}
+        named |= {f"bundles.{name}": bundle.forecasts for name, bundle in self.bundles.items()}
+        for place, group in named.items():
+            for name in group:
+                require(name, names, place, "forecast")
+
+    def problem(self, sample: Sample) -> Weighting:
+        base, names = super().problem(sample), sample.names
+        if absent := [name for name in self.must_use if not find(name, names)]:
+            raise InputError(f"must_use: the column of {listed(absent)} is empty. Fill it, or drop the rule.")
+        keys = [key(name) for name in names]
+        prices = {key(name): price for name, price in self.prices.items()}
+        member_of = {key(name): b for b, bundle in enumerate(self.bundles.values()) for name in bundle.forecasts}
+        never = np.isin(keys, [key(name) for name in self.never_use])
+        priced = np.isin(keys, [*prices, *member_of]) | never
+        if self.default_price is None and not priced.all():
+            raise InputError(
+                f"prices: none for {listed(np.array(names)[~priced])}. Give each forecast a price (0 if it is "
+                "free), or set default_price."
+            )
+        rates = self.rates or ErrorCost()
+        purchase = Purchase(
+            prices=np.array([prices.get(k, 0.0 if k in member_of else self.default_price or 0.0) for k in keys]),
+            fixed_cost=self.combination_cost,
+            bundle_names=tuple(self.bundles),
+            bundle_prices=np.array([bundle.price for bundle in self.bundles.values()]),
+            bundle_of=np.array([member_of.get(k, -1) for k in keys]),
+            must_use=np.isin(keys, [key(name) for name in self.must_use]) | (base.lower > 0),
+            never_use=never,
+            max_forecasts=self.max_forecasts or len(names),
+            min_weight=self.min_weight,
+            budget=np.inf if self.budget is None else self.budget,
+            input_budget=np.inf if self.input_budget is None else self.input_budget,
+            max_loss=float(self.measure.of_each(sample).min()) if self.beat_best else np.inf,
+            linear=rates.linear,
+            quadratic=rates.quadratic,
+            custom=self.error_cost if callable(self.error_cost) else None,
+        )
+        return replace(base, upper=np.minimum(base.upper, 1.0), purchase=purchase)
+
+    def require_fit_for(self, sample: Sample) -> None:
+        super().require_fit_for(sample)
+        if self.error_cost is None:
+            raise InputError(
+                "error_cost is missing, so the cheapest forecast would always win. Say what errors cost, as in "
+                "error_cost = { quadratic = 1000 }, or run `frontier` to see every trade-off."
+            )

@@ -1,0 +1,34 @@
+"""Least squares with weights of any sign that sum to one."""
+
+import math
+from typing import Any, ClassVar
+
+import pyomo.environ as pyo
+
+from optcomb.losses import Loss
+from optcomb.models import terms
+from optcomb.models.base.data import Data
+from optcomb.models.base.formulation import Bounded
+from optcomb.weighting import Weighting
+
+
+class ERLS(Bounded):
+    """minimise ‖Ew‖² subject to Σw = 1. Weights may be negative."""
+
+    method: str = "erls"
+
+    least_weight: ClassVar[float] = -math.inf
+
+    @property
+    def criterion(self) -> Loss:
+        return self.measure.or_squared
+
+    def declare(self, model: Any, problem: Weighting) -> None:
+        model.forecasts = pyo.Set(initialize=problem.sample.names)
+        model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)  # free, or within the user's bounds
+        model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)
+        model.sse = pyo.Expression(expr=terms.sum_of_squared_errors(model, problem))
+        model.loss = pyo.Expression(expr=terms.loss(model, problem))
+
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse

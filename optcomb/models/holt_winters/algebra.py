@@ -1,0 +1,84 @@
+"""The recursion and its loss as Pyomo algebra.
+
+The states are in units of the series' spread, or of its level if multiplicative: the scaling step cannot size
+variables that appear only in products.
+"""
+
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from optcomb.arrays import Floats
+from optcomb.clock import in_time
+from optcomb.losses import Loss
+from optcomb.models.holt_winters.recursion import Smoother
+
+
+def declare_recursion(block: Any, smoother: Smoother, start: Floats) -> float:
+    """The variables start where the constants `start` lead. Returns the unit of the states."""
+    period, multiplicative, first = smoother.period, smoother.multiplicative, smoother.start
+    origin = 0.0 if multiplicative else first.level
+    scale = first.level if multiplicative else float(np.nanstd(smoother.values)) or 1.0
+    season_unit = 1.0 if multiplicative else scale
+    history: list[Any] = []
+    fitted = smoother.run(*start.tolist(), history=history)[0]  # type: ignore[misc]
+    y = dict(enumerate(((smoother.observed - origin) / scale).tolist(), start=1))
+    errors = {t: (fitted[t - 1] - origin) / scale - y[t] for t in y if not np.isnan(y[t])}
+    block.periods = pyo.RangeSet(len(y), doc="Periods after the first cycle")
+    block.known = pyo.Set(initialize=list(errors))
+    block.level = pyo.Var(block.periods, initialize={t: (history[t - 1][0] - origin) / scale for t in y})
+    block.trend = pyo.Var(block.periods, initialize={t: history[t - 1][1] / scale for t in y})
+    block.season = pyo.Var(block.periods, initialize={t: history[t - 1][2] / season_unit for t in y})
+    block.error = pyo.Var(block.known, initialize=errors)
+
+    def level(t: int) -> Any:
+        return block.level[t] if t else (first.level - origin) / scale
+
+    def trend(t: int) -> Any:
+        return block.trend[t] if t else first.trend / scale
+
+    def season(t: int) -> Any:
+        return block.season[t] if t > 0 else first.seasons[t + period - 1] / season_unit
+
+    def without(value: Any, part: Any) -> Any:
+        return value / part if multiplicative else value - part
+
+    block.define_error = pyo.Constraint(block.known)
+    block.define_level, block.define_trend, block.define_season = (pyo.Constraint(block.periods) for _ in range(3))
+    alpha, beta, gamma = block.alpha, block.beta, block.gamma
+    for t in in_time(block.periods):
+        base, old = level(t - 1) + trend(t - 1), season(t - period)
+        block.define_trend[t] = trend(t) == beta * (level(t) - level(t - 1)) + (1 - beta) * trend(t - 1)
+        if t in errors:
+            block.define_error[t] = block.error[t] == (base * old if multiplicative else base + old) - y[t]
+            block.define_level[t] = level(t) == alpha * without(y[t], old) + (1 - alpha) * base
+            block.define_season[t] = season(t) == gamma * without(y[t], level(t)) + (1 - gamma) * old
+        else:
+            block.define_level[t] = level(t) == base
+            block.define_season[t] = season(t) == old
+    return scale
+
+
+def declare_loss(block: Any, smoother: Smoother, loss: Loss, scale: float) -> None:
+    actual, errors = smoother.observed[~np.isnan(smoother.observed)], block.error.extract_values()
+    if loss.squared:
+        block.sse = pyo.Expression(expr=scale**2 * sum(block.error[t] ** 2 for t in block.known))
+        mean_square = block.sse / len(actual)
+        root = pyo.sqrt(mean_square) * float(loss.from_mean_square(1.0, actual, None))
+        block.loss = pyo.Expression(expr=mean_square if loss.rule == "mse" else root)
+        return
+    block.over = pyo.Var(block.known, bounds=(0, None), initialize={t: max(e, 0.0) for t, e in errors.items()})
+    block.under = pyo.Var(block.known, bounds=(0, None), initialize={t: max(-e, 0.0) for t, e in errors.items()})
+    block.define_sides = pyo.Constraint(block.known)
+    for t in block.known:
+        block.define_sides[t] = block.error[t] == block.over[t] - block.under[t]
+    if loss.linear:
+        rates = zip(block.known, *(side.tolist() for side in loss.slopes(actual, None)), strict=True)
+        total = scale * sum(over * block.over[t] + under * block.under[t] for t, over, under in rates)
+    else:
+        total = (200 / len(actual)) * sum(
+            (block.over[t] + block.under[t]) / (abs(y + block.error[t]) + abs(y) + 1e-12)
+            for t, y in zip(block.known, (actual / scale).tolist(), strict=True)
+        )
+    block.loss = pyo.Expression(expr=total)

@@ -1,0 +1,32 @@
+"""Least-absolute-deviation regression of the actual on the forecasts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pyomo.environ as pyo
+
+from optcomb.losses import Loss, LossName
+from optcomb.models import terms
+from optcomb.models.base.data import Data
+from optcomb.models.base.formulation import Regression
+from optcomb.weighting import Weighting
+
+
+class LAD(Regression):
+    """minimise mean |intercept + Fₜw − yₜ|."""
+
+    method: str = "lad"
+    loss: LossName | Callable[..., float] = "mae"
+
+    @property
+    def criterion(self) -> Loss:
+        return Loss("mae")
+
+    def declare(self, model: Any, problem: Weighting) -> None:
+        model.forecasts = pyo.Set(initialize=problem.sample.names)
+        model.weight = pyo.Var(model.forecasts)
+        model.intercept = pyo.Expression(expr=terms.free_intercept(model, problem))
+        model.loss = pyo.Expression(expr=terms.loss(model, problem))
+
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.loss

@@ -1,0 +1,19 @@
+"""The plain mean."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from optcomb.models.base.fit import Weights
+from optcomb.models.base.formula import Formula
+from optcomb.tables.sample import Sample
+
+
+class Mean(Formula):
+    """Equal weights."""
+
+    method: str = "mean"
+    is_plain_mean: ClassVar[bool] = True
+
+    def weigh(self, sample: Sample) -> Weights:
+        return Weights(np.full((*sample.actual.shape[:-1], len(sample.names)), 1 / len(sample.names)))

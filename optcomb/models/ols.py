@@ -1,0 +1,31 @@
+"""Least-squares regression of the actual on the forecasts."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from optcomb.losses import Loss
+from optcomb.models import terms
+from optcomb.models.base.data import Data
+from optcomb.models.base.formulation import Regression
+from optcomb.weighting import Weighting
+
+
+class OLS(Regression):
+    """minimise Σ (intercept + Fₜw − yₜ)²."""
+
+    method: str = "ols"
+
+    @property
+    def criterion(self) -> Loss:
+        return Loss("rmse")
+
+    def declare(self, model: Any, problem: Weighting) -> None:
+        model.forecasts = pyo.Set(initialize=problem.sample.names)
+        model.weight = pyo.Var(model.forecasts)
+        model.intercept = pyo.Expression(expr=terms.free_intercept(model, problem))
+        model.sse = pyo.Expression(expr=terms.sum_of_squared_errors(model, problem))
+        model.loss = pyo.Expression(expr=terms.loss(model, problem))
+
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse

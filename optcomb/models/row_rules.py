@@ -1,0 +1,79 @@
+"""The median, and the trimmed and winsorised means: rules for each row's forecasts, with no fixed weights."""
+
+from typing import Annotated, ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from optcomb.combining import Rule
+from optcomb.models.base.combination import Combination
+from optcomb.models.base.fit import Fit, Weights
+from optcomb.models.base.weights_report import loss_in_words
+from optcomb.options import Number
+from optcomb.progress import Progress
+from optcomb.results import Result
+from optcomb.solvers.problem import Outcome
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.sample import Sample
+
+Trim = Annotated[Number, Field(ge=0, le=0.5)]
+
+
+class RowRule(Combination):
+    """A weight of 1 only marks a forecast as taking part."""
+
+    inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "discount", "shrink")
+    in_words: ClassVar[str]
+
+    @property
+    def row_rule(self) -> Rule:
+        raise NotImplementedError
+
+    @property
+    def stacked(self) -> bool:
+        return True
+
+    def weigh_stack(self, stack: Sample) -> Weights:
+        return Weights(np.ones((len(stack.actual), len(stack.names))))
+
+    def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
+        return Fit(Outcome("formula", weights=np.ones(len(sample.names))), details=self.row_rule.details(sample.names))
+
+    @classmethod
+    def headline(cls, result: Result) -> str:
+        return f"Take the {cls.in_words} of each row's forecasts; in sample that has {loss_in_words(result)}."
+
+
+class Median(RowRule):
+    """The median of each row."""
+
+    method: str = "median"
+    in_words: ClassVar[str] = "median"
+
+    @property
+    def row_rule(self) -> Rule:
+        return Rule(0.5)
+
+
+class Trimmed(RowRule):
+    """The mean of each row without its ⌊m·trim⌋ lowest and highest forecasts."""
+
+    method: str = "trimmed"
+    trim: Trim = 0.2
+    in_words: ClassVar[str] = "trimmed mean"
+
+    @property
+    def row_rule(self) -> Rule:
+        return Rule(self.trim)
+
+
+class Winsorized(RowRule):
+    """The mean of each row with its ⌊m·trim⌋ lowest and highest forecasts moved to the nearest one kept."""
+
+    method: str = "winsorized"
+    trim: Trim = 0.2
+    in_words: ClassVar[str] = "winsorized mean"
+
+    @property
+    def row_rule(self) -> Rule:
+        return Rule(self.trim, winsorize=True)

@@ -1,0 +1,121 @@
+"""The moving average's standard errors, ex-ante error and Lagrangian diagnostics."""
+
+from typing import NotRequired, TypedDict
+
+import numpy as np
+from scipy.special import stdtrit
+
+from optcomb.arrays import Floats, by_name
+from optcomb.kernels.least_squares import multipliers
+from optcomb.models.wma.windows import Choice, continued, plain_averages
+from optcomb.records import Forecast, Lagrange
+from optcomb.solvers.problem import Outcome
+from optcomb.tables.sample import excess_of
+from optcomb.tables.series import Series
+from optcomb.weighting import Weighting
+
+
+class Diagnostics(TypedDict):
+    increments: list[float]
+    active: list[str]
+    multiplier_source: str
+    residuals: NotRequired[dict[str, float]]
+
+
+class Details(Diagnostics, Choice):
+    lags: int
+    sse: float
+    s2: float
+    standard_errors: dict[str, float]
+
+
+class Inference:
+    """Conditional on which increments are zero. It works in the shares κⱼvⱼ, free of the series' level."""
+
+    def __init__(self, problem: Weighting, actual: Floats, shares: Floats) -> None:
+        lags, errors = len(shares), problem.sample.errors
+        self.shares, self.kappa = shares, np.arange(lags, 0, -1)
+        self.residuals = errors @ shares + actual * excess_of(shares)
+        self.sse = float(self.residuals @ self.residuals)
+        free = np.flatnonzero(shares > 1e-12)
+        self.dof = len(errors) - len(free) + 1
+        self.variance = self.sse / self.dof
+        # Moves that keep the sum: C = Z(Z'E'EZ)⁻¹Z' = root·root'.
+        moves = np.eye(lags)[:, free[1:]] - np.eye(lags)[:, free[:1]]
+        self.root = moves @ np.linalg.pinv(problem.sample.factor @ moves, rcond=1e-11)
+        to_lags = np.tril(np.ones((lags, lags)))[::-1] / self.kappa
+        self.lag_weights = to_lags @ shares
+        self.standard_errors = np.sqrt(self.variance) * np.linalg.norm(to_lags @ self.root, axis=1)
+
+    def ex_ante_error(self, latest: Floats) -> float:
+        leverage = plain_averages(latest - latest[-1], len(latest)) @ self.root
+        return float(np.sqrt(self.variance * (1 + leverage @ leverage)))
+
+
+def forecasts(
+    series: Series, fit: Inference, horizon: int, confidence: float, threshold: float | None
+) -> tuple[Forecast, ...]:
+    values = continued(np.append(series.values, np.full(horizon, np.nan)), fit.lag_weights)[1][-horizon:].tolist()
+    points = [
+        Forecast(time=label, value=value) for label, value in zip(series.time.after(horizon), values, strict=True)
+    ]
+    latest = series.values[-len(fit.shares) :]
+    if not np.isnan(latest).any():
+        error, value = fit.ex_ante_error(latest), values[0]
+        reach = float(stdtrit(fit.dof, (1 + confidence) / 2)) * error
+        relative = error / abs(value) if value else None
+        verdict = None if threshold is None else relative is not None and relative <= threshold
+        points[0] = Forecast(
+            time=points[0].time,
+            value=value,
+            std_error=error,
+            lower=value - reach,
+            upper=value + reach,
+            relative_error=relative,
+            admissible=verdict,
+        )
+    return tuple(points)
+
+
+def lagrangian(
+    outcome: Outcome, problem: Weighting, fit: Inference, actual: Floats, edited: bool
+) -> tuple[Lagrange, Diagnostics]:
+    """For SSE + λ(1 − κ'v) − μ'v. The model's level-free form has the same μ, and λ less 2y'e."""
+    lags = len(fit.shares)
+    names = [f"lag_{lags} >= 0", *(f"lag_{lag} >= lag_{lag + 1}" for lag in range(lags - 1, 0, -1))]
+    level, reduced = (
+        np.asarray(part) * problem.sse_scale for part in multipliers(problem.design[0], fit.shares, 0.0, np.inf)
+    )
+    own, mu, source = outcome.solver_multiplier, reduced * fit.kappa, "closed form"
+    if edited:
+        mu, source = (
+            np.zeros(lags) if outcome.bound_multipliers is None else outcome.bound_multipliers,
+            "edited model",
+        )
+    elif own is not None:
+        agrees = abs(own - level) <= 1e-5 * (abs(level) + problem.sse_scale)
+        source = "closed form, " + ("matching" if agrees else "which differs from") + " the solver's dual"
+    shift = 2 * float(actual @ fit.residuals)
+    multiplier = outcome.multipliers.get("sum_to_one") if edited else float(level) + shift
+    others = {name: value for name, value in outcome.multipliers.items() if name != "sum_to_one"}
+    lagrange = Lagrange(
+        multiplier=multiplier,
+        dof=fit.dof,
+        bounds=by_name(names, mu),
+        solver_multiplier=None if own is None else own + shift,
+        constraints=others if multiplier is None else {"sum_to_one": multiplier, **others},
+    )
+    increments = fit.shares / fit.kappa
+    diagnostics: Diagnostics = {
+        "increments": increments.tolist(),
+        "active": [name for name, share in zip(names, fit.shares, strict=True) if share <= 1e-12],
+        "multiplier_source": source,
+    }
+    if not edited:
+        gradient = 2 * problem.sample.errors.T @ fit.residuals * fit.kappa
+        diagnostics["residuals"] = {
+            "stationarity": float(np.abs(gradient - level * fit.kappa - mu).max() / problem.sse_scale),
+            "feasibility": float(max(abs(fit.shares.sum() - 1), -increments.min())),
+            "complementarity": float(np.abs(mu * increments).max() / problem.sse_scale),
+        }
+    return lagrange, diagnostics

@@ -1,0 +1,91 @@
+"""A series' windows as a problem of weights on the simplex, and the choice of the window's length."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from optcomb.arrays import Floats, Ints
+from optcomb.errors import InputError
+from optcomb.losses import Loss
+from optcomb.models.base.origins import weights_at_origins
+from optcomb.models.nerls import NERLS
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.sample import Sample, excess_of
+from optcomb.weighting import Weighting
+
+
+class Choice(TypedDict, total=False):
+    rmse_by_lags: dict[str, float]
+    validation_rows: int
+
+
+def lag_names(lags: int) -> list[str]:
+    return [f"lag_{lag}" for lag in range(1, lags + 1)]
+
+
+def plain_averages(values: Floats, lags: int) -> Floats:
+    """For each window of `lags` values, the averages of its last k, k−1, …, 1."""
+    newest_first = np.cumsum(values[..., ::-1], axis=-1) / np.arange(1, lags + 1)
+    return newest_first[..., ::-1]
+
+
+def complete_windows(values: Floats, lags: int) -> tuple[Floats, Ints]:
+    """The errors of the plain averages, and the periods they forecast, wherever nothing is missing."""
+    if len(values) <= lags:
+        return np.empty((0, lags)), np.empty(0, dtype=np.int64)
+    windows = np.lib.stride_tricks.sliding_window_view(values, lags + 1)
+    errors = plain_averages(windows[:, :-1] - windows[:, -1:], lags)
+    complete = ~np.isnan(errors).any(axis=1)
+    return errors[complete], np.flatnonzero(complete) + lags
+
+
+def averages_problem(values: Floats, lags: int) -> tuple[Weighting, Floats]:
+    """The same problem as weights κⱼvⱼ on the simplex, and the values that it forecasts."""
+    errors, periods = complete_windows(values, lags)
+    if len(errors) < lags:
+        raise InputError(
+            f"Too few rows for lags = {lags}: it needs {lags} runs of {lags + 1} values without a gap "
+            f"({2 * lags} values in a row), and the series has {len(errors)}. Use fewer lags or more data."
+        )
+    sample = Sample(tuple(f"mean of last {count}" for count in range(lags, 0, -1)), errors, np.zeros(len(errors)))
+    return Weighting(sample, Loss("rmse"), np.zeros(lags), np.full(lags, np.inf)), values[periods]
+
+
+def lagged_values(values: Floats, lags: int) -> Sample:
+    """The complete windows, with each lag as a forecast."""
+    periods = complete_windows(values, lags)[1]
+    return Sample(tuple(lag_names(lags)), values[periods[:, None] - np.arange(1, lags + 1)], values[periods])
+
+
+def choose_lags(values: Floats, most: int) -> tuple[int, Choice]:
+    """The window with the least rolling one-step RMSE. All windows are scored on the same rows."""
+    while most > 1 and len(complete_windows(values, most)[1]) < max(2 * most, 4):
+        most -= 1
+    common = complete_windows(values, most)[1]
+    if len(common) < 4:
+        raise InputError("Too few rows to choose the window by out-of-sample error. Give it with --set lags=N.")
+    scored = common[len(common) // 2 :]
+    scores = {}
+    for lags in range(1, most + 1):
+        errors, periods = complete_windows(values, lags)
+        rows = np.searchsorted(periods, scored)
+        sample = Sample(tuple(lag_names(lags)), errors, np.zeros(len(errors)))
+        shares = weights_at_origins(NERLS(), sample, periods, np.zeros_like(rows), rows, SolverSettings())[0]
+        scores[lags] = float(np.sqrt(((errors[rows] * shares).sum(axis=1) ** 2).mean()))
+    best = next(lags for lags, score in scores.items() if score <= min(scores.values()) * (1 + 1e-9))
+    return best, {
+        "rmse_by_lags": {str(lags): score for lags, score in scores.items()},
+        "validation_rows": len(scored),
+    }
+
+
+def continued(values: Floats, lag_weights: Floats) -> tuple[Floats, Floats]:
+    """One-step forecasts, and the series with each gap replaced by its forecast. `lag_weights` is newest first."""
+    filled, forecasts, lags = values.copy(), np.full(len(values), np.nan), len(lag_weights)
+    total = 1 + excess_of(lag_weights)
+    for period in range(lags, len(values)):
+        newest = filled[period - 1]
+        forecasts[period] = total * newest + (filled[period - lags : period][::-1] - newest) @ lag_weights
+        if np.isnan(filled[period]):
+            filled[period] = forecasts[period]
+    return forecasts, filled

@@ -1,0 +1,89 @@
+"""The scenarios of a sweep, from a grid or a table, and what each makes of a specification."""
+
+import math
+import os
+from collections.abc import Iterable, Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optcomb.dotted_keys import parse_value, with_key
+from optcomb.errors import InputError
+from optcomb.models.base.spec import Spec
+from optcomb.models.catalogue import applicable, make_spec
+from optcomb.reading.dates import as_text
+from optcomb.reading.files import open_grid
+from optcomb.reading.grid import blank
+from optcomb.reading.numbers import read_numbers, share_of_numbers
+from optcomb.reading.options import ReadOptions
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import require_installed, settings_from
+from optcomb.tables import limits
+
+Scenario = dict[str, Any]
+Case = tuple[Spec, SolverSettings]
+_LABELS = ("scenario", "name")
+_FEWER = "Use a coarser grid, or split the study."
+
+
+def all_scenarios(vary: Mapping[str, Iterable[Any]] | None, scenarios: Any) -> list[Scenario]:
+    axes: dict[str, Any] = {
+        key: [values] if np.isscalar(values) else values if hasattr(values, "__len__") else list(values)
+        for key, values in (vary or {}).items()
+    }
+    rows = [{}] if scenarios is None else _listed_scenarios(scenarios)
+    count = len(rows) * math.prod(len(values) for values in axes.values())
+    limits.refuse_past(count, limits.SCENARIOS, "Scenarios", _FEWER)
+    if not count or (scenarios is None and not axes):
+        raise InputError("There is nothing to sweep. Give --vary KEY=VALUES or --scenarios FILE.")
+    plain = [[value.item() if isinstance(value, np.generic) else value for value in values] for values in axes.values()]
+    return [{**row, **dict(zip(axes, values, strict=True))} for row in rows for values in product(*plain)]
+
+
+def _listed_scenarios(source: Any) -> list[Scenario]:
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        return [dict(row) for row in source]
+    options = ReadOptions()
+    grid = open_grid(source, options)
+    limits.refuse_past(len(grid.rows), limits.SCENARIOS, "Scenarios", _FEWER)
+    numeric = [
+        name
+        for name, cells in grid.columns.items()
+        if name.lower() not in _LABELS and share_of_numbers(cells, options) >= 0.5
+    ]
+    numbers = read_numbers(grid, numeric, options)
+    rows: list[Scenario] = [{} for _ in grid.rows]
+    for name, cells in grid.columns.items():
+        head, dot, rest = name.partition(".")
+        key = head.lower() + dot + rest
+        # An empty cell leaves the model's own value.
+        for index in np.flatnonzero(~(np.isnan(numbers[name]) if name in numbers else blank(cells))):
+            text = as_text(numbers[name][index] if name in numbers else cells.iloc[index])
+            rows[index][key] = text if key in _LABELS else parse_value(key, text)
+    return rows
+
+
+def cases_of(spec: Spec, settings: SolverSettings, scenarios: Iterable[Scenario]) -> list[Case]:
+    cases = [_applied(spec, settings, scenario) for scenario in scenarios]
+    for distinct in {case[1] for case in cases}:
+        require_installed(distinct)
+    return cases
+
+
+def _applied(spec: Spec, settings: SolverSettings, scenario: Scenario) -> Case:
+    values = {**spec.given(), "method": spec.method}
+    if (method := scenario.get("method", scenario.get("model.method", spec.method))) != spec.method:
+        values = applicable(method, values)
+    for key, value in scenario.items():
+        if key in ("solver", "solver.name"):
+            settings = settings_from(value, settings)
+        elif key.startswith("solver."):
+            settings = SolverSettings(**with_key(settings.given(), key.removeprefix("solver."), value))
+        elif key not in _LABELS:
+            values = with_key(values, key.removeprefix("model."), value)
+    if values.get("loss") != "asymmetric" and "loss" in scenario:
+        values = {name: value for name, value in values.items() if name not in ("over", "under")}
+    # The class itself need not be registered.
+    return type(spec)(**values) if method == spec.method else make_spec(values), settings
