@@ -122,8 +122,10 @@ class Convex:
         constant beyond its rounding."""
         terms, noise = np.abs(self.cost * point), np.where(self.integer, 0.0, ROUNDING)
         noise[self.squares[1]] = (10 * ROUNDING) ** 2
-        # An optimum of zero is reached only up to rounding in every term that is left.
-        rounding = (terms.sum() if (terms <= noise * np.abs(self.cost)).all() else 0.0) + 1e-15 * abs(self.offset)
+        # An optimum of zero is reached only up to rounding in every term that is left, or in the finest of them.
+        noise *= np.abs(self.cost)
+        finest = noise[self.cost != 0].min() if self.cost.any() else 0.0
+        rounding = (max(terms.sum(), finest) if (terms <= noise).all() else 0.0) + 1e-15 * abs(self.offset)
         cancelling = min(relative, HOLDS) / 100 * terms.sum()
         return float(relative * min(abs(self.objective(point)), terms.sum()) + cancelling + 2 * rounding)
 

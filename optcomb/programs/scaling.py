@@ -40,11 +40,13 @@ def column_units(
     lower, upper = ranges
     reach, forced = np.maximum(-lower, upper), np.maximum(np.maximum(lower, -upper), 0.0)
     units = np.where(near_one | integer | (reach <= 0), 1.0, np.nan)
+    # A variable that is held at zero, as the weights' excess is, says nothing of the size of its rows.
+    held = (near_one & (reach < 1e-9))[columns]
     for _ in range(50):
         unsized = np.isnan(units)
         if not unsized.any():
             break
-        low, high = _sizes_by_rows(rows, columns, sizes, limits, units)
+        low, high = _sizes_by_rows(rows[~held], columns[~held], sizes[~held], limits, units)
         found = unsized & (high > 0)
         if not found.any():
             found = unsized & np.isfinite(reach)
@@ -54,7 +56,7 @@ def column_units(
         units[found] = np.maximum(np.minimum(np.clip(1.0, low, high), reach), forced)[found]
     units = np.nan_to_num(units, nan=1.0)
     # A weight on a wild forecast is small wherever it matters. Half way keeps it visible in the weights' sum.
-    terms, within = sizes * units[columns], equations[rows]
+    terms, within = sizes * units[columns], equations[rows] | held
     least, most = _extremes(rows, terms, len(limits))
     wildness = _extremes(columns[within], (terms / np.clip(1.0, least, most)[rows])[within], len(units))[1]
     units = np.where(near_one & (wildness > 128), 1 / np.sqrt(np.maximum(wildness, 1.0)), units)
