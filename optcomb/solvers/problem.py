@@ -45,12 +45,12 @@ class Problem:
     repeated: bool = False
     """One of many similar solves."""
     read_weights: Callable[[Any], Floats] = _read_weights
-    bounded: str = "weight"
-    """The block's variable whose bounds' multipliers are reported."""
     put: Callable[[Any, Floats, float], None] | None = None
     """Makes a block's variables hold given weights and intercept."""
     progress: Callable[[float, float], None] | None = None
     spec: Builder | None = None
+    bounded: str = "weight"
+    """The block's variable whose bounds' multipliers are reported."""
 
     @classmethod
     def of(cls, spec: Builder, weighting: Weighting, **fields: Any) -> "Problem":
