@@ -21,7 +21,7 @@ PAIRS = [
 ]
 ROUTES = {
     "solve": lambda spec: oc.solve(spec, TABLE).weights,
-    "interval": lambda spec: [oc.solve(spec, AHEAD).half_width],
+    "interval": lambda spec: [oc.solve(spec.replace(window=30), AHEAD).forecast[0].std_error],
     "holdout": lambda spec: oc.solve(spec, TABLE, holdout=5).test["forecast"],
     "backtest": lambda spec: oc.compare(spec, TABLE, holdout=4).weights_over_time(spec.method),
     "many": lambda spec: oc.solve_many(spec, panel(3)).weights,
