@@ -89,7 +89,7 @@ def _at_a_pole(program: Program) -> bool:
 def _holds(problem: Problem, lifted: Lifted, point: Floats) -> bool:
     """The user's curved rows are measured as written, against their own terms, whatever scale the solver saw."""
     program = problem.program
-    program.write(point)
+    program.write(np.clip(point, *program.ranges))  # A product can turn a breach of 10⁻¹² into one of any size.
     for row in {*program.squares, *program.nonlinear} - {program.objective_row} if problem.edited else ():
         constraint = program.constraints[row]
         if not constraint.local_name.startswith("define_"):
@@ -98,8 +98,10 @@ def _holds(problem: Problem, lifted: Lifted, point: Floats) -> bool:
             except (ArithmeticError, TypeError, ValueError):
                 return False
             breach = max(program.row_limits[0][row] - body.value, body.value - program.row_limits[1][row])
-            if breach > TRUSTED * body.size + body.noise:
+            limit = program.limit_sizes[row]
+            if breach > TRUSTED * body.size + min(body.noise, 0.01 * (limit + body.size) if limit else np.inf):
                 return False
+    program.write(point)
     return _integers_fit(lifted, point)
 
 

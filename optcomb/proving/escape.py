@@ -9,8 +9,8 @@ from optcomb.errors import SolverError
 from optcomb.programs.program import Program
 from optcomb.proving.conditions import Conditions
 
-_STRIDES = 64
-"""Each triples a linear objective, which makes thirty orders of magnitude."""
+_STRIDES = 200
+"""Each triples a linear objective. They stop early only where the numbers would overflow."""
 _MOST_VARIABLES = 300
 _EXACT = 1e-14
 
@@ -39,6 +39,8 @@ def escape_from(program: Program, start: Floats) -> Floats | None:
             point = _restored(conditions, point, movable, conditions.objective(point) - gain) if gain > 0 else None
             if point is None:
                 return None
+            if np.abs(point).max() > 1e100:
+                break
     except SolverError:  # It cannot be differentiated.
         return None
     return np.sign(point) * (np.abs(point) > 1e12) if np.abs(point).max() > 1e25 else None
@@ -48,7 +50,7 @@ def _restored(conditions: Conditions, start: Floats, movable: Ints, target: floa
     """By Gauss-Newton steps, a point near `start` that meets the rows to rounding and has this objective or less."""
     program, point = conditions.program, start.copy()
     low, high = np.append(program.row_lower, -np.inf), np.append(program.row_upper, target)
-    active = low == high
+    active, (lower, upper) = low == high, (limit[movable] for limit in program.ranges)
     for _ in range(25):
         with np.errstate(all="ignore"):
             values, jacobian = conditions.derivatives.values(point), conditions.derivatives.jacobian(point)
@@ -65,10 +67,10 @@ def _restored(conditions: Conditions, start: Floats, movable: Ints, target: floa
         sizes[sizes == 0] = 1.0
         system = slopes[np.flatnonzero(active & reachable)].toarray() * sizes
         step = _least_step(system, -excess[active & reachable], np.ones(len(sizes), dtype=bool))
-        blocked = np.where(step > 0, point[movable] >= program.upper[movable], point[movable] <= program.lower[movable])
+        blocked = np.where(step > 0, point[movable] >= upper, point[movable] <= lower)
         if blocked.any():
             step = _least_step(system, -excess[active & reachable], ~blocked)
-        point[movable] = np.clip(point[movable] + step * sizes, program.lower[movable], program.upper[movable])
+        point[movable] = np.clip(point[movable] + step * sizes, lower, upper)
     return None
 
 

@@ -232,6 +232,14 @@ def adding(name, component):
         (oc.NERLS, {"constraint": first_weight}, "Name it 'constraints'"),
         (oc.NERLS, {"add_constraints": first_weight}, "Name it 'constraints'"),
         (oc.NERLS, {"objective": first_weight, "method": "nerls"}, "needs a name of its own"),
+        (oc.NERLS, adding("cap", lambda m: m.weight["f1"] <= 0.1), "model.cap is no part"),
+        (oc.NERLS, adding("caps", lambda m: [pyo.Constraint(expr=m.weight["f1"] <= 0.1)]), "model.caps is no part"),
+        (oc.NERLS, {"constraints": lambda self, model: None}, r"Write def constraints\(self, model, data\)"),
+        (oc.NERLS, {"objective": lambda _, m, __: pyo.Objective(expr=m.sse)}, "declares an Objective"),
+        (oc.NERLS, {"has_intercept": True}, "cannot honour has_intercept"),
+        (oc.OLS, {"least_weight": 0.2}, "cannot honour least_weight"),
+        (oc.Cost, {"least_weight": -0.3}, "cannot honour least_weight"),
+        (oc.Method, {"least_weight": None}, "plain value"),
         (oc.BatesGranger, {"constraints": first_weight}, "is a formula"),
     ],
 )
@@ -240,13 +248,33 @@ def test_a_mistake_is_named(base, members, message):
         oc.solve(derived(base, **members)(), TABLE)
 
 
+@pytest.mark.parametrize("floor", [-0.05, 0.2])
+def test_another_floor_on_a_built_in_method(floor):
+    own, bounded = (
+        derived(oc.NERLS, least_weight=floor, _notes={})(),
+        oc.ERLS(bounds=dict.fromkeys(TABLE.names, (floor, 9))),
+    )
+    assert oc.solve(own, TABLE).weights.tolist() == approx(oc.solve(bounded, TABLE).weights.tolist(), abs=1e-7)
+
+
 def test_what_cannot_be_honoured_is_refused():
     with pytest.raises(oc.InputError, match=r"never uses data\.importance"):
         oc.solve(Worst(discount=0.9), TABLE)
+    with pytest.raises(oc.InputError, match=r"never uses data\.importance"):
+        oc.solve(derived(oc.NERLS, objective=first_weight)(discount=0.9), TABLE)
+    assert oc.solve(derived(oc.NERLS, objective=lambda _, m, __: 2 * m.sse)(discount=0.9), TABLE).objective == approx(
+        2 * oc.solve(oc.NERLS(discount=0.9), TABLE).objective
+    )
+    with pytest.raises(oc.InputError, match="cannot hold a Python function"):
+        oc.solve(derived(oc.MinLoss, objective=first_weight)(loss=max), TABLE)
     residuals = oc.Table.from_frame({"a": [1.0, -2], "b": [2.0, 1]}, residuals=True)
     assert oc.solve(Worst(), residuals).status == "optimal"
     with pytest.raises(oc.InputError, match="needs the actuals"):
         oc.solve(derived(objective=lambda _, m, d: d.actual[0] * m.weight["a"])(), residuals)
+    free = oc.NERLS().build(residuals)
+    free.sum_to_one.deactivate()
+    with pytest.raises(oc.InputError, match="need the actuals"):
+        oc.solve(free)
     for solver in ("activeset", "deap"):
         with pytest.raises(oc.SolverError, match="own algebra"):
             oc.solve(Worst(), TABLE, solver)

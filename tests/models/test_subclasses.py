@@ -96,6 +96,29 @@ def test_studies_that_would_ignore_the_algebra_refuse(gdp):
             study(kind(**money), gdp)
 
 
+def test_hooks_that_read_options_or_fix_a_purchase(gdp):
+    class Reads(oc.Cost):
+        method: str = "reads"
+
+        def constraints(self, model, data):
+            spent = sum(self.prices[f] * model.use[f] for f in model.forecasts)
+            model.share = pyo.Constraint(expr=spent <= 0.15 * self.budget)
+
+    class Keeps(oc.Cost):
+        method: str = "keeps"
+
+        def constraints(self, model, data):
+            model.use["SKN"].fix(1)
+
+    money = {"prices": PRICES, "error_cost": {"quadratic": 1000}}
+    short = oc.solve(Reads(**money, budget=100), gdp)
+    assert (short.status, short.smallest_budget) == ("infeasible", None)
+    with pytest.raises(oc.InputError, match="constraints on prices"):
+        oc.explain(Reads(**money, budget=5000), gdp)
+    assert oc.explain(Keeps(**money), gdp).explanation["forecasts"]["SKN"]["reason"] == "needed at any price"
+    assert oc.solve(Keeps(**money, never_use="SKN"), gdp).status == "infeasible"
+
+
 def test_a_regression_through_the_origin():
     class Through(oc.OLS):
         method: str = "through"

@@ -172,6 +172,18 @@ def test_a_far_optimum_is_not_unbounded():
     assert (result.status, result.objective) == ("optimal", approx(2.5e11))
 
 
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
+def test_a_row_that_keeps_a_factor_positive_holds(solver):
+    model = with_goal(lambda m: m.p - m.sse, rule=lambda m: m.p * m.q == 1)
+    model.positive = pyo.Constraint(expr=model.q >= 0)
+    assert "is unbounded" in oc.solve(model, solver=solver).message
+
+
+def test_a_very_far_optimum_on_a_curve_is_not_unbounded():
+    model = with_goal(lambda m: m.p - 1e-40 * m.q, rule=lambda m: m.p**2 <= m.q)
+    assert "is unbounded" not in (oc.solve(model, time_limit=1).message or "")
+
+
 @pytest.mark.parametrize("most", [4.0, 1e12, 1e24])
 def test_a_curve_that_ends_is_not_unbounded(most):
     model = with_goal(lambda m: m.p, rule=lambda m: m.p**2 <= m.q)

@@ -41,7 +41,6 @@ class Combination(Spec):
     """False if the errors alone decide the weights."""
     is_plain_mean: ClassVar[bool] = False
     """It is what studies measure the others against."""
-    least_weight: ClassVar[float] = -np.inf
 
     @model_validator(mode="after")
     def _sides_have_a_loss(self) -> Self:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pyomo.environ as pyo
 from pydantic import model_validator
+from pyomo.core.expr.visitor import identify_variables
 
 from optcomb import clock
 from optcomb.arrays import Floats
@@ -18,9 +19,10 @@ from optcomb.models.base.combination import Combination
 from optcomb.models.base.data import Data
 from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.limits import binding, binding_in_model, lagrange_of
-from optcomb.models.base.modelled import Held, Modelled, own_values
+from optcomb.models.base.modelled import Held, Modelled, own_constraints, own_values
 from optcomb.models.base.stacks import least_squares_weights
 from optcomb.options import Named
+from optcomb.programs.components import sums_to_one
 from optcomb.programs.expressions import dot
 from optcomb.progress import Progress, silent
 from optcomb.proving.optimise import optimise
@@ -80,11 +82,18 @@ class Formulation(Modelled, Combination):
 
     def _declare_whole(self, block: Any, problem: Weighting, with_objective: bool) -> None:
         self.declare(block, problem)
-        self.complete(block, Data(block, problem.sample), problem.objective_scale if with_objective else None)
+        self.complete(block, data := Data(block, problem.sample), problem.objective_scale if with_objective else None)
+        _require_level(block, problem.sample.residuals)
         if problem.loss.rule == "smape":
             smape.follow_weights(block, problem)
+        counted = self.priced or "importance" in vars(data) or not self.has_own_objective() or _uses_loss(block)
+        if self.discount not in (None, 1) and not counted:
+            raise InputError(
+                f"discount does not apply to {self.method}, which never uses data.importance. Leave it out."
+            )
 
     def follow_edits(self, block: Any, table: Table) -> None:
+        _require_level(block, table.residuals)
         if self.criterion.rule == "smape" and smape.leaves_simplex(block):
             smape.follow_weights(block, self.problem(self.training(table).sample))
 
@@ -107,6 +116,11 @@ class Formulation(Modelled, Combination):
         held: Held | None = None,
     ) -> Fit:
         problem = self.for_solvers(weighting, held, repeated=repeated, progress=progress)
+        if problem.has_function and self.has_own_algebra():
+            raise InputError(
+                f"{self.method} is a Pyomo model, which cannot hold a Python function as its loss or error_cost. "
+                "Write that as its objective."
+            )
         outcome = optimise(problem, settings)
         fit = Fit(outcome, weighting, {"edited": True} if held and held.edited else {})
         if outcome.weights is None:
@@ -150,12 +164,28 @@ class Formulation(Modelled, Combination):
         return self.criterion.convex
 
 
+def _require_level(block: Any, residuals: bool) -> None:
+    if residuals and not sums_to_one(block):
+        raise InputError(
+            "Weights that need not sum to one need the actuals, not residuals alone. Give a table of fitted values "
+            "and actuals."
+        )
+
+
+def _uses_loss(block: Any) -> bool:
+    """Whether the user's algebra holds the built-in loss, which is discounted already."""
+    expressions = [block.goal, *own_constraints(block)]
+    used = {part.parent_component().local_name for one in expressions for part in identify_variables(one.expr)}
+    return bool(used & set(block._scaled_variables) - {"weight", "excess", "scaled_bias"})
+
+
 class Bounded(Formulation):
     """Weights that sum to one, each optionally within `bounds = {name: (lower, upper)}`."""
 
     bounds: Named[tuple[float, float]] | None = None
 
     least_weight: ClassVar[float] = 0.0
+    settable: ClassVar[tuple[str, ...]] = ("least_weight",)
 
     @model_validator(mode="after")
     def _bounds_are_sound(self) -> Self:
@@ -176,8 +206,7 @@ class Bounded(Formulation):
 
     @property
     def stacked(self) -> bool:
-        usual = self.least_weight in (0.0, -np.inf)
-        return self.criterion.squared and usual and not (self.names_forecasts or self.has_own_algebra())
+        return self.criterion.squared and not (self.names_forecasts or self.has_own_algebra())
 
     def weigh_stack(self, stack: Sample) -> Weights:
         return least_squares_weights(stack, free=self.least_weight < 0)

@@ -25,6 +25,7 @@ class Method(Bounded):
 
     has_intercept: ClassVar[bool] = False
     """True gives the model a free `intercept`, which is added to the combined forecast."""
+    settable: ClassVar[tuple[str, ...]] = ("least_weight", "has_intercept")
 
     @classmethod
     def has_own_algebra(cls) -> bool:
@@ -47,13 +48,6 @@ class Method(Bounded):
 
     def objective(self, model: Any, data: Data) -> Any:
         raise InputError(f"{type(self).__name__} has no objective. Add a method objective(self, model, data).")
-
-    def complete(self, block: Any, data: Data, size: float | None) -> None:
-        super().complete(block, data, size)
-        if self.discount not in (None, 1) and "importance" not in vars(data):
-            raise InputError(
-                f"discount does not apply to {self.method}, which never uses data.importance. Leave it out."
-            )
 
     def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
         terms.put_weights(block, problem, weights, intercept)

@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import is_potentially_variable
+from pyomo.core.expr.relational_expr import RelationalExpression
 from typing_extensions import TypeIs
 
 from optcomb.clock import OutOfTimeError
-from optcomb.errors import InputError, OptcombError, listed
+from optcomb.errors import InputError, OptcombError
 from optcomb.models.base.data import Data
 from optcomb.models.base.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.models.base.spec import Spec
@@ -82,19 +83,29 @@ class Modelled(Spec):
 
     def _add_own_algebra(self, block: Any, data: Data) -> Any:
         """The user's objective, if there is one."""
-        ours, owner = dict(block.component_map()), type(self).__name__
+        ours, attributes, owner = dict(block.component_map()), set(vars(block)), type(self).__name__
+        fixed = [(variable, variable.value) for variable in block.component_data_objects(pyo.Var) if variable.fixed]
         if self._call("constraints", block, data) is not None:
             raise InputError(f"{owner}.constraints must add to the model, as in model.cap = pyo.Constraint(expr=...).")
         goal = self._call("objective", block, data) if self.has_own_objective() else None
-        added = [name for name, part in block.component_map().items() if part is not ours.get(name)]
-        if any(True for _ in block.component_objects(pyo.Objective)):
+        if getattr(goal, "ctype", None) is pyo.Objective or list(block.component_objects(pyo.Objective)):
             raise InputError(f"{owner} declares an Objective. Return what it minimises from objective() instead.")
-        lost = [name for name, part in ours.items() if part.ctype is not pyo.Constraint and name in added]
-        lost += [name for name in block._scaled_variables if not hasattr(block, name)]
-        if taken := [*lost, *(name for name in added if name in _RESERVED or name.startswith("define_"))]:
-            raise InputError(f"{owner}: the model uses the name {listed(map(repr, taken))} itself. Choose another.")
         if self.has_own_objective() and not _is_objective(goal):
             raise InputError(f"{owner}.objective must return one Pyomo expression to minimise, not {str(goal)[:60]}.")
+        added = [name for name, part in block.component_map().items() if part is not ours.get(name)]
+        lost = [name for name, part in ours.items() if part.ctype is not pyo.Constraint and name in added]
+        lost += [name for name in block._scaled_variables if not hasattr(block, name)]
+        if taken := {*lost, *(name for name in added if name in _RESERVED or name.startswith("define_"))}:
+            raise InputError(f"{owner}: the model uses the name {min(taken)!r} itself. Choose another.")
+        if stray := [name for name in set(vars(block)) - attributes - set(added) if _is_loose(getattr(block, name))]:
+            raise InputError(
+                f"{owner}: model.{min(stray)} is no part of the model, so it would be ignored. Make it a "
+                "pyo.Constraint(expr=...), or add each one to a pyo.ConstraintList()."
+            )
+        if moved := [(variable, value) for variable, value in fixed if not variable.fixed or variable.value != value]:
+            block.fixed_by_options = pyo.ConstraintList()  # A hook must not undo an option such as never_use.
+            for variable, value in moved:
+                block.fixed_by_options.add(variable == value)
         block._own_components = tuple(added)
         return goal
 
@@ -104,10 +115,20 @@ class Modelled(Spec):
         except (OptcombError, OutOfTimeError, MemoryError):
             raise
         except Exception as error:  # The command shows no traceback, so the message says where.
-            frame = traceback.extract_tb(error.__traceback__)[:2][-1]
+            name, frames = f"{type(self).__name__}.{hook}", traceback.extract_tb(error.__traceback__)[1:]
             cause = " ".join(f"{type(error).__name__}: {error}".split())
-            place = f"line {frame.lineno} of {Path(frame.filename).name}"
-            raise InputError(f"{type(self).__name__}.{hook} failed at {place} ({cause}). Mend it there.") from error
+            if not frames:
+                raise InputError(f"{name} cannot be called ({cause}). Write def {hook}(self, model, data).") from error
+            place = f"line {frames[0].lineno} of {Path(frames[0].filename).name}"
+            raise InputError(f"{name} failed at {place} ({cause}). Mend it there.") from error
+
+
+def _is_loose(value: Any) -> bool:
+    """Whether it is, or holds, a relation or a constraint that belongs to no model."""
+    if isinstance(value, dict | list | tuple):
+        return any(map(_is_loose, value.values() if isinstance(value, dict) else value))
+    unattached = getattr(value, "ctype", None) is pyo.Constraint and value.parent_block() is None
+    return unattached or isinstance(value, RelationalExpression)
 
 
 def _is_objective(goal: Any) -> bool:
@@ -119,15 +140,21 @@ def has_model(spec: Spec) -> TypeIs[Modelled]:
     return spec.has_model
 
 
-def own_components(block: Any) -> list[Any]:
+def _own_components(block: Any) -> list[Any]:
     """Those that the hooks added."""
     parts = (block.component(name) for name in getattr(block, "_own_components", ()))
     return [part for part in parts if part is not None]
 
 
-def own_values(block: Any) -> dict[str, dict[str, float]]:
+def own_constraints(block: Any) -> list[Any]:
+    blocks = [part for part in _own_components(block) if part.ctype is pyo.Block]
+    nested = [row for part in blocks for one in part.values() for row in one.component_data_objects(pyo.Constraint)]
+    return [*nested, *(row for part in _own_components(block) if part.ctype is pyo.Constraint for row in part.values())]
+
+
+def own_values(block: Any) -> dict[str, Any]:
     """For `details`: the solved values of the single variables and expressions that the hooks added."""
-    single = [part for part in own_components(block) if part.ctype in (pyo.Var, pyo.Expression) and part.dim() == 0]
+    single = [part for part in _own_components(block) if part.ctype in (pyo.Var, pyo.Expression) and part.dim() == 0]
     values = {part.local_name: pyo.value(part, exception=False) for part in single}
     known = {name: float(value) + 0.0 for name, value in values.items() if value is not None}
-    return {"values": known} if known else {}
+    return ({"values": known} if known else {}) | ({"own_objective": True} if hasattr(block, "goal") else {})

@@ -84,7 +84,14 @@ def _as_built(block: Any) -> dict[str, list[Any]]:
 
 def is_edited(block: Any) -> bool:
     """Whether anything that can change the optimum differs from the model as built."""
-    now, before = _contents(block), _as_built(block)
+    return _differ(_contents(block), _as_built(block))
+
+
+def models_differ(one: Any, other: Any) -> bool:
+    return _differ(_contents(one), _contents(other))
+
+
+def _differ(now: dict[str, list[Any]], before: dict[str, list[Any]]) -> bool:
     return now.keys() != before.keys() or not all(_same(now[name], before[name]) for name in now)
 
 

@@ -4,6 +4,7 @@ The other layers ask a method through these members. They never test its type or
 """
 
 import inspect
+import math
 from difflib import get_close_matches
 from typing import Annotated, Any, ClassVar, Self
 
@@ -19,7 +20,7 @@ from optcomb.tables.table import Table
 Confidence = Annotated[Number, Field(gt=0, lt=1)]
 Horizon = Annotated[Count, Field(le=10_000)]
 HOOKS = ("constraints", "objective")
-_OVERRIDABLE = (*HOOKS, "least_rows", "least_weight", "has_intercept", "model_config")
+_SETTINGS = ("least_weight", "has_intercept")
 
 
 class Spec(Options):
@@ -37,6 +38,10 @@ class Spec(Options):
     """Shared options that mean nothing for this method."""
     symbols: ClassVar[str] = ""
     """What the letters in its equations stand for."""
+    least_weight: ClassVar[float] = -math.inf
+    has_intercept: ClassVar[bool] = False
+    settable: ClassVar[tuple[str, ...]] = ()
+    """Which of those two a user's subclass may change."""
 
     @classmethod
     def name_of_method(cls) -> str:
@@ -55,7 +60,7 @@ class Spec(Options):
     @classmethod
     def has_own_algebra(cls) -> bool:
         """Whether only its Pyomo model says what it is, so that every path that works from arrays steps aside."""
-        return any(map(cls.overrides, HOOKS))
+        return any(map(cls.overrides, (*HOOKS, *_SETTINGS)))
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
@@ -63,7 +68,12 @@ class Spec(Options):
         base = cls.built_in_base()
         if base is cls:
             return
-        own = [name for name in {**vars(cls), **cls.model_fields} if not name.startswith("_")]
+        own = [name for name in {**vars(cls), **cls.model_fields} if not name.startswith(("_", "model_"))]
+        for name in _SETTINGS:
+            if name in own and name not in base.settable:
+                raise InputError(f"{base.__name__} cannot honour {name}. Derive {cls.__name__} from Method instead.")
+            if name in cls.model_fields or not isinstance(getattr(cls, name), int | float):
+                raise InputError(f"{cls.__name__}.{name} needs a plain value, such as 0 or True, and no annotation.")
         if not cls.has_own_algebra():
             for name in own:
                 if not hasattr(base, name) and name not in cls.model_fields and (meant := _misspelt_hook(name)):
@@ -73,7 +83,7 @@ class Spec(Options):
                 f"{base.__name__} is a formula, with no model for {cls.__name__} to add to. Derive from Method, "
                 "or from a method that has one, such as NERLS."
             )
-        elif taken := [name for name in own if hasattr(base, name) and name not in _OVERRIDABLE]:
+        elif taken := [name for name in own if hasattr(base, name) and name not in (*HOOKS, *_SETTINGS, "least_rows")]:
             raise InputError(f"{cls.__name__}: optcomb uses the name {listed(map(repr, taken))} itself. Rename it.")
 
     @classmethod
@@ -83,7 +93,7 @@ class Spec(Options):
         borrowed = cls.has_own_algebra() and any(
             issubclass(base, Spec)
             and base.name_of_method() == name
-            and any(getattr(base, hook, None) is not getattr(cls, hook) for hook in HOOKS)
+            and any(getattr(base, hook, None) is not getattr(cls, hook, None) for hook in (*HOOKS, *_SETTINGS))
             for base in cls.__mro__[1:]
         )
         if not name or borrowed:

@@ -17,6 +17,8 @@ def loss_in_words(result: Result) -> str:
 
 def headline(result: Result) -> str:
     ending = f"for {loss_in_words(result)} in sample: {STATUS[result.status]}."
+    if result.details.get("own_objective") and result.objective is not None:
+        ending = f"for an objective of {show(result.objective)} ({loss_in_words(result)}): {STATUS[result.status]}."
     if result.seasonal_weights:
         return f"Use a set of {result.method} weights for each of {len(result.seasonal_weights)} seasons, {ending}"
     shift = f" and add {show(result.intercept)}" if result.intercept else ""

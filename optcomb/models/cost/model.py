@@ -13,7 +13,8 @@ from optcomb.errors import InputError
 from optcomb.models import terms
 from optcomb.models.base.data import Data
 from optcomb.models.base.fit import Fit
-from optcomb.models.base.modelled import own_components
+from optcomb.models.base.modelled import own_constraints
+from optcomb.models.base.origin import models_differ
 from optcomb.models.base.spec import Spec
 from optcomb.models.cost import report
 from optcomb.models.cost.options import Priced
@@ -109,6 +110,8 @@ class Cost(Priced):
         problem = fit.weighting
         if problem is None or self.has_own_objective():
             return {}
+        if self._algebra_reads(problem, budget=_other(self.budget), input_budget=_other(self.input_budget)):
+            return {"message": f"Infeasible. The constraints of {self.method} move with the budget, so sweep that."}
 
         def least(goal: str, **limits: float) -> Least:
             outcome = self.solve_problem(with_purchase(problem, goal=goal, **limits), settings).outcome
@@ -119,15 +122,18 @@ class Cost(Priced):
     def refits_quickly(self, result: Result) -> bool:
         return False
 
+    def _algebra_reads(self, problem: Weighting, **changes: Any) -> bool:
+        """Whether a subclass's hooks write another model when these options change."""
+        if not self.has_own_algebra():
+            return False
+        return models_differ(self.model_of(problem), self.model_copy(update=changes).model_of(problem))
+
     def constrains_prices(self, problem: Weighting) -> bool:
         """Whether a subclass's constraints hold a price, if only through `input_cost`."""
-        model = self.model_of(problem) if self.has_own_algebra() else None
-        rows = [row for part in own_components(model) if part.ctype is pyo.Constraint for row in part.values()]
-        return any(
-            parameter.parent_component().local_name == "price"
-            for row in rows
-            for parameter in identify_mutable_parameters(row.expr)
-        )
+        rows = own_constraints(self.model_of(problem)) if self.has_own_algebra() else []
+        held = {part.parent_component().local_name for row in rows for part in identify_mutable_parameters(row.expr)}
+        dearer = {name: _other(price) for name, price in self.prices.items()}
+        return "price" in held or self._algebra_reads(problem, prices=dearer, default_price=_other(self.default_price))
 
     @classmethod
     def headline(cls, result: Result) -> str:
@@ -136,6 +142,10 @@ class Cost(Priced):
     @classmethod
     def sections(cls, result: Result) -> list[Section]:
         return [*super().sections(result), *report.sections(result)]
+
+
+def _other(amount: float | None) -> float | None:
+    return None if amount is None else 2 * amount + 1
 
 
 def is_priced(spec: Spec) -> TypeIs[Cost]:

@@ -44,6 +44,7 @@ class Priced(Bounded):
     min_weight: Annotated[Amount, Field(le=1)] = 0.0
 
     priced: ClassVar[bool] = True
+    settable: ClassVar[tuple[str, ...]] = ()
     inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "shrink")
 
     @model_validator(mode="before")
