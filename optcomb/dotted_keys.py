@@ -15,6 +15,10 @@ _TEXTS = (
     "sheet",
     "prices_sheet",
     "path",
+    "actuals_path",
+    "actuals_sheet",
+    "origin_column",
+    "horizon_column",
     "model_column",
     "value_column",
     "decimal",
@@ -26,6 +30,8 @@ def parse_value(key: str, text: str) -> Any:
     """A TOML value; bare words are text, and keys that take several names accept a,b,c."""
     name, text = key.rpartition(".")[2], text if text.isspace() else text.strip()
     if text[:1] not in ('"', "[", "{"):
+        if "where" in key.split(".")[:-1]:
+            return text
         if name in _TEXTS or name == "na_values":
             return "\t" if (name, text) in (("delimiter", "tab"), ("delimiter", "\\t")) else text
         if name in _LISTS:
@@ -47,6 +53,6 @@ def with_key(values: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     inner = inner.given() if isinstance(inner, Options) else inner
     if not isinstance(inner, Mapping):
         raise InputError(f"Cannot set '{key}': '{head}' is a single value, not a table of keys.")
-    if head in ("prices", "bounds", "options"):  # What follows is a name, which may hold dots.
+    if head in ("prices", "bounds", "options", "where"):  # What follows is a name, which may hold dots.
         return {**values, head: {**inner, find(rest, inner) or rest: value}}
     return {**values, head: with_key(inner, rest, value)}

@@ -31,7 +31,12 @@ class NamedScore(Score):
     name: str
 
 
-class HeldOutTest(Score):
+class WhenMade(TypedDict, total=False):
+    origin: list[str]
+    horizon: list[int]
+
+
+class HeldOutTest(Score, WhenMade):
     """The combination's own score, beside its rivals'."""
 
     rows: int

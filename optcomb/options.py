@@ -1,7 +1,7 @@
 """Frozen, validated sets of options."""
 
-from collections.abc import Mapping
-from typing import Annotated, Any, NoReturn, Self, TypeVar
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, ClassVar, NoReturn, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -58,6 +58,18 @@ class Options(BaseModel):
     """Base of every specification. A wrong key or value raises InputError."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True)
+
+    later_options: ClassVar[tuple[str, ...]] = ()
+    """Those that release 0.1.0 lacked. Its pickles do too, and its checkpoints know a job by its repr."""
+
+    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
+        unset = [name for name in self.later_options if getattr(self, name) is type(self).model_fields[name].default]
+        return ((name, value) for name, value in super().__repr_args__() if name not in unset)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        for name in self.later_options:
+            vars(self).setdefault(name, type(self).model_fields[name].default)
 
     def __init__(self, /, **values: Any) -> None:
         try:

@@ -1,18 +1,19 @@
 """The small frozen records that a Result is made of."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from optcomb.errors import InputError
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import read_forecasts
 from optcomb.tables.calendars import Calendar
+from optcomb.tables.keys import key_columns
 from optcomb.tables.table import Table
 from optcomb.version import __version__
 
@@ -22,8 +23,18 @@ def library_versions() -> dict[str, str]:
     return {"optcomb": __version__, **{name: version(name) for name in ("pyomo", "numpy", "scipy")}}
 
 
+def _among(key_values: Mapping[str, tuple[str, ...]], ids: Iterable[Any]) -> dict[str, tuple[str, ...]] | None:
+    return {series_id: key_values[series_id] for series_id in ids if series_id in key_values} or None
+
+
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, populate_by_name=True)
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle lacks the fields that are newer than it."""
+        super().__setstate__(state)
+        for name in type(self).model_fields.keys() - vars(self).keys():
+            vars(self)[name] = type(self).model_fields[name].default
 
 
 class Fallback(Record):
@@ -88,6 +99,8 @@ class Forecast(Record):
     admissible: bool | None = None
     missing: tuple[str, ...] = ()
     """Forecasts with weight that were absent in this period."""
+    origin: str | None = None
+    horizon: int | None = None
 
 
 class InputSummary(Record):
@@ -100,6 +113,12 @@ class InputSummary(Record):
     series: str | None = None
     calendar: Calendar = Calendar()
     last_stamp: int = 0
+    origin: str | None = Field(default=None, repr=False)
+    horizon: str | None = Field(default=None, repr=False)
+    """The columns, like `time`."""
+    keys: tuple[str, ...] | None = Field(default=None, repr=False)
+    """If several columns name the series."""
+    key_values: dict[str, tuple[str, ...]] | None = Field(default=None, repr=False)
 
     @classmethod
     def of(cls, table: Table, rows: int, last: int, hashed: bool = True) -> "InputSummary":
@@ -112,12 +131,23 @@ class InputSummary(Record):
             series=table.series_name,
             calendar=table.time.calendar,
             last_stamp=int(table.time.stamps[last]),
+            origin=table.origins.column if table.origins else None,
+            horizon=table.origins.horizon_column if table.origins else None,
+            keys=table.series_keys or None,
+            key_values=_among(table.key_values, table.ids_present()) if table.key_values else None,
         )
+
+    def key_columns(self, ids: Iterable[Any]) -> dict[str, list[Any]]:
+        return key_columns(self.series or "series", self.keys or (), self.key_values or {}, ids)
 
     def read_new_rows(self, data: Any, names: Sequence[str], needs_time: bool, options: dict[str, Any]) -> Table:
         """The named forecasts from a Table, a frame, an array in the fitted column order, or a file."""
         if isinstance(data, Table):
-            data = data.to_frame()
+            data = (
+                data.to_frame()
+                if data.origins is None
+                else data.to_frame().assign(**{self.horizon or "horizon": data.origins.horizons})
+            )
         elif isinstance(data, pd.Series | dict) and all(np.ndim(value) == 0 for _, value in data.items()):
             data = pd.DataFrame([dict(data.items())])  # One period's forecasts, by name.
         elif isinstance(data, np.ndarray):
@@ -126,4 +156,11 @@ class InputSummary(Record):
             data = pd.DataFrame(np.atleast_2d(data), columns=list(self.forecasts))
         if self.calendar.unit in ("quarter", "month", "dekad", "week"):
             options = {"frequency": self.calendar.unit, **options}
-        return read_forecasts(data, names, ReadOptions(**options), self.time, needs_time, self.forecasts)
+        fitted = {
+            "time": self.time,
+            "series": self.keys,
+            "origin_column": [self.origin],
+            "horizon_column": [self.horizon],
+        }
+        columns = {option: list(filter(None, own or ())) for option, own in fitted.items()}
+        return read_forecasts(data, names, ReadOptions(**options), columns, self.calendar, needs_time, self.forecasts)

@@ -10,7 +10,7 @@ import pandas as pd
 from pydantic import Field, PrivateAttr
 
 from optcomb.combining import Combiner, Rule, missing_warnings
-from optcomb.errors import InputError, OptcombWarning
+from optcomb.errors import InputError, OptcombWarning, listed
 from optcomb.findings import Explanation, HeldOutTest
 from optcomb.reading.timing import on_calendar_of
 from optcomb.records import (
@@ -43,6 +43,8 @@ _ALWAYS_SAVED = (
     "parameters",
     "filled",
 )
+
+_SAVED_IF_SET = ("origin", "horizon", "keys", "key_values")
 
 
 class Presentable:
@@ -86,6 +88,8 @@ class Result(Presentable, Record):
     seasonal_weights: tuple[dict[str, float], ...] | None = None
     seasonal_intercepts: tuple[float, ...] | None = None
     season_names: tuple[str, ...] | None = None
+    horizon_weights: dict[int, dict[str, float]] | None = None
+    horizon_results: "dict[int, Result] | None" = None
     loss: LossValue | None = None
     cost: Costs | None = None
     bought: tuple[str, ...] | None = None
@@ -116,7 +120,7 @@ class Result(Presentable, Record):
 
     @property
     def weights(self) -> "pd.Series[float]":
-        """By forecast; the mean over seasons if there are seasons; empty if there are no fixed weights."""
+        """By forecast; the mean over any seasons and horizons; empty if there are no fixed weights."""
         return pd.Series(self.weight_by_name or {}, dtype=float, name="weight")
 
     @property
@@ -138,11 +142,20 @@ class Result(Presentable, Record):
         return self.model_copy(update=changes)
 
     def to_data(self) -> dict[str, Any]:
-        data: dict[str, Any] = plain_data(self.model_dump(by_alias=True))
+        data: dict[str, Any] = plain_data(self.model_dump(by_alias=True, exclude={"horizon_results"}))
+        for part in (data["input"], *data["forecast"]):
+            for name in _SAVED_IF_SET:
+                if part.get(name, "") is None:
+                    del part[name]
+        if self.horizon_results is not None:
+            data["horizon_results"] = {str(horizon): own.to_data() for horizon, own in self.horizon_results.items()}
         return {name: value for name, value in data.items() if value is not None or name in _ALWAYS_SAVED}
 
     def to_frame(self) -> pd.DataFrame:
-        """The weights, a row per forecast (and season); for Holt-Winters, the filled series and its forecasts."""
+        """A row per weight; for Holt-Winters, the filled series and its forecasts."""
+        if self.horizon_results:
+            frames = {horizon: own.to_frame() for horizon, own in self.horizon_results.items()}
+            return pd.concat(frames, names=["horizon"]).reset_index(level=0).reset_index(drop=True)
         if "series" in self.details:
             past = pd.DataFrame(self.details["series"])
             ahead = pd.DataFrame(
@@ -157,7 +170,7 @@ class Result(Presentable, Record):
         frame = pd.DataFrame(_terms(self.weight_by_name or {}, self.intercept), columns=["forecast", "weight"])
         return frame if self.bought is None else frame.assign(bought=frame["forecast"].isin(self.bought))
 
-    def _combiner(self) -> Combiner:
+    def _require_weights(self) -> None:
         if not self.solved:
             raise InputError(f"This result is {self.status}, so it has no weights to apply. {self.message}")
         if not self.input.forecasts:
@@ -165,6 +178,9 @@ class Result(Presentable, Record):
                 f"A {self.method} result forecasts its own series: read its `forecast`, or solve again with "
                 "more data or a longer horizon."
             )
+
+    def _combiner(self) -> Combiner:
+        self._require_weights()
         names = self.input.forecasts
         if "combines" in self.details:
             used = np.array([[name in self.details["combines"] for name in names]], dtype=float)
@@ -177,6 +193,8 @@ class Result(Presentable, Record):
 
     def _combine(self, table: Table, same_calendar: bool = False) -> tuple[Any, Any, list[str]]:
         """Values, missing cells and warnings, for a table whose columns are some of the fitted ones."""
+        if self.horizon_results:
+            return self._combine_by_horizon(table, same_calendar)
         combiner, names = self._combiner(), self.input.forecasts
         forecasts = table.forecasts
         if table.names != names:
@@ -194,10 +212,37 @@ class Result(Presentable, Record):
         values, lacking = combiner.apply(forecasts, seasons)
         return values, lacking, notes + missing_warnings(names, values, lacking, combiner.rule is not None)
 
+    def _combine_by_horizon(self, table: Table, same_calendar: bool) -> tuple[Any, Any, list[str]]:
+        self._require_weights()
+        if table.origins is None:
+            columns = " or ".join(map(repr, filter(None, (self.input.origin, self.input.horizon))))
+            raise InputError(f"Weights by horizon need each new row's horizon. Add its time, and the column {columns}.")
+        found, horizons = self.horizon_results or {}, table.origins.horizons
+        values, lacking = np.full(len(table), np.nan), np.zeros((len(table), len(self.input.forecasts)), dtype=bool)
+        notes: list[str] = []
+        for horizon in set(horizons.tolist()) & set(found):
+            rows = horizons == horizon
+            values[rows], lacking[rows], said = found[horizon]._combine(table.take(rows), same_calendar)
+            notes += [f"Horizon {horizon}: {text}" for text in said]
+        if unknown := sorted(set(horizons.tolist()) - set(found)):
+            notes.append(f"No combined forecast at horizon {listed(unknown)}, for which no weights were fitted.")
+        if self.input.horizon and not table.origins.horizon_column:
+            notes.append(f"The new rows have no column '{self.input.horizon}'; took the periods from origin to target.")
+        return values, lacking, notes
+
+    def _half_widths(self, table: Table) -> Any:
+        """Of each row's interval; NaN where there is none."""
+        if not self.horizon_results or table.origins is None:
+            return np.full(len(table), self.half_width, dtype=float)
+        widths = {horizon: own.half_width for horizon, own in self.horizon_results.items()}
+        return np.array([widths.get(horizon) for horizon in table.origins.horizons.tolist()], dtype=float)
+
     def _read_new_rows(self, data: Any, options: dict[str, Any]) -> Table:
-        used = np.asarray(self._combiner().weights.any(axis=0))
+        self._require_weights()
+        parts = list((self.horizon_results or {}).values()) or [self]
+        used = np.any([part._combiner().weights.any(axis=0) for part in parts], axis=0)
         names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
-        return self.input.read_new_rows(data, names, bool(self.seasonal_weights), options)
+        return self.input.read_new_rows(data, names, bool(self.seasonal_weights or self.horizon_results), options)
 
     def predict(self, frame: Any, **options: Any) -> "pd.Series[float]":
         """The combined forecast for each row of a frame, Table or file, matching columns by name.
@@ -213,7 +258,7 @@ class Result(Presentable, Record):
 
 
 def aligned(values: Any, table: Table, frame: Any) -> "pd.Series[float]":
-    """Predictions on the frame's own index, or else by time."""
+    """Predictions on the frame's own index, or else by keys, time, origin and horizon."""
     if isinstance(frame, pd.DataFrame):
         whole = np.full(len(frame), np.nan)
         whole[table.row_numbers - 1] = values
@@ -222,8 +267,10 @@ def aligned(values: Any, table: Table, frame: Any) -> "pd.Series[float]":
             warnings.warn(message, OptcombWarning, stacklevel=3)
         if not table.was_long:
             return pd.Series(whole, index=frame.index, name="forecast")
-    index = table.to_frame().iloc[:, : bool(table.series_name) + bool(table.time.columns)]
-    if index.shape[1] == 2:
+    index = pd.DataFrame(table.label_columns())
+    if table.origins is not None and table.origins.horizon_column is None:
+        index["horizon"] = table.origins.horizons
+    if index.shape[1] > 1:
         return pd.Series(values, index=pd.MultiIndex.from_frame(index), name="forecast")
     return pd.Series(values, index=pd.Index(index.iloc[:, 0]) if index.shape[1] else None, name="forecast")
 

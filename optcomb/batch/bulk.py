@@ -37,7 +37,7 @@ class SolveEach:
     @property
     def in_bulk(self) -> bool:
         spec = self.spec
-        if not combines(spec) or spec.seasons or callable(spec.loss) or self.holdout is not None:
+        if not combines(spec) or spec.seasons or spec.by_horizon or callable(spec.loss) or self.holdout is not None:
             return False
         return spec.stacked and not (spec.has_model and self.settings.name == "deap")
 
@@ -57,7 +57,13 @@ class SolveEach:
             "input": InputSummary.of(table, 0, 0, hashed=False).model_dump(),
             "missing": table.missing,
         }
-        if self.in_bulk and table.names and table.cutoffs is None and not table.residuals:
+        if (
+            self.in_bulk
+            and table.names
+            and table.cutoffs is None
+            and not table.residuals
+            and not self._order_in_doubt(table)
+        ):
             arrays = _Bulk(self, table).fit(data)
         data["results"] = {
             str(index): self.one(table.take(slice(bounds[index], bounds[index + 1]))).to_data()
@@ -65,23 +71,27 @@ class SolveEach:
         }
         return Part(ids, data, arrays)
 
+    def _order_in_doubt(self, table: Table) -> bool:
+        return bool(table.order_warnings) and combines(self.spec) and bool(self.spec.window or self.spec.discount)
+
     def one(self, table: Table) -> Result:
         try:
             return solve_spec(self.spec, table, self.settings, holdout=self.holdout, repeated=True)
         except Exception as error:  # Whatever one series does, the rest must go on.
-            return failed_result(self.spec, error)
+            return failed_result(self.spec, error, table)
 
 
 def reason_for(error: Exception) -> str:
     return str(error) if isinstance(error, OptcombError) else f"{type(error).__name__}: {error}"
 
 
-def failed_result(spec: Spec, error: Exception) -> Result:
+def failed_result(spec: Spec, error: Exception, table: Table) -> Result:
     return Result(
         method=spec.method,
         status="failed",
         message=reason_for(error),
         details=spec.lineage(),
+        input=InputSummary.of(table, 0, 0, hashed=False),
         specification=spec.to_data(),
     )
 
@@ -105,7 +115,8 @@ class _Bulk:
         present &= known[:, None]
         self.has = np.logical_or.reduceat(present, self.starts, axis=0)
         lacking = self.has.sum(axis=1)[self.series] - np.count_nonzero(present, axis=1)
-        usable = known & (present.any(axis=1) if table.missing == "fill" else lacking == 0)
+        self.fills = table.missing == "fill" or self.spec.uses_present
+        usable = known & (present.any(axis=1) if self.fills else lacking == 0)
         self.usable_rows, self.counts = np.flatnonzero(usable), self.total(usable)
         self.known_counts = self.total(known)
         self.out: dict[str, Any] = {
@@ -145,7 +156,7 @@ class _Bulk:
         for members in np.split(order, np.flatnonzero(np.diff(shapes[order], axis=0).any(axis=1)) + 1):
             rows, known = shapes[members[0], :2].tolist()
             columns = np.flatnonzero(self.has[members[0]])
-            starved = self.table.missing == "drop" and too_few_left(rows, known, len(columns))
+            starved = not self.fills and too_few_left(rows, known, len(columns))
             if len(columns) and rows >= self.spec.least_rows(len(columns)) and not starved:
                 self.fit_group(members, self.usable_rows[offsets[members, None] + np.arange(rows)], columns)
         self.forecast()
@@ -170,7 +181,7 @@ class _Bulk:
 
     def errors(self, stack: Sample, weights: Floats, intercepts: Floats) -> Floats:
         if rule := self.spec.row_rule:
-            return rule.apply(stack.forecasts) - stack.actual
+            return rule.apply(stack.given) - stack.actual
         return np.asarray(np.einsum("ntm,nm->nt", stack.errors, weights) + intercepts[:, None])
 
     def fit_group(self, members: Ints, rows: Ints, columns: Ints) -> None:
@@ -182,7 +193,8 @@ class _Bulk:
         forecasts = table.forecasts[rows]
         forecasts = forecasts if len(columns) == len(table.names) else forecasts.take(columns, axis=2)
         names = tuple(table.names[column] for column in columns)
-        stack = Sample(names, fill_rows(forecasts) if table.missing == "fill" else forecasts, table.actual[rows])
+        gaps = np.isnan(forecasts) if spec.row_rule else None
+        stack = Sample(names, fill_rows(forecasts) if self.fills else forecasts, table.actual[rows], gaps=gaps)
         stack = stack.aged(-rows.astype(float), spec.discount) if spec.discount else stack
         try:
             found, weights, intercepts = self.weigh(stack)

@@ -11,8 +11,10 @@ from optcomb.batch.bulk import SolveEach
 from optcomb.batch.chunks import DatasetSource, Source, source_of, table_of
 from optcomb.batch.many_results import ManyResults
 from optcomb.batch.parallel import execution_from, run_chunks
+from optcomb.batch.series_warnings import counted_warnings
 from optcomb.errors import InputError
 from optcomb.fitting.assembly import with_forecast
+from optcomb.fitting.by_horizon import fit_by_horizon
 from optcomb.fitting.combine import fit_result
 from optcomb.models.base.combination import Combination, combines
 from optcomb.models.base.spec import Spec
@@ -60,7 +62,8 @@ def solve_many(
     refuse_shared_faults(spec, source, settings)
     task = SolveEach(spec, settings, holdout)
     parts = run_chunks(task, source, task.chunk_size, execution, progress)
-    return ManyResults(parts, spec, source.notes, source.warnings, source.fingerprint)
+    warnings = [*source.warnings, *counted_warnings(parts, combines(spec) and not spec.uses_present)]
+    return ManyResults(parts, spec, source.notes, warnings, source.fingerprint)
 
 
 def whole_table(source: Source) -> Table:
@@ -74,6 +77,7 @@ def refuse_shared_faults(spec: Spec, source: Source, settings: SolverSettings) -
     first = table_of(next(source.chunks(1)))
     if not first.was_long or not isinstance(source, DatasetSource):
         spec.require_names_in(first.names)
+    spec.require_horizons_in(first)
     if spec.has_model and settings.name != "auto":
         with suppress(InputError):  # That is this series' own fault, and others may be sound.
             spec.require_solver_for(training(first).sample, settings)
@@ -83,7 +87,14 @@ def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
     if not combines(spec):
         raise InputError(f"{spec.method} cannot be pooled: it is fitted on one series. Leave out pooled.")
     together = table.pooled()
-    shared = fit_result(spec, together, spec.training(together), settings, repeated=False)
+
+    def fit(plain: Combination, rows: Table, _: Table | None = None) -> Result:
+        return fit_result(plain, rows, plain.training(rows), settings, repeated=False)
+
+    if spec.by_horizon:
+        shared = fit_by_horizon(spec, together, spec.training(together), together.take(slice(0)), fit)
+    else:
+        shared = fit(spec, together)
     results = {
         series_id: _applied(shared, spec, own).to_data()
         for series_id, own in zip(table.ids_present(), table.each_series(), strict=True)
@@ -97,7 +108,7 @@ def _applied(shared: Result, spec: Combination, own: Table) -> Result:
     result = shared.with_(warnings=(), notes=(), details=shared.details | {"pooled": True})
     if not shared.solved:
         return result
-    past = replace(own, forecasts=fill_rows(own.forecasts)) if own.missing == "fill" else own
+    past = replace(own, forecasts=fill_rows(own.forecasts)) if own.missing == "fill" and not spec.row_rule else own
     errors = result._combine(past, same_calendar=True)[0] - own.actual
     known = ~np.isnan(errors)
     defined = known.any() and not spec.measure.undefined_on(own.actual[known])

@@ -20,7 +20,8 @@ from optcomb.proving.proof import BY_CONDITIONS
 from optcomb.records import Check, InputSummary, Lagrange, LossValue, SolverUsed
 from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
 from optcomb.solvers.problem import Outcome
-from optcomb.tables.sample import dropped_warning, empty_columns_warning, filled_warning
+from optcomb.tables.keys import id_text
+from optcomb.tables.sample import dropped_warning, empty_columns_warning, few_rows_warning, filled_warning
 
 
 class ManyResults(Presentable, Mapping[Any, Result]):
@@ -67,10 +68,10 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         return {str(series_id): (part, index) for part in self._parts for index, series_id in enumerate(part.ids)}
 
     def __contains__(self, series_id: object) -> bool:
-        return str(series_id) in self._places
+        return id_text(series_id) in self._places
 
     def __getitem__(self, series_id: Any) -> Result:
-        part, index = self._places[str(series_id)]
+        part, index = self._places[id_text(series_id)]
         if part.arrays["settled"][index]:
             return _result_from_arrays(self._spec, part, index)
         return Result.model_validate(part.data["results"][str(index)])
@@ -79,20 +80,24 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     def _input(self) -> InputSummary:
         """The columns of the whole table."""
         inputs = [part.data["input"] for part in self._parts if "input" in part.data]
-        inputs = inputs or [
-            r["input"] for part in self._parts for r in part.data["results"].values() if r["input"]["rows"]
-        ]
+        saved = (r["input"] for part in self._parts for r in part.data["results"].values())
+        inputs = inputs or [one for one in saved if one["rows"] or one["series"]]
         names = tuple(dict.fromkeys(name for one in inputs for name in one["forecasts"]))
-        return InputSummary.model_validate({**inputs[0], "forecasts": names}) if inputs else InputSummary()
+        values = {name: own for one in inputs for name, own in (one.get("key_values") or {}).items()}
+        merged = {"forecasts": names, "key_values": values or None}
+        return InputSummary.model_validate({**inputs[0], **merged}) if inputs else InputSummary()
 
     @cached_property
     def _tidy(self) -> pd.DataFrame:
         frame = pd.concat([_tidy_part(self._spec, part) for part in self._parts])
         frame.index = pd.Index(list(self), name=self._input.series or "series")
+        return self._in_order(frame)
+
+    def _in_order(self, frame: pd.DataFrame) -> pd.DataFrame:
         in_order = [f"weight_{name}" for name in self._input.forecasts if f"weight_{name}" in frame]
         weights = in_order or [str(name) for name in frame if str(name).startswith("weight_")]
         if frame[weights].isna().to_numpy().any():
-            solved = frame["status"].isin(SOLVED)
+            solved = frame["status"].isin(SOLVED).to_numpy()
             frame.loc[solved, weights] = frame.loc[solved, weights].fillna(0.0)
         if "intercept" in frame:
             frame["intercept"] = frame["intercept"].fillna(0.0)
@@ -114,12 +119,27 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         return {str(status): int(count) for status, count in self.status.value_counts().items()}
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per series: its status, loss, weights and, if it has no answer, the reason."""
-        return self._tidy.reset_index()
+        """A row per series (and horizon): its status, loss, weights and, if it has no answer, the reason."""
+        frame = self._tidy
+        if any("horizon_results" in own for part in self._parts for own in part.data["results"].values()):
+            parts: list[tuple[Any, int | None, Result]] = []
+            for key, own in self.items():
+                parts += (
+                    [(key, *pair) for pair in own.horizon_results.items()]
+                    if own.horizon_results
+                    else [(key, None, own)]
+                )
+            rows = [{"horizon": horizon, "rows": own.input.rows, **tidy_row(own)} for _, horizon, own in parts]
+            frame = self._in_order(pd.DataFrame(rows, index=[key for key, _, _ in parts]).astype({"horizon": "Int64"}))
+        return self._with_keys(frame.index, frame)
+
+    def _with_keys(self, ids: Any, frame: pd.DataFrame) -> pd.DataFrame:
+        return pd.concat([pd.DataFrame(self._input.key_columns(ids)), frame.reset_index(drop=True)], axis=1)
 
     def forecasts(self) -> pd.DataFrame:
         """A row per series and future period."""
-        columns = ["time", "value", "std_error", "lower", "upper"]
+        ahead = ["origin", "horizon"] if self._input.origin or self._input.horizon else []
+        columns = ["time", *ahead, "value", "std_error", "lower", "upper"]
         rows = [
             (series_id, *(getattr(point, name) for name in columns))
             for part in self._parts
@@ -127,7 +147,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
             if not part.arrays["settled"][index] or len(part.arrays["future_series"])
             for point in self[series_id].forecast
         ]
-        return pd.DataFrame(rows, columns=[self._input.series or "series", *columns])
+        return self._with_keys([row[0] for row in rows], pd.DataFrame([row[1:] for row in rows], columns=columns))
 
     def to_data(self) -> dict[str, Any]:
         return {
@@ -151,11 +171,12 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         if not solved.any():
             raise InputError("No series has weights, so there is nothing to apply.")
         example = self[solved.idxmax()]
-        one_by_one = example._combiner().rule is not None or bool(example.seasonal_weights)
+        timed = bool(example.seasonal_weights or example.horizon_results)
+        one_by_one = example._combiner().rule is not None or timed
         weights = self.weights
         names = [name for name in self._input.forecasts if one_by_one or weights.get(name, np.zeros(1)).any()]
         table = self._input.read_new_rows(
-            data, names, bool(example.seasonal_weights), {"series": self._input.series, **options}
+            data, names, timed, {"series": self._input.keys or self._input.series, **options}
         )
         if table.series_codes is None:
             raise InputError("The new table needs the series column. Name it with --series.")
@@ -217,8 +238,9 @@ def _tidy_part(spec: Combination, part: Part) -> pd.DataFrame:
 def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
     arrays, data = part.arrays, part.data
     has, rows = arrays["has"][index], int(arrays["rows"][index])
+    own_key = {name: own for name, own in (data["input"].get("key_values") or {}).items() if name == part.ids[index]}
     summary = InputSummary.model_validate(
-        {**data["input"], "rows": rows, "last_stamp": int(arrays["last_stamp"][index])}
+        {**data["input"], "rows": rows, "last_stamp": int(arrays["last_stamp"][index]), "key_values": own_key or None}
     )
     names = tuple(name for name, present in zip(summary.forecasts, has, strict=True) if present)
 
@@ -234,8 +256,9 @@ def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
     groups = [np.flatnonzero(twins == first).tolist() for first in np.flatnonzero(np.bincount(twins) > 1)]
     said = [
         *([] if has.all() else [empty_columns_warning([name for name in summary.forecasts if name not in names])]),
-        *([filled_warning(int(own("filled")))] if own("filled") else []),
+        *([filled_warning(int(own("filled")), spec.uses_present)] if own("filled") else []),
         *([dropped_warning(int(own("dropped")))] if own("dropped") else []),
+        *([] if spec.uses_present or rows >= len(names) else [few_rows_warning(rows, len(names))]),
         *duplicate_warnings(names, groups, None if is_rule else weights),
         *fit.warnings,
         *([NOT_UNIQUE] if fit.outcome.unique is False else []),

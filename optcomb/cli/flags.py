@@ -40,7 +40,12 @@ class Flags:
 
     actual: Annotated[str | None, _option("--actual", "The column of actual values.", "NAME")] = None
     time: Annotated[str | None, _option("--time", "The time column, or year,period.", "NAME")] = None
-    series: Annotated[str | None, _option("--series", "The column that names each row's series.", "NAME")] = None
+    series: Annotated[str | None, _option("--series", "The column that names each row's series, or a,b.", "NAME")] = (
+        None
+    )
+    actuals_file: Annotated[
+        Path | None, _option("--actuals-file", "Take the actuals from another file, joined on keys and time.", "FILE")
+    ] = None
     sheet: Annotated[str | None, _option("--sheet", "The workbook's sheet.", "NAME")] = None
     prices: Annotated[Path | None, _option("--prices", "A table of the forecasts' prices.", "FILE")] = None
 
@@ -61,7 +66,7 @@ class Flags:
     report: Annotated[Path | None, _option("--report", "Write a self-contained HTML page.", "FILE.html")] = None
 
 
-TABLE = ("file", "set_", "actual", "time", "sheet")
+TABLE = ("file", "set_", "actual", "actuals_file", "time", "sheet")
 SOLVING = ("solver", "time_limit", "seed", "verbose")
 MANY_SERIES = ("series", "pooled", "jobs", "scheduler", "resume")
 OUTPUT = ("as_json", "out", "report")

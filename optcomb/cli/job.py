@@ -46,6 +46,7 @@ class Job:
         self.flags, self._in_chunks = flags, False
         keys = {
             "data.actual": flags.actual,
+            "data.actuals_path": flags.actuals_file,
             "data.series": flags.series,
             "data.sheet": flags.sheet,
             "data.prices": flags.prices,
@@ -81,10 +82,10 @@ class Job:
     def test_table(self) -> Table | None:
         if self.flags.test is None:
             return None
-        return read(
-            self.flags.test,
-            self.model.read_options.replace(residuals=False, sheet=None, header_row=None, skip_rows=()),
-        )
+        options = self.model.read_options.replace(residuals=False, sheet=None, header_row=None, skip_rows=())
+        if options.actuals_sheet is not None and options.actuals_path is None:
+            options = options.replace(actuals_path=self.model.source)
+        return read(self.flags.test, options)
 
     def data(self) -> Table | TableSource | DatasetSource:
         """A Table for one series, and a source of chunks for many."""

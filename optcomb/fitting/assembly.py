@@ -1,7 +1,7 @@
 """From fitted weights to a Result."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,10 +12,16 @@ from optcomb.models.base.combination import Combination
 from optcomb.models.base.fit import NOT_UNIQUE, Fit
 from optcomb.records import Check, Forecast, InputSummary, LossValue, SolverUsed
 from optcomb.results import Result
-from optcomb.tables.sample import Training, future_start
+from optcomb.tables.origins import Origins
+from optcomb.tables.sample import Training, few_rows_warning, future_start
 from optcomb.tables.table import Table
 
+Item = TypeVar("Item")
 _WORST_FIRST = ("infeasible", "failed", "feasible", "formula", "optimal")
+
+
+def worst_of(items: Iterable[Item], status: Callable[[Item], str]) -> Item:
+    return min(items, key=lambda item: _WORST_FIRST.index(status(item)))
 
 
 def duplicate_warnings(names: Sequence[str], groups: Sequence[Sequence[int]], weights: Floats | None) -> list[str]:
@@ -36,7 +42,7 @@ def assemble(
 ) -> Result:
     """`fits` has one entry per season."""
     sample, names = fitted.sample, fitted.sample.names
-    worst = min(fits, key=lambda fit: _WORST_FIRST.index(fit.outcome.status)).outcome
+    worst = worst_of(fits, lambda fit: fit.outcome.status).outcome
     fields: dict[str, Any] = {
         "method": spec.method,
         "status": worst.status,
@@ -48,6 +54,8 @@ def assemble(
         "input": InputSummary.of(table, sample.rows, future_start(table) - 1),
     }
     said = [*table.warnings, *fitted.warnings, *warnings]
+    said += table.order_warnings if spec.seasons or spec.window or spec.discount else ()
+    said += [few_rows_warning(sample.rows, len(names))] if sample.rows < len(names) and not spec.uses_present else []
     if worst.weights is not None:
         weights = np.array([fit.outcome.weights for fit in fits])
         intercepts = np.array([fit.outcome.intercept for fit in fits])
@@ -59,7 +67,7 @@ def assemble(
                 errors = sample.combined_errors(weights[0]) + intercepts[0]
             else:
                 combined = spec.combiner(weights, intercepts).apply(
-                    sample.forecasts, seasons_of(spec, table, fitted.rows)
+                    sample.given if spec.row_rule else sample.forecasts, seasons_of(spec, table, fitted.rows)
                 )
                 errors = combined[0] - sample.actual
             fields["loss"] = LossValue(name=spec.measure.name, value=float(spec.measure(errors, sample.actual)))
@@ -102,11 +110,18 @@ def _seasonal(spec: Combination, table: Table, fits: Sequence[Fit], names: Seque
 
 
 def forecast_points(
-    labels: Sequence[str], values: Floats, lacking: Mask, names: Sequence[str], spread: Floats | None
+    labels: Sequence[str],
+    values: Floats,
+    lacking: Mask,
+    names: Sequence[str],
+    spread: Floats | None,
+    origins: Origins | None = None,
 ) -> tuple[Forecast, ...]:
     points = []
-    for label, value, absent in zip(labels, values.tolist(), lacking, strict=True):
+    for row, (label, value, absent) in enumerate(zip(labels, values.tolist(), lacking, strict=True)):
         fields: dict[str, Any] = {"value": None if np.isnan(value) else value}
+        if origins is not None:
+            fields |= {"origin": origins.time.label(row), "horizon": int(origins.horizons[row])}
         if spread is not None and not np.isnan(value):
             fields |= {
                 "std_error": float(spread[0]),
@@ -128,6 +143,7 @@ def with_forecast(result: Result, future: Table, spread: Floats | str | None) ->
         lacking,
         result.input.forecasts,
         None if isinstance(spread, str) else spread,
+        future.origins,
     )
     said = (*result.warnings, *warnings, *([spread] if isinstance(spread, str) else []))
     reach = None if spread is None or isinstance(spread, str) else float(spread[1])

@@ -1,8 +1,10 @@
 """One combination of one table's forecasts, from specification to Result."""
 
+from dataclasses import replace
 from typing import cast
 
 from optcomb.fitting.assembly import assemble, with_forecast
+from optcomb.fitting.by_horizon import fit_by_horizon
 from optcomb.fitting.held_out import Split, with_test
 from optcomb.fitting.intervals import held_out_spread
 from optcomb.fitting.seasons import season_rows
@@ -28,11 +30,18 @@ def combine(
     held: Held | None = None,
 ) -> Result:
     table, fitted = split.table, split.fitted
-    result = fit_result(spec, table, fitted, settings, repeated, progress, held)
-    if not result.solved:
-        return result
-    if split.test is not None:
+
+    def one_horizon(plain: Combination, own: Table, future: Table) -> Result:
+        return combine(plain, replace(Split.of(plain, own), future=future), settings, repeated)
+
+    if spec.by_horizon:
+        result = fit_by_horizon(spec, table, fitted, split.future, one_horizon)
+    else:
+        result = fit_result(spec, table, fitted, settings, repeated, progress, held)
+    if result.solved and split.test is not None:
         result = with_test(result, spec, split)
+    if not result.solved or spec.by_horizon:
+        return result
     if len(split.future):
         spread = _EDITED if held and held.edited else held_out_spread(spec, table, fitted, settings)
         return with_forecast(result, split.future, spread)

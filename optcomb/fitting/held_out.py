@@ -6,7 +6,7 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.findings import HeldOutTest, Score
+from optcomb.findings import HeldOutTest, Score, WhenMade
 from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
 from optcomb.results import Result
@@ -43,11 +43,16 @@ def split_off(table: Table, holdout: int) -> tuple[Table, Table]:
     earlier = np.arange(len(table)) < known[-holdout]
     if table.cutoffs is not None:
         earlier &= table.time.stamps <= table.cutoffs[held].min()
+        if not (earlier & ~np.isnan(table.actual)).any():
+            raise InputError(
+                f"No actual was known when the last {holdout} rows were forecast, so nothing is left to fit on. Hold "
+                "out fewer rows or, if the origins are none, use --set data.origin_column= --set data.horizon_column=."
+            )
     return table.take(earlier), table.take(held)
 
 
-def aligned_test(table: Table, test: Table) -> Table:
-    """The test table's rows with actuals, under the fitted table's column names and rule for missing values."""
+def aligned_test(table: Table, test: Table, fill: bool) -> Table:
+    """The test table's rows with actuals, under the fitted table's column names, and with its gaps filled if asked."""
     require_one_series(test)
     if test.residuals:
         raise InputError("The test table needs forecasts and actuals, not residuals.")
@@ -58,15 +63,18 @@ def aligned_test(table: Table, test: Table) -> Table:
     return replace(
         test,
         names=tuple(found),
-        forecasts=fill_rows(test.forecasts) if table.missing == "fill" else test.forecasts,
+        forecasts=fill_rows(test.forecasts) if fill else test.forecasts,
     )
 
 
 def with_test(result: Result, spec: Combination, split: Split) -> Result:
     """Score the weights on other rows, beside the plain mean and the single forecast that fitted best."""
     assert split.test is not None
-    test, sample = aligned_test(split.table, split.test), split.fitted.sample
-    values, _, warnings = result._combine(test, split.same_calendar)
+    fill, sample = split.table.missing == "fill", split.fitted.sample
+    test = aligned_test(split.table, split.test, fill)
+    given = aligned_test(split.table, split.test, False) if spec.row_rule else test
+    values, _, warnings = result._combine(given, split.same_calendar)
+    warnings += split.table.order_warnings if split.same_calendar else ()
     scored = ~np.isnan(values)
     if not scored.any():
         raise InputError("No test row has any of the forecasts with weight. Check the test table's columns.")
@@ -82,17 +90,21 @@ def with_test(result: Result, spec: Combination, split: Split) -> Result:
         found: Score = {"loss": {"name": spec.measure.name, "value": loss}}
         if loss is not None:
             found["losses"] = every_loss(errors, test.actual, spec.over, spec.under)
-            if cost := spec.cost_at(sample, bought, loss):
+            if not spec.by_horizon and (cost := spec.cost_at(sample, bought, loss)):
                 found["cost"] = {"total": cost.total, "input": cost.input, "error": cost.error}
         return found
 
+    made: WhenMade = {}
+    if test.origins is not None:
+        made = {"origin": test.origins.time.labels(), "horizon": test.origins.horizons.tolist()}
     report: HeldOutTest = {
         "rows": len(test),
         **score(values, result.bought or ()),
+        **made,
         "mean": score(fill_rows(forecasts).mean(axis=1), present),
         "best_single": {**score(forecasts[:, present.index(best)], (best,)), "name": best},
         "time": test.time.labels(),
         "actual": test.actual.tolist(),
         "forecast": values.tolist(),
     }
-    return result.with_(test=report, warnings=(*result.warnings, *warnings))
+    return result.with_(test=report, warnings=tuple(dict.fromkeys((*result.warnings, *warnings))))

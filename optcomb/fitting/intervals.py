@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError
 from optcomb.fitting.seasons import season_rows, seasons_of
 from optcomb.models.base.combination import Combination
@@ -48,12 +48,21 @@ def held_out_spread(spec: Combination, table: Table, fitted: Training, settings:
     held = calibration_rows(spec, sample.rows, len(sample.names))
     if not held:
         return too_few_rows_warning(spec, sample.rows)
-    earlier = sample.take(slice(-held))
+    before: slice | Ints = slice(-held)
+    after: slice | Ints = slice(-held, None)
+    if table.cutoffs is not None:  # The weights may see only what was known at every later row's origin.
+        stamps = table.time.stamps[fitted.rows]
+        known = np.minimum(table.cutoffs[fitted.rows], stamps - 1)
+        last = np.sort(known)[-held]
+        before, after = np.flatnonzero(stamps <= last), np.flatnonzero(known >= last)
+        if len(before) < max(spec.least_rows(len(sample.names)), sample.rows // 10):
+            return "No prediction intervals: too few actuals were known at the later rows' origins. Add earlier rows."
+    earlier, later = sample.take(before), sample.take(after)
     try:
-        groups = season_rows(spec, table, fitted.rows[:-held], len(sample.names))[0]
+        groups = season_rows(spec, table, fitted.rows[before], len(sample.names))[0]
         weights, intercepts = zip(*(spec.weigh_one(earlier.alone(rows), settings) for rows in groups), strict=True)
     except InputError as error:
         return f"No prediction intervals, since the earlier half of the rows cannot be fitted alone. {error}"
-    seasons = seasons_of(spec, table, fitted.rows[-held:])
-    values = spec.combiner(weights, intercepts).apply(sample.forecasts[-held:], seasons)[0]
-    return spread_of(values - sample.actual[-held:], spec.confidence)
+    seasons = seasons_of(spec, table, fitted.rows[after])
+    values = spec.combiner(weights, intercepts).apply(later.given if spec.row_rule else later.forecasts, seasons)[0]
+    return spread_of(values - later.actual, spec.confidence)

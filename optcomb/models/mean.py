@@ -14,6 +14,7 @@ class Mean(Formula):
 
     method: str = "mean"
     is_plain_mean: ClassVar[bool] = True
+    uses_present: ClassVar[bool] = True
 
     def weigh(self, sample: Sample) -> Weights:
         return Weights(np.full((*sample.actual.shape[:-1], len(sample.names)), 1 / len(sample.names)))

@@ -23,6 +23,7 @@ class RowRule(Combination):
     """A weight of 1 only marks a forecast as taking part."""
 
     inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "discount", "shrink")
+    uses_present: ClassVar[bool] = True
     in_words: ClassVar[str]
 
     @property

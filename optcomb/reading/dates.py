@@ -3,13 +3,13 @@
 import datetime as dt
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints, distinct
+from optcomb.arrays import Floats, Ints, distinct
 from optcomb.errors import InputError
 from optcomb.reading.options import ReadOptions
 from optcomb.tables.calendars import DAY, Calendar, Unit, calendar_of_dates, stamp_of
@@ -55,7 +55,8 @@ _FORMS = [
     )
 ]
 _PATTERNS = {"quarter": "{year}Q{quarter}", "month": "{year}-{month:02}", "dekad": "{year}-D{dekad:02}"}
-_EXCEL_EPOCH = 25_569
+_EXCEL_EPOCH, _DAYS_TO_1904 = 25_569, 1_462
+_YEAR_AND_NAME = re.compile(r"(\d\d)[- ]([^\W\d]{3,})")
 _MANY = 2_000
 
 Fail = Callable[[int, str], InputError]
@@ -102,22 +103,50 @@ def looks_like_time(value: object) -> bool:
     return found is not None and found[0] != "numbered"
 
 
-def read_times(values: "pd.Index[Any]", options: ReadOptions, is_date: bool, fail: Fail) -> Times | None:
-    """Parse distinct values; None if they are only labels. `is_date` lets whole numbers be Excel dates."""
+def kind_of_time(value: object) -> str | None:
+    text = as_text(value)
+    found = _match(text)
+    return "year" if re.fullmatch(r"(18|19|20)\d\d", text) else found[0] if found else None
+
+
+def excel_epoch(from_1904: bool) -> int:
+    """The serial number of 1970-01-01."""
+    return _EXCEL_EPOCH - _DAYS_TO_1904 * from_1904
+
+
+def serial_moments(texts: Sequence[str]) -> Floats | None:
+    """Excel's serial dates with a time of day, told from other numbers by falling on whole five minutes."""
+    if not all(re.fullmatch(r"[1-7]\d{4}([.,]\d+)?", text) for text in texts):
+        return None
+    days = np.array([float(text.replace(",", ".")) for text in texts])
+    on_time = np.abs(days * 288 - (days * 288).round()).max() < 0.02
+    return (
+        days
+        if on_time and (days % 1).any() and np.median(np.diff(np.unique(days)) if len(days) > 1 else 0) <= 1
+        else None
+    )
+
+
+def read_times(values: "pd.Index[Any]", options: ReadOptions, epoch: int | None, fail: Fail) -> Times | None:
+    """Parse distinct values; None if they are only labels. With an `epoch`, numbers may be Excel dates."""
     values = _in_bulk(values) if len(values) > _MANY else values
     if isinstance(values, pd.DatetimeIndex):
         local = values.tz_localize(None)
         offsets = _seconds(local) - _seconds(values.tz_convert(None) if values.tz else local)
         return _dates(_seconds(local), offsets=offsets)
     if values.dtype.kind in "iu":
-        return _whole_numbers(values.to_numpy(np.int64), options, is_date, fail)
+        return _whole_numbers(values.to_numpy(np.int64), options, epoch, fail)
     if isinstance(values, pd.PeriodIndex) and values.freqstr.startswith("W"):
-        return read_times(values.start_time, options, is_date, fail)
+        return read_times(values.start_time, options, epoch, fail)
     texts = [as_text(value) for value in values]
     if all(re.fullmatch(r"-?\d{1,18}", text) for text in texts):
-        return _whole_numbers(np.array([int(text) for text in texts]), options, is_date, fail)
+        return _whole_numbers(np.array([int(text) for text in texts]), options, epoch, fail)
     if (fractions := _decimal_years(texts)) is not None:
         return fractions
+    if epoch and (days := serial_moments(texts)) is not None:
+        return _dates(300 * ((days - epoch) * 288).round().astype(np.int64))
+    if (months := _years_and_names(texts, fail)) is not None:
+        return months
     matches = [_match(text) for text in texts]
     kinds = [found[0] for found in matches if found]
     if 2 * len(kinds) < len(texts):
@@ -127,9 +156,28 @@ def read_times(values: "pd.Index[Any]", options: ReadOptions, is_date: bool, fai
         if found is None or found[0] != kind:
             raise fail(index, f"is not a time like '{texts[[m and m[0] for m in matches].index(kind)]}'")
     parts = [found[1] for found in matches if found]
-    if kind == "date":
-        return _written_dates(parts, options, fail)
-    years = [_full_year(part["year"]) for part in parts]
+    years, warning = _full_years([part["year"] for part in parts])
+    times = (
+        _written_dates(parts, years, options, fail) if kind == "date" else _periods(kind, parts, years, options, fail)
+    )
+    return replace(times, warning=" ".join(filter(None, (times.warning, warning))) or None)
+
+
+def _years_and_names(texts: list[str], fail: Fail) -> Times | None:
+    """21-Jan may be a day with no year. It is a month only if that makes the rows run on month by month."""
+    found = [_YEAR_AND_NAME.fullmatch(text) for text in texts]
+    numbers = [(match and month_number(match[2])) or 0 for match in found]
+    if len(texts) < 3 or not all(numbers):
+        return None
+    years = _full_years([match[1] for match in found if match])[0]
+    steps = np.diff(12 * np.array(years) + numbers)
+    if abs(np.median(steps)) not in (1, 3):
+        return None
+    times = periods_of_year(years, numbers, "month", fail)
+    return replace(times, warning=f"Read '{texts[0]}' as the year and month {times.calendar.label(times.stamps[0])}.")
+
+
+def _periods(kind: str, parts: list[dict[str, Any]], years: list[int], options: ReadOptions, fail: Fail) -> Times:
     numbers = [_period_number(part.get("name") or part["number"]) for part in parts]
     if kind == "numbered":
         padded = any(part["number"].startswith("0") for part in parts)
@@ -157,9 +205,16 @@ def _period_number(text: str) -> int:
     return int(text) if text.isdecimal() else month_number(text) or 0
 
 
-def _full_year(text: str) -> int:
-    year = int(text)
-    return year if len(text) > 2 else year + (2000 if year < 69 else 1900)
+def _full_years(texts: list[str]) -> tuple[list[int], str | None]:
+    """Two-digit years keep together. As in Excel, the earliest is in the 1900s from 30 on."""
+    short = sorted({int(text) for text in texts if len(text) == 2})
+    if not short:
+        return [int(text) for text in texts], None
+    gaps = np.diff(short, prepend=short[-1] - 100)
+    first = short[int(gaps.argmax())] if gaps.max() > 1 else 30
+    start = first + (2000 if first < 30 else 1900)
+    years = [int(text) if len(text) > 2 else start + (int(text) - first) % 100 for text in texts]
+    return years, f"Read the year {first} as {start}; write four digits if it is not." if 30 <= first < 69 else None
 
 
 def _dates(stamps: Ints, warning: str | None = None, offsets: Any = 0) -> Times:
@@ -182,7 +237,7 @@ def _each(count: int, stamp: Callable[[int], int], fail: Fail) -> Ints:
     return stamps
 
 
-def _whole_numbers(numbers: Ints, options: ReadOptions, is_date: bool, fail: Fail) -> Times:
+def _whole_numbers(numbers: Ints, options: ReadOptions, epoch: int | None, fail: Fail) -> Times:
     low, high, count = int(numbers.min()), int(numbers.max()), len(numbers)
     if low >= 1800 and high <= 2200:
         years = _each(count, lambda index: stamp_of(int(numbers[index])), fail)
@@ -196,8 +251,8 @@ def _whole_numbers(numbers: Ints, options: ReadOptions, is_date: bool, fail: Fai
         return _dates(_each(count, lambda index: stamp_of(year[index], month[index], day[index]), fail))
     if low >= 1800_01 and high <= 2200_53 and 1 <= (numbers % 100).min() <= (numbers % 100).max() <= 53:
         return numbered_periods((numbers // 100).tolist(), (numbers % 100).tolist(), options.frequency, fail)
-    if is_date and low >= 10_000 and high <= 80_000:
-        return _dates((numbers - _EXCEL_EPOCH) * DAY)
+    if epoch and low >= 10_000 and high <= 80_000:
+        return _dates((numbers - epoch) * DAY)
     return Times(numbers, Calendar("index").spaced_as(numbers))
 
 
@@ -228,7 +283,9 @@ def numbered_periods(
         return periods_of_year(years, [6 * number - 5 for number in numbers], "month", fail, "{year}.{half}")
     least = 12 if padding == "02" else 4
     lengths = {4: "quarter", 12: "month", 36: "dekad"}
-    unit = frequency or next((name for most, name in lengths.items() if max(highest, least) <= most), "week")
+    unit = (frequency != "year" and frequency) or next(
+        (name for most, name in lengths.items() if max(highest, least) <= most), "week"
+    )
     pattern = None if padding is None else "{year}.{" + f"{unit}:{padding}" + "}"
     times = periods_of_year(years, numbers, unit, fail, pattern)
     if frequency is None and (len(set(years)) == 1 or highest not in (4, 12, 36, 52, 53)):
@@ -242,19 +299,34 @@ def periods_of_year(
 ) -> Times:
     def stamp(index: int) -> int:
         year, number = years[index], numbers[index]
-        if unit == "week":
+        if unit in ("week", "week52"):
             monday = dt.date.fromisocalendar(year, number, 1)
             return stamp_of(monday.year, monday.month, monday.day)
         if unit == "dekad":
             return stamp_of(year, (number + 2) // 3, (number - 1) % 3 * 10 + 1)
         return stamp_of(year, 3 * number - 2 if unit == "quarter" else number)
 
+    if unit == "week":
+        unit = _kind_of_weeks(years, numbers, fail)
     stamps = _each(len(years), stamp, fail)
     pattern = pattern or _PATTERNS.get(unit, "{year}-W{week:02}")
     return Times(stamps, Calendar(unit, pattern=pattern).spaced_as(stamps))
 
 
-def _written_dates(parts: list[dict[str, Any]], options: ReadOptions, fail: Fail) -> Times:
+def _kind_of_weeks(years: Sequence[int], numbers: Sequence[int], fail: Fail) -> Unit:
+    """Planning calendars have 52 weeks in every year, where ISO's has 53 in some."""
+    long = {year for year in set(years) if 1 <= year < 9999 and dt.date(year, 12, 28).isocalendar().week == 53}
+    for index, (year, number) in enumerate(zip(years, numbers, strict=True)):
+        if number > 52 + (year in long):
+            raise fail(
+                index,
+                f"is no ISO week, as {year} has {52 + (year in long)}. Excel's WEEKNUM counts part weeks at both ends "
+                "of a year; use ISOWEEKNUM with the year of each week's Thursday, or give each week's first date.",
+            )
+    return "week52" if 53 not in numbers and long - {max(years)} else "week"
+
+
+def _written_dates(parts: list[dict[str, Any]], years: list[int], options: ReadOptions, fail: Fail) -> Times:
     def read(order: str) -> Ints:
         def stamp(index: int) -> int:
             part = parts[index]
@@ -266,7 +338,7 @@ def _written_dates(parts: list[dict[str, Any]], options: ReadOptions, fail: Fail
             if part["half"]:
                 hour = hour % 12 + (12 if part["half"].upper() == "PM" else 0)
             clock = 3600 * hour + 60 * int(part["minute"] or 0) + int(part["second"] or 0)
-            return stamp_of(_full_year(part["year"]), int(month), int(day)) + clock
+            return stamp_of(years[index], int(month), int(day)) + clock
 
         return _each(len(parts), stamp, fail)
 

@@ -1,4 +1,4 @@
-"""Open a file, a Parquet dataset or standard input as a grid, by what it contains."""
+"""Open a file, a folder or standard input as a grid, by what it contains."""
 
 import os
 import sys
@@ -8,9 +8,13 @@ from typing import Any
 import pyarrow as pa
 
 from optcomb.errors import InputError
+from optcomb.reading.across import turn_periods_down
 from optcomb.reading.delimited import read_delimited
+from optcomb.reading.folders import is_one_dataset, read_folder
 from optcomb.reading.grid import Grid, grid_from_frame
 from optcomb.reading.options import ReadOptions
+from optcomb.reading.parquet import parquet_dataset, read_parquet
+from optcomb.reading.roles import drop_footnotes
 from optcomb.tables import limits
 
 _TOO_LARGE = "Save it as a partitioned Parquet dataset."
@@ -24,6 +28,10 @@ def open_grid(source: Any, options: ReadOptions) -> Grid:
     if str(source) == "-":
         raw = sys.stdin.buffer.read(limits.FILE_BYTES + 1)
         limits.refuse_past(len(raw), limits.FILE_BYTES, "Bytes on standard input", _TOO_LARGE)
+    elif path.is_dir() and not is_one_dataset(path):
+        return read_folder(path, lambda file: _open_part(file, options))
+    elif path.is_dir() and not any(path.rglob("*")):
+        raise InputError(f"The folder {path} is empty. Pass a table file, or a folder of them.")
     elif is_parquet(path):
         return read_parquet(parquet_dataset(path), options)
     else:
@@ -37,6 +45,14 @@ def open_grid(source: Any, options: ReadOptions) -> Grid:
     if raw.startswith(b"\x1f\x8b"):
         raw = _gunzip(raw)
     return read_delimited(raw, options)
+
+
+def _open_part(path: Path, options: ReadOptions) -> Grid:
+    """One file of a folder. Its notes would otherwise end up among the others' rows."""
+    grid = open_grid(path, options)
+    drop_footnotes(grid, options)
+    turn_periods_down(grid, options)
+    return grid
 
 
 def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
@@ -76,39 +92,3 @@ def is_parquet(path: Path) -> bool:
             return file.read(4) == b"PAR1"
     except OSError:
         return False
-
-
-def parquet_dataset(source: Any, base: Path | None = None) -> Any:
-    """A dataset over a file, a folder, a buffer, or some files of the folder `base`."""
-    import pyarrow.dataset as ds
-
-    try:
-        if isinstance(source, pa.Buffer):
-            form = ds.ParquetFileFormat()
-            fragment = form.make_fragment(source)
-            return ds.FileSystemDataset([fragment], fragment.physical_schema, form)
-        # Folder names such as series=007 are labels, so they must stay text.
-        root = base or Path(source)
-        keys = _partition_keys(root) if root.is_dir() else []
-        partitioning = ds.partitioning(pa.schema([(name, pa.string()) for name in keys]), flavor="hive")
-        return ds.dataset(source, format="parquet", partitioning=partitioning, partition_base_dir=str(root))
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"Not readable as Parquet: {error} Pass a table file, or a folder of Parquet files.") from None
-
-
-def _partition_keys(folder: Path) -> list[str]:
-    child = next((entry for entry in folder.iterdir() if entry.is_dir() and "=" in entry.name), None)
-    return [] if child is None else [child.name.split("=")[0], *_partition_keys(child)]
-
-
-def read_parquet(dataset: Any, options: ReadOptions) -> Grid:
-    try:
-        width = len(dataset.schema)
-        limits.refuse_too_wide(width)
-        remedy = "Partition it by series and pass the folder with --jobs or --scheduler."
-        limits.refuse_past(dataset.count_rows() * width, limits.TABLE_CELLS, "Cells", remedy)
-        frame = dataset.to_table().to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"The Parquet data is damaged ({error}). Write it again.") from None
-    pa.default_memory_pool().release_unused()
-    return grid_from_frame(frame, options)

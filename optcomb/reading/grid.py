@@ -13,7 +13,7 @@ from optcomb.arrays import Ints, Mask
 from optcomb.errors import InputError
 from optcomb.reading.dates import looks_like_time
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.spelling import MISSING, spells_number
+from optcomb.reading.spelling import MISSING, UNCALCULATED, UNCALCULATED_ADVICE, spells_number
 from optcomb.tables import limits
 from optcomb.tables.names import key, tidy
 
@@ -31,14 +31,38 @@ class Grid:
     warnings: list[str] = field(default_factory=list)
     gaps: Ints = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     """Empty rows that are periods, if no column turns out to give the time."""
+    sources: Any = None
+    """Each row's file, or its column in a table that was turned. A row number is then no longer one row."""
+    file_column: str | None = None
+    model_column: str | None = None
+    """Known from the rows of actuals that it held."""
+    actuals: "Grid | None" = None
+    """If they are kept apart."""
+    from_1904: bool = False
+    """Where Excel's serial dates start."""
 
     def place(self, index: int, column: str) -> str:
-        return f"Row {self.rows[index]}, column '{column}'"
+        source = "" if self.sources is None else f" ({self.sources[index]})"
+        return f"Row {self.rows[index]}{source}, column '{column}'"
+
+    def way_out(self, index: int) -> str:
+        """The end of a remedy, where leaving this row out would lose no other."""
+        return (
+            "" if self.sources is not None else f", or leave the row out with --set data.skip_rows={self.rows[index]}"
+        )
 
     def keep(self, wanted: Mask) -> None:
         if not wanted.all():
             self.columns = {name: cells[wanted].reset_index(drop=True) for name, cells in self.columns.items()}
-            self.rows = self.rows[wanted]
+            self.rows, self.sources = self.rows[wanted], None if self.sources is None else self.sources[wanted]
+
+
+def filled_sample(cells: "pd.Series[Any]", count: int = 200) -> list[Any]:
+    """The first filled cells, however far down they are."""
+    head = cells.head(count)
+    if len(found := head[~blank(head)]) < min(10, len(cells) - len(head)):
+        found = cells[~blank(cells)].head(count)
+    return list(found)
 
 
 def blank(cells: "pd.Series[Any]") -> Mask:
@@ -70,8 +94,11 @@ def make_grid(
         if key(name) in seen:
             raise InputError(
                 f"The header row has a duplicate: columns {seen[key(name)]} and {number} are both named "
-                f"'{name}'. Rename one, or name the real header with --set data.header_row=N."
+                f"'{name}'. Rename one, or name the real header with --set data.header_row=N. A header in two "
+                "rows is not read: put its upper row in a column."
             )
+        if name == UNCALCULATED:
+            raise InputError(f"The name of column {number}: {UNCALCULATED_ADVICE}")
         seen[key(name)] = number
         named[name] = cells.reset_index(drop=True)
     grid = Grid(named, rows)
@@ -98,7 +125,9 @@ def _filled(row: Sequence[object]) -> list[int]:
 
 def _is_value(cell: object) -> bool:
     """As opposed to a name or a title."""
-    return not isinstance(cell, str) or key(cell) in MISSING or spells_number(cell) or looks_like_time(cell)
+    if not isinstance(cell, str) or cell == UNCALCULATED:
+        return True
+    return key(cell) in MISSING or spells_number(cell) or looks_like_time(cell)
 
 
 def _all_values(row: Sequence[object]) -> bool:
@@ -107,6 +136,10 @@ def _all_values(row: Sequence[object]) -> bool:
 
 def _any_value(row: Sequence[object]) -> bool:
     return any(_is_value(row[place]) for place in _filled(row))
+
+
+def _names_periods(row: Sequence[object]) -> bool:
+    return len(_filled(row)) >= 3 and all(looks_like_time(row[place]) for place in _filled(row))
 
 
 def find_header(head: Sequence[Sequence[object]], options: ReadOptions) -> int:
@@ -129,7 +162,7 @@ def find_header(head: Sequence[Sequence[object]], options: ReadOptions) -> int:
         if widths[at + 1] <= widths[at] and not like_a_title:
             break
         at += 1
-    if _all_values(head[used[at]]):
+    if _all_values(head[used[at]]) and not _names_periods(head[used[at]]):
         if at == 0:
             raise InputError(
                 f"Row {used[0] + 1} holds values, not column names. Add a header row, or, if these are the "

@@ -1,4 +1,4 @@
-"""Which period, series and model each row belongs to, and the turning of long tables into wide ones."""
+"""Which series, target time, origin and source each row belongs to."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,77 +7,147 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
+from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
 from optcomb.reading import roles
-from optcomb.reading.dates import as_text
-from optcomb.reading.grid import Grid, blank
-from optcomb.reading.numbers import read_numbers, share_of_numbers
+from optcomb.reading.grid import Grid
+from optcomb.reading.keys import Repeats, series_of_rows
+from optcomb.reading.labels import codes_of, count_of, holds_labels, is_whole, row_ids
+from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.timing import read_timeline
-from optcomb.tables import limits
-from optcomb.tables.calendars import Timeline
-from optcomb.tables.names import find, key, plain, require
+from optcomb.reading.origins import Timing, find_timing, without_idle_origins
+from optcomb.tables.calendars import Calendar
+from optcomb.tables.keys import SEPARATOR
+from optcomb.tables.names import find, key, require
 from optcomb.tables.table import Table
+
+_MOST_SLIPS = 0.25
+"""The share of rows that may repeat, and spoil only their own series."""
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns that say which period, series and model a row belongs to."""
-
-    time: Timeline
-    cutoff: str | None
-    cutoffs: Ints | None
-    series: str | None
+    timing: Timing
+    keys: tuple[str, ...]
     model: str | None
+    """In a long table, the column that names each row's source."""
+    fault: InputError | None = None
+    """Why weights cannot be fitted on these rows. They can still be applied to them."""
 
     @classmethod
-    def of(cls, grid: Grid, options: ReadOptions, spare: Sequence[str]) -> "Layout":
-        roles.drop_footnotes(grid, options)
-        columns = list(grid.columns)
+    def of(cls, grid: Grid, options: ReadOptions, spare: Sequence[str], fitted: Calendar | None = None) -> "Layout":
+        """The columns `spare` are known to hold forecasts or the actual."""
         spared = {key(name) for name in spare}
-        free = [name for name in columns if key(name) not in spared]
+        free = [name for name in grid.columns if key(name) not in spared]
+        keys = _given_keys(grid, options) or list(filter(None, [roles.first_named(free, roles.SERIES)]))
+        labels = [name for name in free if name not in keys and holds_labels(grid.columns[name], options)]
+        model = _model_column(grid, [name for name in labels if not roles.holds_times(grid.columns[name])], options)
+        if model and keys and not options.series and _repeats_source(grid, keys[0], model):
+            keys = []
+        free = [name for name in free if name not in (*keys, model)]
+        layout = cls(find_timing(grid, free, options, [*keys, model or ""], fitted), tuple(keys), model)
+        if layout.timing.time.columns:
+            free = [name for name in free if name not in layout.used()]
+            layout = layout._with_keys(grid, free, [name for name in labels if name in free], options)
+        if layout.timing.origins is None:
+            return layout
+        series = series_of_rows(grid, layout.keys)[0] if layout.keys else None
+        return replace(layout, timing=without_idle_origins(layout.timing, series, options))
 
-        def claim(given: str | None, role: str, known: Sequence[str], among: Sequence[str]) -> str | None:
-            name = roles.first_named(among, known) if given is None else require(given, columns, role)
-            if name in free:
-                free.remove(name)
-            return name
+    def _with_keys(self, grid: Grid, free: list[str], labels: list[str], options: ReadOptions) -> "Layout":
+        likely = [
+            name for name in free if roles.names_series(name) and (name in labels or is_whole(grid.columns[name]))
+        ]
+        likely += [name for name in labels if name not in likely and not roles.holds_times(grid.columns[name])]
+        likely.sort(key=lambda name: name == grid.file_column)
+        if (self.keys and not (likely or self.model)) or (
+            (np.diff(self.timing.time.stamps) > 0).all() and self.timing.time.understood
+        ):
+            return self
+        sources = [codes_of(grid, self.model, fold_case=True)[0]] if self.model else []
+        repeats = Repeats(grid, row_ids([*self.timing.parts(), *sources]), ~self.timing.time.clocks_go_back())
+        keys = repeats.explained_by(self.keys, [] if options.series else likely)
+        if repeats.count(keys) and not options.series:
+            values = {*filter(None, [roles.find_actual([*free, "", ""]), roles.first_named(free, roles.VALUE)])}
+            whole = [name for name in free if name not in (*likely, *values) and is_whole(grid.columns[name])]
+            if not repeats.count(further := repeats.explained_by(self.keys, [*likely, *whole])):
+                keys = further
+        layout = replace(self, keys=tuple(sorted(keys, key=list(grid.columns).index) if not options.series else keys))
+        if repeats.count(keys) > max(_MOST_SLIPS * len(grid.rows), 2):
+            unused = [name for name in grid.columns if name not in layout.used()]
+            return replace(layout, fault=repeats.error(keys, self.timing.time.columns[-1], unused))
+        found = [name for name in keys if name not in self.keys]
+        return layout if self.model or not found else layout._with_source(grid, found, labels, likely, options)
 
-        texts = [name for name in free if share_of_numbers(grid.columns[name], options) < 0.5]
-        series = claim(options.series, "series", roles.SERIES, free)
-        cutoff = claim(None, "cutoff", ["cutoff"], free)
-        is_long = options.value_column or roles.first_named(columns, roles.VALUE)
-        model = claim(options.model_column, "model_column", roles.MODEL, [n for n in texts if is_long and n in free])
-        time = roles.find_time(grid, free, options)
-        roles.refuse_labelled_totals(grid, [name for name in time or columns[:1] if name not in (series, model)])
-        timeline, cutoffs = read_timeline(grid, time, cutoff, options)
-        layout = cls(timeline, cutoff, cutoffs, series, model)
-        if series is None and time and layout.keys(grid, with_model=True).duplicated().any():
-            for name in free:
-                if name not in time and (name in texts or plain(name) in roles.LIKELY_SERIES):
-                    split = replace(layout, series=name)
-                    if _splits_into_series(split, grid):
-                        return split
-        return layout
+    def _with_source(
+        self, grid: Grid, found: list[str], labels: list[str], likely: list[str], options: ReadOptions
+    ) -> "Layout":
+        """A column whose rows share their actual names sources, not series."""
+        numeric = [name for name in grid.columns if name not in (*self.used(), *labels)]
+        actual = find(options.actual, numeric) if options.actual else roles.find_actual([*numeric, "", ""])
+        if actual is None:
+            one_each = len(numeric) == 1 or roles.first_named(numeric, roles.VALUE)
+            sources = [grid.file_column] if one_each and grid.actuals is None else []
+        else:
+            values = read_numbers(grid, [actual], options)[actual]
+            sources = [name for name in found if self._shares_actual(grid, name, values)]
+        for name in (name for name in found if name in sources):
+            if len(numeric) - bool(actual) == 1 or name == grid.file_column:
+                return replace(self, keys=tuple(other for other in self.keys if other != name), model=name)
+            if name not in likely:
+                fault = InputError(
+                    f"Column '{name}' tells apart rows that share their time and actual. If it is the horizon, use "
+                    f"--set data.horizon_column={name}; if it names series, --series."
+                )
+                return replace(self, fault=fault)
+        if guessed := [name for name in found if name not in likely]:
+            grid.warnings.append(
+                f"Took the numbers in {listed(map(repr, guessed))} as series codes; --series overrides."
+            )
+        return self
 
-    def keys(self, grid: Grid, with_model: bool = False) -> pd.DataFrame:
-        keys: dict[str, Any] = {"time": self.time.stamps if self.time.texts is None else self.time.texts}
-        if self.cutoffs is not None:
-            keys["cutoff"] = self.cutoffs
-        if self.series is not None:
-            keys["series"] = _codes(grid, self.series)[0]
-        if with_model and self.model is not None:
-            keys["model"] = _codes(grid, self.model, fold_case=True)[0]
-        return pd.DataFrame(keys)
+    def _shares_actual(self, grid: Grid, column: str, actual: Floats) -> bool:
+        known = ~np.isnan(actual)
+        others = [codes_of(grid, name)[0] for name in self.keys if name != column]
+        periods = row_ids([self.timing.parts()[0], *others])[known]
+        distinct = len(np.unique(periods))
+        same = count_of(row_ids([periods, actual[known]])) == distinct
+        return bool(same and distinct < known.sum() and np.ptp(actual[known]))
+
+    def with_sources(self, grid: Grid, names: Sequence[str]) -> "Layout":
+        """For new rows, which have no actuals to show that a column names the fitted forecasts."""
+        wanted = {key(name) for name in names}
+        for column, cells in grid.columns.items():
+            if (
+                column not in self.timing.columns()
+                and cells.dtype.kind != "f"
+                and wanted & {key(label) for label in cells.unique()}
+            ):
+                return replace(self, keys=tuple(name for name in self.keys if name != column), model=column)
+        return self
 
     def used(self) -> list[str]:
-        return [*self.time.columns, *filter(None, (self.cutoff, self.series, self.model))]
+        return [*self.timing.columns(), *self.keys, *filter(None, [self.model])]
+
+    def take(self, rows: Any) -> "Layout":
+        return replace(self, timing=self.timing.take(rows))
+
+    def describe(self) -> list[str]:
+        time, origins, said = self.timing.time, self.timing.origins, []
+        if time.columns:
+            said.append(f"time '{' + '.join(time.columns)}' ({time.calendar.describe()})")
+        if origins is not None and origins.column:
+            said.append(f"origin '{origins.column}'")
+        if origins is not None:
+            low, high = int(origins.horizons.min()), int(origins.horizons.max())
+            named = f" '{origins.horizon_column}'" if origins.horizon_column else ""
+            said.append(f"horizon{named} {low}" + (f" to {high}" if high > low else ""))
+        return said + ([f"series '{' + '.join(self.keys)}'"] if self.keys else [])
 
     def table(
         self, grid: Grid, forecasts: dict[str, Floats], actual: Floats, actual_name: str, options: ReadOptions
     ) -> Table:
-        codes, ids = (None, []) if self.series is None else _codes(grid, self.series)
+        codes, ids, key_values = series_of_rows(grid, self.keys) if self.keys else (None, [], {})
         names = tuple(forecasts)
         grid.columns.clear()
         matrix = np.empty((len(actual), len(names)), order="F")
@@ -87,84 +157,55 @@ class Layout:
             names,
             matrix,
             np.array(actual),
-            self.time,
+            self.timing.time,
             grid.rows,
             actual_name,
-            self.series,
+            SEPARATOR.join(self.keys) or None,
             tuple(ids),
             codes,
-            self.cutoffs,
+            self.timing.cutoffs,
             options.missing,
             options.residuals,
             tuple(grid.notes),
-            tuple(grid.warnings),
-            self.model is not None,
+            tuple(dict.fromkeys(grid.warnings)),
+            was_long=self.model is not None or grid.sources is not None,
+            origins=self.timing.origins,
+            series_keys=self.keys if len(self.keys) > 1 else (),
+            key_values=key_values or None,
         )
 
 
-def _splits_into_series(layout: Layout, grid: Grid) -> bool:
-    """A column of remarks also tells two equal times apart, but its values do not each span the periods."""
-    cells = grid.columns[str(layout.series)]
-    if blank(cells).any() or cells.value_counts().min() < 2:
-        return False
-    keys = layout.keys(grid, with_model=True)
-    return not keys.duplicated().any() and bool(keys["time"].duplicated().mean() > 0.25)
+def _given_keys(grid: Grid, options: ReadOptions) -> list[str]:
+    names = options.series or ()
+    if isinstance(names, str):
+        names = (names,) if find(names, grid.columns) else tuple(names.split(","))
+    return list(dict.fromkeys(require(name, list(grid.columns), "series") for name in names))
 
 
-def _codes(grid: Grid, column: str, fold_case: bool = False) -> tuple[Ints, list[Any]]:
-    """Number a column's labels in order of appearance."""
-    raw, distinct = pd.factorize(grid.columns[column])
-    labels = distinct.tolist() if distinct.dtype.kind in "iu" else [as_text(label) for label in distinct.tolist()]
-    if (raw < 0).any() or "" in labels:
-        index = int(blank(grid.columns[column]).argmax())
-        raise InputError(
-            f"{grid.place(index, column)}: the cell is empty. Fill it in, or leave the row out with "
-            f"--set data.skip_rows={grid.rows[index]}."
-        )
-    merged, _ = pd.factorize(pd.Index([key(label) for label in labels] if fold_case else labels))
-    first = np.unique(merged, return_index=True)[1]
-    return merged[raw].astype(np.int64, copy=False), [labels[index] for index in first.tolist()]
+def _model_column(grid: Grid, labels: list[str], options: ReadOptions) -> str | None:
+    if options.model_column is not None:
+        return require(options.model_column, list(grid.columns), "model_column")
+    if grid.model_column is not None:
+        return grid.model_column
+    has_value = options.value_column or roles.first_named(list(grid.columns), roles.VALUE)
+    numeric = sum(not holds_labels(cells, options) and not roles.holds_times(cells) for cells in grid.columns.values())
+    if has_value or numeric == 1:
+        with_actual = (name for name in labels if roles.actual_among_labels(grid.columns[name], options))
+        if named := next(with_actual, None):
+            return named
+    if grid.actuals is not None and (has_value or numeric == 1):
+        by_file = grid.file_column in labels and not _names_in(grid.actuals, grid.columns[str(grid.file_column)])
+        return roles.first_named(labels, (*roles.MODEL, *roles.LIKELY_MODEL)) or (grid.file_column if by_file else None)
+    melted = () if grid.sources is not None else ("variable",)  # As pandas names it.
+    return roles.first_named(labels, (*roles.MODEL, *melted)) if has_value else None
 
 
-def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dict[str, Floats]]:
-    """Turn a long table, with a row per period and model, into a column per model."""
-    assert layout.model is not None
-    if not layout.time.columns:
-        raise InputError(f"A long table (models in '{layout.model}') needs a time column. Name it with --time.")
-    others = [name for name in grid.columns if name not in layout.used()]
-    numeric = [name for name in others if share_of_numbers(grid.columns[name], options) >= 0.5]
-    value = require(options.value_column, others, "value_column") if options.value_column else None
-    value = value or roles.first_named(others, roles.VALUE)
-    if value is None:
-        raise InputError(f"Which of {listed(numeric)} holds the forecasts? Use --set data.value_column=NAME.")
-    rest = [name for name in numeric if name != value]
-    actual = find(options.actual, others) if options.actual else roles.find_actual([*rest, "", ""])
-    numbers = read_numbers(grid, [value, *filter(None, [actual])], options)
-    if (twice := layout.keys(grid, with_model=True).duplicated().to_numpy()).any():
-        index = int(twice.argmax())
-        raise InputError(
-            f"{grid.place(index, layout.model)}: a duplicate forecast for {layout.time.label(index)}. Name the "
-            f"series column with --series, or leave the row out with --set data.skip_rows={grid.rows[index]}."
-        )
-    keys = layout.keys(grid)
-    periods = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
-    models, names = _codes(grid, layout.model, fold_case=True)
-    limits.refuse_past(len(names), limits.COLUMNS, "Models", "Check which column names the model.")
-    first = np.unique(periods, return_index=True)[1]
-    limits.refuse_past(len(first) * len(names), limits.TABLE_CELLS, "Cells", "Split the table by series.")
-    wide = np.full((len(names), len(first)), np.nan)
-    wide[models, periods] = numbers[value]
-    columns = {str(name): column for name, column in zip(names, wide, strict=True)}
-    if actual is not None:
-        columns[actual] = pd.Series(numbers[actual]).groupby(periods).first().to_numpy()
-        differs = ~np.isnan(numbers[actual]) & (numbers[actual] != columns[actual][periods])
-        if differs.any():
-            index = int(differs.argmax())
-            raise InputError(
-                f"{grid.place(index, actual)}: differs from an earlier actual for {layout.time.label(index)}. "
-                "Make them equal, or name the series column with --series."
-            )
-    grid.notes.append(f"Read a long table: models in '{layout.model}', their forecasts in '{value}'.")
-    grid.keep(np.isin(np.arange(len(periods)), first))
-    cutoffs = None if layout.cutoffs is None else layout.cutoffs[first]
-    return replace(layout, time=layout.time.take(first), cutoffs=cutoffs), columns
+def _names_in(actuals: Grid, files: "pd.Series[Any]") -> bool:
+    """Whether the files are named for series of the actuals, and so not for sources."""
+    names = set(map(key, files.unique()))
+    return any(names <= set(map(key, cells.unique())) for cells in actuals.columns.values() if cells.dtype.kind != "f")
+
+
+def _repeats_source(grid: Grid, column: str, model: str) -> bool:
+    own, sources = (codes_of(grid, name)[0] for name in (column, model))
+    return 1 < count_of(own) == count_of(sources) == count_of(row_ids([own, sources]))

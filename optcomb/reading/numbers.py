@@ -11,12 +11,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError
-from optcomb.reading.grid import Grid
+from optcomb.arrays import Floats, Mask
+from optcomb.errors import InputError, listed
+from optcomb.reading.grid import Grid, filled_sample
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.spelling import MISSING, PATTERNS, UNITS, bare, spells_number
-from optcomb.tables.names import key
+from optcomb.reading.spelling import (
+    MISSING,
+    PATTERNS,
+    UNCALCULATED,
+    UNCALCULATED_ADVICE,
+    UNITS,
+    bare,
+    spells_number,
+    split_flag,
+)
+from optcomb.tables.names import key, tidy
 
 
 def _is_number(cell: object) -> bool:
@@ -27,13 +36,25 @@ def _missing_words(options: ReadOptions) -> frozenset[str]:
     return MISSING | {key(word) for word in options.na_values}
 
 
+def _says_missing(cell: object, words: frozenset[str]) -> bool:
+    return key(cell) in words or key(split_flag(tidy(cell))[0]) in words
+
+
+def is_missing(cells: "pd.Series[Any]", options: ReadOptions) -> Mask:
+    codes, distinct = pd.factorize(cells)
+    words = _missing_words(options)
+    return np.array([*(_says_missing(cell, words) for cell in distinct), True])[codes]
+
+
 def share_of_numbers(cells: "pd.Series[Any]", options: ReadOptions) -> float:
     """Among a column's first filled cells; 1 for an empty column."""
     if cells.dtype.kind in "fiu":
         return 1.0
     words = _missing_words(options)
-    filled = [cell for cell in cells.head(2000).dropna().head(200) if key(cell) not in words]
-    numbers = sum(_is_number(cell) or (isinstance(cell, str) and spells_number(cell)) for cell in filled)
+    filled = [cell for cell in filled_sample(cells) if not _says_missing(cell, words)]
+    numbers = sum(
+        _is_number(cell) or (isinstance(cell, str) and (spells_number(cell) or cell == UNCALCULATED)) for cell in filled
+    )
     return numbers / len(filled) if filled else 1.0
 
 
@@ -63,19 +84,26 @@ def read_numbers(grid: Grid, names: Sequence[str], options: ReadOptions) -> dict
         (grid.warnings if mixed else grid.notes).append(
             f"Dropped the sign {' and '.join(sorted(units))} from numbers, without converting them."
         )
+    if flags := {flag for column in written.values() for flag in column.flags} - {""}:
+        grid.notes.append(f"Read numbers without their flags ({listed(sorted(flags))}).")
     for name, values in parsed.items():
         if np.fmax.reduce(values) > 1e150 or np.fmin.reduce(values) < -1e150:
             index = int(np.argmax(np.abs(values) > 1e150))
             raise InputError(
                 f"{grid.place(index, name)}: {values[index]} is infinite or too large to square. Correct or "
-                f"empty the cell, or leave the row out with --set data.skip_rows={grid.rows[index]}."
+                f"empty the cell{grid.way_out(index)}."
             )
     return {name: parsed[name] for name in names}
 
 
 def _plain_column(cells: "pd.Series[Any]", grid: Grid, options: ReadOptions) -> Floats | None:
     """The quick way through a large comma-separated file of ordinary numbers."""
-    if grid.delimiter != "," or options.decimal == "," or options.na_values or cells.dtype == object:
+    if (
+        grid.delimiter != ","
+        or options.decimal == ","
+        or options.na_values
+        or not isinstance(cells.dtype, pd.StringDtype)
+    ):
         return None
     text = pa.array(cells)
     try:
@@ -98,21 +126,25 @@ class _Written:
         self.proofs: dict[str, int] = {}
         self.unclear: list[int] = []
         self.units: set[str] = set()
+        self.flags: set[str] = set()
         words = _missing_words(options)
         for code, cell in enumerate(self.cells):
-            if key(cell) in words or (_is_number(cell) and f"{cell:g}" in words):
+            if _says_missing(cell, words) or (_is_number(cell) and f"{cell:g}" in words):
                 continue
-            if _is_number(cell):
+            if _is_number(cell) or key(cell).lstrip("+-") in ("inf", "infinity"):
                 self.known[code] = float(cell)
                 continue
+            if cell == UNCALCULATED:
+                raise InputError(f"{grid.place(self._index(code), name)}: {UNCALCULATED_ADVICE}")
+            self.flags.add(split_flag(tidy(cell))[1])
             self.units.update(UNITS.findall(str(cell)))
             self.texts[code] = text = bare(str(cell))
             fits = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(text)]
             if not fits:
                 self._fail(
                     code,
-                    f"is not a number. Correct it, treat it as missing with --set data.na_values='{cell}', "
-                    f"or leave the row out with --set data.skip_rows={self.grid.rows[self._index(code)]}.",
+                    f"is not a number. Correct it, or treat it as missing with --set data.na_values='{cell}'. If "
+                    "the column is of no use, name those that are with --set data.forecasts=A,B.",
                 )
             if len(fits) == 1:
                 self.proofs.setdefault(fits[0], code)

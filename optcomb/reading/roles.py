@@ -11,23 +11,30 @@ import pandas as pd
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
-from optcomb.reading.dates import as_text, looks_like_time
+from optcomb.reading.dates import as_text, looks_like_time, serial_moments
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.numbers import share_of_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.timing import part_named
-from optcomb.tables.names import plain, require
+from optcomb.tables import limits
+from optcomb.tables.names import find, plain, require
 
-TIME = ("ds", "date", "datetime", "timestamp", "time", "data", "datum", "fecha", "czas", "t")
+TIME = ("ds", "date", "datetime", "timestamp", "time", "data", "datum", "fecha", "czas", "t", "timeperiod")
 SERIES = ("uniqueid", "series", "seriesid")
-LIKELY_SERIES = ("id", "sku", "item", "itemid", "product", "productid", "region", "store", "storeid")
-MODEL = ("model", "modelname", "method", "forecaster", "source", "provider", "vendor", "variable", "metoda")
+_LIKELY_SERIES = re.compile(
+    r"id|(sku|item|product|article|material|region|store|shop|location|site|geo|country|customer|dept|warehouse)"
+    r"(id|code|no|nr|nbr|number)?"
+)
+MODEL = ("model", "modelname", "modelid", "method", "forecaster", "source", "provider", "vendor", "metoda")
+LIKELY_MODEL = ("team", "institution", "analyst", "sourceid", "forecasterid")
 VALUE = ("forecast", "value", "prediction", "yhat", "prognoza", "wartosc")
 _ACTUAL = (
     ("actual", "actuals"),
     (
         "y",
         "observed",
+        "observation",
+        "outturns",
         "outturn",
         "realised",
         "realized",
@@ -43,6 +50,7 @@ _ACTUAL = (
     ),
     ("sales", "demand", "sprzedaz"),
 )
+_ACTUAL_ROWS = r"actual(?!ly).*|observed|observations?|outturns?|reali[sz]ed|truth|wykonanie|rzeczywist.*"
 _ROW_NUMBER = ("", "id", "index", "idx", "n", "no", "nr", "lp", "row", "rownumber", "obs", "number", "step")
 _TOTAL = re.compile(
     r"(grand |sub)?(totals?|sum|suma|summe|razem|ogółem|łącznie|gesamt|average|mean|średnia)\b[ :]*",
@@ -64,12 +72,34 @@ def is_interval(column: str) -> bool:
     return _INTERVAL.search(column) is not None
 
 
+def is_total(label: str) -> bool:
+    return _TOTAL.fullmatch(label.strip()) is not None
+
+
+def is_remark(column: str) -> bool:
+    return re.fullmatch(r"(obs|foot)?(notes?|comments?|remarks?|flags?|uwagi)", plain(column)) is not None
+
+
+def names_series(column: str) -> bool:
+    return _LIKELY_SERIES.fullmatch(plain(column)) is not None
+
+
+def actual_among_labels(cells: "pd.Series[Any]", options: ReadOptions) -> str | None:
+    """The label of the actuals' rows, in a column that names sources."""
+    labels = [as_text(label) for label in cells.dropna().unique()[: limits.COLUMNS]]
+    if len(labels) < 2:
+        return None
+    if options.actual is not None:
+        return find(options.actual, labels)
+    return next((label for label in labels if re.fullmatch(_ACTUAL_ROWS, plain(label))), None)
+
+
 def _head(cells: "pd.Series[Any]") -> list[Any]:
     head = cells.head(50)
     return list(head[~blank(head)])
 
 
-def _holds_times(cells: "pd.Series[Any]") -> bool:
+def holds_times(cells: "pd.Series[Any]") -> bool:
     values = [] if cells.dtype.kind in "fiu" else _head(cells)
     return 2 * sum(map(looks_like_time, values)) > len(values)
 
@@ -85,9 +115,10 @@ def _holds_numbered_periods(cells: "pd.Series[Any]") -> bool:
 def find_time(grid: Grid, free: Sequence[str], options: ReadOptions) -> list[str]:
     if options.time is not None:
         return [require(name, list(grid.columns), "time") for name in options.time]
-    dated = [name for name in free if _holds_times(grid.columns[name])]
+    dated = [name for name in free if holds_times(grid.columns[name])]
     if dated:
-        return [first_named(dated, TIME) or dated[0]]
+        changing = (name for name in dated if len(dated) == 1 or grid.columns[name].nunique() > 1)
+        return [first_named(dated, TIME) or next(changing, dated[0])]
     parts = {
         part: name
         for name in reversed(free)
@@ -115,9 +146,10 @@ def _labels_rows(cells: "pd.Series[Any]", options: ReadOptions) -> bool:
     """Tells a time column from a forecast that happens to be called 'T' or 'data'."""
     if not _head(cells):
         return False
-    return share_of_numbers(cells, options) < 0.5 or all(
-        re.fullmatch(r"-?\d+|\d{4}[.,]\d+", as_text(value)) for value in _head(cells)
-    )
+    texts = [as_text(value) for value in _head(cells)]
+    if share_of_numbers(cells, options) < 0.5 or serial_moments(texts) is not None:
+        return True
+    return all(re.fullmatch(r"-?\d+|\d{4}[.,]\d+", text) for text in texts)
 
 
 def find_actual(candidates: Sequence[str]) -> str | None:
@@ -174,8 +206,7 @@ def drop_footnotes(grid: Grid, options: ReadOptions) -> None:
 
 def _totals_error(grid: Grid, index: int, column: str, sign: str) -> InputError:
     return InputError(
-        f"{grid.place(index, column)}: this is a totals row ({sign}), not a period. Delete it, or leave it out "
-        f"with --set data.skip_rows={grid.rows[index]}."
+        f"{grid.place(index, column)}: this is a totals row ({sign}), not a period. Remove it{grid.way_out(index)}."
     )
 
 
@@ -185,7 +216,7 @@ def refuse_labelled_totals(grid: Grid, columns: Sequence[str]) -> None:
         if cells.dtype.kind in "fiuM":
             continue
         for label in cells.unique():
-            if isinstance(label, str) and _TOTAL.fullmatch(label.strip()):
+            if isinstance(label, str) and is_total(label):
                 raise _totals_error(grid, int((cells == label).to_numpy(bool, na_value=False).argmax()), name, label)
 
 

@@ -14,11 +14,23 @@ _EXPONENT = r"(?:[eE][-+]?\d+)?"
 _POINT = re.compile(r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:,\d\d)*(?:,\d{3})+)(?:\.\d*)?|\.\d+)" + _EXPONENT, re.ASCII)
 _COMMA = re.compile(r"[-+]?(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)" + _EXPONENT, re.ASCII)
 PATTERNS = {".": _POINT, ",": _COMMA}
+_FLAG = re.compile(r"(?<=[\d:.]) (?!bn$)(?:[bcdefnprsuz]{1,3}|@C)$|(?<=[\d:.]) ?(?:\([a-zA-Z]\)|\[[a-z]\]|\*{1,2})$")
+"""A statistical office's remark on a value. Letters that could be a multiplier, such as k and m, are none."""
+UNCALCULATED = "(a formula with no result)"
+UNCALCULATED_ADVICE = (
+    "the formula has never been calculated, so the file holds no result for it. Open the workbook in a spreadsheet "
+    "program, and save it."
+)
+
+
+def split_flag(text: str) -> tuple[str, str]:
+    found = _FLAG.search(text)
+    return (text, "") if found is None else (text[: found.start()], found.group().strip())
 
 
 def bare(text: str) -> str:
-    """Without units, spaces between digits and unusual ways to write a minus."""
-    text = re.sub("[−–‐‑]", "-", UNITS.sub("", tidy(text))).strip().removeprefix("'")
+    """Without units, flags, spaces between digits and unusual ways to write a minus."""
+    text = re.sub("[−–‐‑]", "-", UNITS.sub("", split_flag(tidy(text))[0])).strip().removeprefix("'")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1].strip()
     elif text.endswith("-"):

@@ -13,13 +13,16 @@ from optcomb.reading.dates import (
     Fail,
     Times,
     as_text,
+    excel_epoch,
     month_number,
     numbered_periods,
     periods_of_year,
     read_times,
 )
 from optcomb.reading.grid import Grid, blank
+from optcomb.reading.labels import FILL_DOWN
 from optcomb.reading.options import ReadOptions
+from optcomb.reading.spelling import UNCALCULATED, UNCALCULATED_ADVICE
 from optcomb.tables.calendars import Timeline, calendar_of_dates, stamp_of
 from optcomb.tables.names import plain
 
@@ -38,54 +41,62 @@ def part_named(column: str) -> str | None:
     return next((part for part, names in PARTS.items() if plain(column) in names), None)
 
 
-def read_timeline(
-    grid: Grid, columns: Sequence[str], cutoff: str | None, options: ReadOptions
-) -> tuple[Timeline, Ints | None]:
-    """The rows' times and, on the same calendar, their cutoffs."""
+def read_timeline(grid: Grid, columns: Sequence[str], options: ReadOptions) -> Timeline:
     count = len(grid.rows)
     if not columns:
-        return Timeline(np.arange(1, count + 1)), None
-    read = [*columns, *filter(None, [cutoff])]
-    for name in read:
+        return Timeline(np.arange(1, count + 1))
+    _require_filled(grid, columns)
+    if len(columns) > 1:
+        return _timeline(grid, columns, *_from_parts(grid, columns, options))
+    codes, distinct, times = _from_cells(grid, columns, options)
+    if times is not None:
+        return _timeline(grid, columns, codes, times)
+    texts = np.array([as_text(value) for value in distinct], dtype=object)[codes]
+    return Timeline(np.arange(1, count + 1), columns=tuple(columns), texts=texts)
+
+
+def read_with_cutoffs(grid: Grid, time: str, cutoff: str, options: ReadOptions) -> tuple[Timeline, Timeline]:
+    """A cutoff is the last period that was known, so both are on one calendar."""
+    _require_filled(grid, [time, cutoff])
+    codes, _, times = _from_cells(grid, [time, cutoff], options)
+    if times is None:
+        raise InputError(f"Columns '{time}' and '{cutoff}' must hold dates or period numbers.")
+    count = len(grid.rows)
+    return _timeline(grid, [time], codes[:count], times), _timeline(grid, [cutoff], codes[count:], times)
+
+
+def _require_filled(grid: Grid, columns: Sequence[str]) -> None:
+    for name in columns:
         if (empty := blank(grid.columns[name])).any():
             index = int(empty.argmax())
-            raise InputError(
-                f"{grid.place(index, name)}: the time is empty. Fill it in or, if this is a totals row or a "
-                f"note, leave it out with --set data.skip_rows={grid.rows[index]}."
-            )
-    if len(columns) > 1:
-        codes, times = _from_parts(grid, columns, options)
-        if cutoff is not None:
-            raise InputError("A table with a cutoff column needs its time in one column. Name it with --time.")
-    else:
-        cells = pd.concat([_with_october(grid.columns[name]) for name in read], ignore_index=True)
-        codes, distinct = pd.factorize(cells)
-        if options.frequency is None and (part := part_named(columns[0])) in (
-            "quarter",
-            "month",
-            "dekad",
-            "week",
-        ):
-            options = options.replace(frequency=part)
-        is_date = plain(columns[0]) not in ("t", "index", "step", "period")
-        found = read_times(distinct, options, is_date, _failure(grid, read, codes, distinct))
-        if found is None:
-            if cutoff is not None:
-                raise InputError(f"Columns '{columns[0]}' and '{cutoff}' must hold dates or period numbers.")
-            texts = np.array([as_text(value) for value in distinct], dtype=object)[codes]
-            return Timeline(np.arange(1, count + 1), columns=tuple(columns), texts=texts), None
-        times = found
+            slip = f"Fill it in or, if this is a totals row or a note, remove it{grid.way_out(index)}."
+            raise InputError(f"{grid.place(index, name)}: the time is empty. {slip if empty.sum() <= 2 else FILL_DOWN}")
+
+
+def _timeline(grid: Grid, columns: Sequence[str], codes: Ints, times: Times) -> Timeline:
     if times.warning:
         grid.warnings.append(times.warning)
-    stamps = times.stamps[codes]
-    return Timeline(stamps[:count], times.calendar, tuple(columns)), None if cutoff is None else stamps[count:]
+    return Timeline(times.stamps[codes], times.calendar, tuple(columns))
+
+
+def _from_cells(grid: Grid, columns: Sequence[str], options: ReadOptions) -> tuple[Ints, Any, Times | None]:
+    """The columns one after another: each cell's code, the distinct values, and their times."""
+    codes, distinct = pd.factorize(
+        pd.concat([_with_october(grid.columns[name]) for name in columns], ignore_index=True)
+    )
+    if options.frequency is None and (part := part_named(columns[0])) in ("quarter", "month", "dekad", "week"):
+        options = options.replace(frequency=part)
+    epoch = None if plain(columns[0]) in ("t", "index", "step", "period") else excel_epoch(grid.from_1904)
+    return codes, distinct, read_times(distinct, options, epoch, _failure(grid, columns, codes, distinct))
 
 
 def _failure(grid: Grid, columns: Sequence[str], codes: Ints, values: Any) -> Fail:
     def fail(code: int, problem: str) -> InputError:
         column, index = divmod(int(np.argmax(codes == code)), len(grid.rows))
+        if values[code] == UNCALCULATED:
+            return InputError(f"{grid.place(index, columns[column])}: {UNCALCULATED_ADVICE}")
         if not problem.endswith("."):
-            problem += f". Correct it, or leave the row out with --set data.skip_rows={grid.rows[index]}."
+            problem += f". Correct it{grid.way_out(index)}."
         return InputError(f"{grid.place(index, columns[column])}: '{values[code]}' {problem}")
 
     return fail

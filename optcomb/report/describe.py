@@ -8,6 +8,7 @@ import pandas as pd
 from optcomb.batch.many_results import ManyResults
 from optcomb.document import Document, Section, mix, money, show
 from optcomb.errors import counted, listed
+from optcomb.report.horizons import backtest_by_horizon
 from optcomb.report.single import describe_result
 from optcomb.results import Result, ResultList
 from optcomb.studies.comparison import Comparison
@@ -104,7 +105,7 @@ def _many(results: ManyResults) -> Document:
         sections.append(
             Section(
                 "Series with no answer",
-                table=table.loc[unsolved, [table.columns[0], "status", "reason"]],
+                table=table.loc[unsolved, [*table.columns[: table.columns.get_loc("rows")], "status", "reason"]],
                 most_rows=10,
             )
         )
@@ -150,6 +151,7 @@ def _comparison(comparison: Comparison) -> Document:
     sections = [
         Section("Backtest", lines, main, most_rows=60),
         Section("Every loss", table=every, brief=False),
+        *backtest_by_horizon(comparison),
     ]
     return Document("compare", headline, sections, first.get("warnings", []), first.get("notes", []))
 

@@ -1,7 +1,7 @@
 """The pictures for each kind of result, the main one first."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -20,6 +20,7 @@ from optcomb.studies.harmonics import Harmonics
 from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
 from optcomb.studies.sweep import ManySweeps, Sweep
+from optcomb.tables.keys import id_text
 
 BLUE, ORANGE, INK, GREY = "#1f63b5", "#d9730d", "#1c2430", "#a9b2bf"
 _PALETTE = [BLUE, ORANGE, "#1a8f6b", "#a6479b", "#c7a100", "#4aa8d8", "#c23b3b", "#6b7280"]
@@ -109,13 +110,41 @@ def _band(figure: Any, x: Sequence[str], lower: Sequence[Any], upper: Sequence[A
 
 
 def _with_future(title: str, result: Result, past: Sequence[str]) -> tuple[Any, list[str]]:
-    points = result.forecast
+    points = list({point.time: point for point in result.forecast}.values())  # Each period's latest origin.
     figure, labels = _over_time(title, [*past, *(point.time for point in points)], result.input.actual)
     if points:
         future, values = labels[len(past) :], [point.value for point in points]
         _band(figure, future, [point.lower for point in points], [point.upper for point in points], values)
         _line(figure, future, values, "forecast", ORANGE)
     return figure, labels[: len(past)]
+
+
+def _heatmap(title: str, x: str, weights: dict[str, dict[str, float]]) -> Any:
+    table = pd.DataFrame(weights)
+    signed = bool((table < 0).any().any())
+    figure = _figure(title, x, height=150 + 28 * len(table))
+    figure.add_heatmap(
+        z=table.to_numpy().tolist(),
+        x=list(weights),
+        y=[inert(name) for name in table.index],
+        colorscale="RdBu" if signed else "Blues",
+        zmid=0 if signed else None,
+        colorbar_thickness=12,
+        xgap=1,
+        ygap=1,
+    )
+    return figure.update_xaxes(type="category").update_yaxes(type="category", autorange="reversed")
+
+
+def _shortest_horizon(rows: Mapping[str, Any]) -> tuple[Callable[[Sequence[Any]], list[Any]], str]:
+    """One line cannot show a period twice. This picks the rows to draw from each list, and says which."""
+    horizons = rows["horizon"] if len(set(rows["time"])) < len(rows["time"]) and "horizon" in rows else None
+    if horizons is None:
+        return list, ""
+    least = min(horizons)
+    return lambda values: [
+        value for value, own in zip(values, horizons, strict=True) if own == least
+    ], f", horizon {least}"
 
 
 def _drawn(chart: Chart, result: Result) -> Any:
@@ -142,21 +171,16 @@ def _result(result: Result) -> list[Any]:
     if not result.solved:
         return []
     found = []
-    if result.seasonal_weights:
-        table = pd.DataFrame(list(result.seasonal_weights)).T
-        signed = bool((table < 0).any().any())
-        figure = _figure("Weights by season", height=150 + 28 * len(table))
-        figure.add_heatmap(
-            z=table.to_numpy().tolist(),
-            x=list(result.season_names or ()),
-            y=[inert(name) for name in table.index],
-            colorscale="RdBu" if signed else "Blues",
-            zmid=0 if signed else None,
-            colorbar_thickness=12,
-            xgap=1,
-            ygap=1,
+    if result.horizon_weights:
+        found.append(
+            _heatmap("Weights by horizon", "horizon", {str(h): own for h, own in result.horizon_weights.items()})
         )
-        found.append(figure.update_yaxes(type="category", autorange="reversed"))
+    elif result.seasonal_weights:
+        found.append(
+            _heatmap(
+                "Weights by season", "", dict(zip(result.season_names or (), result.seasonal_weights, strict=True))
+            )
+        )
     elif result.weight_by_name:
         weights = result.weights if len(result.weights) <= 30 else result.weights[result.weights != 0].head(60)
         found.append(_bars("Weights", list(weights.index), weights.tolist(), "weight"))
@@ -164,9 +188,10 @@ def _result(result: Result) -> list[Any]:
     if not found and result.forecast:
         found.append(_with_future("Forecast", result, [])[0])
     if test := result.test:
-        figure, labels = _over_time("Rows not used for fitting", test["time"], result.input.actual)
-        _line(figure, labels, test["actual"], "actual", INK)
-        _line(figure, labels, test["forecast"], "combination", BLUE)
+        drawn, which = _shortest_horizon(test)
+        figure, labels = _over_time(f"Rows not used for fitting{which}", drawn(test["time"]), result.input.actual)
+        _line(figure, labels, drawn(test["actual"]), "actual", INK)
+        _line(figure, labels, drawn(test["forecast"]), "combination", BLUE)
         found.append(figure)
     return found
 
@@ -233,21 +258,26 @@ def _comparison(comparison: Comparison) -> list[Any]:
         (entry for entry in comparison.entries if "half_width" in entry),
         key=lambda entry: entry["losses"]["rmse"] or 0.0,
     )
-    if timed:
-        best = timed[0]
-        figure, labels = _over_time(f"Backtest of {inert(best['method'])}", best["time"])
-        sides = [
-            [None if h is None else v + sign * h for v, h in zip(best["forecast"], best["half_width"], strict=True)]
-            for sign in (-1, 1)
-        ]
-        _band(figure, labels, sides[0], sides[1], best["forecast"])
-        _line(figure, labels, best["actual"], "actual", INK)
-        _line(figure, labels, best["forecast"], "forecast", ORANGE)
+    if not (by_horizon := comparison.by_horizon()).empty:
+        figure = _figure("RMSE against the mean's, by horizon", "horizon", "ratio", height=400)
+        for method, own in by_horizon[by_horizon["kind"] == "combination"].groupby("method", sort=False):
+            _line(figure, own["horizon"].tolist(), own["rmse_over_mean"], str(method))
         found.append(figure)
+    if not timed:
+        return found
+    best, (drawn, which) = timed[0], _shortest_horizon(timed[0])
+    figure, labels = _over_time(f"Backtest of {inert(best['method'])}{which}", drawn(best["time"]))
+    forecast, reach = drawn(best["forecast"]), drawn(best["half_width"])
+    sides = [[None if h is None else v + sign * h for v, h in zip(forecast, reach, strict=True)] for sign in (-1, 1)]
+    _band(figure, labels, sides[0], sides[1], forecast)
+    _line(figure, labels, drawn(best["actual"]), "actual", INK)
+    _line(figure, labels, forecast, "forecast", ORANGE)
+    found.append(figure)
     for entry in [entry for entry in timed if "weights" in entry and not is_plain_mean(entry)][:4]:
-        figure, labels = _over_time(f"Weights over time: {inert(entry['method'])}", entry["time"], "weight")
+        title = f"Weights over time: {inert(entry['method'])}{which}"
+        figure, labels = _over_time(title, drawn(entry["time"]), "weight")
         for name, weights in sorted(entry["weights"].items(), key=lambda pair: -np.abs(pair[1]).sum())[:8]:
-            _line(figure, labels, weights, name)
+            _line(figure, labels, drawn(weights), name)
         found.append(figure)
     return found
 
@@ -301,11 +331,15 @@ def _many_sweeps(sweeps: ManySweeps) -> list[Any]:
 @figures.register
 def _rows(rows: Rows) -> list[Any]:
     table, series = rows.to_frame(), rows.about.get("series")
-    if series:
-        table = table[table[series] == table[series].iloc[0]]
-    table = table.tail(MOST_POINTS)
+    keys = rows.about.get("keys") or [series] * bool(series)
+    table = table[(table[keys] == table[keys].iloc[0]).all(axis=1)]
+    table = (
+        table.sort_values("horizon", ascending=False).drop_duplicates("time", keep="last").sort_index()
+        if "horizon" in table and "origin" in table
+        else table
+    ).tail(MOST_POINTS)
     time = rows.about.get("time")
-    title = "Forecasts" + (f" for {inert(table[series].iloc[0])}" if series else "")
+    title = "Forecasts" + (f" for {inert(id_text(tuple(table[keys].iloc[0])))}" if series else "")
     figure, labels = _over_time(title, table[time].tolist() if time else [str(row + 1) for row in table.index])
     for name in table.select_dtypes("float"):
         _line(figure, labels, table[name], str(name), width=1.3)

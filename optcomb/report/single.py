@@ -9,14 +9,19 @@ from optcomb.errors import counted, listed
 from optcomb.findings import Score
 from optcomb.models.catalogue import shown_as
 from optcomb.records import Forecast
+from optcomb.report import horizons
 from optcomb.results import Result
 
 
 def describe_result(result: Result) -> Document:
     kind, warnings, notes = shown_as(result), list(result.warnings), list(result.notes)
     if not result.solved or result.loss is None:
-        return Document(result.method, result.message or result.status, [_evidence(result, [])], warnings, notes)
+        sections = [*([horizons.by_horizon(result)] if result.horizon_results else []), _evidence(result, [])]
+        return Document(result.method, result.message or result.status, sections, warnings, notes)
     shared = [_own_values(result), _test(result), _forecast(result), _evidence(result, kind.evidence(result))]
+    if result.horizon_results:
+        sections = [horizons.by_horizon(result), *filter(None, shared)]
+        return Document(result.method, horizons.headline(result), sections, warnings, notes)
     return Document(
         result.method, kind.headline(result), [*kind.sections(result), *filter(None, shared)], warnings, notes
     )
@@ -50,7 +55,8 @@ def _test(result: Result) -> Section | None:
 
 def forecast_table(points: tuple[Forecast, ...]) -> pd.DataFrame:
     table = pd.DataFrame([point.model_dump() | {"missing": ", ".join(point.missing) or None} for point in points])
-    return table[[name for name in table if name == "value" or table[name].notna().any()]]
+    order = dict.fromkeys(["time", "origin", "horizon", *table])
+    return table[[name for name in order if name == "value" or table[name].notna().any()]]
 
 
 def _forecast(result: Result) -> Section | None:

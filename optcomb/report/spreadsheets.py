@@ -1,18 +1,22 @@
 """CSV and workbooks. A name from a user's file stays text, and never becomes a formula."""
 
+import codecs
 import math
 import re
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import xlsxwriter
+from xlsxwriter.exceptions import FileCreateError
 
 from optcomb.document import Document, is_empty, show
 from optcomb.errors import InputError
 
-_SHEET_ROWS = 1_048_575
+_SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
+_EXACT_DIGITS = 15
+"""Excel rounds a longer whole number, which would merge two ids."""
 
 
 def _inert(value: Any) -> Any:
@@ -28,6 +32,9 @@ def _inert(value: Any) -> Any:
 def write_csv(frame: pd.DataFrame, path: Path, separator: str = ",") -> None:
     safe = frame.apply(lambda column: column if column.dtype.kind in "fiub" else column.map(_inert))
     safe.rename(columns=_inert).to_csv(path, index=False, sep=separator, lineterminator="\n")
+    # Excel sees UTF-8 only by its mark. Plain ASCII needs none, and so stays as every program expects it.
+    if not (written := path.read_bytes()).isascii():
+        path.write_bytes(codecs.BOM_UTF8 + written)
 
 
 def write_parquet(frame: pd.DataFrame, path: Path) -> None:
@@ -36,8 +43,28 @@ def write_parquet(frame: pd.DataFrame, path: Path) -> None:
 
 
 def write_workbook(document: Document, data: pd.DataFrame, path: Path) -> None:
-    if len(data) > _SHEET_ROWS:
-        raise InputError(f"{len(data):,} rows do not fit a worksheet. Write .csv or .parquet.")
+    sheets = [(section.title, section.table) for section in document.sections if section.table is not None]
+    if not any(table.equals(data) for _, table in sheets):
+        sheets.append(("Data", data))
+    for title, table in sheets:
+        for size, most, what in ((len(table), _SHEET_ROWS, "rows"), (table.shape[1], _SHEET_COLUMNS, "columns")):
+            if size > most:
+                raise InputError(
+                    f"The {size:,} {what} of '{title}' do not fit a worksheet. Write .json, .csv or .parquet."
+                )
+    try:
+        _write_book(document, sheets, path)
+    except FileCreateError as error:
+        raise error.args[0] from None  # The OSError, which is reported as for any other file.
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str, style: Any = None) -> None:
+    if len(text) > _CELL_CHARACTERS:
+        raise InputError(f"A text of {len(text):,} characters does not fit a worksheet's cell. Write .json or .csv.")
+    sheet.write_string(row, column, text, style)
+
+
+def _write_book(document: Document, sheets: list[tuple[str, pd.DataFrame]], path: Path) -> None:
     with xlsxwriter.Workbook(str(path)) as book:
         bold = book.add_format({"bold": True, "text_wrap": True, "valign": "top"})
         wrapped = book.add_format({"text_wrap": True, "valign": "top"})
@@ -48,12 +75,9 @@ def write_workbook(document: Document, data: pd.DataFrame, path: Path) -> None:
             if section.lines:
                 lines += [("", wrapped), (section.title, bold), *((line, wrapped) for line in section.lines)]
         for row, (text, style) in enumerate([*lines, ("", wrapped), *((note, wrapped) for note in document.notes)]):
-            summary.write_string(row, 0, text, style)
-        sheets = [(section.title, section.table) for section in document.sections if section.table is not None]
-        if not any(table.equals(data) for _, table in sheets):
-            sheets.append(("Data", data))
+            _write_text(summary, row, 0, text, style)
         for title, table in sheets:
-            _write_sheet(book, re.sub(r"[\[\]:*?/\\]", " ", title)[:31].strip(), table)
+            _write_sheet(book, re.sub(r"[\[\]:*?/\\]", " ", title)[:31].strip(" '"), table)
 
 
 def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
@@ -67,11 +91,11 @@ def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
         sheet.write_string(0, column, str(name), right if values.dtype.kind in "fiu" else left)
         style = weight if str(name).startswith("weight") else None
         for row, value in enumerate(values.tolist(), start=1):
-            if isinstance(value, bool):
+            if isinstance(value, bool) or (isinstance(value, Integral) and abs(int(value)) >= 10**_EXACT_DIGITS):
                 sheet.write_string(row, column, show(value))
             elif isinstance(value, Real) and math.isfinite(value):
                 sheet.write_number(row, column, value, style)
             elif not is_empty(value):
-                sheet.write_string(row, column, str(value))
+                _write_text(sheet, row, column, str(value))
     sheet.freeze_panes(1, 0)
     sheet.autofilter(0, 0, len(table), max(table.shape[1] - 1, 0))

@@ -70,6 +70,8 @@ def read_model(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
         )
     options = _in_section("data", lambda values: ReadOptions(**values), data)
     inputs = [file, Path(str(source))]
+    if isinstance(options.actuals_path, str | Path):
+        inputs.append(Path(options.actuals_path))
     if price_file is not None or price_sheet is not None:
         inputs.append(Path(str(price_file or source)))
         prices: dict[str, Any] = {
@@ -93,7 +95,7 @@ def _sections(file: Path) -> dict[str, Any]:
                 f"{file}: '{name}' is not one of the sections [data], [model] and [solver]. {nearest(name, SECTIONS)}"
             )
     sections = {name: dict(content.get(name, {})) for name in SECTIONS}
-    for section, key in (("data", "path"), ("data", "prices"), ("model", "prices")):
+    for section, key in (("data", "path"), ("data", "actuals_path"), ("data", "prices"), ("model", "prices")):
         value = sections[section].get(key)
         if isinstance(value, str) and value != "-":
             sections[section][key] = file.parent / Path(value.replace("\\", "/")).expanduser()

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, NotRequired, cast
 
 import numpy as np
 import pandas as pd
 
+from optcomb.arrays import Mask
 from optcomb.batch.bulk import reason_for
-from optcomb.batch.chunks import Part, Source
+from optcomb.batch.chunks import Part, Source, table_of
 from optcomb.batch.many import refuse_shared_faults, whole_table
 from optcomb.batch.parallel import Execution, run_chunks
 from optcomb.errors import InputError, counted, listed
@@ -20,13 +21,17 @@ from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
 
-class _OfOneSeries(Summary):
+class _Addable(Summary):
     """With what it takes to add the series up."""
 
-    method: str
-    kind: Kind
     mean_mse: float | None
     mean_square: float
+
+
+class _OfOneSeries(_Addable):
+    method: str
+    kind: Kind
+    horizons: NotRequired[dict[str, _Addable]]
 
 
 def _summary(entry: Summary) -> Summary:
@@ -54,23 +59,32 @@ class _BacktestEach:
             entries = backtest(self.design, table)[0]
         except Exception as error:  # Whatever one series does, the rest must go on.
             return reason_for(error)
-        pairs = zip(entries, self.design.methods.values(), strict=False)
-        baseline = next(entry for entry, spec in pairs if spec.is_plain_mean)["losses"].get("mse")
-        return [
-            {
-                **_summary(entry),
-                "method": entry["method"],
-                "kind": entry["kind"],
-                "mean_mse": baseline,
-                "mean_square": float(np.mean(np.square(entry.get("actual", [0])))),
-            }
-            for entry in entries
+        baseline = next(e for e, spec in zip(entries, self.design.methods.values(), strict=False) if spec.is_plain_mean)
+        return [_of_one_series(entry, baseline) for entry in entries]
+
+
+def _of_one_series(entry: Entry, baseline: Entry) -> _OfOneSeries:
+    actual, present = np.array(entry.get("actual", [])), ~np.isnan(np.array(entry.get("forecast", []), dtype=float))
+    mean_errors = np.array(baseline.get("forecast", []), dtype=float) - baseline.get("actual", [])
+
+    def addable(scores: Summary, own: Mask) -> _Addable:
+        sizes = [
+            float(np.mean(values[own] ** 2)) if len(values) and own.any() else 0.0 for values in (mean_errors, actual)
         ]
+        return {**_summary(scores), "mean_mse": sizes[0], "mean_square": sizes[1]}
+
+    horizons = np.array(entry.get("horizon", []))
+    # A series with one horizon has no scores by horizon of its own, but counts toward that horizon's.
+    each = entry.get("horizons") or {
+        str(h): entry for h in set(horizons[present[: len(horizons)]].tolist()) if np.ptp(horizons[present]) == 0
+    }
+    by_horizon = {name: addable(scores, present & (horizons == int(name))) for name, scores in each.items()}
+    return {**addable(entry, present), "method": entry["method"], "kind": entry["kind"], "horizons": by_horizon}
 
 
 def compare_many(design: Design, source: Source, pooled: bool, progress: Progress, execution: Execution) -> Comparison:
     if pooled:
-        return _compare_pooled(design, whole_table(source), progress)
+        return _with_keys(_compare_pooled(design, whole_table(source), progress), source)
     for spec in design.methods.values():
         refuse_shared_faults(spec, source, design.settings)
     parts = run_chunks(_BacktestEach(design), source, 32, execution, progress)
@@ -86,8 +100,9 @@ def compare_many(design: Design, source: Source, pooled: bool, progress: Progres
             by_method.setdefault((entry["method"], entry["kind"]), {})[series_id] = entry
     entries = [_over_all_series(label, kind, series) for (label, kind), series in by_method.items()]
     warnings = [f"{counted(len(failures), 'series')} could not be backtested: {listed(failures)}."] if failures else []
+    warnings += table_of(next(source.chunks(1))).order_warnings
     entries[0]["warnings"], entries[0]["notes"] = [*source.warnings, *warnings], list(source.notes)
-    return Comparison(entries)
+    return _with_keys(entries, source)
 
 
 def _mean(values: Sequence[Any], weights: Sequence[Any] | None) -> Any:
@@ -95,34 +110,53 @@ def _mean(values: Sequence[Any], weights: Sequence[Any] | None) -> Any:
 
 
 def _over_all_series(label: str, kind: Kind, series: Mapping[str, Summary]) -> Entry:
-    """Losses as if all series' scored rows were one table; last_error is averaged over the series."""
     scored = [cast(_OfOneSeries, own) for own in series.values() if own["rows"]]
-    rows = [own["rows"] for own in scored]
-    entry = new_entry(label, kind, sum(rows))
-    if scored:
-        losses: dict[str, Any] = {
-            name: _mean([own["losses"][name] for own in scored], None if name == "last_error" else rows)
-            for name in LOSS_NAMES
-        }
-        size = _mean([own["mean_square"] for own in scored], rows)
-        baseline = _mean([own["mean_mse"] for own in scored], rows)
-        judged = [own for own in scored if own.get("interval_rows")]
-        theil = (losses["mse"] / size) ** 0.5 if size else None
-        entry["losses"] = {**losses, "rmse": losses["mse"] ** 0.5, "theil": theil}
-        entry["rmse_over_mean"] = (losses["mse"] / baseline) ** 0.5 if baseline else None
-        entry["coverage"] = _mean([own["coverage"] for own in judged], [own["interval_rows"] for own in judged])
+    entry: Entry = {**new_entry(label, kind), **_added_up(scored)}
+    by_horizon: dict[str, list[_Addable]] = {}
+    for own in scored:
+        for horizon, scores in own.get("horizons", {}).items():
+            by_horizon.setdefault(horizon, []).append(scores)
+    if len(by_horizon) > 1:
+        entry["horizons"] = {horizon: _added_up(by_horizon[horizon]) for horizon in sorted(by_horizon, key=int)}
     entry["failed_series"] = len(series) - len(scored)
     entry["series"] = {name: _summary(own) for name, own in series.items()}
     return entry
 
 
-def _compare_pooled(design: Design, table: Table, progress: Progress) -> Comparison:
+def _added_up(scored: Sequence[_Addable]) -> Summary:
+    """Losses as if all series' scored rows were one table; last_error is averaged over the series."""
+    rows = [own["rows"] for own in scored]
+    if not scored:
+        return {"rows": 0, "losses": {}}
+    losses: dict[str, Any] = {
+        name: _mean([own["losses"][name] for own in scored], None if name == "last_error" else rows)
+        for name in LOSS_NAMES
+    }
+    size = _mean([own["mean_square"] for own in scored], rows)
+    baseline = _mean([own["mean_mse"] for own in scored], rows)
+    judged = [own for own in scored if own.get("interval_rows")]
+    return {
+        "rows": sum(rows),
+        "losses": {**losses, "rmse": losses["mse"] ** 0.5, "theil": (losses["mse"] / size) ** 0.5 if size else None},
+        "rmse_over_mean": (losses["mse"] / baseline) ** 0.5 if baseline else None,
+        "coverage": _mean([own["coverage"] for own in judged], [own["interval_rows"] for own in judged]),
+    }
+
+
+def _with_keys(entries: list[Entry], source: Source) -> Comparison:
+    if source.keys:
+        entries[0]["keys"] = list(source.keys)
+        entries[0]["key_values"] = {name: list(own) for name, own in (source.key_values or {}).items()}
+    return Comparison(entries)
+
+
+def _compare_pooled(design: Design, table: Table, progress: Progress) -> list[Entry]:
     table = table.pooled()
     entries, scored = backtest(design, table, progress)
     assert table.series_codes is not None
     groups: dict[Any, Any] = pd.Series(scored).groupby(table.series_codes[scored]).indices
     for entry in entries:
-        actual, forecast = np.array(entry.pop("actual", [])), np.array(entry.pop("forecast", []))
+        actual, forecast = np.array(entry.pop("actual", [])), np.array(entry.pop("forecast", []), dtype=float)
         prices = [entry.get("specification", {}).get(side, 1.0) for side in ("over", "under")]
         entry["series"] = {
             str(table.series_ids[code]): {
@@ -131,9 +165,12 @@ def _compare_pooled(design: Design, table: Table, progress: Progress) -> Compari
                 "rmse_over_mean": None,
                 "coverage": None,
             }
-            for code, rows in (groups.items() if entry["rows"] else ())
+            for code, every in (groups.items() if entry["rows"] else ())
+            if len(rows := every[~np.isnan(forecast[every])])
         }
         entry.pop("time", None)
         entry.pop("weights", None)
         entry.pop("half_width", None)
-    return Comparison(entries)
+        entry.pop("origin", None)
+        entry.pop("horizon", None)
+    return entries

@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
+from optcomb.arrays import Floats, Ints, Mask
 from optcomb.errors import InputError
 from optcomb.fitting.intervals import conformal_rank, least_errors
-from optcomb.fitting.seasons import seasons_of
 from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.origins import weights_at_origins
 from optcomb.progress import Progress, silent
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.studies.comparison import Entry, Kind, Test, failed_entry, new_entry
-from optcomb.studies.significance import diebold_mariano
-from optcomb.tables.sample import training
+from optcomb.studies.backtest_origins import Knowledge
+from optcomb.studies.comparison import Entry, Kind, Summary, failed_entry, new_entry
+from optcomb.tables.sample import TooRaggedError, Training, training
 from optcomb.tables.table import Table
 
 _WARM_UP_ROWS = 100
+_MOST_HORIZONS = 400
+"""More than these are the distances of irregular times, and get no scores of their own."""
 
 
 @dataclass(frozen=True)
@@ -33,119 +34,123 @@ class Design:
     settings: SolverSettings
 
 
-class _Origins:
-    """For each complete row: which rows were known when it was forecast."""
-
-    def __init__(self, design: Design, table: Table) -> None:
-        if table.residuals:
-            raise InputError("A backtest needs forecasts and actuals, not residuals alone.")
-        self.table, self.fitted = table, training(table)
-        rows = self.fitted.rows
-        self.periods = table.time.periods()[rows]
-        stamps = table.time.stamps[rows]
-        latest = self.periods - 1
-        self.horizon = design.gap + 1
-        if table.cutoffs is not None:
-            ends = np.searchsorted(stamps, table.cutoffs[rows], side="right")
-            latest = np.where(ends > 0, self.periods[ends - 1], -1)
-            self.horizon += int(np.maximum(self.periods - latest, 1)[ends > 0].max(initial=1)) - 1
-        self.latest = np.minimum(latest, self.periods - 1) - design.gap
-        self.ends = np.searchsorted(self.periods, self.latest, side="right")
-
-    def spans(self, spec: Combination, window: int | None) -> list[tuple[Ints, Ints, Ints]]:
-        """Per season: its rows, and where among them each one's training starts and ends."""
-        seasons = seasons_of(spec, self.table, self.fitted.rows)
-        window = spec.window or window
-        distinct = np.unique(self.periods)
-        oldest = np.zeros(len(self.ends), dtype=np.int64)
-        if window is not None:
-            oldest = distinct[np.maximum(np.searchsorted(distinct, self.latest, side="right") - window, 0)]
-        groups = (
-            [np.arange(len(oldest))] if seasons is None else [np.flatnonzero(seasons == s) for s in np.unique(seasons)]
-        )
-        return [
-            (
-                own,
-                np.searchsorted(self.periods[own], oldest[own]),
-                np.searchsorted(self.periods[own], self.latest[own], side="right"),
-            )
-            for own in groups
-        ]
-
-    def can_fit(self, spec: Combination, window: int | None) -> Any:
-        able = np.zeros(len(self.ends), dtype=bool)
-        for own, starts, ends in self.spans(spec, window):
-            able[own] = ends - starts >= spec.least_rows(len(self.fitted.columns))
-        return able
-
-
 def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple[list[Entry], Ints]:
     """The entries, and the rows of the table that were scored."""
-    origins = _Origins(design, table)
-    sample = origins.fitted.sample
+    if table.residuals:
+        raise InputError("A backtest needs forecasts and actuals, not residuals alone.")
     for spec in design.methods.values():
         spec.require_names_in(table.names)
-    able = np.logical_and.reduce([origins.can_fit(spec, design.window) for spec in design.methods.values()])
-    scored = _scored_rows(design, origins, able)
+        spec.require_horizons_in(table)
+    fitted, refused = _common_rows(design, table)
+    known, sample = Knowledge(table, fitted, design.gap), fitted.sample
+    usable = [spec for label, spec in design.methods.items() if label not in refused]
+    able = np.logical_and.reduce([known.can_fit(spec, design.window) for spec in usable])
+    scored = _scored_rows(design, known, able)
     # Earlier origins are fitted too, only so that the first scored rows already have errors for an interval.
-    warm_up = np.flatnonzero(able & (origins.ends >= scored[0] // 3))
-    forecast_rows = np.union1d(warm_up[warm_up < scored[0]][-_WARM_UP_ROWS:], scored)
-    actual, mean_errors = sample.actual[scored], sample.errors[scored].mean(axis=1)
-    prices = next(((s.over, s.under) for s in design.methods.values() if s.loss == "asymmetric"), (1.0, 1.0))
-    labels = table.time.take(origins.fitted.rows[scored]).labels()
-
-    def entry(label: str, kind: Kind, values: Floats) -> Entry:
-        errors, baseline = values - actual, np.linalg.norm(mean_errors)
-        statistic, p_value = diebold_mariano(errors, mean_errors, origins.horizon)
-        test: Test = {"statistic": statistic, "p_value": p_value, "against": "mean", "horizon": origins.horizon}
-        return {
-            **new_entry(label, kind, len(scored)),
-            "losses": every_loss(errors, actual, *prices),
-            "rmse_over_mean": float(np.linalg.norm(errors) / baseline) if baseline else None,
-            "diebold_mariano": None if np.isnan(statistic) or table.is_pooled else test,
-            "time": labels,
-            "actual": actual.tolist(),
-            "forecast": values.tolist(),
-        }
-
+    warm_up = np.flatnonzero(able & (known.ends >= scored[0] // 3))
+    most = _WARM_UP_ROWS * max(len(known.horizon_groups(spec)) for spec in usable)
+    earlier = warm_up[warm_up < scored[0]][-most:]
+    forecast_rows, scorer = np.union1d(earlier, scored), _Scorer(design, known, scored)
     entries = []
     for label, spec in design.methods.items():
         try:
-            values, weights = _forecasts(spec, design, origins, forecast_rows)
+            if label in refused:
+                raise refused[label]
+            values, weights = _forecasts(spec, design, known, forecast_rows)
         except InputError as error:
             entries.append(failed_entry(label, str(error)))
             continue
-        found = entry(label, "combination", values[scored])
-        _add_intervals(found, spec, origins, values, forecast_rows, scored)
+        radius = _half_widths(spec, known, values, forecast_rows, scored)
+        found = scorer.entry(label, "combination", values[scored], radius)
+        found["confidence"], found["half_width"] = spec.confidence, _with_none(radius)
         if spec.row_rule is None:
             found["weights"] = dict(zip(sample.names, weights[scored].T.tolist(), strict=True))
         entries.append({**found, "specification": spec.to_data()})
         progress(len(entries), len(design.methods))
-    entries += [entry(name, "single", sample.forecasts[scored, column]) for column, name in enumerate(sample.names)]
-    entries[0]["warnings"], entries[0]["notes"] = [*table.warnings, *origins.fitted.warnings], list(table.notes)
-    return entries, origins.fitted.rows[scored]
+    singles = zip(sample.names, (sample.forecasts if table.missing == "fill" else sample.given)[scored].T, strict=True)
+    entries += [scorer.entry(name, "single", values) for name, values in singles if not np.isnan(values).all()]
+    entries[0]["warnings"] = [*table.warnings, *table.order_warnings, *fitted.warnings]
+    entries[0]["notes"] = list(table.notes)
+    return entries, fitted.rows[scored]
 
 
-def _scored_rows(design: Design, origins: _Origins, able: Any) -> Ints:
+def _common_rows(design: Design, table: Table) -> tuple[Training, dict[str, InputError]]:
+    """All methods are scored on the same rows. If too few are complete, those that need them are refused."""
+    weighing = {label: spec for label, spec in design.methods.items() if not spec.uses_present}
+    try:
+        return training(table, use_present=not weighing, by_horizon=all(s.by_horizon for s in weighing.values())), {}
+    except TooRaggedError as error:
+        return training(table, use_present=True), dict.fromkeys(weighing, error)
+
+
+def _with_none(values: Floats) -> list[Any]:
+    return [None if np.isnan(value) else value for value in values.tolist()]
+
+
+class _Scorer:
+    def __init__(self, design: Design, known: Knowledge, scored: Ints) -> None:
+        self._known, self._scored, sample = known, scored, known.fitted.sample
+        self._actual, self._mean_errors = sample.actual[scored], sample.errors[scored].mean(axis=1)
+        self._prices = next(((s.over, s.under) for s in design.methods.values() if s.loss == "asymmetric"), (1.0, 1.0))
+        rows = known.table.take(known.fitted.rows[scored])
+        self._labels, self._origins = rows.time.labels(), rows.origins.time.labels() if rows.origins else None
+
+    def entry(self, label: str, kind: Kind, values: Floats, radius: Floats | None = None) -> Entry:
+        """A single forecast is scored where it is present."""
+        present, horizons = ~np.isnan(values), self._known.horizons[self._scored]
+        entry: Entry = {
+            **new_entry(label, kind),
+            **self._summary(present, values, radius, one_horizon=False),
+            "time": self._labels,
+            "actual": self._actual.tolist(),
+            "forecast": _with_none(values),
+        }
+        if self._origins is not None:
+            entry["origin"], entry["horizon"] = self._origins, horizons.tolist()
+        if 1 < len(distinct := np.unique(horizons[present])) <= _MOST_HORIZONS:
+            entry["horizons"] = {
+                str(horizon): self._summary(present & (horizons == horizon), values, radius, one_horizon=True)
+                for horizon in distinct.tolist()
+            }
+        return entry
+
+    def _summary(self, own: Mask, values: Floats, radius: Floats | None, one_horizon: bool) -> Summary:
+        errors, mean_errors = (values - self._actual)[own], self._mean_errors[own]
+        baseline = np.linalg.norm(mean_errors)
+        summary: Summary = {
+            "rows": len(errors),
+            "losses": every_loss(errors, self._actual[own], *self._prices),
+            "rmse_over_mean": float(np.linalg.norm(errors) / baseline) if baseline else None,
+            "diebold_mariano": self._known.test(self._scored[own], errors, mean_errors, one_horizon),
+        }
+        if radius is not None:
+            judged = ~np.isnan(radius[own])
+            summary["coverage"] = float((np.abs(errors) <= radius[own])[judged].mean()) if judged.any() else None
+            summary["interval_rows"] = int(judged.sum())
+        return summary
+
+
+def _scored_rows(design: Design, known: Knowledge, able: Any) -> Ints:
     count = len(able)
     if design.holdout is None:
-        scored = np.flatnonzero(able & (origins.ends >= count // 3))
+        scored = np.flatnonzero(able & (known.ends >= count // 3))
         scored = scored if len(scored) else np.flatnonzero(able)
         if not len(scored):
             raise InputError(
                 f"None of the {count} complete rows has enough earlier rows to fit every method on. Add rows "
-                "(or cutoffs), widen the window, or use fewer seasons."
+                "or origins, widen the window, or use fewer seasons. If a column was wrongly taken for the origin or "
+                "horizon, use --set data.origin_column= or data.horizon_column=."
             )
         return scored
-    table = origins.table
-    known = np.flatnonzero(~np.isnan(table.actual))
+    table = known.table
+    with_actual = np.flatnonzero(~np.isnan(table.actual))
     codes = np.zeros(len(table)) if table.series_codes is None else table.series_codes
-    from_end = pd.Series(codes[known]).groupby(codes[known]).cumcount(ascending=False).to_numpy()
-    scored = np.flatnonzero(np.isin(origins.fitted.rows, known[from_end < design.holdout]))
+    from_end = pd.Series(codes[with_actual]).groupby(codes[with_actual]).cumcount(ascending=False).to_numpy()
+    scored = np.flatnonzero(np.isin(known.fitted.rows, with_actual[from_end < design.holdout]))
     if not len(scored):
         raise InputError(f'None of the last {design.holdout} rows has every forecast. Use missing = "fill".')
     if not able[scored].all():
-        place = table.place(origins.fitted.rows[scored[np.argmin(able[scored])]])
+        place = table.place(known.fitted.rows[scored[np.argmin(able[scored])]])
         raise InputError(
             f"holdout = {design.holdout} leaves too few earlier rows (in its season, if any) to fit on for {place}. "
             "Score fewer rows, or widen the window."
@@ -153,33 +158,30 @@ def _scored_rows(design: Design, origins: _Origins, able: Any) -> Ints:
     return scored
 
 
-def _forecasts(spec: Combination, design: Design, origins: _Origins, rows: Ints) -> tuple[Floats, Floats]:
-    sample = origins.fitted.sample
-    weights, intercepts = np.ones(sample.forecasts.shape), np.zeros(sample.rows)
+def _forecasts(spec: Combination, design: Design, known: Knowledge, rows: Ints) -> tuple[Floats, Floats]:
+    sample = known.fitted.sample
+    weights, intercepts = np.zeros(sample.forecasts.shape), np.zeros(sample.rows)
     if rule := spec.row_rule:
-        return rule.apply(sample.forecasts), weights
-    for own, starts, ends in origins.spans(spec, design.window):
-        wanted = np.isin(own, rows)
-        if wanted.any():
-            weights[own[wanted]], intercepts[own[wanted]] = weights_at_origins(
-                spec, sample.take(own), origins.periods[own], starts[wanted], ends[wanted], design.settings
+        return rule.apply(sample.given), weights
+    for own, starts, ends in known.spans(spec, design.window):
+        if (wanted := np.isin(own, rows)).any():
+            part, columns = sample.take(own), np.arange(len(sample.names))
+            if spec.by_horizon and part.gaps is not None and not spec.uses_present:
+                part = part.select(columns := columns[~part.gaps.all(axis=0)])
+            weights[np.ix_(own[wanted], columns)], intercepts[own[wanted]] = weights_at_origins(
+                spec, part, known.periods[own], starts[wanted], ends[wanted], design.settings
             )
     return (sample.forecasts * weights).sum(axis=1) + intercepts, weights
 
 
-def _add_intervals(
-    entry: Entry, spec: Combination, origins: _Origins, values: Floats, rows: Ints, scored: Ints
-) -> None:
-    """Each half-width comes from the out-of-sample errors that were known at the row's origin."""
-    sizes = np.abs(values - origins.fitted.sample.actual)
-    radius, seen = np.full(len(values), np.nan), list[float]()
-    for row in scored[np.argsort(origins.ends[scored], kind="stable")].tolist():
-        while len(seen) < len(rows) and rows[len(seen)] < origins.ends[row]:
-            insort(seen, sizes[rows[len(seen)]])
-        if len(seen) >= least_errors(spec.confidence):
-            radius[row] = seen[conformal_rank(len(seen), spec.confidence)]
-    judged = ~np.isnan(radius)
-    entry["confidence"] = spec.confidence
-    entry["coverage"] = float((sizes <= radius)[judged].mean()) if judged.any() else None
-    entry["interval_rows"] = int(judged.sum())
-    entry["half_width"] = [None if np.isnan(value) else value for value in radius[scored].tolist()]
+def _half_widths(spec: Combination, known: Knowledge, values: Floats, rows: Ints, scored: Ints) -> Floats:
+    """For the scored rows, each from the out-of-sample errors that were known at its origin."""
+    sizes, radius = np.abs(values - known.fitted.sample.actual), np.full(len(values), np.nan)
+    for group in known.horizon_groups(spec):
+        own, wanted, seen = np.intersect1d(rows, group), np.intersect1d(scored, group), list[float]()
+        for row in wanted[np.argsort(known.ends[wanted], kind="stable")].tolist():
+            while len(seen) < len(own) and own[len(seen)] < known.ends[row]:
+                insort(seen, sizes[own[len(seen)]])
+            if len(seen) >= least_errors(spec.confidence):
+                radius[row] = seen[conformal_rank(len(seen), spec.confidence)]
+    return radius[scored]

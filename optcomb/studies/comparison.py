@@ -9,6 +9,7 @@ from optcomb.errors import InputError
 from optcomb.findings import Losses
 from optcomb.models.catalogue import find_method
 from optcomb.results import FORMAT_VERSION, Presentable
+from optcomb.tables.keys import key_columns
 
 Kind = Literal["combination", "single"]
 
@@ -47,7 +48,10 @@ class Entry(_Labelled, total=False):
 
     time: list[str]
     actual: list[float]
-    forecast: list[float]
+    forecast: list[float | None]
+    origin: list[str]
+    horizon: list[int]
+    horizons: dict[str, Summary]
     confidence: float
     half_width: list[float | None]
     weights: dict[str, list[float]]
@@ -57,6 +61,8 @@ class Entry(_Labelled, total=False):
     warnings: list[str]
     """The first entry has these and the `notes` for all."""
     notes: list[str]
+    keys: list[str]
+    key_values: dict[str, list[str]]
 
 
 def new_entry(label: str, kind: Kind, rows: int = 0) -> Entry:
@@ -92,16 +98,29 @@ class Comparison(Presentable):
         """A row per method; with many series, per series and method."""
         if "series" not in self.entries[0]:
             return self.summary()
-        return pd.DataFrame(
-            [{"series": name, **_tidy(entry, own)} for entry in self.entries for name, own in entry["series"].items()]
+        first, scores = (
+            self.entries[0],
+            [(name, entry, own) for entry in self.entries for name, own in entry["series"].items()],
         )
+        keys = key_columns(
+            "series", first.get("keys", ()), first.get("key_values", {}), [name for name, _, _ in scores]
+        )
+        return pd.concat([pd.DataFrame(keys), pd.DataFrame([_tidy(entry, own) for _, entry, own in scores])], axis=1)
+
+    def by_horizon(self) -> pd.DataFrame:
+        """A row per method and horizon, over all series. It is empty unless the table has several horizons."""
+        scores = ((h, entry, own) for entry in self.entries for h, own in entry.get("horizons", {}).items())
+        return pd.DataFrame([{"horizon": int(horizon), **_tidy(entry, own)} for horizon, entry, own in scores])
 
     def weights_over_time(self, method: str) -> pd.DataFrame:
         """The weights that made each scored row's forecast."""
         entry = next((entry for entry in self.entries if entry["method"] == method and "weights" in entry), None)
         if entry is None:
             raise InputError(f"There are no weights over time for '{method}'. Name a weighting method of one series.")
-        return pd.DataFrame(entry["weights"], index=pd.Index(entry["time"], name="time"))
+        index: pd.Index[Any] = pd.Index(entry["time"], name="time")
+        if "horizon" in entry and not index.is_unique:
+            index = pd.MultiIndex.from_arrays([index, entry["horizon"]], names=["time", "horizon"])
+        return pd.DataFrame(entry["weights"], index=index)
 
 
 def _tidy(entry: Entry, scores: Summary) -> dict[str, Any]:

@@ -34,6 +34,7 @@ def explain(
     """
     if not is_priced(spec):
         raise InputError('Only a result with prices can be explained. Use method = "cost".')
+    spec.refuse_by_horizon("An explanation")
     settings, split = settings_from(solver), Split.of(spec, table, holdout=holdout)
     problem = spec.problem(split.fitted.sample)
     if spec.has_own_objective() or spec.constrains_prices(problem):

@@ -25,7 +25,7 @@ _CHOOSE_A_POINT = {"budget", "input_budget", "beat_best", "error_cost", "combina
 
 def frontier_shape(spec: Cost, settings: SolverSettings) -> Hashable | None:
     """Equal for scenarios that share a frontier; None for one that must be solved."""
-    if spec.rates is None or settings.name == "deap" or spec.has_own_algebra() or spec.lineage():
+    if spec.rates is None or settings.name == "deap" or spec.has_own_algebra() or spec.lineage() or spec.by_horizon:
         return None
     return (settings, *(value for name, value in spec if name not in _CHOOSE_A_POINT))
 

@@ -51,6 +51,7 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
         raise InputError('A frontier needs prices. Use method = "cost".')
     if spec.has_own_objective():
         raise InputError(f"{spec.method} minimises an objective of its own, which a frontier would ignore. Use sweep.")
+    spec.refuse_by_horizon("A frontier")
     asked = spec
     spec = spec.replace(budget=None, input_budget=None, beat_best=False, error_cost=spec.error_cost or ErrorCost())
     fitted = spec.training(table)

@@ -12,7 +12,7 @@ from optcomb.errors import InputError
 from optcomb.models.holt_winters import HoltWinters
 from optcomb.models.holt_winters.forecast import CONSTANTS
 from optcomb.results import FrameResult
-from optcomb.tables.series import Series, period_of, series_of
+from optcomb.tables.series import Series, period_of, series_of, series_warnings
 from optcomb.tables.table import Table
 
 
@@ -72,7 +72,7 @@ def gap_study(
         "start": start,
         "linear_interpolation": float(spec.measure(straight - series.values[hidden], series.values[hidden])),
         "notes": list(table.notes),
-        "warnings": list(table.warnings),
+        "warnings": series_warnings(table, max(periods)),
     }
     return GapStudy(pd.concat(frames, ignore_index=True), about)
 

@@ -6,7 +6,7 @@ import pandas as pd
 from optcomb.errors import InputError
 from optcomb.results import FrameResult
 from optcomb.tables import limits
-from optcomb.tables.series import period_of, require_every_season, series_of
+from optcomb.tables.series import period_of, require_every_season, series_of, series_warnings
 from optcomb.tables.table import Table
 
 STRONG_SHARE = 10.0
@@ -76,6 +76,6 @@ def harmonics(
         "period": period,
         "suggested_periods": list(suggested),
         "notes": list(table.notes),
-        "warnings": list(table.warnings),
+        "warnings": series_warnings(table, period),
     }
     return Harmonics(frame, about)

@@ -24,17 +24,23 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
         values, _, warnings = saved._combine(table)
     else:
         raise InputError("This file holds a study, not one set of weights. Save a result with `optcomb solve --out`.")
-    frame = pd.DataFrame({"time": table.time.labels(), "value": values})
-    if table.series_name:
-        frame.insert(0, "series", table.to_frame()[table.series_name])
-    if isinstance(saved, Result) and (reach := saved.half_width) is not None:
+    labels, ahead = table.label_columns(), table.origins
+    keys = {name: labels[name] for name in table.series_keys} or (
+        {"series": labels[table.series_name]} if table.series_name else {}
+    )
+    frame = pd.DataFrame({**keys, "time": table.time.labels()})
+    if ahead is not None:
+        frame = frame.assign(origin=ahead.time.labels(), horizon=ahead.horizons)
+    frame["value"] = values
+    if isinstance(saved, Result) and not np.isnan(reach := saved._half_widths(table)).all():
         frame = frame.assign(lower=values - reach, upper=values + reach)
     made = int((~np.isnan(values)).sum())
     about = {
         "title": "predict",
         "headline": f"Combined forecasts for {made:,} of {counted(len(values), 'row')}.",
         "time": "time",
-        "series": "series" if table.series_name else None,
+        "series": next(iter(keys), None),
+        **({"keys": list(keys)} if table.series_keys else {}),
         "warnings": [*table.warnings, *warnings],
         "notes": list(table.notes),
     }

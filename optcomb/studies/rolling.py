@@ -12,7 +12,7 @@ from optcomb.models.holt_winters import HoltWinters
 from optcomb.models.wma import WMA
 from optcomb.progress import Progress, silent
 from optcomb.tables.calendars import Timeline
-from optcomb.tables.series import series_of
+from optcomb.tables.series import series_of, series_warnings
 from optcomb.tables.table import Table
 
 
@@ -60,7 +60,7 @@ def rolling_forecasts(
         Timeline(stamps, time.calendar, time.columns, texts),
         np.arange(count + 1) - first + 1,
         table.actual_name,
-        warnings=table.warnings,
+        warnings=tuple(series_warnings(table, period)),
     )
     return forecasts.take(slice(first, None))
 

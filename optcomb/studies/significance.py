@@ -3,8 +3,10 @@
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.fft import dct
 from scipy.special import stdtr
 
+from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError
 
 
@@ -42,3 +44,21 @@ def diebold_mariano(
     correction = (count + 1 - 2 * horizon + horizon * (horizon - 1) / count) / count
     statistic = float(differences.mean() * np.sqrt(correction * count / long_run))
     return DieboldMariano(statistic, float(2 * stdtr(count - 1, -abs(statistic))))
+
+
+def by_origin(first: Floats, second: Floats, origins: Ints, horizon: int) -> DieboldMariano:
+    """The same question where several origins forecast one period, so that rows are far from independent.
+
+    Each origin's loss differences are added up. Their long-run variance comes from the lowest few cosine waves, with
+    as many degrees of freedom. `horizon` is counted in origins.
+    """
+    sums = np.bincount(np.unique(origins, return_inverse=True)[1], first**2 - second**2)
+    count = len(sums)
+    if count <= horizon:
+        return DieboldMariano(np.nan, np.nan)
+    waves = max(min(int(0.4 * count ** (2 / 3)), count // (2 * horizon)), 1)
+    long_run = float(np.mean(dct(sums, norm="ortho")[1 : waves + 1] ** 2))
+    if long_run <= (1e-10 * (first @ first + second @ second) / count) ** 2:
+        return DieboldMariano(np.nan, np.nan)
+    statistic = float(sums.mean() * np.sqrt(count / long_run))
+    return DieboldMariano(statistic, float(2 * stdtr(waves, -abs(statistic))))

@@ -116,6 +116,8 @@ def subsets(
         raise InputError('Name at least one method other than the mean, and give ties as "lose" or "win".')
     if any(spec.names_forecasts for spec in specs.values()):
         raise InputError("Prices and bounds name forecasts that a subset may lack. Use `frontier`, or plain methods.")
+    for spec in specs.values():
+        spec.refuse_by_horizon("The subset study")
     settings, measure = settings_from(solver), Mean(loss=loss).measure
     measure = next((spec.measure for spec in specs.values() if spec.loss == loss), measure)
     require_installed(settings)
@@ -139,7 +141,7 @@ def subsets(
             f"{count} forecasts make {2**count - count - 1:,} subsets. The study takes 2 to {limits.SUBSET_FORECASTS}, "
             "since each further one doubles the work. Choose some with --set data.forecasts=A,B,C."
         )
-    test = replace(aligned_test(table, test), missing=table.missing)
+    test = replace(aligned_test(table, test, table.missing == "fill"), missing=table.missing)
     scoring = training(test)
     if scoring.sample.names != names:
         raise InputError(
@@ -166,7 +168,12 @@ def subsets(
             }
             frames.append(pd.DataFrame(frame | {label: scorer.losses(members) for label, scorer in scorers.items()}))
             progress(sum(map(len, frames)), total)
-    warnings = [*table.warnings, *fitted.warnings, *(f"Test rows: {text}" for text in scoring.warnings)]
+    warnings = [
+        *table.warnings,
+        *table.order_warnings,
+        *fitted.warnings,
+        *(f"Test rows: {text}" for text in scoring.warnings),
+    ]
     warnings += [text for scorer in scorers.values() for text in scorer.warnings]
     about = {"loss": measure.name, "ties": ties, "training_rows": fitted.sample.rows, "test_rows": len(test)}
     about |= {"warnings": list(dict.fromkeys(warnings)), "notes": list(table.notes)}

@@ -23,6 +23,7 @@ from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.from_frontier import from_frontier, frontier_shape, shared_frontier
 from optcomb.studies.scenarios import Case, Scenario, all_scenarios, cases_of
 from optcomb.tables import limits
+from optcomb.tables.keys import id_text, key_columns
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
@@ -38,7 +39,7 @@ class ManySweeps(Presentable, Mapping[str, Sweep]):
         self._sweeps = dict(sweeps)
 
     def __getitem__(self, series_id: Any) -> Sweep:
-        return Sweep([Result.model_validate(result) for result in self._sweeps[str(series_id)]])
+        return Sweep([Result.model_validate(result) for result in self._sweeps[id_text(series_id)]])
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._sweeps)
@@ -50,9 +51,13 @@ class ManySweeps(Presentable, Mapping[str, Sweep]):
         return {"format_version": FORMAT_VERSION, "series": plain_data(self._sweeps)}
 
     def to_frame(self) -> pd.DataFrame:
-        every = [
-            result.with_(scenario={"series": name, **(result.scenario or {})}) for name in self for result in self[name]
-        ]
+        every = []
+        inputs = [result.input for name in self for result in self[name]]
+        values = {name: own for one in inputs for name, own in (one.key_values or {}).items()}
+        keys = key_columns("series", next((one.keys for one in inputs if one.keys), ()), values, list(self))
+        for place, name in enumerate(self):
+            own = {key: column[place] for key, column in keys.items()}
+            every += [result.with_(scenario={**own, **(result.scenario or {})}) for result in self[name]]
         return Sweep(every).to_frame()
 
 
@@ -102,7 +107,9 @@ class _SweepEach:
         try:
             return self.sweep(table).to_data()
         except Exception as error:  # Whatever one series does, the rest must go on.
-            return [failed_result(self.spec, error).with_(scenario=scenario).to_data() for scenario in self.scenarios]
+            return [
+                failed_result(self.spec, error, table).with_(scenario=scenario).to_data() for scenario in self.scenarios
+            ]
 
     def sweep(self, table: Table, progress: Progress = silent) -> Sweep:
         results: dict[int, Result] = {}
@@ -117,7 +124,7 @@ class _SweepEach:
                     else:
                         result = from_frontier(cast(Cost, case), table, *shared)
                 except OptcombError as error:
-                    result = failed_result(case, error)
+                    result = failed_result(case, error, table)
                 results[index] = result.with_(scenario=self.scenarios[index])
                 progress(len(results), len(self.cases))
         return Sweep([results[index] for index in range(len(self.cases))], self.spec)

@@ -7,9 +7,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints, distinct
+from optcomb.arrays import Ints, Mask, distinct
 
-Unit = Literal["row", "index", "year", "quarter", "month", "dekad", "week", "weekday", "day", "second"]
+Unit = Literal["row", "index", "year", "quarter", "month", "dekad", "week", "week52", "weekday", "day", "second"]
+"""In "week52" every year has 52 weeks, so ISO's occasional week 53 is no gap."""
 DAY = 86_400
 _MONTHS_IN = {"year": 12, "quarter": 3, "month": 1}
 _MONTH_NAMES = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -33,6 +34,12 @@ def days_of_month(stamps: Ints) -> Ints:
     return (stamps - month_starts(months_of(stamps))) // DAY + 1
 
 
+def iso_weeks(stamps: Ints) -> tuple[Ints, Ints]:
+    """Each stamp's ISO year and week."""
+    parts = pd.DatetimeIndex(stamps.astype("datetime64[s]")).isocalendar()
+    return parts["year"].to_numpy(np.int64), parts["week"].to_numpy(np.int64)
+
+
 @dataclass(frozen=True)
 class Calendar:
     """Counts periods. A stamp is seconds since 1970 in a dated calendar, else the row's own number."""
@@ -49,6 +56,25 @@ class Calendar:
     def dated(self) -> bool:
         return self.unit not in ("row", "index")
 
+    @property
+    def by_date(self) -> bool:
+        """Whether it was inferred from dates, as opposed to written out as in 2021Q1."""
+        return self.dated and DATE in self.pattern
+
+    @property
+    def spans_days(self) -> bool:
+        """Whether one period can be written as more than one date."""
+        return self.unit in (*_MONTHS_IN, "dekad", "week", "week52")
+
+    @property
+    def length(self) -> int:
+        """Of a period, in nominal seconds."""
+        days = {"year": 360, "quarter": 90, "month": 30, "dekad": 10, "week": 7, "week52": 7, "weekday": 1, "day": 1}
+        return self.step * (DAY * days[self.unit] if self.unit in days else 1)
+
+    def periods_between(self, earlier: Ints, later: Ints) -> Ints:
+        return self.ordinals(later) // self.step - self.ordinals(earlier) // self.step
+
     def ordinals(self, stamps: Ints) -> Ints:
         """Whole units, numbered so that a remainder gives the season: January and Monday count as 0."""
         if self.unit in _MONTHS_IN:
@@ -57,14 +83,17 @@ class Calendar:
             return 3 * months_of(stamps) + np.minimum((days_of_month(stamps) - 1) // 10, 2)
         if self.unit == "weekday":
             return np.asarray(np.busday_count(np.datetime64("1969-12-29"), _days(stamps)), dtype=np.int64)
+        if self.unit == "week52":
+            years, weeks = iso_weeks(stamps)
+            return 52 * years + np.minimum(weeks, 52) - 1
         if self.unit in ("day", "week"):
             return (stamps // DAY + 3) // (7 if self.unit == "week" else 1)
         return stamps if self.unit == "second" else stamps - 1
 
-    def advance(self, stamp: int, periods: Ints) -> Ints:
-        """The stamps that lie so many rows after `stamp`."""
+    def advance(self, stamp: int | Ints, periods: Ints) -> Ints:
+        """The stamps that lie so many rows after `stamp`, or after each of several."""
         units = periods * self.step
-        start = np.array([stamp], dtype=np.int64)
+        start = np.atleast_1d(stamp).astype(np.int64)
         if self.unit in _MONTHS_IN:
             months = months_of(start) + units * _MONTHS_IN[self.unit]
             return np.minimum(month_starts(months) + (self.day - 1) * DAY, month_starts(months + 1) - DAY)
@@ -73,8 +102,12 @@ class Calendar:
             offset = np.where(third == 2, self.day - 1, min(self.day, 10) - 1) + 10 * third
             return np.asarray(np.minimum(month_starts(months) + offset * DAY, month_starts(months + 1) - DAY))
         if self.unit == "weekday":
-            return np.asarray(np.busday_offset(_days(start), units).astype(np.int64) * DAY)
-        return stamp + units * {"day": DAY, "week": 7 * DAY}.get(self.unit, 1)
+            return np.asarray(np.busday_offset(_days(start), units, roll="forward").astype(np.int64) * DAY)
+        if self.unit == "week52":
+            years, weeks = np.divmod(self.ordinals(start) + units, 52)
+            fourth = month_starts(12 * (years - 1970)) // DAY + 3  # 4 January is always in week 1.
+            return np.asarray((fourth - (fourth + 3) % 7 + 7 * weeks) * DAY)
+        return start + units * {"day": DAY, "week": 7 * DAY}.get(self.unit, 1)
 
     def label(self, stamp: int) -> str:
         if not self.dated:
@@ -86,7 +119,7 @@ class Calendar:
         return self.pattern.format(
             date=moment.date().isoformat(),
             time=moment.time().isoformat(),
-            year=week_year if self.unit == "week" and DATE not in self.pattern else moment.year,
+            year=week_year if self.unit in ("week", "week52") and DATE not in self.pattern else moment.year,
             half=(moment.month + 5) // 6,
             quarter=(moment.month + 2) // 3,
             month=moment.month,
@@ -96,19 +129,18 @@ class Calendar:
 
     def _calendar_seasons(self, count: int) -> str | None:
         """Which named division of the calendar `count` seasons mean, if any."""
-        within_month = self.unit in ("dekad", "week", "weekday", "day")
+        within_month = self.unit in ("dekad", "week", "week52", "weekday", "day")
         if count == 4 and (within_month or self.unit in ("quarter", "month")):
             return "quarter"
         if count == 12 and (within_month or self.unit == "month"):
             return "month"
-        return "week" if count in (52, 53) and self.unit in ("week", "weekday", "day") else None
+        return "week" if count in (52, 53) and self.unit in ("week", "week52", "weekday", "day") else None
 
     def seasons(self, stamps: Ints, count: int) -> Ints:
         """Each stamp's season, from 0."""
         division = self._calendar_seasons(count)
         if division == "week":
-            weeks = pd.DatetimeIndex(stamps.astype("datetime64[s]")).isocalendar()["week"].to_numpy(np.int64)
-            return np.minimum(weeks, count) - 1
+            return np.minimum(iso_weeks(stamps)[1], count) - 1
         if division is not None:
             return months_of(stamps) % 12 // (12 // count)
         return self.ordinals(stamps) // self.step % count
@@ -123,13 +155,16 @@ class Calendar:
         return [f"{prefix}{number}" for number in range(1, count + 1)]
 
     def describe(self) -> str:
-        name = {"row": "label", "index": "period number", "weekday": "working day"}.get(self.unit, self.unit)
-        return f"{name}s" if self.step == 1 else f"every {self.step} {name}s"
+        names = {"row": "label", "index": "period number", "weekday": "working day", "week52": "week"}
+        name, step = names.get(self.unit, self.unit), self.step
+        if self.unit == "second" and step % 60 == 0:
+            name, step = ("minute", step // 60) if step % 3600 else ("hour", step // 3600)
+        return f"{name}s" if step == 1 else f"every {step} {name}s"
 
     def usual_period(self) -> int | None:
         """Rows in the calendar's natural cycle."""
         cycle = {"quarter": 4, "month": 12, "dekad": 36, "week": 52, "weekday": 5, "day": 7, "second": DAY}
-        units = cycle.get(self.unit, 0)
+        units = cycle.get(self.unit.removesuffix("52"), 0)
         return units // self.step if units > self.step and units % self.step == 0 else None
 
     def spaced_as(self, stamps: Ints) -> "Calendar":
@@ -177,6 +212,20 @@ class Timeline:
     columns: tuple[str, ...] = ()
     texts: Any = None
     """The rows' labels, where the time column holds text that is no date."""
+
+    @property
+    def understood(self) -> bool:
+        """Whether there is a time column, and it holds more than labels."""
+        return bool(self.columns) and self.texts is None
+
+    def clocks_go_back(self) -> Mask:
+        """Which rows lie in an hour that local time may repeat: early on a Sunday on which some country changes."""
+        if self.calendar.unit != "second":
+            return np.zeros(len(self.stamps), dtype=bool)
+        found = ((self.stamps // DAY + 3) % 7 == 6) & (self.stamps % DAY < 4 * 3600)
+        months, days = months_of(self.stamps[found]) % 12 + 1, days_of_month(self.stamps[found])
+        found[found] = (np.isin(months, (3, 9, 10)) & (days >= 24)) | (np.isin(months, (4, 11)) & (days <= 7))
+        return np.asarray(found)
 
     def take(self, rows: Any) -> "Timeline":
         return Timeline(

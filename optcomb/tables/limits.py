@@ -14,7 +14,7 @@ PERIODS = 1_000_000
 
 
 def refuse_too_wide(columns: int) -> None:
-    refuse_past(columns, COLUMNS, "Columns", "Put periods in rows and forecasts in columns.")
+    refuse_past(columns, COLUMNS, "Columns", "Put periods in rows, and series in a column of their own.")
 
 
 def refuse_past(size: float, limit: int, what: str, remedy: str) -> None:

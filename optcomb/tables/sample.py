@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.linalg.lapack import dgeqrt
 
 from optcomb.arrays import Floats, Ints, Mask, distinct
@@ -34,6 +35,13 @@ class Sample:
     discount: float = 1.0
     residuals: bool = False
     """The table held errors alone, so the actuals are zeros that stand in."""
+    gaps: Mask | None = None
+    """Which forecasts were absent, and hold the mean of their row's others."""
+
+    @property
+    def given(self) -> Floats:
+        """The forecasts with NaN in those gaps."""
+        return self.forecasts if self.gaps is None else np.where(self.gaps, np.nan, self.forecasts)
 
     @property
     def rows(self) -> int:
@@ -93,6 +101,7 @@ class Sample:
             ages=None if self.ages is None else self.ages[..., rows],
             discount=self.discount,
             residuals=self.residuals,
+            gaps=None if self.gaps is None else self.gaps[..., rows, :],
         )
 
     def aged(self, ages: Floats, discount: float | None) -> "Sample":
@@ -114,14 +123,22 @@ class Sample:
             names=tuple(self.names[column] for column in columns),
             forecasts=self.forecasts[..., columns],
             known_factor=None if factor is None else factor[..., columns],
+            gaps=None if self.gaps is None else self.gaps[..., columns],
         )
 
     def member(self, index: int | Mask) -> "Sample":
         """One or some of the stacked series."""
         importance = None if self.importance is None else self.importance[index]
         ages = None if self.ages is None else self.ages[index]
+        gaps = None if self.gaps is None else self.gaps[index]
         return Sample(
-            self.names, self.forecasts[index], self.actual[index], importance, ages=ages, discount=self.discount
+            self.names,
+            self.forecasts[index],
+            self.actual[index],
+            importance,
+            ages=ages,
+            discount=self.discount,
+            gaps=gaps,
         )
 
     @cached_property
@@ -193,12 +210,26 @@ def require_one_series(table: Table) -> None:
             f"The table holds {len(table.series_bounds) - 1:,} series (column '{table.series_name}'). "
             "Use solve_many, or pick one with table.series(ID)."
         )
-    if table.cutoffs is None and (same := np.diff(table.time.stamps) == 0).any():
-        raise table.duplicate_time(int(same.argmax()) + 1)
+    if (row := table.first_duplicate()) is not None:
+        raise table.duplicate_time(row)
 
 
-def training(table: Table, window: int | None = None, discount: float | None = None) -> Training:
-    """Apply the table's rule for missing values, then the window and the discount."""
+class TooRaggedError(InputError):
+    """Too few rows have every forecast."""
+
+
+def training(
+    table: Table,
+    window: int | None = None,
+    discount: float | None = None,
+    *,
+    use_present: bool = False,
+    by_horizon: bool = False,
+) -> Training:
+    """Apply the table's rule for missing values, then the window and the discount.
+
+    With `use_present` any forecast makes a row complete. With `by_horizon` it needs only those that its horizon has.
+    """
     if not table.names:
         raise InputError(
             f"The table has the actual '{table.actual_name}' but no forecast columns. Add them or, to forecast "
@@ -220,14 +251,21 @@ def training(table: Table, window: int | None = None, discount: float | None = N
     if len(columns) < len(table.names):
         warnings.append(empty_columns_warning([table.names[column] for column in np.flatnonzero(missing.all(axis=0))]))
         forecasts, missing = forecasts[:, columns], missing[:, columns]
-    usable = ~np.asarray(missing.all(axis=1) if table.missing == "fill" else missing.any(axis=1))
-    if table.missing == "fill" and missing[usable].any():
-        warnings.append(filled_warning(int(missing[usable].sum())))
+    fills, usable = use_present or table.missing == "fill", ~np.asarray(missing.all(axis=1))
+    if by_horizon and table.origins is not None and not fills:
+        offered = pd.DataFrame(~missing).groupby(table.origins.horizons[rows]).transform("any").to_numpy()
+        usable &= ~(missing & offered).any(axis=1)
+    elif not fills:
+        usable = ~np.asarray(missing.any(axis=1))
+    gaps = missing[usable] if (fills or by_horizon) and missing[usable].any() else None
+    if gaps is not None:
+        warnings += [filled_warning(int(gaps.sum()), use_present)] * fills
         forecasts = fill_rows(forecasts)
-    if table.missing == "drop" and too_few_left(int(usable.sum()), len(usable), len(columns)):
-        raise InputError(
+    if not fills and too_few_left(int(usable.sum()), len(usable), len(columns)):
+        raise TooRaggedError(
             f"Only {usable.sum()} of {len(usable)} rows have every forecast. Fill the gaps with the mean of each "
-            'row\'s other forecasts (missing = "fill", or --set data.missing=fill), or choose fewer forecasts.'
+            'row\'s other forecasts (missing = "fill", or --set data.missing=fill), choose fewer forecasts, '
+            "or use method mean or median, which take those present."
         )
     dropped = int((~usable).sum())
     if not table.is_pooled:
@@ -243,6 +281,7 @@ def training(table: Table, window: int | None = None, discount: float | None = N
         table.actual[_compact(rows)],
         place=lambda row: table.place(rows[row]),
         residuals=table.residuals,
+        gaps=gaps,
     )
     if discount is not None:
         sample = sample.aged(-table.time.periods()[rows].astype(float), discount)
@@ -263,9 +302,18 @@ def empty_columns_warning(names: list[str]) -> str:
     return f"Dropped the empty column {listed(map(repr, names))}."
 
 
+def few_rows_warning(rows: int, forecasts: int) -> str:
+    return (
+        f"Only {counted(rows, 'row')} for {counted(forecasts, 'forecast')}: so few cannot tell them apart, and the "
+        "loss in sample flatters the weights. Add rows, or use method mean."
+    )
+
+
 def dropped_warning(count: int) -> str:
     return f"Dropped {counted(count, 'incomplete row')}."
 
 
-def filled_warning(count: int) -> str:
+def filled_warning(count: int, use_present: bool = False) -> str:
+    if use_present:
+        return f"Used the forecasts present in each row; {count:,} {'is' if count == 1 else 'are'} missing."
     return f"Filled {counted(count, 'missing forecast')} with the mean of the row's others."

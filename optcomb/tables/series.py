@@ -1,13 +1,14 @@
 """One series on an unbroken calendar, with NaN in its gaps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError
 from optcomb.tables import limits
-from optcomb.tables.calendars import Timeline
+from optcomb.tables.calendars import Timeline, iso_weeks
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
@@ -36,8 +37,9 @@ class Series:
 def series_of(table: Table) -> Series:
     """The table's actuals. A period that is absent from the table is a gap too."""
     require_one_series(table)
-    if table.cutoffs is not None or table.residuals:
+    if table.residuals:
         raise InputError("This method needs a plain series, with one value per period. Pass just time and value.")
+    table = _once_per_time(table)
     if np.isnan(table.actual).all():
         raise InputError(f"Column '{table.actual_name}' has no values. Name the series' column with --actual.")
     calendar, stamps = table.time.calendar, table.time.stamps
@@ -57,6 +59,33 @@ def series_of(table: Table) -> Series:
     every = calendar.advance(int(stamps[0]), np.arange(count))
     values[periods], numbers[periods], every[periods] = table.actual, table.row_numbers, stamps
     return Series(values, Timeline(every, calendar, table.time.columns), numbers)
+
+
+def _once_per_time(table: Table) -> Table:
+    """A time repeats for each origin, and when clocks go back."""
+    first = np.append(True, np.diff(table.time.stamps) != 0)
+    if first.all():
+        return table
+    values = pd.Series(table.actual).groupby(np.cumsum(first))
+    if table.cutoffs is not None and (values.nunique() > 1).any():
+        raise InputError(
+            "This method needs a plain series, with one value per period, but the actuals differ by origin. Choose "
+            "one origin or horizon with --set data.where.NAME=VALUE."
+        )
+    return replace(table.take(first), actual=np.asarray(values.mean() if table.cutoffs is None else values.first()))
+
+
+def series_warnings(table: Table, period: int | None = None) -> list[str]:
+    """The table's own, and what else a model of its series should say. `period` is that of its season."""
+    said, time = [*table.warnings, *table.order_warnings], table.time
+    if table.cutoffs is None and (np.diff(time.stamps) == 0).any():
+        said.append("Took the mean of the two values of the hour that repeats when clocks go back.")
+    if period == 52 and time.calendar.unit == "week" and not time.calendar.by_date and 53 in iso_weeks(time.stamps)[1]:
+        said.append(
+            "The series has a week 53, after which a season of 52 weeks comes one week early. To keep each week in its "
+            "season, give every year 52 weeks."
+        )
+    return said
 
 
 def period_of(series: Series, given: int | None) -> int:

@@ -1,7 +1,7 @@
 """The table that every model is fitted on."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -15,12 +15,15 @@ from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError, nearest
 from optcomb.services import FRAME_READER
 from optcomb.tables.calendars import Timeline
+from optcomb.tables.columns import as_columns
+from optcomb.tables.keys import id_text, key_columns
 from optcomb.tables.names import require
+from optcomb.tables.origins import Origins
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Actuals and forecasts by period, oldest first, with NaN where a value is missing.
+    """A row per series, target time and origin, oldest first; a column per source; NaN where a value is missing.
 
     Make one with `read_table`, `Table.from_frame` or `Table.from_arrays`.
     """
@@ -36,6 +39,7 @@ class Table:
     series_codes: Ints | None = None
     """Each row's index into `series_ids`. A series' rows are adjacent."""
     cutoffs: Ints | None = None
+    """For each row, the latest time whose actual was known at its origin."""
     missing: Literal["drop", "fill"] = "drop"
     residuals: bool = False
     notes: tuple[str, ...] = ()
@@ -44,6 +48,11 @@ class Table:
     is_pooled: bool = False
     """The rows of many series in time order, to be fitted as one."""
     source: Path | None = None
+    origins: Origins | None = None
+    series_keys: tuple[str, ...] = ()
+    """The key columns, if there are several. `series_name` and the ids then join their parts."""
+    key_values: Mapping[str, tuple[str, ...]] | None = None
+    """The parts of those ids that cannot simply be split."""
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> "Table":
@@ -61,20 +70,12 @@ class Table:
         time: Any = None,
         **options: Any,
     ) -> "Table":
-        """From T actuals and a T×m array of forecasts, named f1, f2, ... unless `names` is given."""
-        values = np.asarray(actual)
-        matrix = np.empty((values.size, 0)) if forecasts is None else np.asarray(forecasts)
-        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
-        if values.ndim != 1 or matrix.ndim != 2 or len(matrix) != len(values):
-            raise InputError(f"Give T actuals and T×m forecasts, not shapes {values.shape} and {matrix.shape}.")
-        names = [f"f{number + 1}" for number in range(matrix.shape[1])] if names is None else list(names)
-        if len(set(names) - {"actual", "time"}) != matrix.shape[1] or len(names) != matrix.shape[1]:
-            raise InputError(f"Give {matrix.shape[1]} distinct names, other than 'actual' and 'time'.")
-        columns = {"actual": values, **dict(zip(names, matrix.T, strict=True))}
-        if time is not None:
-            columns["time"] = time
-        timed = () if time is None else "time"
-        return cls.from_frame(columns, actual="actual", forecasts=names, time=timed, **options)
+        """From T actuals and a T×m array of forecasts, named f1, f2, ... unless `names` is given.
+
+        pandas objects are aligned by their index, keep their names, and take their time from an index of dates.
+        """
+        columns, roles = as_columns(actual, forecasts, names, time)
+        return cls.from_frame(columns, **roles, **options)
 
     def __len__(self) -> int:
         return len(self.actual)
@@ -93,6 +94,7 @@ class Table:
             row_numbers=self.row_numbers[rows],
             series_codes=None if self.series_codes is None else self.series_codes[rows],
             cutoffs=None if self.cutoffs is None else self.cutoffs[rows],
+            origins=None if self.origins is None else self.origins.take(rows),
         )
 
     def select(self, names: Sequence[str]) -> "Table":
@@ -103,12 +105,12 @@ class Table:
     def series(self, series_id: Any) -> "Table":
         """One series of a table that holds many."""
         texts = [str(known) for known in self.series_ids]
-        if str(series_id) not in texts:
-            raise InputError(f"There is no series '{series_id}'. {nearest(str(series_id), texts)}")
-        return self.take(self.series_codes == texts.index(str(series_id))).without_series()
+        if (wanted := id_text(series_id)) not in texts:
+            raise InputError(f"There is no series '{wanted}'. {nearest(wanted, texts)}")
+        return self.take(self.series_codes == texts.index(wanted)).without_series()
 
     def without_series(self) -> "Table":
-        return replace(self, series_name=None, series_ids=(), series_codes=None)
+        return replace(self, series_name=None, series_ids=(), series_codes=None, series_keys=(), key_values=None)
 
     def pooled(self) -> "Table":
         return replace(self.take(np.argsort(self.time.stamps, kind="stable")), is_pooled=True)
@@ -137,30 +139,60 @@ class Table:
         return f"row {self.row_numbers[row]}{label}"
 
     def duplicate_time(self, row: int) -> InputError:
+        skip = "" if self.was_long else f"; else leave a row out with --set data.skip_rows={self.row_numbers[row]}"
         return InputError(
             f"Row {self.row_numbers[row]}, column '{self.time.columns[-1]}': duplicate time "
             f"{self.time.label(row)}, also in row {self.row_numbers[row - 1]}. If the file holds several series, "
-            f"name their column with --series; else leave a row out with --set data.skip_rows={self.row_numbers[row]}."
+            f"name their columns with --series{skip}."
+        )
+
+    def first_duplicate(self) -> int | None:
+        """In a sorted table, the first row with the series, time and origin of the one before it."""
+        same = np.diff(self.time.stamps) == 0
+        if not same.any():
+            return None
+        for part in (self.series_codes, self.cutoffs if self.origins is None else self.origins.time.stamps):
+            same &= True if part is None else np.diff(part) == 0
+        second = same & ~np.append(False, same[:-1])
+        same &= ~(second & self.time.clocks_go_back()[1:])
+        return int(same.argmax()) + 1 if same.any() else None
+
+    @property
+    def order_warnings(self) -> tuple[str, ...]:
+        """For any use in which the order of the rows, or their season, matters."""
+        if self.time.texts is None:
+            return ()
+        return (
+            f"The times in '{self.time.columns[0]}', such as '{self.time.label(0)}', were not understood. Took the "
+            "rows as consecutive periods, oldest first, so an absent one goes unnoticed. Write them like 2021-01.",
         )
 
     @cached_property
     def digest(self) -> str:
         """SHA-256 of the names, times and numbers, whatever format they came in."""
         digest = hashlib.sha256(repr((self.names, [str(name) for name in self.ids_present()])).encode())
-        for array in (self.series_bounds, self.time.stamps, self.cutoffs):
+        labelled = self.origins.horizons if self.origins is not None and self.origins.horizon_column else None
+        for array in (self.series_bounds, self.time.stamps, self.cutoffs, labelled):
             digest.update(b"" if array is None else np.ascontiguousarray(array, dtype="<i8").data)
         for column in (self.actual, *self.forecasts.T):
             missing = np.isnan(column)  # NaN has many bit patterns
             digest.update(np.ascontiguousarray(np.where(missing, np.nan, column) if missing.any() else column).data)
         return digest.hexdigest()
 
-    def to_frame(self) -> pd.DataFrame:
+    def label_columns(self) -> dict[str, Any]:
+        """What names each row: its keys, time, origin and horizon, as far as the table has them."""
         columns: dict[str, Any] = {}
         if self.series_name is not None and self.series_codes is not None:
-            columns[self.series_name] = np.array(self.series_ids, dtype=object)[self.series_codes]
+            keys = key_columns(self.series_name, self.series_keys, self.key_values or {}, self.series_ids)
+            columns |= {name: np.array(values, dtype=object)[self.series_codes] for name, values in keys.items()}
         if self.time.columns:
             columns[self.time.columns[0] if len(self.time.columns) == 1 else "time"] = self.time.labels()
-        if self.cutoffs is not None:
-            columns["cutoff"] = replace(self.time, stamps=self.cutoffs).labels()
-        columns |= {self.actual_name: self.actual, **dict(zip(self.names, self.forecasts.T, strict=True))}
-        return pd.DataFrame(columns)
+        if self.origins is not None and self.origins.column:
+            columns[self.origins.column] = self.origins.time.labels()
+        if self.origins is not None and self.origins.horizon_column:
+            columns[self.origins.horizon_column] = self.origins.horizons
+        return columns
+
+    def to_frame(self) -> pd.DataFrame:
+        numbers = {self.actual_name: self.actual, **dict(zip(self.names, self.forecasts.T, strict=True))}
+        return pd.DataFrame(self.label_columns() | numbers)

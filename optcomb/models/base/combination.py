@@ -35,7 +35,11 @@ class Combination(Spec):
     discount: Annotated[Number, Field(gt=0, le=1)] | None = None
     shrink: Annotated[Number, Field(ge=0, le=1)] = 0.0
     confidence: Confidence = 0.95
+    by_horizon: bool = False
 
+    later_options: ClassVar[tuple[str, ...]] = ("by_horizon",)
+    uses_present: ClassVar[bool] = False
+    """It estimates nothing, and so works with whichever forecasts a row has."""
     symbols: ClassVar[str] = "y: actuals.  F: forecasts.  E = F − y.  w: weights."
     needs_actuals: ClassVar[bool] = False
     """False if the errors alone decide the weights."""
@@ -85,9 +89,24 @@ class Combination(Spec):
         if table.residuals:
             self.require_fit_for_residuals()
         self.require_names_in(table.names)
-        fitted = training(table, self.window, self.discount)
+        self.require_horizons_in(table)
+        fitted = training(table, self.window, self.discount, use_present=self.uses_present, by_horizon=self.by_horizon)
         self.require_fit_for(fitted.sample)
         return fitted
+
+    def require_horizons_in(self, table: Table) -> None:
+        if self.by_horizon and table.origins is None:
+            raise InputError(
+                "by_horizon needs a column of origins or horizons, and none was found. Name it with --set "
+                "data.origin_column=NAME or data.horizon_column=NAME."
+            )
+
+    def refuse_by_horizon(self, what: str) -> None:
+        if self.by_horizon:
+            raise InputError(
+                f"{what} is for one set of weights. Leave out by_horizon, and choose a horizon's rows with --set "
+                "data.where.COLUMN=VALUE."
+            )
 
     def require_names_in(self, names: tuple[str, ...]) -> None:
         """Refuse options that name a forecast the table lacks."""

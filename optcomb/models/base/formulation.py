@@ -65,6 +65,7 @@ class Formulation(Modelled, Combination):
         return model
 
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
+        self.refuse_by_horizon("A Pyomo model")
         if self.seasons or self.shrink:
             raise InputError(
                 "seasons and shrink act on solved weights, so they are no part of one Pyomo model. Leave them "
@@ -73,6 +74,7 @@ class Formulation(Modelled, Combination):
         fitted = self.training(table)
         self._declare_whole(block, self.problem(fitted.sample), with_objective)
         future = future_rows(table)
+        # Of several origins for one period, the latest comes last and so stands.
         rows = dict(zip(future.time.labels(), future.forecasts[:, fitted.columns], strict=True))
         complete = {label: row for label, row in rows.items() if not np.isnan(row).any()}
         block.future = pyo.Set(initialize=list(complete), doc="Periods with every forecast and no actual yet")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from optcomb.document import MOST_POINTS, STATUS, Chart, Line, Section, mix, show
@@ -45,8 +46,12 @@ def sections(
 
 def against_actuals(result: Result, table: Table) -> Chart:
     end = future_start(table)
-    past = table.take(slice(max(end - MOST_POINTS, 0), end))
+    past, title = table.take(slice(end)), "Forecasts against actuals"
+    if past.origins is not None and (np.diff(past.time.stamps) == 0).any():  # One line cannot show every horizon.
+        shortest = min(result.horizon_results or past.origins.horizons.tolist())
+        past, title = past.take(past.origins.horizons == shortest), f"{title}, horizon {shortest}"
+    past = past.take(slice(-MOST_POINTS, None))
     lines = [Line(name, past.forecasts[:, column], "single") for column, name in enumerate(past.names[:30])]
     lines.append(Line("actual", past.actual, "actual"))
     lines.append(Line("combination", result._combine(past, same_calendar=True)[0], "fitted"))
-    return Chart("Forecasts against actuals", past.time.labels(), lines)
+    return Chart(title, past.time.labels(), lines)

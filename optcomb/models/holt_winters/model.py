@@ -26,7 +26,7 @@ from optcomb.results import Result
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
-from optcomb.tables.series import Series, period_of, series_of
+from optcomb.tables.series import Series, period_of, series_of, series_warnings
 from optcomb.tables.table import Table
 
 Constant = Annotated[Number, Field(ge=0, le=1)]
@@ -149,7 +149,7 @@ class HoltWinters(SeriesMethod):
         result = self.bare_result(table, rows, outcome, notes=notes)
         if outcome.weights is None:
             return result
-        fitted, warnings = Fitted(series, smoother, outcome.weights), list(table.warnings)
+        fitted, warnings = Fitted(series, smoother, outcome.weights), series_warnings(table, smoother.period)
         if rows < smoother.period and len(grid) > 1:
             warnings.append(
                 f"Only {rows} values follow the first cycle, too few to estimate gamma; treat it as arbitrary."

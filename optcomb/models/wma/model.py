@@ -27,7 +27,7 @@ from optcomb.results import Result
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import excess_of
-from optcomb.tables.series import Series, series_of
+from optcomb.tables.series import Series, series_of, series_warnings
 from optcomb.tables.table import Table
 from optcomb.weighting import Weighting
 
@@ -114,7 +114,7 @@ class WMA(SeriesMethod):
         if held and not problem.edited:
             _put_shares(held.block, weighting, actual, outcome.weights)
         fit = Inference(weighting, actual, outcome.weights)
-        warnings = [*table.warnings, *([NOT_UNIQUE] if outcome.unique is False else [])]
+        warnings = [*series_warnings(table), *([NOT_UNIQUE] if outcome.unique is False else [])]
         if skipped := len(series.values) - int(series.known[0]) - lags - len(actual):
             warnings.append(f"Left out {counted(skipped, 'window')} with a gap.")
         if self.threshold is not None and self.threshold > 1:

@@ -1,0 +1,78 @@
+"""A table with its periods across the columns, turned into a row per period."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from optcomb.arrays import Mask
+from optcomb.errors import listed
+from optcomb.reading import roles
+from optcomb.reading.dates import as_text, looks_like_time, month_number
+from optcomb.reading.grid import Grid
+from optcomb.reading.labels import holds_labels
+from optcomb.reading.numbers import is_missing
+from optcomb.reading.options import ReadOptions
+from optcomb.tables import limits
+from optcomb.tables.names import find
+
+
+def _period_columns(names: list[str]) -> tuple[list[str], str]:
+    """The columns that are named for periods, and the name of the column that they become."""
+    dated = [name for name in names if looks_like_time(name) or re.fullmatch(r"(19|20)\d\d", name)]
+    months = [name for name in names if len(name) >= 3 and name.isalpha() and month_number(name)]
+    quarters = [name for name in names if re.fullmatch("[QK][1-4]", name, re.IGNORECASE)]
+    if len(dated) >= 3:
+        return dated, "period"
+    return (months, "month") if len(months) >= 6 else (quarters if len(quarters) == 4 else [], "quarter")
+
+
+def turn_periods_down(grid: Grid, options: ReadOptions) -> None:
+    periods, heading = _period_columns(list(grid.columns))
+    others = [name for name in grid.columns if name not in periods]
+    named = [*(options.forecasts or ()), *filter(None, [options.actual])]
+    numeric = [name for name in others if not holds_labels(grid.columns[name], options)]
+    # Forecasts may be named for the dates on which they were made.
+    if not periods or any(find(name, grid.columns) for name in named) or roles.find_actual([*numeric, "", ""]):
+        return
+    totals = [name for name in others if roles.is_total(name)]
+    labels = _split_keys(grid, [name for name in others if name not in totals])
+    limits.refuse_past(len(grid.rows) * len(periods), limits.TABLE_CELLS, "Cells", "Split the table by series.")
+    cells = pd.Series(np.column_stack([grid.columns[name].to_numpy(object) for name in periods]).ravel(), dtype=object)
+    filled = ~is_missing(cells, options).reshape(-1, len(periods))
+    rows, places = np.nonzero(_wanted(filled, heading))
+    grid.columns = {name: column.iloc[rows].reset_index(drop=True) for name, column in labels.items()}
+    grid.sources = np.array(periods, dtype=object)[places]
+    grid.columns[_unused(heading, grid)] = pd.Series(grid.sources, dtype=object)
+    grid.columns[_unused("value", grid)] = cells.iloc[rows * len(periods) + places].reset_index(drop=True)
+    grid.rows, grid.gaps = grid.rows[rows], grid.gaps[:0]
+    without = f", without the totals in {listed(map(repr, totals))}" if totals else ""
+    grid.notes.append(f"Read the periods from the columns' names, {periods[0]} to {periods[-1]}{without}.")
+
+
+def _wanted(filled: Mask, heading: str) -> Mask:
+    """Empty cells before a row's first value and after its last only fill the rectangle."""
+    if heading != "period":  # The year runs on in the next row.
+        return np.ones(filled.shape, dtype=bool)
+    inside = np.maximum.accumulate(filled, axis=1) & np.maximum.accumulate(filled[:, ::-1], axis=1)[:, ::-1]
+    inside[~filled.any(axis=1), -1] = True  # So that an empty series is reported, not lost.
+    return np.asarray(inside)
+
+
+def _unused(name: str, grid: Grid) -> str:
+    return name if find(name, grid.columns) is None else _unused(f"{name}_", grid)
+
+
+def _split_keys(grid: Grid, names: list[str]) -> "dict[str, pd.Series[str]]":
+    """Eurostat writes several keys in one cell, under a name such as freq,unit,geo\\TIME_PERIOD."""
+    labels: dict[str, pd.Series[str]] = {}
+    for name in names:
+        keys, cells = [key.strip() for key in name.partition("\\")[0].split(",")], grid.columns[name]
+        parts = [as_text(cell).split(",") for cell in cells] if "\\" in name else []
+        if parts and all(len(own) == len(keys) for own in parts):
+            labels |= {
+                key: pd.Series(column, dtype=object) for key, column in zip(keys, zip(*parts, strict=True), strict=True)
+            }
+        else:
+            labels[name] = cells
+    return labels

@@ -1,0 +1,251 @@
+"""Actuals that are kept apart from the forecasts, joined to them on keys and time."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from optcomb.arrays import Floats, Ints, Mask, distinct
+from optcomb.errors import InputError, counted, listed
+from optcomb.reading import roles
+from optcomb.reading.dates import as_text
+from optcomb.reading.grid import Grid, blank
+from optcomb.reading.labels import codes_of, count_of, holds_labels, is_whole, row_ids
+from optcomb.reading.layout import Layout
+from optcomb.reading.numbers import read_numbers
+from optcomb.reading.options import ReadOptions
+from optcomb.reading.origins import names_horizon, names_origin
+from optcomb.reading.timing import read_timeline
+from optcomb.tables.calendars import Timeline
+from optcomb.tables.names import find, key, require
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    name: str
+    values: Floats
+    layout: Layout
+    kept: Mask
+    """False for a row whose actual had been published by its origin, and which is therefore no forecast."""
+
+
+def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions) -> Joined:
+    target = layout.timing.time
+    if not target.columns:
+        raise InputError("Separate actuals are joined on time, but the forecasts have none. Name it with --time.")
+    pairs = _shared_keys(grid, layout, actuals, options)
+    time, vintage = _time_and_vintage(actuals, target, [theirs for _, theirs in pairs], options)
+    name = _value_column(
+        actuals, [*time.columns, *(vintage.columns if vintage else ()), *dict(pairs).values()], options
+    )
+    values = read_numbers(actuals, [name], options)[name]
+    count = len(grid.rows)
+    series = row_ids([np.zeros(count + len(values)), *(_matched(grid, actuals, *pair) for pair in pairs)])
+    periods = row_ids([series, _periods(target, time, grid)])
+    if vintage is None and (twice := np.append(target.clocks_go_back(), time.clocks_go_back())).any():
+        # The first of a repeated hour goes with the first.
+        within = row_ids([periods, np.append(row_ids(layout.timing.parts()), np.full(len(values), -1))])
+        periods = row_ids([periods, np.where(twice, pd.Series(within).groupby(within).cumcount(), 0)])
+    found = pd.DataFrame({"period": periods[count:], "vintage": vintage.stamps if vintage else 0, "value": values})
+    found = found[found["value"].notna() & found["period"].isin(periods[:count])].sort_values("vintage", kind="stable")
+    if found.empty:
+        raise InputError(
+            f"No actual matches a forecast on {listed([*dict(pairs), *target.columns])}: the forecasts start at "
+            f"{target.label(int(target.stamps.argmin()))}, and the actuals at {time.label(int(time.stamps.argmin()))}. "
+            "Check that both have the same keys and periods."
+        )
+    _refuse_conflicts(found, actuals, name, time)
+    by_period = found.groupby("period")
+    joined = by_period["value"].last().reindex(periods[:count]).to_numpy()
+    unused = len(np.setdiff1d(periods[count:][~np.isnan(values)], periods[:count]))
+    _report(grid, actuals, name, [*dict(pairs), *target.columns], joined, series[:count], target, unused)
+    if vintage is None:
+        return Joined(name, joined, layout, np.ones(count, dtype=bool))
+    grid.notes.append(f"The actuals have vintages in '{vintage.columns[0]}'; took the latest of each.")
+    _warn_of_rebasing(
+        grid, joined, by_period["value"].first().reindex(periods[:count]).to_numpy(), series[:count], layout
+    )
+    published = by_period["vintage"].first().reindex(periods[:count]).to_numpy()
+    return Joined(name, joined, *_by_publication(grid, layout, series[:count], published, vintage))
+
+
+def _code(label: object) -> str:
+    """A spreadsheet or a Parquet file may have made the number 6 of the code 06."""
+    return re.sub(r"^0+(?=\d+$)", "", key(as_text(label)))
+
+
+def _matched(grid: Grid, actuals: Grid, ours: str, theirs: str) -> np.ndarray:
+    """The labels of both, in turn, as loosely as still tells each side's own apart."""
+    sides = [codes_of(grid, ours), codes_of(actuals, theirs)]
+    loose = all(len(set(map(_code, labels))) == len(labels) for _, labels in sides)
+    spell = _code if loose else str
+    return np.concatenate(
+        [np.array([spell(label) for label in labels], dtype=object)[codes] for codes, labels in sides]
+    )
+
+
+def _shared_keys(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions) -> list[tuple[str, str]]:
+    """Pairs of columns: the series' keys, and those that have one value in the forecasts, as after `where`."""
+
+    def labels(table: Grid, name: str) -> set[str]:
+        return set(map(_code, table.columns[name].dropna().unique()))
+
+    pairs = []
+    coded = [name for name, cells in actuals.columns.items() if holds_labels(cells, options) or is_whole(cells)]
+    for ours in layout.keys:
+        wanted = labels(grid, ours)
+        alike = (
+            name
+            for name in coded
+            if not find(name, grid.columns) and 2 * len(labels(actuals, name) & wanted) > len(wanted)
+        )
+        if theirs := find(ours, actuals.columns) or next(alike, None):
+            pairs.append((ours, theirs))
+        elif len(wanted) > 1:
+            raise InputError(
+                f"The actuals have no column '{ours}', which tells the forecasts' series apart. Add it to them or, if "
+                f"it names the forecasts' source, use --set data.model_column={ours}."
+            )
+    for ours, cells in grid.columns.items():
+        theirs = find(ours, actuals.columns)
+        is_key = theirs in coded and (holds_labels(cells, options) or roles.names_series(ours))
+        if theirs and is_key and ours not in layout.used() and not roles.holds_times(cells):
+            wanted, offered = labels(grid, ours), labels(actuals, theirs)
+            complete = not (blank(cells).any() or blank(actuals.columns[theirs]).any())
+            if complete and len(wanted) == 1 and (wanted <= offered or find(ours, options.where or ())):
+                pairs.append((ours, theirs))
+    return pairs
+
+
+def _time_and_vintage(
+    actuals: Grid, target: Timeline, keys: list[str], options: ReadOptions
+) -> tuple[Timeline, Timeline | None]:
+    free = [name for name in actuals.columns if name not in keys]
+    same = [found for name in target.columns if (found := find(name, free))]
+    own = options.replace(time=same if len(same) == len(target.columns) else None)
+    columns = roles.find_time(actuals, [name for name in free if not names_origin(name)], own)
+    if not (columns := columns or roles.find_time(actuals, free, own)):
+        raise InputError(f"The actuals have no time column. Call it '{target.columns[0]}', as in the forecasts.")
+    time = read_timeline(actuals, columns, options)
+    dated = [name for name in free if name not in columns and roles.holds_times(actuals.columns[name])]
+    rows = [time.stamps if time.texts is None else time.texts, *(codes_of(actuals, name)[0] for name in keys)]
+    for name in sorted(dated, key=lambda name: not names_origin(name)):
+        cells = actuals.columns[name]
+        if not blank(cells).any() and count_of(row_ids([*rows, cells])) > count_of(row_ids(rows)):
+            other = read_timeline(actuals, [name], options)
+            swapped = own.time is None and len(columns) == 1 and (other.stamps < time.stamps).mean() > 0.5
+            return (other, time) if swapped else (time, other)
+    return time, None
+
+
+def _value_column(actuals: Grid, used: list[str], options: ReadOptions) -> str:
+    if options.actual is not None and find(options.actual, actuals.columns):
+        return require(options.actual, list(actuals.columns), "actual")
+    numeric = [name for name, cells in actuals.columns.items() if name not in used and not holds_labels(cells, options)]
+    numeric = [name for name in numeric if not (names_horizon(name) or roles.is_unnamed(name))]
+    found = roles.find_actual(numeric) or roles.first_named(numeric, (*roles.VALUE, "obsvalue"))
+    if found is None:
+        raise InputError(
+            f"Which column of the actuals holds them? Name it with --actual NAME (one of {listed(numeric)})."
+        )
+    return found
+
+
+def _periods(target: Timeline, time: Timeline, grid: Grid) -> np.ndarray:
+    """Of the forecasts, then of the actuals. 2021Q1, 2021-01-01 and 2021-03-31 can be one quarter."""
+    if not (target.understood and time.understood):
+        return np.array([key(label) for label in (*target.labels(), *time.labels())], dtype=object)
+    ours, theirs = target.calendar, time.calendar
+    stamps = np.append(target.stamps, time.stamps)
+    few = [len(distinct(side.stamps)) < 3 and side.calendar.by_date for side in (target, time)]
+    if ours.dated and theirs.dated and (ours.length == theirs.length or any(few)):
+        calendar = theirs if few[0] else ours
+        return stamps if all(few) or not calendar.spans_days else calendar.periods_between(stamps[:1], stamps)
+    if ours.dated != theirs.dated or (
+        ours.dated
+        and ours.unit != theirs.unit
+        and (ours.spans_days or theirs.spans_days or "second" in (ours.unit, theirs.unit))
+    ):
+        raise InputError(
+            f"The forecasts are for {ours.describe()}, but the actuals for {theirs.describe()}. Bring the actuals to "
+            "the forecasts' periods first."
+        )
+    if ours.dated and ours.length != theirs.length:
+        grid.warnings.append(
+            f"The forecasts are for {ours.describe()} and the actuals for {theirs.describe()}. Joined those of the "
+            "same date, and added nothing up."
+        )
+    return stamps
+
+
+def _refuse_conflicts(found: pd.DataFrame, actuals: Grid, name: str, time: Timeline) -> None:
+    different = found.drop_duplicates()
+    if (twice := different.duplicated(["period", "vintage"])).any():
+        second = different[twice].iloc[:1]
+        same = (different["period"] == second["period"].iloc[0]) & (different["vintage"] == second["vintage"].iloc[0])
+        pair = different.index[same][:2]
+        differ = [other for other, cells in actuals.columns.items() if other != name and cells.iloc[pair].nunique() > 1]
+        remedy = (
+            f"Choose with --set data.where.{differ[0]}=VALUE." if differ else "Correct one, or date their vintages."
+        )
+        raise InputError(
+            f"The actuals have two values for {time.label(pair[0])}, in rows {listed(actuals.rows[pair])}. {remedy}"
+        )
+
+
+def _report(
+    grid: Grid, actuals: Grid, name: str, on: list[str], joined: Floats, series: Ints, target: Timeline, unused: int
+) -> None:
+    lacking = np.isnan(joined)
+    last = pd.Series(np.where(lacking, np.nan, target.stamps)).groupby(series).transform("max").to_numpy()
+    future = int((target.stamps > last).sum())
+    grid.notes += [f"Actuals: {text}" for text in actuals.notes]
+    grid.warnings += [f"Actuals: {text}" for text in actuals.warnings]
+    grid.notes.append(
+        f"Joined the actuals in '{name}' on {listed(on)}: {int((~lacking).sum()):,} of "
+        f"{counted(len(joined), 'row')} matched, {future:,} lie after the last actual, and "
+        f"{counted(unused, 'actual')} had no forecast."
+    )
+    if unmatched := int(lacking.sum()) - future:
+        example = int(np.argmax(lacking & ~(target.stamps > last)))
+        grid.warnings.append(
+            f"No actual matched {counted(unmatched, 'row')} of forecasts, such as row {grid.rows[example]} "
+            f"({target.label(example)})."
+        )
+
+
+def _warn_of_rebasing(grid: Grid, latest: Floats, first: Floats, series: Ints, layout: Layout) -> None:
+    by_series = pd.DataFrame({"latest": latest, "revision": latest - first}).groupby(series)
+    moved = by_series["revision"].transform("mean").abs() > 0.5 * by_series["latest"].transform("std")
+    if moved.any():
+        ids = grid.columns[layout.keys[-1]][moved.to_numpy()].unique() if layout.keys else ()
+        grid.warnings.append(
+            f"The actuals{f' of {listed(ids, 5)}' if len(ids) else ''} were revised far in one direction, as by "
+            "a change of base. Older forecasts are then in other terms than the latest vintage, so their errors "
+            "mislead. Use growth rates."
+        )
+
+
+def _by_publication(
+    grid: Grid, layout: Layout, series: Ints, published: Floats, vintage: Timeline
+) -> tuple[Layout, Mask]:
+    """Where a vintage is as recent as the origin, it shows what was known then better than any rule can."""
+    timing, kept = layout.timing, np.ones(len(series), dtype=bool)
+    if timing.origins is None or timing.cutoffs is None or vintage.calendar.dated != timing.time.calendar.dated:
+        return layout, kept
+    made, stamps, vintages = timing.origins.time.stamps, timing.time.stamps, distinct(vintage.stamps)
+    before = np.searchsorted(vintages, made, side="right") - 1
+    covered = (before >= 0) & (timing.time.calendar.periods_between(vintages[before], made) == 0)
+    known = (
+        pd.DataFrame({"series": series, "at": published, "latest": stamps}).dropna().sort_values("at", kind="stable")
+    )
+    known["latest"] = known.groupby("series")["latest"].cummax()
+    rows = pd.DataFrame({"series": series, "at": made.astype(float)}).sort_values("at", kind="stable")
+    latest = pd.merge_asof(rows, known.astype({"at": float}), on="at", by="series")["latest"].set_axis(rows.index)
+    latest = latest.sort_index().fillna(stamps.min() - 1)
+    kept = ~(covered & (published <= made))
+    if not kept.all():
+        grid.notes.append(f"Left out {counted(int((~kept).sum()), 'row')} whose actual was published by its origin.")
+    cutoffs = np.where(covered, np.minimum(latest.to_numpy(np.int64), stamps - 1), timing.cutoffs)
+    return replace(layout, timing=replace(timing, cutoffs=cutoffs)), kept

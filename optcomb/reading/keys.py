@@ -1,0 +1,86 @@
+"""Which columns name the series: those that explain why times repeat."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from optcomb.arrays import Ints, Mask
+from optcomb.errors import InputError, listed
+from optcomb.reading.dates import as_text
+from optcomb.reading.grid import Grid, blank
+from optcomb.reading.labels import FILL_DOWN, codes_of, count_of, row_ids
+from optcomb.tables.keys import SEPARATOR
+
+
+class Repeats:
+    """Counts the rows that share their time, origin, source and given keys with an earlier row."""
+
+    def __init__(self, grid: Grid, moments: Ints, counted: Mask) -> None:
+        """Rows that are not `counted` may repeat."""
+        self._grid, self._moments, self._counted = grid, moments[counted], counted
+        self._codes: dict[str, Ints] = {}
+
+    def _of(self, keys: Sequence[str]) -> list[Ints]:
+        for name in set(keys) - set(self._codes):
+            self._codes[name] = codes_of(self._grid, name)[0][self._counted]
+        return [self._codes[name] for name in keys]
+
+    def count(self, keys: Sequence[str]) -> int:
+        return len(self._moments) - count_of(row_ids([self._moments, *self._of(keys)]))
+
+    def _is_needed(self, name: str, others: Sequence[str]) -> bool:
+        """A column of remarks also tells two rows apart, but the series that it makes do not span the periods."""
+        made = count_of(row_ids(self._of([*others, name]))) - (count_of(row_ids(self._of(others))) if others else 1)
+        return self.count(others) - self.count([*others, name]) >= max(2 * made, 1)
+
+    def explained_by(self, named: Sequence[str], candidates: Sequence[str]) -> list[str]:
+        """`named`, and the fewest candidates that tell the rows apart; earlier ones are preferred."""
+        keys = list(named)
+        for name in candidates:
+            if self.count(keys) and not blank(self._grid.columns[name]).any() and self._is_needed(name, keys):
+                keys.append(name)
+        for name in reversed(keys[len(named) :]):
+            if not self._is_needed(name, [other for other in keys if other != name]):
+                keys.remove(name)
+        return keys
+
+    def error(self, keys: Sequence[str], time: str, unused: Sequence[str]) -> InputError:
+        """For a table in which too many rows repeat for that to be a slip."""
+        ids, grid = row_ids([self._moments, *self._of(keys)]), self._grid
+        second = int(np.argmax(ids <= np.maximum.accumulate(np.append(-1, ids[:-1]))))
+        pair = np.flatnonzero(self._counted)[[int(np.argmax(ids == ids[second])), second]]
+        differ = [name for name in unused if len({as_text(cell) for cell in grid.columns[name].iloc[pair]}) > 1]
+        if any(blank(grid.columns[name].iloc[pair]).any() and _is_sparse_text(grid.columns[name]) for name in unused):
+            remedy = FILL_DOWN
+        elif differ:
+            remedy = (
+                f"Those two differ in {listed(map(repr, differ), 6)}. Name the series' columns with --series, the "
+                "origin or horizon with --set data.origin_column=NAME or data.horizon_column=NAME, or choose rows "
+                "with --set data.where.NAME=VALUE."
+            )
+        else:
+            remedy = "They are the same in every column, so the data may have been added twice."
+        return InputError(
+            f"{grid.place(int(pair[1]), time)}: duplicate time, also in row {grid.rows[pair[0]]}, and "
+            f"{self.count(keys):,} rows repeat in all. {remedy}"
+        )
+
+
+def _is_sparse_text(cells: Any) -> bool:
+    return bool(blank(cells).mean() >= 0.5 and isinstance(cells.iloc[0], str) and cells.iloc[0].strip()[:1].isalpha())
+
+
+def series_of_rows(grid: Grid, keys: Sequence[str]) -> tuple[Ints, list[Any], dict[str, tuple[str, ...]]]:
+    """Each row's series, the series' ids, and the keys' values of any id that holds a further separator."""
+    if len(keys) == 1:
+        return *codes_of(grid, keys[0]), {}
+    parts = [codes_of(grid, name) for name in keys]
+    codes = row_ids(own for own, _ in parts)
+    first = np.unique(codes, return_index=True)[1]
+    values = list(zip(*([str(labels[code]) for code in own[first].tolist()] for own, labels in parts), strict=True))
+    ids = [SEPARATOR.join(own) for own in values]
+    if len(set(ids)) < len(ids):
+        twice = next(one for one in ids if one.count(SEPARATOR) >= len(keys) and ids.count(one) > 1)
+        raise InputError(f"Two series would both have the id '{twice}'. Replace the {SEPARATOR} in one of their keys.")
+    return codes, ids, {one: own for one, own in zip(ids, values, strict=True) if one.count(SEPARATOR) >= len(keys)}

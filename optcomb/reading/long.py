@@ -1,0 +1,80 @@
+"""Turn a long table, with a row per period and source, into a column per source."""
+
+import numpy as np
+import pandas as pd
+
+from optcomb.arrays import Floats, Ints
+from optcomb.errors import InputError, listed
+from optcomb.reading import roles
+from optcomb.reading.grid import Grid
+from optcomb.reading.labels import codes_of, count_of, holds_labels, row_ids
+from optcomb.reading.layout import Layout
+from optcomb.reading.numbers import read_numbers
+from optcomb.reading.options import ReadOptions
+from optcomb.tables import limits
+from optcomb.tables.names import find, require
+
+
+def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dict[str, Floats]]:
+    """The grid keeps the first row of each period."""
+    model, time = layout.model, layout.timing.time
+    assert model is not None
+    if not time.columns:
+        raise InputError(f"A long table (models in '{model}') needs a time column. Name it with --time.")
+    if layout.fault:
+        raise layout.fault
+    others = [name for name in grid.columns if name not in layout.used()]
+    numeric = [name for name in others if not holds_labels(grid.columns[name], options)]
+    value = require(options.value_column, others, "value_column") if options.value_column else None
+    value = value or roles.first_named(others, roles.VALUE)
+    rest = [name for name in numeric if name != value]
+    actual = find(options.actual, others) if options.actual else roles.find_actual([*rest, "", ""])
+    values = [value] if value else [name for name in rest if name != actual]
+    numbers = read_numbers(grid, [*values, *filter(None, [actual])], options)
+    models, names = codes_of(grid, model, fold_case=True)
+    periods = _periods(grid, layout, models)
+    first = np.unique(periods, return_index=True)[1]
+    limits.refuse_past(len(names), limits.COLUMNS, "Models", "Check which column names the model.")
+    limits.refuse_past(len(first) * len(names), limits.TABLE_CELLS, "Cells", "Split the table by series.")
+    columns: dict[str, Floats] = {}
+    if len(values) == 1:
+        wide = np.full((len(names), len(first)), np.nan)
+        wide[models, periods] = numbers[values[0]]
+        columns = {str(name): column for name, column in zip(names, wide, strict=True)}
+        grid.notes.append(f"Read a long table: models in '{model}', their forecasts in '{values[0]}'.")
+    elif values and all(len(np.unique(models[~np.isnan(numbers[name])])) <= 1 for name in values):
+        columns = {name: _first(numbers[name], periods) for name in values}  # Each source has columns of its own.
+    else:
+        raise InputError(f"Which of {listed(numeric)} holds the forecasts? Use --set data.value_column=NAME.")
+    if actual is not None:
+        columns[actual] = _first(numbers[actual], periods)
+        differs = ~np.isnan(numbers[actual]) & (numbers[actual] != columns[actual][periods])
+        if differs.any():
+            index = int(differs.argmax())
+            raise InputError(
+                f"{grid.place(index, actual)}: differs from an earlier actual for {time.label(index)}. "
+                "Make them equal, or name the series column with --series."
+            )
+    grid.keep(np.isin(np.arange(len(periods)), first))
+    return layout.take(first), columns
+
+
+def _first(values: Floats, periods: Ints) -> Floats:
+    return np.asarray(pd.Series(values).groupby(periods).first(), dtype=np.float64)
+
+
+def _periods(grid: Grid, layout: Layout, models: Ints) -> Ints:
+    """Number the rows of the wide table."""
+    time = layout.timing.time
+    periods = row_ids([*layout.timing.parts(), *(codes_of(grid, name)[0] for name in layout.keys)])
+    cells = row_ids([periods, models])
+    if count_of(cells) == len(cells):
+        return periods
+    earlier = pd.Series(cells).groupby(cells).cumcount().to_numpy()
+    if (twice := earlier > time.clocks_go_back()).any():
+        index = int(twice.argmax())
+        raise InputError(
+            f"{grid.place(index, str(layout.model))}: a duplicate forecast for {time.label(index)}. Name the "
+            f"series' columns with --series{grid.way_out(index)}."
+        )
+    return row_ids([periods, earlier])

@@ -1,0 +1,102 @@
+"""Which rows are data: not an office's preamble, not another frequency, and not those that `where` rules out."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optcomb.errors import InputError, counted, listed, nearest
+from optcomb.reading import roles
+from optcomb.reading.dates import as_text, kind_of_time
+from optcomb.reading.grid import Grid
+from optcomb.reading.numbers import share_of_numbers
+from optcomb.reading.options import ReadOptions
+from optcomb.tables.names import find, key
+
+_FINEST_FIRST = ("month", "quarter", "year")
+_LONGEST_PREAMBLE = 30
+
+
+def keep_matching(grid: Grid, where: Mapping[str, Any]) -> None:
+    """Conditions on columns that the grid lacks are passed over."""
+    count, said = len(grid.rows), list[str]()
+    for given, value in where.items():
+        if (name := find(given, grid.columns)) is None:
+            continue
+        codes, distinct = pd.factorize(grid.columns[name])
+        present = [_comparable(cell) for cell in distinct]
+        wanted = list(value) if isinstance(value, tuple) else [value]
+        if len(wanted) == 1 and _comparable(wanted[0]) not in present:
+            wanted = as_text(wanted[0]).split(",")
+        if lacking := [one for one in wanted if _comparable(one) not in present]:
+            choices = nearest(as_text(lacking[0]), map(as_text, distinct))
+            raise InputError(
+                f"where: no row{' that is left' * bool(said)} has {name} = {as_text(lacking[0])}. {choices}"
+            )
+        chosen = set(map(_comparable, wanted))
+        grid.keep(np.isin(codes, [code for code, cell in enumerate(present) if cell in chosen]))
+        said.append(f"{name} is {' or '.join(map(as_text, wanted))}")
+    if said:
+        grid.notes.append(f"Kept {len(grid.rows):,} of {counted(count, 'row')}, where {' and '.join(said)}.")
+
+
+def _comparable(value: Any) -> Any:
+    """The same for 6, 6.0 and "06", and for a date however it is stored."""
+    text = key(as_text(value)).removesuffix(" 00:00:00")
+    if re.fullmatch(r"[-+]?\d+", text):
+        return int(text)
+    return float(text) if re.fullmatch(r"[-+]?\d*\.\d+", text) else text
+
+
+def refuse_several_outputs(grid: Grid) -> None:
+    """A forecast hub's file holds several kinds of output, of which only points can be combined."""
+    kind = roles.first_named(list(grid.columns), ("outputtype",))
+    kind = kind or (find("quantile", grid.columns) and find("type", grid.columns))
+    found = sorted(map(as_text, grid.columns[kind].dropna().unique())) if kind else []
+    if len(found) > 1:
+        point = next((name for name in ("median", "mean", "point") if name in found), "NAME")
+        raise InputError(
+            f"The table holds several kinds of output in '{kind}': {listed(found)}. Only point forecasts are read; "
+            f"choose them with --set data.where.{kind}={point}."
+        )
+
+
+def keep_one_frequency(grid: Grid, options: ReadOptions) -> None:
+    """Statistical offices put facts about a series above its rows, and its years, quarters and months in turn."""
+    named = find(options.time[0], grid.columns) if options.time and len(options.time) == 1 else None
+    names = list(grid.columns)
+    name = named or roles.first_named(names, (*roles.TIME, "period")) or names[0]
+    cells = grid.columns[name]
+    if cells.dtype.kind != "O" or len(names) < 2 or options.time == ():
+        return
+    spread = [kind_of_time(cell) for cell in cells.iloc[:: len(cells) // 60 + 1]]
+    if 2 * spread.count(None) >= len(spread):
+        return
+    _drop_preamble(grid, name, options)
+    if not set(spread) & set(_FINEST_FIRST[:2]):
+        return
+    codes, distinct = pd.factorize(grid.columns[name])
+    kinds = [kind_of_time(cell) for cell in distinct]
+    present = [kind for kind in _FINEST_FIRST if kind in kinds]
+    # A single odd one among the finer periods is more likely a slip, unless it is their year.
+    if len(present) < 2 or any(kinds.count(kind) < 2 for kind in present if kind != "year"):
+        return
+    taken = options.frequency if options.frequency in present else present[0]
+    grid.keep(~np.isin(codes, [code for code, kind in enumerate(kinds) if kind in present and kind != taken]))
+    others = [kind for kind in present if kind != taken]
+    (grid.notes if options.frequency else grid.warnings).append(
+        f"The table stacks several frequencies. Took the {taken}ly rows, and left out the "
+        f"{' and '.join(f'{kind}ly' for kind in others)} ones; --set data.frequency={others[0]} chooses another."
+    )
+
+
+def _drop_preamble(grid: Grid, time: str, options: ReadOptions) -> None:
+    """The opening rows that have neither a time nor a number."""
+    head = grid.columns[time].head(_LONGEST_PREAMBLE)
+    first = next((place for place, cell in enumerate(head) if kind_of_time(cell)), 0)
+    cells = [cell for column in grid.columns.values() for cell in column.iloc[:first]]
+    if first and share_of_numbers(pd.Series([*cells, "text"], dtype=object), options) == 0:
+        grid.notes.append(f"Left out the description in row {listed(grid.rows[:first])}.")
+        grid.keep(np.arange(len(grid.rows)) >= first)

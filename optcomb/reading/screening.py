@@ -1,0 +1,122 @@
+"""Not every column of numbers is a forecast."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from optcomb.arrays import Floats
+from optcomb.errors import listed
+from optcomb.reading.origins import names_horizon
+from optcomb.tables.names import key
+
+_ROWS = 2000
+_PAIRED_ROWS, _MOST_PAIRED = 60, 200
+_OTHER_SCALE = 8.0
+_ERROR = re.compile(
+    r"error|err|residuals?|resid|[ms]?m?ape|wape|pe|m?ae|r?mse|bias|accuracy|diff|deviation|błąd|fehler"
+)
+_LOWER, _UPPER = (re.compile(words) for words in ("lo|low|lower|lwr|lb|lcl|min", "hi|high|upper|upr|ub|ucl|max"))
+
+
+def left_out(names: list[str], reason: str) -> str:
+    return (
+        f"Left out as {reason}: column {listed(map(repr, names))}. To use a column anyway, list all that you want in "
+        "`forecasts` (--set data.forecasts=A,B)."
+    )
+
+
+def screen(columns: dict[str, Floats], actual: Floats) -> list[str]:
+    """Take out of `columns` those that are no forecasts, and return the warnings."""
+    spread = slice(None, None, len(actual) // _ROWS + 1)
+    known = ~np.isnan(actual[spread])
+    y, sample = actual[spread][known], {name: values[spread][known] for name, values in columns.items()}
+    warnings = []
+    for reason, find in (
+        ("computed from the actual", _from_actual),
+        ("the bound of an interval", _bounds),
+        ("a horizon", _horizons),
+        ("on another scale than the actual", _other_scale),
+    ):
+        with np.errstate(all="ignore"):
+            found = find(sample, y)
+        if found:
+            warnings.append(left_out(found, reason))
+        for name in found:
+            del sample[name], columns[name]
+    return warnings
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+", key(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)))
+
+
+def _miss(values: Floats, y: Floats) -> float:
+    errors = np.abs(values - y)[~np.isnan(values)]
+    return float(errors.mean()) if len(errors) else np.nan
+
+
+def _error_forms(f: Floats, y: Floats) -> Iterator[Floats]:
+    for error in (f - y, y - f, np.abs(f - y)):
+        yield error
+        for share in (error / np.abs(y), error / np.abs(f), 2 * error / (np.abs(f) + np.abs(y))):
+            yield from (share, 100 * share, 1 - share, 100 * (1 - share))
+    yield (f - y) ** 2
+
+
+def _from_actual(sample: dict[str, Floats], y: Floats) -> list[str]:
+    """By its numbers, as the error of another column; or by its name, if it is no better than forecasting zero."""
+    misses = {name: _miss(values, y) for name, values in sample.items()}
+    named = [name for name in sample if any(map(_ERROR.fullmatch, _words(name)))]
+    found = {name for name in named if misses[name] > 0.7 * np.abs(y).mean() > 0}
+    rows = np.flatnonzero(y != 0)
+    rows = rows[:: len(rows) // _PAIRED_ROWS + 1]
+    if len(rows) >= 3 and len(sample) > 1:
+        matrix, miss = np.array([values[rows] for values in sample.values()]), np.array(list(misses.values()))
+        forms = np.array(list(_error_forms(matrix, y[rows])))
+        for name in sample if len(sample) <= _MOST_PAIRED else named:
+            own, better = sample[name][rows], miss < misses[name]
+            filled = ~np.isnan(own)
+            if filled.sum() >= 3 and better.any() and (size := own[filled].std()) > 0:
+                distances = np.abs(forms[:, better][..., filled] - own[filled]).mean(axis=-1)
+                found |= {name} if (distances <= 0.03 * size).any() else set()
+    return [name for name in sample if name in found]
+
+
+def _bounds(sample: dict[str, Floats], y: Floats) -> list[str]:
+    """Named as a bound or a quantile, and always on that side of another column."""
+
+    def side(name: str) -> int:
+        if level := re.search(r"(?:^|[^a-z])(?:q(?:uantile)?[ _]?0[.,](\d+)|[pq](\d\d?(?:\.5)?))$", key(name)):
+            percent = float(f"0.{level[1]}") * 100 if level[1] else float(level[2])
+            numbered = any(re.sub(r"\d+$", str(int(percent) + step), key(name)) in map(key, sample) for step in (-1, 1))
+            return 0 if level[2] and (numbered or percent % 2.5 not in (0, 1, 1.5)) else int(np.sign(percent - 50))
+        return sum(sign for words, sign in ((_LOWER, -1), (_UPPER, 1)) if any(map(words.fullmatch, _words(name))))
+
+    def beyond(name: str, sign: int) -> bool:
+        gaps = (sign * (sample[name] - values) for other, values in sample.items() if other != name)
+        return any((gap > 0).any() and not (gap < 0).any() for gap in gaps)
+
+    return [name for name in sample if (sign := side(name)) and beyond(name, sign)]
+
+
+def _horizons(sample: dict[str, Floats], y: Floats) -> list[str]:
+    steps = {name: values[~np.isnan(values)] for name, values in sample.items() if names_horizon(name)}
+    return [name for name, own in steps.items() if len(own) and (own % 1 == 0).all() and own.min() in (-1, 0, 1)]
+
+
+def _other_scale(sample: dict[str, Floats], y: Floats) -> list[str]:
+    """Far larger or smaller than the actual, and far worse than a column that is not. A mere shift is a bias."""
+
+    def is_apart(values: Floats) -> bool:
+        both = ~np.isnan(values) & (y != 0)
+        if both.sum() < 3 or 1 / _OTHER_SCALE <= np.median(np.abs(values / y)[both]) <= _OTHER_SCALE:
+            return False
+        return not np.std((values - y)[both]) < 0.9 * np.std(y[both]) or bool(
+            np.std(values[both]) < np.std(y[both]) / 3
+        )
+
+    apart = [name for name, values in sample.items() if is_apart(values)]
+    misses = [_miss(values, y) for name, values in sample.items() if name not in apart] if apart else []
+    best = min((miss for miss in misses if not np.isnan(miss)), default=np.inf)
+    return [name for name in apart if _miss(sample[name], y) > 2 * best]
