@@ -36,6 +36,8 @@ class Grid:
     file_column: str | None = None
     model_column: str | None = None
     """Known from the rows of actuals that it held."""
+    time_column: str | None = None
+    """Known from the other frequencies that it held."""
     actuals: "Grid | None" = None
     """If they are kept apart."""
     from_1904: bool = False

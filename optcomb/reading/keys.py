@@ -51,7 +51,7 @@ class Repeats:
         second = int(np.argmax(ids <= np.maximum.accumulate(np.append(-1, ids[:-1]))))
         pair = np.flatnonzero(self._counted)[[int(np.argmax(ids == ids[second])), second]]
         differ = [name for name in unused if len({as_text(cell) for cell in grid.columns[name].iloc[pair]}) > 1]
-        if any(blank(grid.columns[name].iloc[pair]).any() and _is_sparse_text(grid.columns[name]) for name in unused):
+        if any(_is_sparse_text(grid.columns[name]) for name in differ):
             remedy = FILL_DOWN
         elif differ:
             remedy = (

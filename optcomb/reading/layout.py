@@ -10,12 +10,12 @@ import pandas as pd
 from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
 from optcomb.reading import roles
-from optcomb.reading.grid import Grid
+from optcomb.reading.grid import Grid, blank
 from optcomb.reading.keys import Repeats, series_of_rows
 from optcomb.reading.labels import codes_of, count_of, holds_labels, is_whole, row_ids
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.origins import Timing, find_timing, without_idle_origins
+from optcomb.reading.origins import Timing, find_timing, names_horizon, without_idle_origins
 from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import SEPARATOR
 from optcomb.tables.names import find, key, require
@@ -187,6 +187,8 @@ def _model_column(grid: Grid, labels: list[str], options: ReadOptions) -> str | 
         return require(options.model_column, list(grid.columns), "model_column")
     if grid.model_column is not None:
         return grid.model_column
+    if grid.file_column in labels and _each_file_has_its_own(grid, options):
+        return grid.file_column
     has_value = options.value_column or roles.first_named(list(grid.columns), roles.VALUE)
     numeric = sum(not holds_labels(cells, options) and not roles.holds_times(cells) for cells in grid.columns.values())
     if has_value or numeric == 1:
@@ -198,6 +200,21 @@ def _model_column(grid: Grid, labels: list[str], options: ReadOptions) -> str | 
         return roles.first_named(labels, (*roles.MODEL, *roles.LIKELY_MODEL)) or (grid.file_column if by_file else None)
     melted = () if grid.sources is not None else ("variable",)  # As pandas names it.
     return roles.first_named(labels, (*roles.MODEL, *melted)) if has_value else None
+
+
+def _each_file_has_its_own(grid: Grid, options: ReadOptions) -> bool:
+    """Whether no two sources in a folder share a column of forecasts."""
+    files = grid.columns[str(grid.file_column)]
+    numeric = [
+        name for name, cells in grid.columns.items() if not (holds_labels(cells, options) or roles.holds_times(cells))
+    ]
+    actual = find(options.actual, numeric) if options.actual else roles.find_actual([*numeric, "", ""])
+    values = [name for name in numeric if name != actual and not (roles.names_series(name) or names_horizon(name))]
+    return (
+        len(values) > 1
+        and all(files[~blank(grid.columns[name])].nunique() <= 1 for name in values)
+        and files.nunique() > 1
+    )
 
 
 def _names_in(actuals: Grid, files: "pd.Series[Any]") -> bool:

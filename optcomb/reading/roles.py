@@ -115,6 +115,8 @@ def _holds_numbered_periods(cells: "pd.Series[Any]") -> bool:
 def find_time(grid: Grid, free: Sequence[str], options: ReadOptions) -> list[str]:
     if options.time is not None:
         return [require(name, list(grid.columns), "time") for name in options.time]
+    if grid.time_column is not None and grid.time_column in free:
+        return [grid.time_column]
     dated = [name for name in free if holds_times(grid.columns[name])]
     if dated:
         changing = (name for name in dated if len(dated) == 1 or grid.columns[name].nunique() > 1)

@@ -85,7 +85,7 @@ def keep_one_frequency(grid: Grid, options: ReadOptions) -> None:
         return
     taken = options.frequency if options.frequency in present else present[0]
     grid.keep(~np.isin(codes, [code for code, kind in enumerate(kinds) if kind in present and kind != taken]))
-    others = [kind for kind in present if kind != taken]
+    others, grid.time_column = [kind for kind in present if kind != taken], name
     (grid.notes if options.frequency else grid.warnings).append(
         f"The table stacks several frequencies. Took the {taken}ly rows, and left out the "
         f"{' and '.join(f'{kind}ly' for kind in others)} ones; --set data.frequency={others[0]} chooses another."

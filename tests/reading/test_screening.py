@@ -1,0 +1,88 @@
+"""Not every number is a forecast, but a poor forecast is one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from support import ROOT, A, B, Y
+
+import optcomb as oc
+
+DEMAND = pd.read_csv(ROOT / "models/demand.csv")
+NAMES = tuple(DEMAND.columns[2:])
+y, f = DEMAND["actual"], DEMAND["ets"]
+noise = np.random.default_rng(0).normal(size=len(y))
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("x", (f - y).round(1)),
+        ("x", (y - f).round()),
+        ("x", abs(f - y)),
+        ("x", (f - y) ** 2),
+        ("x", (100 * abs(f - y) / y).round(1)),
+        ("x", (1 - abs(f - y) / y).round(4)),
+        ("Old APE", 5 + abs(noise)),
+        ("yhat_lower", f - 30 - abs(noise)),
+        ("Hi 95", f + 40),
+        ("P90", f + 25),
+        ("q0.1", f - 25),
+        ("horizon", np.arange(1, len(y) + 1) % 3),
+        ("price", 10 + noise),
+        ("promo", noise > 0),
+        ("revenue", 25 * y),
+    ],
+)
+def test_left_out_with_the_way_back_in(name, values):
+    frame = DEMAND.assign(**{name: np.asarray(values, dtype=float)})
+    table = oc.Table.from_frame(frame, horizon_column="")
+    assert table.names == NAMES and f"'{name}'" in table.warnings[0] and "`forecasts`" in table.warnings[0]
+    assert oc.Table.from_frame(frame, forecasts=[*NAMES, name]).names[-1] == name
+
+
+@pytest.mark.parametrize(
+    ("name", "values"),
+    [
+        ("optimist", 3 * f),
+        ("flat", 0 * f + 200),
+        ("noisy", f + 400 * noise),
+        ("shifted", f + 50_000),
+        ("error_correction", f + noise),
+        ("high_frequency", f + 9 * noise),
+        ("explodes", f.where(f.index % 20 > 0, 1e9)),
+    ],
+)
+def test_a_poor_or_biased_forecast_stays(name, values):
+    assert oc.Table.from_frame(DEMAND.assign(**{name: values})).names == (*NAMES, name)
+
+
+@given(seed=st.integers(0, 999), rows=st.sampled_from([5, 12, 200]), unit=st.sampled_from([1e-6, 1, 1e9]))
+def test_forecasts_of_returns_and_of_rare_demand_stay(seed, rows, unit):
+    rng = np.random.default_rng(seed)
+    returns, sales = rng.normal(size=rows), rng.poisson(0.3, rows) * 1.0
+    for actual, level in ((returns, 0.0), (sales, 0.3)):
+        forecasts = {
+            "zero": 0 * actual,
+            "shy": level + 0.02 * rng.normal(size=rows),
+            "bold": level + rng.normal(size=rows),
+        }
+        assert oc.Table.from_frame(unit * pd.DataFrame({"y": actual, **forecasts})).names == ("zero", "shy", "bold")
+
+
+def test_numbered_forecasters_are_no_quantiles():
+    assert len(oc.Table.from_frame({"y": y, **{f"p{n}": f + n for n in range(1, 12)}}).names) == 11
+
+
+def test_errors_beside_biased_forecasts():
+    frame = {"Actual": Y, "Planner": A + 3, "System": B + 3, "Error": A + 3 - Y, "Abs Error": A + 3 - Y}
+    result = oc.solve("nerls", oc.Table.from_frame(frame))
+    assert (result.weights.tolist(), result.loss.value) == (approx([8 / 11, 3 / 11]), approx(3.11886, abs=1e-5))
+
+
+def test_drivers_do_not_flatter_a_backtest():
+    table = oc.Table.from_frame(DEMAND.assign(price=10 + noise, promo=1.0 * (noise > 0)))
+    best = oc.compare(None, table).summary().sort_values("rmse").iloc[0]
+    assert (best["rmse_over_mean"], best["dm_p_value"]) == approx((0.869, 0.072), abs=1e-3)
