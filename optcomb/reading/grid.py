@@ -40,18 +40,19 @@ class Grid:
     """Known from the other frequencies that it held."""
     actuals: "Grid | None" = None
     """If they are kept apart."""
+    title: str = ""
+    """For messages, if it is not the main table."""
     from_1904: bool = False
     """Where Excel's serial dates start."""
 
     def place(self, index: int, column: str) -> str:
         source = "" if self.sources is None else f" ({self.sources[index]})"
-        return f"Row {self.rows[index]}{source}, column '{column}'"
+        return f"{self.title}Row {self.rows[index]}{source}, column '{column}'"
 
     def way_out(self, index: int) -> str:
         """The end of a remedy, where leaving this row out would lose no other."""
-        return (
-            "" if self.sources is not None else f", or leave the row out with --set data.skip_rows={self.rows[index]}"
-        )
+        alone = self.sources is None and not self.title
+        return f", or leave the row out with --set data.skip_rows={self.rows[index]}" if alone else ""
 
     def keep(self, wanted: Mask) -> None:
         if not wanted.all():

@@ -51,6 +51,7 @@ def read(source: Any, options: ReadOptions) -> Table:
             _prepare(actuals, shared.replace(where=own))
         except InputError as error:
             raise InputError(f"Actuals: {error}") from None
+        actuals.title = "Actuals: "
     table = table_from_grid(grid, options, actuals)
     return replace(table, source=Path(source).absolute()) if isinstance(source, str | os.PathLike) else table
 

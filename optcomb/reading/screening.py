@@ -8,6 +8,7 @@ import numpy as np
 from optcomb.arrays import Floats
 from optcomb.errors import listed
 from optcomb.reading.origins import names_horizon
+from optcomb.reading.roles import is_total
 from optcomb.tables.names import key
 
 _ROWS = 2000
@@ -36,6 +37,7 @@ def screen(columns: dict[str, Floats], actual: Floats) -> list[str]:
         ("computed from the actual", _from_actual),
         ("the bound of an interval", _bounds),
         ("a horizon", _horizons),
+        ("the total of the others", _totals),
         ("on another scale than the actual", _other_scale),
     ):
         with np.errstate(all="ignore"):
@@ -103,6 +105,14 @@ def _bounds(sample: dict[str, Floats], y: Floats) -> list[str]:
 def _horizons(sample: dict[str, Floats], y: Floats) -> list[str]:
     steps = {name: values[~np.isnan(values)] for name, values in sample.items() if names_horizon(name)}
     return [name for name, own in steps.items() if len(own) and (own % 1 == 0).all() and own.min() in (-1, 0, 1)]
+
+
+def _totals(sample: dict[str, Floats], y: Floats) -> list[str]:
+    def is_sum(name: str) -> bool:
+        others = np.nansum([values for other, values in sample.items() if other != name], axis=0)
+        return any(np.allclose(sample[name], total, rtol=1e-3, atol=0) for total in (others, others + y))
+
+    return [name for name in sample if is_total(name) and len(sample) > 2 and is_sum(name)]
 
 
 def _other_scale(sample: dict[str, Floats], y: Floats) -> list[str]:

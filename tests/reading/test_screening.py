@@ -31,6 +31,7 @@ noise = np.random.default_rng(0).normal(size=len(y))
         ("P90", f + 25),
         ("q0.1", f - 25),
         ("horizon", np.arange(1, len(y) + 1) % 3),
+        ("Total", DEMAND[list(NAMES)].sum(axis=1)),
         ("price", 10 + noise),
         ("promo", noise > 0),
         ("revenue", 25 * y),
