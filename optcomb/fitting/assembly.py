@@ -10,6 +10,7 @@ from optcomb.errors import listed
 from optcomb.fitting.seasons import seasons_of
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.fit import NOT_UNIQUE, Fit
+from optcomb.proving.proof import BY_BOUND
 from optcomb.records import Check, Forecast, InputSummary, LossValue, SolverUsed
 from optcomb.results import Result
 from optcomb.tables.origins import Origins
@@ -90,7 +91,6 @@ def _single(spec: Combination, fit: Fit) -> dict[str, Any]:
 
 def _seasonal(spec: Combination, table: Table, fits: Sequence[Fit], names: Sequence[str]) -> dict[str, Any]:
     outcomes = [fit.outcome for fit in fits]
-    checks = [outcome.check for outcome in outcomes if outcome.check is not None]
     flags = {outcome.unique for outcome in outcomes}
     fields: dict[str, Any] = {
         "seasonal_weights": tuple(by_name(names, o.weights) for o in outcomes if o.weights is not None),
@@ -100,13 +100,19 @@ def _seasonal(spec: Combination, table: Table, fits: Sequence[Fit], names: Seque
     }
     if any(outcome.intercept for outcome in outcomes):
         fields["seasonal_intercepts"] = tuple(outcome.intercept for outcome in outcomes)
-    if checks:
-        fields["check"] = Check(
-            feasibility=max(check.feasibility for check in checks),
-            optimality=max((check.optimality for check in checks if check.optimality is not None), default=None),
-            proof=checks[0].proof if all(check.proof for check in checks) else None,
-        )
-    return fields
+    return fields | {"check": worst_check([outcome.check for outcome in outcomes])}
+
+
+def worst_check(found: Sequence[Check | None]) -> Check | None:
+    """Over several fits."""
+    if not (checks := [check for check in found if check is not None]):
+        return None
+    proofs = [check.proof for check in checks]
+    return Check(
+        feasibility=max(check.feasibility for check in checks),
+        optimality=max((check.optimality for check in checks if check.optimality is not None), default=None),
+        proof=None if None in proofs else BY_BOUND if BY_BOUND in proofs else proofs[0],
+    )
 
 
 def forecast_points(

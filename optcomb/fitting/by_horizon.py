@@ -8,7 +8,7 @@ import pandas as pd
 
 from optcomb.arrays import by_name
 from optcomb.errors import InputError, listed
-from optcomb.fitting.assembly import forecast_points, worst_of
+from optcomb.fitting.assembly import forecast_points, worst_check, worst_of
 from optcomb.models.base.combination import Combination
 from optcomb.records import InputSummary, LossValue
 from optcomb.results import Result
@@ -45,6 +45,7 @@ def fit_by_horizon(
         message=found[worst].message and f"Horizon {worst}: {found[worst].message}",
         solver=found[worst].solver,
         horizon_results={h: one.with_(forecast=(), warnings=()) for h, one in found.items()},
+        check=worst_check([one.check for one in found.values()]),
         details=spec.lineage(),
         warnings=(*table.warnings, *concerns, *([_PURCHASES] if spec.priced and len(found) > 1 else [])),
         notes=table.notes,

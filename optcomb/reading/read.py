@@ -1,7 +1,6 @@
 """From a file or frame to a Table."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
+from optcomb.arrays import Ints
 from optcomb.errors import InputError, counted, listed
 from optcomb.reading import roles
 from optcomb.reading.across import turn_periods_down
@@ -25,9 +24,9 @@ from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.origins import names_horizon
 from optcomb.reading.rows import keep_matching, keep_one_frequency, refuse_several_outputs
-from optcomb.reading.screening import left_out, screen
+from optcomb.reading.values import actual_column, forecast_columns, value_columns
 from optcomb.tables.calendars import Calendar, Timeline
-from optcomb.tables.names import find, key, require
+from optcomb.tables.names import find, require
 from optcomb.tables.table import Table
 
 
@@ -126,7 +125,7 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
     if layout.fault:
         raise layout.fault
     if layout.model is None:
-        numbers = read_numbers(grid, _value_columns(grid, layout, options), options)
+        numbers = read_numbers(grid, value_columns(grid, layout, options), options)
         if not layout.timing.time.columns:
             roles.refuse_summed_row(grid, numbers)
     else:
@@ -134,7 +133,7 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
     if options.residuals:
         actual_name, actual = "actual", np.zeros(len(grid.rows))
     elif actuals is None:
-        actual_name = _actual_column(numbers, options)
+        actual_name = actual_column(numbers, options)
         actual = numbers.pop(actual_name)
     else:
         if own := find(options.actual, numbers) if options.actual else roles.find_actual([*numbers, "", ""]):
@@ -146,7 +145,7 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
         numbers = {name: values[joined.kept] for name, values in numbers.items()}
         generic = find(joined.name, numbers) or roles.first_named([joined.name], roles.VALUE)
         actual_name = "actual" if generic else joined.name
-    forecasts = _forecast_columns(grid, numbers, actual, options)
+    forecasts = forecast_columns(grid, numbers, actual, options)
     if options.residuals:
         forecasts = {name: -values for name, values in forecasts.items()}  # residual = actual − forecast
     taken = ["residuals alone" if options.residuals else f"actual '{actual_name}'", *layout.describe()]
@@ -185,89 +184,6 @@ def _with_gaps(table: Table, gaps: Ints) -> Table:
         row_numbers=np.insert(table.row_numbers, places, gaps),
         time=Timeline(np.arange(1, len(table) + len(gaps) + 1)),
     )
-
-
-def _value_columns(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]:
-    columns, used = list(grid.columns), [*layout.used(), grid.file_column]
-    wanted = [require(name, columns, "forecasts") for name in options.forecasts or ()]
-    if options.actual is not None and grid.actuals is None:
-        wanted.append(require(options.actual, columns, "actual"))
-    if options.forecasts is not None and (options.actual is not None or grid.actuals is not None):
-        return list(dict.fromkeys(wanted))
-    others = [name for name in columns if name not in used and name not in wanted]
-    if intervals := [name for name in others if roles.is_interval(name)]:
-        grid.warnings.append(left_out(intervals, "the bound of an interval"))
-    others = [name for name in others if name not in intervals]
-    text = [name for name in others if roles.is_remark(name) or holds_labels(grid.columns[name], options)]
-    if dated := [name for name in text if roles.holds_times(grid.columns[name])]:
-        grid.warnings.append(
-            f"Left out the dates in column {listed(map(repr, dated))}. If they are the forecasts' origins, use --set "
-            "data.origin_column=NAME; if their targets, --time."
-        )
-    # A label that every row shares, such as a unit, could not have been anything else.
-    if varied := [
-        name
-        for name in text
-        if name not in dated and (grid.columns[name].nunique(dropna=False) > 1 or len(grid.rows) == 1)
-    ]:
-        grid.warnings.append(f"Left out as text, not numbers: column {listed(map(repr, varied))}.")
-    numeric = [name for name in others if name not in text]
-    if options.forecasts is not None and not options.residuals:
-        numeric = [_actual_column(numeric, options)]
-    return [name for name in columns if name in numeric or name in wanted]
-
-
-def _horizons_across(names: Sequence[str], stem: str) -> list[str]:
-    """Columns such as h1, h2 and h3."""
-    found = [match for name in names if (match := re.fullmatch(rf"({stem})[ _+-]?(\d+)", name, re.IGNORECASE))]
-    return [match[0] for match in found] if len(found) >= 3 and len({match[1] for match in found}) == 1 else []
-
-
-def _across_advice(names: Sequence[str]) -> str:
-    return (
-        f"If {names[0]} to {names[-1]} are the horizons of one forecast, that layout (a column per horizon) is not "
-        "read: give each horizon a row, and name it in a column 'horizon'."
-    )
-
-
-def _actual_column(columns: Any, options: ReadOptions) -> str:
-    if options.actual is not None:
-        return require(options.actual, list(columns), "actual")
-    named = {key(name) for name in options.forecasts or ()}
-    candidates = [name for name in columns if key(name) not in named]
-    if isinstance(columns, dict):
-        unknown = np.full(len(next(iter(columns.values()), [])), np.nan)
-        likely = [name for name in candidates if not roles.counts_rows_or_years(name, columns[name], unknown)]
-        found = roles.find_actual(candidates) or roles.find_actual(likely)
-    else:
-        found = roles.find_actual(candidates)
-    if not candidates:
-        raise InputError("No column of numbers was found. Check the header row and --set data.delimiter.")
-    if found is None:
-        across = _horizons_across(candidates, r"[^\W\d]+")
-        raise InputError(
-            f"Which column holds the actual values? Name it with --actual NAME (one of {listed(candidates)}), or "
-            f"give another file with --actuals-file.{f' {_across_advice(across)}' if across else ''}"
-        )
-    return found
-
-
-def _forecast_columns(
-    grid: Grid, numbers: dict[str, Floats], actual: Floats, options: ReadOptions
-) -> dict[str, Floats]:
-    if options.forecasts is not None:
-        names = [require(name, list(numbers), "forecasts", "forecast column") for name in options.forecasts]
-        return {name: numbers.pop(name) for name in dict.fromkeys(names)}
-    if across := _horizons_across(list(numbers), "h|horizon|lead|lag|step|t"):
-        grid.warnings.append(_across_advice(across))
-    if counters := [name for name in numbers if roles.counts_rows_or_years(name, numbers[name], actual)]:
-        grid.notes.append(f"Left out as row numbers or dates: column {listed(map(repr, counters))}.")
-    if unnamed := [name for name in numbers if roles.is_unnamed(name) and name not in counters]:
-        grid.warnings.append(f"Left out for having no name in the header: {listed(unnamed)}.")
-    kept = {name: numbers.pop(name) for name in list(numbers) if name not in counters + unnamed}
-    if not options.residuals:
-        grid.warnings += screen(kept, actual)
-    return kept
 
 
 def _in_time_order(table: Table) -> Table:

@@ -333,11 +333,10 @@ def _rows(rows: Rows) -> list[Any]:
     table, series = rows.to_frame(), rows.about.get("series")
     keys = rows.about.get("keys") or [series] * bool(series)
     table = table[(table[keys] == table[keys].iloc[0]).all(axis=1)]
-    table = (
-        table.sort_values("horizon", ascending=False).drop_duplicates("time", keep="last").sort_index()
-        if "horizon" in table and "origin" in table
-        else table
-    ).tail(MOST_POINTS)
+    if "origin" in table and "horizon" in table:  # Each period from its latest origin.
+        known = table.dropna(subset="value")
+        table = known.loc[known.groupby("time", sort=False)["horizon"].idxmin()]
+    table = table.tail(MOST_POINTS)
     time = rows.about.get("time")
     title = "Forecasts" + (f" for {inert(id_text(tuple(table[keys].iloc[0])))}" if series else "")
     figure, labels = _over_time(title, table[time].tolist() if time else [str(row + 1) for row in table.index])

@@ -18,7 +18,7 @@ def describe_result(result: Result) -> Document:
     if not result.solved or result.loss is None:
         sections = [*([horizons.by_horizon(result)] if result.horizon_results else []), _evidence(result, [])]
         return Document(result.method, result.message or result.status, sections, warnings, notes)
-    shared = [_own_values(result), _test(result), _forecast(result), _evidence(result, kind.evidence(result))]
+    shared = [_own_values(result), _test(result), *_forecasts(result), _evidence(result, kind.evidence(result))]
     if result.horizon_results:
         sections = [horizons.by_horizon(result), *filter(None, shared)]
         return Document(result.method, horizons.headline(result), sections, warnings, notes)
@@ -59,12 +59,16 @@ def forecast_table(points: tuple[Forecast, ...]) -> pd.DataFrame:
     return table[[name for name in order if name == "value" or table[name].notna().any()]]
 
 
-def _forecast(result: Result) -> Section | None:
+def _forecasts(result: Result) -> list[Section]:
     if not result.forecast:
-        return None
+        return []
     has_interval = any(point.lower is not None for point in result.forecast)
     lines = [f"lower and upper bound a {result.specification['confidence']:.0%} interval."] if has_interval else []
-    return Section("Forecast", lines, forecast_table(result.forecast), most_rows=24)
+    every = forecast_table(result.forecast)
+    if "origin" not in every or every["time"].is_unique:
+        return [Section("Forecast", lines, every, most_rows=24)]
+    latest = Section("Forecast from the latest origin", lines, every.drop_duplicates("time", keep="last"), most_rows=24)
+    return [latest, Section("Forecast from every origin", table=every, brief=False)]
 
 
 def _evidence(result: Result, own: list[str]) -> Section:
