@@ -20,7 +20,7 @@ from optcomb.proving.proof import BY_CONDITIONS
 from optcomb.records import Check, InputSummary, Lagrange, LossValue, SolverUsed
 from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
 from optcomb.solvers.problem import Outcome
-from optcomb.tables.keys import id_text
+from optcomb.tables.keys import id_text, loosely
 from optcomb.tables.sample import dropped_warning, empty_columns_warning, few_rows_warning, filled_warning
 
 
@@ -182,6 +182,9 @@ class ManyResults(Presentable, Mapping[Any, Result]):
             raise InputError("The new table needs the series column. Name it with --series.")
         ids = pd.Index([str(series_id) for series_id in table.series_ids])
         places = pd.Index([str(series_id) for series_id in self]).get_indexer(ids)
+        if (places < 0).any() and (loose := pd.Index([loosely(str(series_id)) for series_id in self])).is_unique:
+            places = np.where(places < 0, loose.get_indexer(ids.map(loosely)), places)
+        every = list(self)
         known = (places >= 0) & solved.to_numpy()[places]
         rows = known[table.series_codes]
         values, lacking = np.full(len(table), np.nan), np.zeros(table.forecasts.shape, dtype=bool)
@@ -189,7 +192,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         if one_by_one:
             for code, own in pd.Series(table.series_codes).groupby(table.series_codes).indices.items():
                 if known[code]:  # type: ignore[call-overload]
-                    result = self[ids[code]]  # type: ignore[call-overload]
+                    result = self[every[places[code]]]  # type: ignore[call-overload]
                     values[own], _, said = result._combine(
                         table.take(own).select([n for n in names if n in result.input.forecasts])
                     )

@@ -33,7 +33,7 @@ def turn_periods_down(grid: Grid, options: ReadOptions) -> None:
     named = [*(options.forecasts or ()), *filter(None, [options.actual])]
     numeric = [name for name in others if not holds_labels(grid.columns[name], options)]
     # Forecasts may be named for the dates on which they were made.
-    if not periods or any(find(name, grid.columns) for name in named) or roles.find_actual([*numeric, "", ""]):
+    if not periods or any(find(name, grid.columns) for name in named) or roles.named_actual(numeric, options):
         return
     totals = [name for name in others if roles.is_total(name)]
     labels = _split_keys(grid, [name for name in others if name not in totals])

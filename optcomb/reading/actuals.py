@@ -9,16 +9,19 @@ import pandas as pd
 from optcomb.arrays import Floats, Ints, Mask, distinct
 from optcomb.errors import InputError, counted, listed
 from optcomb.reading import roles
+from optcomb.reading.clocks import on_one_clock
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid, blank
+from optcomb.reading.horizons import names_horizon
 from optcomb.reading.labels import codes_of, count_of, holds_labels, is_whole, row_ids
 from optcomb.reading.layout import Layout
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.origins import names_horizon, names_origin
+from optcomb.reading.origins import names_origin
 from optcomb.reading.timing import read_timeline
-from optcomb.tables.calendars import Timeline
-from optcomb.tables.names import find, key, require
+from optcomb.tables.calendars import DAY, Timeline
+from optcomb.tables.keys import loosely
+from optcomb.tables.names import find, key, plain, require
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +46,9 @@ def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions
     count = len(grid.rows)
     series = row_ids([np.zeros(count + len(values)), *(_matched(grid, actuals, *pair) for pair in pairs)])
     periods = row_ids([series, _periods(target, time, grid)])
-    if vintage is None and (twice := np.append(target.clocks_go_back(), time.clocks_go_back())).any():
-        # The first of a repeated hour goes with the first.
-        within = row_ids([periods, np.append(row_ids(layout.timing.parts()), np.full(len(values), -1))])
-        periods = row_ids([periods, np.where(twice, pd.Series(within).groupby(within).cumcount(), 0)])
+    if vintage is None and target.calendar.unit == "second":
+        ours = _turn(row_ids([periods[:count], *layout.timing.parts()[1:]]), target)
+        periods = row_ids([periods, np.append(ours, _turn(periods[count:], time))])
     found = pd.DataFrame({"period": periods[count:], "vintage": vintage.stamps if vintage else 0, "value": values})
     found = found[found["value"].notna() & found["period"].isin(periods[:count])].sort_values("vintage", kind="stable")
     if found.empty:
@@ -70,9 +72,15 @@ def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions
     return Joined(name, joined, *_by_publication(grid, layout, series[:count], published, vintage))
 
 
+def _turn(periods: Ints, time: Timeline) -> Ints:
+    """1 for the second pass through the hour that repeats, whether the file runs oldest or newest first."""
+    oldest_first = np.sign(np.diff(time.stamps)).sum() >= 0
+    turns = pd.Series(periods).groupby(periods).cumcount(ascending=bool(oldest_first))
+    return np.where(Timeline(getattr(time, "local", time.stamps), time.calendar).clocks_go_back(), turns, 0)
+
+
 def _code(label: object) -> str:
-    """A spreadsheet or a Parquet file may have made the number 6 of the code 06."""
-    return re.sub(r"^0+(?=\d+$)", "", key(as_text(label)))
+    return loosely(as_text(label))
 
 
 def _matched(grid: Grid, actuals: Grid, ours: str, theirs: str) -> np.ndarray:
@@ -132,7 +140,8 @@ def _time_and_vintage(
     rows = [time.stamps if time.texts is None else time.texts, *(codes_of(actuals, name)[0] for name in keys)]
     for name in sorted(dated, key=lambda name: not names_origin(name)):
         cells = actuals.columns[name]
-        if not blank(cells).any() and count_of(row_ids([*rows, cells])) > count_of(row_ids(rows)):
+        is_release = re.search("vintage|asof|publi|releas", plain(name)) and cells.nunique() > 1
+        if not blank(cells).any() and (is_release or count_of(row_ids([*rows, cells])) > count_of(row_ids(rows))):
             other = read_timeline(actuals, [name], options)
             swapped = own.time is None and len(columns) == 1 and (other.stamps < time.stamps).mean() > 0.5
             return (other, time) if swapped else (time, other)
@@ -158,6 +167,16 @@ def _periods(target: Timeline, time: Timeline, grid: Grid) -> np.ndarray:
         return np.array([key(label) for label in (*target.labels(), *time.labels())], dtype=object)
     ours, theirs = target.calendar, time.calendar
     stamps = np.append(target.stamps, time.stamps)
+    if ours.unit == theirs.unit == "second":
+        stamps = np.concatenate(on_one_clock(target, time))
+    if ours.length == theirs.length == 7 * DAY and (apart := (time.stamps[0] - target.stamps[0]) // DAY % 7):
+        # A week's last day is the one before its first; any other two days are taken to share an ISO week.
+        shift = {6: -6, 1: 6}.get(apart, (target.stamps[0] // DAY + 3) % 7 - (time.stamps[0] // DAY + 3) % 7)
+        grid.warnings.append(
+            f"The weeks are dated on different days. Joined the forecasts for {target.label(0)} to the actual for "
+            f"{theirs.label(target.stamps[0] - shift * DAY)}, and so on."
+        )
+        return np.append(target.stamps, time.stamps + shift * DAY)
     few = [len(distinct(side.stamps)) < 3 and side.calendar.by_date for side in (target, time)]
     if ours.dated and theirs.dated and (ours.length == theirs.length or any(few)):
         calendar = theirs if few[0] else ours
@@ -230,13 +249,12 @@ def _warn_of_rebasing(grid: Grid, latest: Floats, first: Floats, series: Ints, l
 def _by_publication(
     grid: Grid, layout: Layout, series: Ints, published: Floats, vintage: Timeline
 ) -> tuple[Layout, Mask]:
-    """Where a vintage is as recent as the origin, it shows what was known then better than any rule can."""
+    """From the first vintage on, they show what was known at each origin better than any rule can."""
     timing, kept = layout.timing, np.ones(len(series), dtype=bool)
     if timing.origins is None or timing.cutoffs is None or vintage.calendar.dated != timing.time.calendar.dated:
         return layout, kept
-    made, stamps, vintages = timing.origins.time.stamps, timing.time.stamps, distinct(vintage.stamps)
-    before = np.searchsorted(vintages, made, side="right") - 1
-    covered = (before >= 0) & (timing.time.calendar.periods_between(vintages[before], made) == 0)
+    made, stamps = timing.origins.time.stamps, timing.time.stamps
+    covered = made >= vintage.stamps.min()
     known = (
         pd.DataFrame({"series": series, "at": published, "latest": stamps}).dropna().sort_values("at", kind="stable")
     )

@@ -31,7 +31,7 @@ _MONTHS = (
 )
 _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 _CLOCK = r"(?:,?[ T]+(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)? ?(?P<half>[AP]M)?)?"
-_ZONE = r"(?: ?(?:Z|UTC|GMT|(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)))?"
+_ZONE = r"(?: ?(?:(?P<utc>Z|UTC|GMT)|(?P<zone>[-+]\d\d):?(?P<zone_minutes>\d\d)))?"
 _NAME = r"(?P<name>[^\W\d]{3,})\.?"
 _YEAR, _SHORT_YEAR = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)"
 _FORMS = [
@@ -68,6 +68,8 @@ class Times:
     stamps: Ints
     calendar: Calendar
     warning: str | None = None
+    local: Ints | None = None
+    utc: Ints | None = None
 
 
 def month_number(name: str) -> int | None:
@@ -133,7 +135,7 @@ def read_times(values: "pd.Index[Any]", options: ReadOptions, epoch: int | None,
     if isinstance(values, pd.DatetimeIndex):
         local = values.tz_localize(None)
         offsets = _seconds(local) - _seconds(values.tz_convert(None) if values.tz else local)
-        return _dates(_seconds(local), offsets=offsets)
+        return _dates(_seconds(local), offsets=offsets if values.tz else None)
     if values.dtype.kind in "iu":
         return _whole_numbers(values.to_numpy(np.int64), options, epoch, fail)
     if isinstance(values, pd.PeriodIndex) and values.freqstr.startswith("W"):
@@ -217,14 +219,17 @@ def _full_years(texts: list[str]) -> tuple[list[int], str | None]:
     return years, f"Read the year {first} as {start}; write four digits if it is not." if 30 <= first < 69 else None
 
 
-def _dates(stamps: Ints, warning: str | None = None, offsets: Any = 0) -> Times:
+def _dates(stamps: Ints, warning: str | None = None, offsets: Ints | None = None) -> Times:
+    local, mixed = stamps, offsets is not None and bool(np.ptp(offsets))
     # A clock time that every row shares says nothing about their spacing.
-    if (stamps % DAY == stamps[0] % DAY).all() and not (np.ptp(offsets) and len(distinct(stamps)) < len(stamps)):
-        stamps = stamps - stamps[0] % DAY
-    elif np.ptp(offsets):
+    if (stamps % DAY == stamps[0] % DAY).all() and not (mixed and len(distinct(stamps)) < len(stamps)):
+        stamps = stamps - stamps[0] % DAY if stamps[0] % DAY else stamps
+    elif offsets is not None and mixed:
         stamps = stamps - offsets  # When the clocks change, local times repeat or skip an hour.
         warning = "The times have more than one offset from UTC, so they are shown in UTC."
-    return Times(stamps, calendar_of_dates(distinct(stamps)), warning)
+    return Times(
+        stamps, calendar_of_dates(distinct(stamps)), warning, local, None if offsets is None else local - offsets
+    )
 
 
 def _each(count: int, stamp: Callable[[int], int], fail: Fail) -> Ints:
@@ -347,7 +352,8 @@ def _written_dates(parts: list[dict[str, Any]], years: list[int], options: ReadO
     if options.date_order or not unclear:
         zones = [(part.get("zone") or "+0", part.get("zone_minutes") or "0") for part in parts]
         offsets = np.array([3600 * int(hours) + 60 * int(hours[0] + minutes) for hours, minutes in zones])
-        return _dates(read(options.date_order or "dmy"), offsets=offsets)
+        zoned = any(part.get("zone") or part.get("utc") for part in parts)
+        return _dates(read(options.date_order or "dmy"), offsets=offsets if zoned else None)
     if any(max(first, other) > 12 for _, first, other in either):
         return _dates(read("dmy" if any(first > 12 for _, first, _ in either) else "mdy"))
     even = [order for order in ("dmy", "mdy") if _evenly_spaced(_dates(read(order)))]

@@ -40,6 +40,8 @@ class Grid:
     """Known from the other frequencies that it held."""
     actuals: "Grid | None" = None
     """If they are kept apart."""
+    least_ahead: int = 1
+    """The shortest horizon, up to 1, before `where` chose among them."""
     title: str = ""
     """For messages, if it is not the main table."""
     from_1904: bool = False

@@ -10,12 +10,14 @@ import pandas as pd
 from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
 from optcomb.reading import roles
+from optcomb.reading.clocks import simplified
 from optcomb.reading.grid import Grid, blank
+from optcomb.reading.horizons import names_horizon
 from optcomb.reading.keys import Repeats, series_of_rows
 from optcomb.reading.labels import codes_of, count_of, holds_labels, is_whole, row_ids
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.origins import Timing, find_timing, names_horizon, without_idle_origins
+from optcomb.reading.origins import Timing, find_timing, without_idle_origins
 from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import SEPARATOR
 from optcomb.tables.names import find, key, require
@@ -65,10 +67,15 @@ class Layout:
         ):
             return self
         sources = [codes_of(grid, self.model, fold_case=True)[0]] if self.model else []
-        repeats = Repeats(grid, row_ids([*self.timing.parts(), *sources]), ~self.timing.time.clocks_go_back())
-        keys = repeats.explained_by(self.keys, [] if options.series else likely)
+        counted, likely = ~self.timing.time.clocks_go_back(), [] if options.series else likely
+        repeats = Repeats(grid, row_ids([*self.timing.parts(), *sources]), counted)
+        keys = repeats.explained_by(self.keys, likely)
+        if self.timing.origins is not None and likely:  # Sources and series may each submit on a day of their own.
+            by_horizon = Repeats(grid, row_ids([*self.timing.parts(by_horizon=True), *sources]), counted)
+            further = by_horizon.explained_by(keys, [name for name in likely if name not in keys])
+            keys = keys if by_horizon.count(further) else further
         if repeats.count(keys) and not options.series:
-            values = {*filter(None, [roles.find_actual([*free, "", ""]), roles.first_named(free, roles.VALUE)])}
+            values = {*filter(None, [roles.named_actual(free, options), roles.first_named(free, roles.VALUE)])}
             whole = [name for name in free if name not in (*likely, *values) and is_whole(grid.columns[name])]
             if not repeats.count(further := repeats.explained_by(self.keys, [*likely, *whole])):
                 keys = further
@@ -84,7 +91,7 @@ class Layout:
     ) -> "Layout":
         """A column whose rows share their actual names sources, not series."""
         numeric = [name for name in grid.columns if name not in (*self.used(), *labels)]
-        actual = find(options.actual, numeric) if options.actual else roles.find_actual([*numeric, "", ""])
+        actual = roles.named_actual(numeric, options)
         if actual is None:
             one_each = len(numeric) == 1 or roles.first_named(numeric, roles.VALUE)
             sources = [grid.file_column] if one_each and grid.actuals is None else []
@@ -97,9 +104,13 @@ class Layout:
             if name not in likely:
                 fault = InputError(
                     f"Column '{name}' tells apart rows that share their time and actual. If it is the horizon, use "
-                    f"--set data.horizon_column={name}; if it names series, --series."
+                    f"--set data.horizon_column={name}; if the origin, data.origin_column; if a series, --series."
                 )
                 return replace(self, fault=fault)
+            grid.warnings.append(
+                f"Took '{name}' as series, though its rows share their actuals. If it is the horizon, use --set "
+                f"data.horizon_column={name}, or a backtest will look ahead."
+            )
         if guessed := [name for name in found if name not in likely]:
             grid.warnings.append(
                 f"Took the numbers in {listed(map(repr, guessed))} as series codes; --series overrides."
@@ -157,7 +168,7 @@ class Layout:
             names,
             matrix,
             np.array(actual),
-            self.timing.time,
+            simplified(self.timing.time),
             grid.rows,
             actual_name,
             SEPARATOR.join(self.keys) or None,
@@ -208,7 +219,7 @@ def _each_file_has_its_own(grid: Grid, options: ReadOptions) -> bool:
     numeric = [
         name for name, cells in grid.columns.items() if not (holds_labels(cells, options) or roles.holds_times(cells))
     ]
-    actual = find(options.actual, numeric) if options.actual else roles.find_actual([*numeric, "", ""])
+    actual = roles.named_actual(numeric, options)
     values = [name for name in numeric if name != actual and not (roles.names_series(name) or names_horizon(name))]
     return (
         len(values) > 1

@@ -1,5 +1,7 @@
 """Turn a long table, with a row per period and source, into a column per source."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from optcomb.reading.layout import Layout
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
-from optcomb.tables.names import find, require
+from optcomb.tables.names import require
 
 
 def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dict[str, Floats]]:
@@ -28,7 +30,7 @@ def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dic
     value = require(options.value_column, others, "value_column") if options.value_column else None
     value = value or roles.first_named(others, roles.VALUE)
     rest = [name for name in numeric if name != value]
-    actual = find(options.actual, others) if options.actual else roles.find_actual([*rest, "", ""])
+    actual = roles.named_actual(others if options.actual else rest, options)
     values = [value] if value else [name for name in rest if name != actual]
     numbers = read_numbers(grid, [*values, *filter(None, [actual])], options)
     models, names = codes_of(grid, model, fold_case=True)
@@ -56,7 +58,19 @@ def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dic
                 "Make them equal, or name the series column with --series."
             )
     grid.keep(np.isin(np.arange(len(periods)), first))
-    return layout.take(first), columns
+    return _from_all_origins(layout, periods, first), columns
+
+
+def _from_all_origins(layout: Layout, periods: Ints, first: Ints) -> Layout:
+    """A row is complete at its last source's origin, and may use only what the first of them knew."""
+    timing, kept = layout.timing, layout.take(first)
+    if timing.origins is None or timing.cutoffs is None or kept.timing.origins is None:
+        return kept
+    made = replace(
+        kept.timing.origins.time, stamps=pd.Series(timing.origins.time.stamps).groupby(periods).max().to_numpy(np.int64)
+    )
+    cutoffs = pd.Series(timing.cutoffs).groupby(periods).min().to_numpy(np.int64)
+    return replace(kept, timing=replace(kept.timing, origins=replace(kept.timing.origins, time=made), cutoffs=cutoffs))
 
 
 def _first(values: Floats, periods: Ints) -> Floats:
@@ -66,10 +80,12 @@ def _first(values: Floats, periods: Ints) -> Floats:
 def _periods(grid: Grid, layout: Layout, models: Ints) -> Ints:
     """Number the rows of the wide table."""
     time = layout.timing.time
-    periods = row_ids([*layout.timing.parts(), *(codes_of(grid, name)[0] for name in layout.keys)])
-    cells = row_ids([periods, models])
-    if count_of(cells) == len(cells):
-        return periods
+    keys = [codes_of(grid, name)[0] for name in layout.keys]
+    # Sources that submit on different days for one horizon share a row, unless one of them submits twice.
+    for by_horizon in (True, False)[layout.timing.origins is None :]:
+        periods = row_ids([*layout.timing.parts(by_horizon), *keys])
+        if count_of(cells := row_ids([periods, models])) == len(cells):
+            return periods
     earlier = pd.Series(cells).groupby(cells).cumcount().to_numpy()
     if (twice := earlier > time.clocks_go_back()).any():
         index = int(twice.argmax())

@@ -1,34 +1,37 @@
 """Which column is the target time, which the origin and which the horizon, and what was known at each origin."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from optcomb.arrays import Ints, distinct
 from optcomb.errors import InputError
 from optcomb.reading import roles
+from optcomb.reading.clocks import beside, simplified, with_time_of_day
+from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid, blank
+from optcomb.reading.horizons import beside_origins, beside_times, steps_in
 from optcomb.reading.labels import count_of, is_whole, row_ids
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.timing import read_timeline, read_with_cutoffs
+from optcomb.reading.timing import part_named, read_timeline, read_with_cutoffs
 from optcomb.tables.calendars import Calendar, Timeline
 from optcomb.tables.names import plain, require
 from optcomb.tables.origins import Origins
 
 _ORIGIN = re.compile(
-    r"cutoff|origin(?!al)|issue|vintage|^ref(erence)?(date|time)|^asof|^(run|init|base)(date|time)|snapshot|^made"
+    r"cutoff|origin(?!al)|issue|vintage|snapshot|cycle|^asof|^made|^(ref|reference|run|init|base)(date|time)"
 )
+_MAYBE_ORIGIN = re.compile(r"(forecast|fcst|fc)(date|time)|survey|publi|creat|submi|releas")
 _TARGET = re.compile(r"target|valid|deliver|forecastfor")
-_AFTERWARDS = re.compile(r"publish|releas|updat|load|modif|export|extract|creat")
-_HORIZON = re.compile(r"horizon|horyzont|leadtime|ahead")
-_MAYBE_HORIZON = ("h", "lead", "lag", "step", "steps", "fh")
+_PERIOD = re.compile(r"week|month|quarter|period|day$")
+_NO_TARGET = re.compile(r"publi|releas|updat|load|modif|export|extract|creat|clos")
+_NO_ORIGIN = re.compile(r"^(ly|py|prev|prior|last)|(ly|py)$")
 _MOST_BACKCASTS = 0.25
-_LONGEST = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,8 @@ class Timing:
     origins: Origins | None = None
     cutoffs: Ints | None = None
     """For each row, the latest time whose actual was known at its origin."""
+    least_ahead: int = 1
+    """The fewest periods from any origin to its target."""
 
     def columns(self) -> list[str]:
         own = () if self.origins is None else (self.origins.column, self.origins.horizon_column)
@@ -45,20 +50,16 @@ class Timing:
     def take(self, rows: Any) -> "Timing":
         if self.origins is None or self.cutoffs is None:
             return Timing(self.time.take(rows))
-        return Timing(self.time.take(rows), self.origins.take(rows), self.cutoffs[rows])
+        return Timing(self.time.take(rows), self.origins.take(rows), self.cutoffs[rows], self.least_ahead)
 
-    def parts(self) -> list[Any]:
-        """What tells one row of a series from another."""
-        own = [] if self.origins is None else [self.origins.time.stamps]
+    def parts(self, by_horizon: bool = False) -> list[Any]:
+        """What tells one row of a series from another. Origins on different days can share a horizon."""
+        own = [] if self.origins is None else [self.origins.horizons if by_horizon else self.origins.time.stamps]
         return [self.time.stamps if self.time.texts is None else self.time.texts, *own]
 
 
 def names_origin(column: str) -> bool:
     return _ORIGIN.search(plain(column)) is not None
-
-
-def names_horizon(column: str) -> bool:
-    return _HORIZON.search(plain(column)) is not None
 
 
 def find_timing(
@@ -79,107 +80,102 @@ def find_timing(
         target, made = read_with_cutoffs(grid, time[0], origin, options)
     else:
         target, made = read_timeline(grid, time, options), read_timeline(grid, [origin], options) if origin else None
+    if fitted is not None:
+        target = with_time_of_day(target, fitted)
     if given is None and made is None and target.understood:
         target, made = _second_date(grid, free, target, options)
-    if horizon is None and (target.understood or made is not None):
-        horizon = _horizon_column(grid, [name for name in free if made is None or name not in made.columns], options)
-        horizon = (
-            horizon if made is not None or (horizon and _spreads_origins(grid, horizon, target, options)) else None
-        )
+    free = [name for name in free if name not in (*target.columns, *(made.columns if made else ()))]
+    if horizon is None and made is None and target.understood:
+        horizon = beside_times(grid, free, target)
     if made is None and not horizon:
         return Timing(target)
     if made is None and options.time is None and _date_is_origin(grid, free, target, str(horizon), options):
         target, made = Timeline(target.stamps), target
-    return _completed(grid, target, made, horizon or None, free, options, fitted)
+    return _completed(grid, target, made, horizon, free, fitted)
+
+
+def _other_times(grid: Grid, free: Sequence[str], options: ReadOptions) -> Iterator[tuple[Timeline, bool]]:
+    """Each with whether it is plainly a time. Years, and numbers such as 202401, might be something else."""
+    dated = [name for name in free if roles.holds_times(grid.columns[name])]
+    named = [name for name in free if name not in dated and names_origin(name) and is_whole(grid.columns[name])]
+    for name in sorted([*dated, *named], key=lambda name: not names_origin(name)):
+        if names_origin(name) or not blank(grid.columns[name]).any():
+            yield read_timeline(grid, [name], options), True
+    rest = [name for name in free if name not in (*dated, *named)]
+    numbered = [
+        [name] for name in rest if re.fullmatch(r"(19|20)\d\d[01]\d(\d\d)?", as_text(grid.columns[name].iloc[0]))
+    ]
+    for columns in filter(None, [roles.find_time(grid, rest, options.replace(time=None)), *numbered]):
+        with suppress(InputError):
+            yield read_timeline(replace(grid, warnings=[]), columns, options), False
 
 
 def _second_date(
     grid: Grid, free: Sequence[str], time: Timeline, options: ReadOptions
 ) -> tuple[Timeline, Timeline | None]:
-    """The target and the origin, if another column of dates makes such a pair with `time`."""
-    dated = [
-        name
-        for name in free
-        if roles.holds_times(grid.columns[name]) or (names_origin(name) and is_whole(grid.columns[name]))
-    ]
-    for name in sorted(dated, key=lambda name: not names_origin(name)):
-        if blank(grid.columns[name]).any() and not names_origin(name):
-            continue
-        other = read_timeline(grid, [name], options)
+    """The target and the origin, if another time makes such a pair with `time`."""
+    for other, is_plain in _other_times(grid, free, options):
         if not other.understood or other.calendar.dated != time.calendar.dated:
             continue
-        if _is_origin_of(other, time):
-            return time, other
         repeats = count_of(row_ids([time.stamps, other.stamps])) > len(distinct(time.stamps))
-        may_swap = options.time is None and len(time.columns) == 1 and not _AFTERWARDS.search(plain(name))
-        stays = plain(time.columns[0]) in roles.TIME and not (repeats or _TARGET.search(plain(name)))
-        if may_swap and not (stays or names_origin(name)) and np.ptp(other.stamps) and _is_origin_of(time, other):
-            return other, time
+        first, second = plain(time.columns[0]), plain(other.columns[0])
+        if not (is_plain or (repeats and time.calendar.dated)):
+            continue
+        is_target = first in roles.TIME or _PERIOD.search(first) or part_named(first)
+        may_swap = (
+            options.time is None and len(time.columns) == 1 and not (_NO_TARGET.search(second) or names_origin(second))
+        )
+        may_swap &= bool(np.ptp(other.stamps) and (repeats or _TARGET.search(second) or not is_target))
+        pairs = [*([(time, other)] if len(other.columns) == 1 else []), *([(other, time)] if may_swap else [])]
+        # A year that lies around a date is no earlier than it, so the coarser of two is tried as the target first.
+        for target, made in pairs[:: -1 if other.calendar.length > time.calendar.length and not is_plain else 1]:
+            if _is_origin_of(made, target):
+                if not (repeats or names_origin(made.columns[0])):
+                    grid.warnings.append(
+                        f"Took '{made.columns[0]}' as when the forecasts for '{target.columns[0]}' were made. If it "
+                        "is not, use --set data.origin_column= and --time NAME."
+                    )
+                return target, made
     return time, None
 
 
 def _is_origin_of(made: Timeline, target: Timeline) -> bool:
-    ahead = target.calendar.periods_between(made.stamps, target.stamps)
+    stamps, name = beside(made, target).stamps, made.columns[0]
+    ahead = target.calendar.periods_between(stamps, target.stamps)
     if (ahead < 0).mean() > _MOST_BACKCASTS:
         return False
     times = distinct(target.stamps)
-    if names_origin(made.columns[0]) or count_of(row_ids([target.stamps, made.stamps])) > len(times):
+    if names_origin(name) or count_of(row_ids([target.stamps, stamps])) > len(times):
         return True
     # With one for each target, it may only be that period's own start, or the month or week that holds it.
     spacing = np.median(np.diff(times)) if len(times) > 1 else np.inf
-    return bool(ahead.min() > 0 and (target.stamps - made.stamps).max() >= 0.9 * spacing)
-
-
-def _small_whole(grid: Grid, name: str, options: ReadOptions) -> Ints | None:
-    if not is_whole(grid.columns[name]):
-        return None
-    try:
-        values = read_numbers(grid, [name], options)[name]
-    except InputError:
-        return None
-    return values.astype(np.int64) if (np.abs(values) <= _LONGEST).all() and (values % 1 == 0).all() else None
-
-
-def _horizon_column(grid: Grid, free: Sequence[str], options: ReadOptions) -> str | None:
-    named = [name for name in free if names_horizon(name)]
-    named += [name for name in free if plain(name) in _MAYBE_HORIZON]
-    for name in named:
-        values = _small_whole(grid, name, options)
-        if values is not None and (names_horizon(name) or _runs_unbroken(values)):
-            return name
-    return None
-
-
-def _runs_unbroken(values: Ints) -> bool:
-    """0 or 1 to some last horizon, each about as often: no forecast of counts looks so."""
-    found, counts = np.unique(values, return_counts=True)
-    return bool(found[0] in (0, 1) and (np.diff(found) == 1).all() and 2 * counts.min() >= max(counts.max(), 3))
-
-
-def _spreads_origins(grid: Grid, horizon: str, time: Timeline, options: ReadOptions) -> bool:
-    """Steps from a single origin only number the rows. A doubtful name must also explain why times repeat."""
-    values = _small_whole(grid, horizon, options)
-    assert values is not None
-    several = count_of(row_ids([time.stamps, values])) > len(distinct(time.stamps))
-    return several or (names_horizon(horizon) and bool(np.ptp(time.calendar.advance(time.stamps, -values))))
+    earlier = ahead.min() > 0 and (target.stamps - stamps).max() >= 0.9 * spacing
+    return bool(earlier and not _NO_ORIGIN.search(plain(name)))
 
 
 def _date_is_origin(grid: Grid, free: Sequence[str], time: Timeline, horizon: str, options: ReadOptions) -> bool:
     """For one column of dates beside a horizon. The rows of one target share their actual; failing that, by name."""
-    if not time.understood:
+    steps = steps_in(grid, horizon)
+    if not time.understood or steps is None:
         return False
-    actual = options.actual or roles.find_actual([*free, "", ""])
-    values = _small_whole(grid, horizon, options)
-    if actual and actual in free and values is not None:
+    if actual := roles.named_actual(list(grid.columns) if options.actual else free, options):
         seen = read_numbers(grid, [actual], options)[actual]
         known = ~np.isnan(seen)
         as_target, as_origin = (
             count_of(row_ids([stamps[known], seen[known]]))
-            for stamps in (time.stamps, time.calendar.advance(time.stamps, values))
+            for stamps in (time.stamps, time.calendar.advance(time.stamps, steps))
         )
         if min(as_target, as_origin) < 0.9 * max(as_target, as_origin):
             return as_origin < as_target
-    return names_origin(time.columns[0])
+    name = time.columns[0]
+    if names_origin(name) or _MAYBE_ORIGIN.search(plain(name)):
+        return True
+    if not (actual or _TARGET.search(plain(name))):
+        grid.warnings.append(
+            f"Took '{name}' as the period that each row forecasts. If it is when the row was made, use --set "
+            f"data.origin_column={name}."
+        )
+    return False
 
 
 def _completed(
@@ -188,12 +184,11 @@ def _completed(
     made: Timeline | None,
     horizon: str | None,
     free: Sequence[str],
-    options: ReadOptions,
     fitted: Calendar | None,
 ) -> Timing:
-    """From any two of target, origin and horizon."""
-    labels = None if horizon is None else _small_whole(grid, horizon, options)
-    if horizon is not None and labels is None:
+    """From any two of target, origin and horizon. A `horizon` of None may still be found among the `free` columns."""
+    labels = steps_in(grid, horizon) if horizon else None
+    if horizon and labels is None:
         raise InputError(f"horizon_column: '{horizon}' must hold a whole number of periods in every row.")
     known = target if target.columns or made is None else made
     if not known.understood or (made and (not made.understood or made.calendar.dated != known.calendar.dated)):
@@ -202,33 +197,30 @@ def _completed(
             "them with --time and --set data.origin_column=NAME."
         )
     calendar = fitted if fitted and fitted.dated == known.calendar.dated and fitted.unit != "row" else known.calendar
-    if not target.columns:
-        if labels is None or made is None:
+    if made is None:
+        assert labels is not None
+        made = Timeline(calendar.advance(target.stamps, -labels), calendar)
+    elif target.columns:
+        made = beside(made, target)
+    else:
+        horizon = horizon or beside_times(grid, free, made)
+        if not horizon or (labels := steps_in(grid, horizon)) is None:
             raise InputError("The table has origins, but no target times or horizons. Name the time with --time.")
         grid.warnings.append(
             f"Took each target as '{made.columns[0]}' plus '{horizon}', counted in the origins' spacing "
-            f"({calendar.describe()}). If that is not the horizon's unit, add a column of target times."
+            f"({calendar.describe()}). If those dates are the targets, use --time; if that is not the horizon's "
+            "unit, add a column of target times."
         )
         target = Timeline(calendar.advance(made.stamps, labels), calendar, ("time",))
-    elif made is None:
-        assert labels is not None
-        made = Timeline(calendar.advance(target.stamps, -labels), calendar)
     ahead = calendar.periods_between(made.stamps, target.stamps)
-    if labels is None and options.horizon_column is None and np.ptp(ahead):
-        unused = (name for name in free if name not in (*made.columns, *target.columns))
-        horizon = next((name for name in unused if _equals(grid, name, ahead, options)), None)
-    origins = Origins(made, ahead if labels is None else labels, horizon)
+    if horizon is None and (horizon := beside_origins(grid, free, ahead)):
+        labels = steps_in(grid, horizon)
+    origins, least = Origins(simplified(made), ahead if labels is None else labels, horizon or None), int(ahead.min())
     if made.columns and plain(made.columns[0]) == "cutoff":
-        return Timing(target, origins, made.stamps)
+        return Timing(target, origins, made.stamps, least)
     # The origin's own period is not known if it is not yet over, or if anybody still forecasts it.
-    unknown = np.maximum(calendar.advance(target.stamps, -ahead) != made.stamps, 1 - min(int(ahead.min()), 1))
-    return Timing(target, origins, calendar.advance(target.stamps, -ahead - unknown))
-
-
-def _equals(grid: Grid, name: str, ahead: Ints, options: ReadOptions) -> bool:
-    head = pd.to_numeric(grid.columns[name].head(20).astype(object), errors="coerce")
-    values = _small_whole(grid, name, options) if np.array_equal(head, ahead[:20]) else None
-    return values is not None and np.array_equal(values, ahead)
+    unknown = np.maximum(calendar.advance(target.stamps, -ahead) != made.stamps, 1 - min(least, grid.least_ahead))
+    return Timing(target, origins, calendar.advance(target.stamps, -ahead - unknown), least)
 
 
 def without_idle_origins(timing: Timing, series: Ints | None, options: ReadOptions) -> Timing:

@@ -9,6 +9,7 @@ from optcomb.errors import InputError
 from optcomb.reading.grid import Grid, grid_from_frame
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
+from optcomb.tables.names import find
 
 
 def parquet_dataset(source: Any, base: Path | None = None, schema: Any = None) -> Any:
@@ -44,6 +45,9 @@ def _unified(schemas: list[Any]) -> Any:
     for schema in schemas:
         for field in schema:
             kinds.setdefault(field.name, {})[field.type] = None
+    for name in kinds:
+        if (first := find(name, kinds)) != name:
+            raise InputError(f"The Parquet files spell one column both '{first}' and '{name}'. Rename one of them.")
     return pa.schema([(name, _common_type(list(own))) for name, own in kinds.items()], schemas[0].metadata)
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,16 +18,16 @@ from optcomb.reading.actuals import join_actuals
 from optcomb.reading.dates import as_text
 from optcomb.reading.files import open_grid
 from optcomb.reading.grid import Grid
+from optcomb.reading.horizons import names_horizon, steps_in
 from optcomb.reading.labels import holds_labels
 from optcomb.reading.layout import Layout
 from optcomb.reading.long import widen
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.origins import names_horizon
 from optcomb.reading.rows import keep_matching, keep_one_frequency, refuse_several_outputs
 from optcomb.reading.values import actual_column, forecast_columns, value_columns
 from optcomb.tables.calendars import Calendar, Timeline
-from optcomb.tables.names import find, require
+from optcomb.tables.names import find, key, require
 from optcomb.tables.table import Table
 
 
@@ -59,8 +60,32 @@ def _prepare(grid: Grid, options: ReadOptions) -> None:
     """Leave a row for each period that is wanted, and nothing else."""
     roles.drop_footnotes(grid, options)
     turn_periods_down(grid, options)
-    keep_matching(grid, options.where or {})
+    where = options.where or {}
+    numbered = {name: value for name, value in where.items() if _may_be_horizon(grid, name)}
+    keep_matching(grid, {name: value for name, value in where.items() if name not in numbered})
     keep_one_frequency(grid, options)
+    if numbered:
+        _note_horizons(grid, options, numbered)
+        keep_matching(grid, numbered)
+
+
+def _may_be_horizon(grid: Grid, name: str) -> bool:
+    column = find(name, grid.columns)
+    return (
+        key(name) == "horizon"
+        if column is None
+        else not roles.names_series(column) and steps_in(grid, column) is not None
+    )
+
+
+def _note_horizons(grid: Grid, options: ReadOptions, where: Mapping[str, Any]) -> None:
+    """The horizons that `where` will leave out still show what was unknown. One that is not written gets a column."""
+    with suppress(InputError):  # The table is read again, and any fault is reported then.
+        timing = Layout.of(replace(grid, notes=[], warnings=[]), options, options.forecasts or ()).timing
+        grid.least_ahead = min(timing.least_ahead, 1)
+        if timing.origins is not None and find("horizon", where) and not find("horizon", grid.columns):
+            grid.columns.pop(timing.origins.horizon_column or "", None)
+            grid.columns["horizon"] = pd.Series(timing.origins.horizons)
 
 
 def _layout(grid: Grid, options: ReadOptions, spare: Sequence[str], fitted: Calendar | None = None) -> Layout:
@@ -136,7 +161,7 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
         actual_name = actual_column(numbers, options)
         actual = numbers.pop(actual_name)
     else:
-        if own := find(options.actual, numbers) if options.actual else roles.find_actual([*numbers, "", ""]):
+        if own := roles.named_actual(list(numbers), options):
             grid.notes.append(f"Left out column '{own}', as the actuals are given separately.")
             del numbers[own]
         joined = join_actuals(grid, layout, actuals, options)

@@ -163,6 +163,11 @@ def find_actual(candidates: Sequence[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+def named_actual(columns: Sequence[str], options: ReadOptions) -> str | None:
+    """By its name alone, as opposed to being the only column left."""
+    return find(options.actual, columns) if options.actual else find_actual([*columns, "", ""])
+
+
 def counts_rows_or_years(name: str, values: Floats, actual: Floats) -> bool:
     """Whether a numeric column only numbers the rows or gives their year or month."""
     if part_named(name) is not None:

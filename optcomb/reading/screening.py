@@ -7,7 +7,7 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.errors import listed
-from optcomb.reading.origins import names_horizon
+from optcomb.reading.horizons import names_horizon
 from optcomb.reading.roles import is_total
 from optcomb.tables.names import key
 
@@ -46,6 +46,11 @@ def screen(columns: dict[str, Floats], actual: Floats) -> list[str]:
             warnings.append(left_out(found, reason))
         for name in found:
             del sample[name], columns[name]
+    if copies := [name for name, values in sample.items() if len(y) > 5 and np.ptp(y) and np.array_equal(values, y)]:
+        warnings.append(
+            f"Column {listed(map(repr, copies))} equals the actual in every row. If it is no forecast, list those "
+            "that are in `forecasts` (--set data.forecasts=A,B)."
+        )
     return warnings
 
 
@@ -103,7 +108,11 @@ def _bounds(sample: dict[str, Floats], y: Floats) -> list[str]:
 
 
 def _horizons(sample: dict[str, Floats], y: Floats) -> list[str]:
-    steps = {name: values[~np.isnan(values)] for name, values in sample.items() if names_horizon(name)}
+    steps = {
+        name: values[~np.isnan(values)]
+        for name, values in sample.items()
+        if names_horizon(name) or "lead" in _words(name)
+    }
     return [name for name, own in steps.items() if len(own) and (own % 1 == 0).all() and own.min() in (-1, 0, 1)]
 
 

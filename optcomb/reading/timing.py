@@ -9,6 +9,7 @@ import pandas as pd
 
 from optcomb.arrays import Ints
 from optcomb.errors import InputError
+from optcomb.reading.clocks import Written
 from optcomb.reading.dates import (
     Fail,
     Times,
@@ -76,7 +77,10 @@ def _require_filled(grid: Grid, columns: Sequence[str]) -> None:
 def _timeline(grid: Grid, columns: Sequence[str], codes: Ints, times: Times) -> Timeline:
     if times.warning:
         grid.warnings.append(times.warning)
-    return Timeline(times.stamps[codes], times.calendar, tuple(columns))
+    if times.local is None or (times.utc is None and times.local is times.stamps):
+        return Timeline(times.stamps[codes], times.calendar, tuple(columns))
+    utc = None if times.utc is None else times.utc[codes]
+    return Written(times.stamps[codes], times.calendar, tuple(columns), None, times.local[codes], utc)
 
 
 def _from_cells(grid: Grid, columns: Sequence[str], options: ReadOptions) -> tuple[Ints, Any, Times | None]:

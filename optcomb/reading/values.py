@@ -14,7 +14,7 @@ from optcomb.reading.labels import holds_labels
 from optcomb.reading.layout import Layout
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.screening import left_out, screen
-from optcomb.tables.names import key, require
+from optcomb.tables.names import find, key, require
 
 
 def value_columns(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]:
@@ -24,7 +24,7 @@ def value_columns(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]
         wanted.append(require(options.actual, columns, "actual"))
     if options.forecasts is not None and (options.actual is not None or grid.actuals is not None):
         return list(dict.fromkeys(wanted))
-    others = [name for name in columns if name not in used and name not in wanted]
+    others = [name for name in columns if name not in (*used, *wanted) and not find(name, options.where or ())]
     if intervals := [name for name in others if roles.is_interval(name)]:
         grid.warnings.append(left_out(intervals, "the bound of an interval"))
     others = [name for name in others if name not in intervals]

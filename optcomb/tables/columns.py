@@ -15,6 +15,8 @@ def as_columns(
     """The columns, and the options that give their roles."""
     if isinstance(actual, pd.DataFrame) and actual.shape[1] == 1:
         actual = actual.iloc[:, 0]
+    if isinstance(forecasts, dict):
+        forecasts = pd.DataFrame(forecasts)
     if isinstance(forecasts, pd.Series):
         forecasts = forecasts.to_frame("f1" if forecasts.name is None else forecasts.name)
     if isinstance(actual, pd.Series) and isinstance(forecasts, pd.DataFrame):

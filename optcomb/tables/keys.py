@@ -1,5 +1,6 @@
 """A series that several columns name together has one id: their values, joined."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -19,3 +20,8 @@ def key_columns(
         return {name: list(ids)}
     values = [key_values.get(series_id) or series_id.split(SEPARATOR) for series_id in ids]
     return {key: [own[place] for own in values] for place, key in enumerate(keys)}
+
+
+def loosely(series_id: str) -> str:
+    """Without letter case or leading zeros: a spreadsheet may have made the number 6 of the code 06."""
+    return re.sub(r"(?:^|(?<=/))0+(?=\d+(?:/|$))", "", series_id.casefold())
