@@ -1,5 +1,6 @@
 """Which columns name the series: those that explain why times repeat."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -84,3 +85,13 @@ def series_of_rows(grid: Grid, keys: Sequence[str]) -> tuple[Ints, list[Any], di
         twice = next(one for one in ids if one.count(SEPARATOR) >= len(keys) and ids.count(one) > 1)
         raise InputError(f"Two series would both have the id '{twice}'. Replace the {SEPARATOR} in one of their keys.")
     return codes, ids, {one: own for one, own in zip(ids, values, strict=True) if one.count(SEPARATOR) >= len(keys)}
+
+
+def warn_of_like_ids(grid: Grid, ids: Sequence[Any]) -> None:
+    """They stay apart, as codes can differ by case alone."""
+    if not (ids and isinstance(ids[0], str)):
+        return
+    spelt = [unicodedata.normalize("NFKC", str(one)).casefold().rstrip(".").replace("./", "/") for one in ids]
+    if len(first := dict(zip(spelt[::-1], ids[::-1], strict=True))) < len(ids):
+        one, other = next((first[own], one) for own, one in zip(spelt, ids, strict=True) if first[own] != one)
+        grid.warnings.append(f"Took '{one}' and '{other}' as two series. If they are one, spell them alike.")

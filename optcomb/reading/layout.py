@@ -13,7 +13,7 @@ from optcomb.reading import roles
 from optcomb.reading.clocks import simplified
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.horizons import names_horizon
-from optcomb.reading.keys import Repeats, series_of_rows
+from optcomb.reading.keys import Repeats, series_of_rows, warn_of_like_ids
 from optcomb.reading.labels import codes_of, count_of, holds_labels, is_whole, row_ids
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
@@ -159,6 +159,7 @@ class Layout:
         self, grid: Grid, forecasts: dict[str, Floats], actual: Floats, actual_name: str, options: ReadOptions
     ) -> Table:
         codes, ids, key_values = series_of_rows(grid, self.keys) if self.keys else (None, [], {})
+        warn_of_like_ids(grid, ids)
         names = tuple(forecasts)
         grid.columns.clear()
         matrix = np.empty((len(actual), len(names)), order="F")

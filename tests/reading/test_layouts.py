@@ -285,3 +285,12 @@ def test_pandas_inputs_align_and_keep_their_names():
     assert len(oc.solve("nerls", oc.Table.from_arrays(actual[:4], forecasts)).forecast) == 2
     with pytest.raises(oc.InputError, match="share no label"):
         oc.Table.from_arrays(actual.set_axis(index + 24), forecasts)
+
+
+@pytest.mark.parametrize("slip", ["TEA", "tea.", "ｔｅａ"])
+def test_a_misspelt_key_is_pointed_out(slip):
+    frame = keyed(("product", ["tea", "jam"]), ("branch", ["north", "south"]))
+    assert not oc.Table.from_frame(frame).warnings
+    frame.loc[1, "product"] = slip
+    (warning,) = oc.Table.from_frame(frame).warnings
+    assert "'tea/north'" in warning and f"'{slip}/north'" in warning
