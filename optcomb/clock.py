@@ -11,16 +11,31 @@ Item = TypeVar("Item")
 OUT_OF_TIME = "time limit reached"
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_PAUSED: ContextVar[float] = ContextVar("seconds paused", default=0.0)
 
 
 class OutOfTimeError(Exception):
     """Raised only under `limit`, and caught by whoever set it."""
 
 
+def now() -> float:
+    return time.monotonic() - _PAUSED.get()
+
+
+@contextmanager
+def paused() -> Iterator[None]:
+    """For loading the kernels, so that a first run gets as far as a later one."""
+    start = now()
+    try:
+        yield
+    finally:
+        _PAUSED.set(time.monotonic() - start)
+
+
 @contextmanager
 def limit(seconds: float) -> Iterator[None]:
     """Within an outer limit, the earlier one holds."""
-    token = _DEADLINE.set(min(_DEADLINE.get(), time.monotonic() + seconds))
+    token = _DEADLINE.set(min(_DEADLINE.get(), now() + seconds))
     try:
         yield
     finally:
@@ -28,11 +43,11 @@ def limit(seconds: float) -> Iterator[None]:
 
 
 def left() -> float:
-    return max(_DEADLINE.get() - time.monotonic(), 0.0)
+    return max(_DEADLINE.get() - now(), 0.0)
 
 
 def expired() -> bool:
-    return time.monotonic() >= _DEADLINE.get()
+    return now() >= _DEADLINE.get()
 
 
 def in_time(items: Iterable[Item]) -> Iterator[Item]:

@@ -9,6 +9,8 @@ from typing import Annotated, Any
 
 import typer
 
+from optcomb.cli.startup import import_libraries
+
 
 def _option(name: str, text: str, metavar: str | None = None) -> Any:
     return typer.Option(name, help=text, metavar=metavar, show_default=False)
@@ -79,6 +81,7 @@ def takes(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
         @wraps(command)
         def parsed(**values: Any) -> None:
             shared = Flags(**{name: values.pop(name) for name in names})
+            import_libraries()
             command(shared, **values)
 
         own = list(inspect.signature(command).parameters.values())[1:]

@@ -3,15 +3,33 @@
 Throughout, A is a matrix with ‖Aw‖² proportional to the sum of squared errors of the combination w.
 """
 
+from functools import cache
+from typing import Any
+
 import numpy as np
-from scipy.optimize import nnls
 
 from optcomb.arrays import Floats, Mask, column_norms
+from optcomb.compiling import compiled, in_large_job
+from optcomb.kernels import nearest
 
 RANK_TOLERANCE = 1e-11
 """Columns are dependent when they are so to this relative precision."""
 OPTIMALITY_TOLERANCE = 1e-9
 _AT_BOUND = 1e-13
+_WORK = 200_000_000
+
+
+def nnls(system: Floats, target: Floats, maxiter: int | None = None) -> tuple[Floats, float]:
+    """SciPy's, imported late: that takes longer than a small job does."""
+    found: tuple[Floats, float] = _scipy_nnls()(system, target, maxiter=maxiter)
+    return found
+
+
+@cache
+def _scipy_nnls() -> Any:
+    from scipy.optimize import nnls
+
+    return nnls
 
 
 def least_size(sizes: Floats) -> Floats:
@@ -30,12 +48,14 @@ def typical_size(sizes: Floats) -> Floats:
     )
 
 
-def simplex_weights(matrix: Floats) -> Floats:
+def simplex_weights(matrix: Floats, any_optimum: bool = False) -> Floats:
     """Minimise ‖Aw‖ over w ≥ 0, Σw = 1, for each A along the leading axes.
 
     That is one NNLS: minimise ‖Av‖² + (Σv − 1)² over v ≥ 0, then w = v/Σv. NaN marks a failure.
     """
     *leading, rows, columns = matrix.shape
+    if in_large_job():
+        return _by_kernel(matrix.reshape(-1, rows, columns), any_optimum).reshape(*leading, columns)
     stacked = np.ones((*leading, rows + 1, columns))
     stacked[..., :rows, :] = matrix / least_size(column_norms(matrix))[..., None, None]
     target = np.zeros(rows + 1)
@@ -49,6 +69,15 @@ def simplex_weights(matrix: Floats) -> Floats:
     # Beside a perfect forecast, rounding leaves weights that change nothing.
     found[found * column_norms(stacked).reshape(found.shape) < 1e-14 * found.sum(axis=1, keepdims=True)] = 0.0
     return np.asarray(found / found.sum(axis=1, keepdims=True)).reshape(*leading, columns)
+
+
+def _by_kernel(matrices: Floats, any_optimum: bool) -> Floats:
+    (count, rows, columns), matrices = matrices.shape, np.require(matrices, float, ["C", "W"])
+    run = compiled(nearest.nearest_each)
+    found, room, size = np.empty((count, columns)), nearest.new_room(rows, columns), _WORK // (rows * columns**2) + 1
+    for start in range(0, count, size):
+        run(matrices[start : start + size], room, any_optimum, found[start : start + size])
+    return found
 
 
 def shortest_solution(matrix: Floats, target: Floats, sizes: Floats) -> tuple[Floats, Floats]:

@@ -17,7 +17,7 @@ from optcomb.proving.conditions import Conditions
 from optcomb.proving.proof import BY_BOUND, NO_PROOF, REFUTED, UNFAITHFUL
 from optcomb.proving.unbounded import FAR
 from optcomb.proving.verdict import LEANS_ON_TOLERANCE, Verdict
-from optcomb.search.challenge import neighbours
+from optcomb.search.neighbours import neighbours
 from optcomb.search.refit import refit
 from optcomb.solvers.problem import Problem
 

@@ -106,7 +106,7 @@ def _challenged(
         weights, claim, proved = _searched_again(weighting, weights, claim, claims_proof, faithful)
         if proved:
             return weights, claim, exact_kind, ""
-    if weights is not None and claim is not None:
+    if weights is not None and claim is not None and not checked_bound:
         weights = best_neighbour(weighting, weights)
     if clock.expired():
         return weights, claim if faithful else None, None, OUT_OF_TIME

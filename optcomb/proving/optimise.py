@@ -2,7 +2,6 @@
 
 import sys
 import threading
-import time
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -34,7 +33,7 @@ _UNBUILT = "time limit reached while the model was being built"
 
 def optimise(problem: Problem, settings: SolverSettings) -> Outcome:
     with LOCK:
-        deadline = time.monotonic() + settings.time_limit
+        deadline = clock.now() + settings.time_limit
         try:
             with clock.limit(settings.time_limit):
                 candidates = plan(problem, settings)
@@ -48,7 +47,7 @@ def optimise(problem: Problem, settings: SolverSettings) -> Outcome:
         for solver in candidates:
             if not _worth_trying(solver, tried, deadline):
                 continue
-            left = max(deadline - time.monotonic(), 0.05 * settings.time_limit)
+            left = max(deadline - clock.now(), 0.05 * settings.time_limit)
             with clock.limit(left * _share(solver, candidates, problem)):
                 try:
                     if not usable(solver, problem):
@@ -97,7 +96,7 @@ def _worth_trying(solver: Solver, tried: list[tuple[Solver, Outcome]], deadline:
     if solver.reads_model and any(outcome.message == _UNBUILT for _, outcome in tried):
         return False
     # Past the limit, only a solver that needs no model may still look for a first answer.
-    return not tried or time.monotonic() < deadline or not (found or solver.reads_model)
+    return not tried or clock.now() < deadline or not (found or solver.reads_model)
 
 
 def ask(solver: Solver, problem: Problem, settings: SolverSettings) -> Answer:

@@ -6,87 +6,20 @@ That loss is never taken from a fit, but from a bound that is checked.
 """
 
 import math
-from bisect import bisect_right
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from optcomb import clock
-from optcomb.arrays import Floats, Ints, column_norms
-from optcomb.checking.tolerances import PROVED, ROUNDING
+from optcomb.arrays import Floats, Ints, Mask, column_norms
+from optcomb.checking.tolerances import PROVED
+from optcomb.kernels.least_squares import nnls
+from optcomb.search.forms import power_of
+from optcomb.search.goals import BETTER, Goal, Optimum
 from optcomb.search.refit import least_loss, without_rounding
-from optcomb.weighting import Purchase, Weighting, can_sum_to_one, purchase_of
-
-_BETTER = 1e-12
-"""The least relative gain in the loss that is worth searching for."""
-
-
-class Goal:
-    """Keeps the best selections seen, and says what could still beat them."""
-
-    def __init__(self, problem: Weighting) -> None:
-        self.problem = problem
-        self.purchase: Purchase = purchase_of(problem)
-        self.noise = ROUNDING * problem.loss_scale
-        limited = min(self.purchase.budget, self.purchase.max_loss) < math.inf
-        most = problem.affordable(0.0)
-        self.affordable: Callable[[float], float] = problem.affordable if limited else lambda _: most
-
-    def ceiling(self, loss: float) -> float:
-        """The most input cost at which a selection with at least this loss is still of interest."""
-        raise NotImplementedError
-
-    def keep(self, input_cost: float, loss: float, weights: Floats) -> None:
-        """Called only when input_cost ≤ ceiling(loss)."""
-        raise NotImplementedError
-
-
-class Optimum(Goal):
-    def __init__(self, problem: Weighting) -> None:
-        super().__init__(problem)
-        self.best = math.inf
-        self.weights: Floats | None = None
-
-    def value(self, input_cost: float, loss: float) -> float:
-        if self.purchase.goal == "loss":
-            return loss
-        return input_cost + (self.purchase.error_cost(loss) if self.purchase.goal == "total" else 0.0)
-
-    def ceiling(self, loss: float) -> float:
-        worth = self.value(0.0, loss * (1 + _BETTER) + self.noise)
-        if self.purchase.goal == "loss":
-            return self.affordable(loss) if worth < self.best else -math.inf
-        return min(self.affordable(loss), self.best * (1 - ROUNDING / 10) - 1e-300 - worth)
-
-    def keep(self, input_cost: float, loss: float, weights: Floats) -> None:
-        self.best, self.weights = self.value(input_cost, loss), weights
-
-
-class NonDominated(Goal):
-    """Points by rising loss, and so by falling cost."""
-
-    def __init__(self, problem: Weighting) -> None:
-        super().__init__(problem)
-        self.losses: list[float] = []
-        self.costs: list[float] = []
-        self.weights: list[Floats] = []
-
-    def ceiling(self, loss: float) -> float:
-        as_good = bisect_right(self.losses, loss * (1 + _BETTER) + self.noise)
-        rival = self.costs[as_good - 1] * (1 - ROUNDING / 10) - 1e-300 if as_good else math.inf
-        return min(rival, self.affordable(loss))
-
-    def keep(self, input_cost: float, loss: float, weights: Floats) -> None:
-        start = stop = bisect_right(self.losses, loss * (1 - _BETTER) - self.noise)
-        while stop < len(self.costs) and self.costs[stop] >= input_cost * (1 - ROUNDING / 10):
-            stop += 1
-        self.losses[start:stop], self.costs[start:stop], self.weights[start:stop] = (
-            [loss],
-            [input_cost],
-            [weights],
-        )
+from optcomb.weighting import Weighting, can_sum_to_one, purchase_of
 
 
 class Fit(NamedTuple):
@@ -106,7 +39,8 @@ class Search:
         self.target = np.append(np.zeros(len(problem.design[0])), 1.0)
         unlimited = not self.purchase.min_weight and not problem.lower.any() and (problem.upper >= 1).all()
         self.plain = problem.loss.squared and unlimited
-        self.power = 1.0 if problem.loss.rule == "mse" else 0.5
+        self.power = power_of(problem.loss)
+        self.kept = 0
         self.stack: list[tuple[Ints, Ints, float, Fit | None, float]] = []
         self.doubts: list[tuple[float, float, float]] = []
         """The input cost, bound and loss of each node that was left although its bound fell short of its loss."""
@@ -138,7 +72,7 @@ class Search:
             return None
         value = float(residual @ residual) / total**2
         floor = min(2 * float((system @ residual).min()) / total - value, value)
-        if floor < value * (1 - _BETTER):
+        if floor < value * (1 - BETTER):
             return None
         scale = self.problem.loss_scale
         return Fit(scale * value**self.power, scale * floor**self.power, shares / total)
@@ -163,12 +97,38 @@ class Search:
             and (weights[bought] >= self.purchase.min_weight * (1 - 1e-12)).all()
         ):
             self.goal.keep(cost, fit.loss, weights)
+            self.kept += 1
+
+    def try_out(self, bought: Mask) -> float:
+        """Offer the best weights for this selection. Returns their loss."""
+        if fit := self.fit(columns := np.flatnonzero(bought), columns):
+            self.offer(columns, fit)
+        return fit.loss if fit else math.inf
+
+    @cached_property
+    def least_loss(self) -> float:
+        """With every forecast for free."""
+        fit = self.fit(np.empty(0, dtype=np.int64), np.flatnonzero(~self.purchase.never_use))
+        return fit.floor if fit else 0.0
+
+    @property
+    def rules_clash(self) -> bool:
+        purchase = self.purchase
+        return bool((purchase.must_use & purchase.never_use).any() or purchase.must_use.sum() > purchase.max_forecasts)
+
+    def settle(self, bought: Ints, undecided: Ints) -> None:
+        """Search one node to its end. What the time does not allow stays on the stack."""
+        if len(bought) <= self.purchase.max_forecasts:
+            cost = self.purchase.input_cost(np.isin(np.arange(len(self.sizes)), bought))
+            self.stack.append((bought, undecided, cost, None, 0.0))
+        while self.stack and not clock.expired():
+            self._expand(*self.stack.pop())
 
     def run(self, most_nodes: float = math.inf, progress: Callable[[], None] | None = None, seed: bool = True) -> bool:
         """Search until done, which is returned, or until time or nodes run out."""
         purchase = self.purchase
         must = np.flatnonzero(purchase.must_use)
-        if (purchase.must_use & purchase.never_use).any() or len(must) > purchase.max_forecasts:
+        if self.rules_clash:
             return True
         undecided = np.flatnonzero(~purchase.must_use & ~purchase.never_use)
         if seed:
@@ -240,10 +200,10 @@ class Search:
         inherited = Fit(fit.loss, fit.floor, reordered) if shares[chosen] >= self.purchase.min_weight else None
         self.stack.append((np.append(bought, undecided[chosen]), rest, cost + prices[chosen], inherited, floor))
 
-    def bound(self, goal: Optimum) -> float:
+    def bound(self, goal: Optimum, elsewhere: float = math.inf) -> float:
         """The objective that no selection can beat, whether or not the search is done. Infinite if there is none."""
         left = [(cost, floor) for _, _, cost, _, floor in self.stack] + [doubt[:2] for doubt in self.doubts]
-        bound = min([goal.best, *(goal.value(*node) for node in left)])
+        bound = min([goal.best, elsewhere, *(goal.value(*node) for node in left)])
         if self.purchase.goal == "loss" and self.problem.loss.squared:  # The objective is then the sum of squares.
             return float(self.problem.sse_scale * (bound / self.problem.loss_scale) ** (1 / self.power))
         return bound

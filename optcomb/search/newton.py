@@ -4,7 +4,6 @@ from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from optcomb import clock
 from optcomb.arrays import Floats
@@ -107,7 +106,7 @@ def _solved(hessian: Any, normals: Any, target: Floats) -> Floats | None:
             solution = np.linalg.solve(system, target)
         else:
             system = sparse.block_array([[hessian, normals.T], [normals, None]]) + sparse.diags_array(damping)
-            solution = splu(sparse.csc_array(system)).solve(target)
+            solution = sparse.linalg.splu(sparse.csc_array(system)).solve(target)
     except (np.linalg.LinAlgError, RuntimeError):
         return None
     return np.asarray(solution) if np.isfinite(solution).all() else None

@@ -1,6 +1,7 @@
 """One answer among equally good ones, so that it does not depend on the solver."""
 
 from collections.abc import Callable
+from itertools import islice
 
 import highspy
 import numpy as np
@@ -10,9 +11,13 @@ from optcomb.arrays import Floats
 from optcomb.checking.convex import Convex
 from optcomb.kernels.least_squares import most_even_optimum
 from optcomb.search.engine import load_linear, new_highs, run
+from optcomb.search.goals import Optimum
 from optcomb.search.least_absolute import least_absolute
+from optcomb.search.neighbours import promising
 from optcomb.search.refit import refit
 from optcomb.weighting import Weighting, purchase_of
+
+_MOST_SWAPS = 60
 
 
 def split_duplicates(problem: Weighting, weights: Floats, as_good: Callable[[Floats], bool]) -> Floats:
@@ -52,15 +57,19 @@ def settle_purchase(problem: Weighting, weights: Floats, look_around: bool) -> t
     twins = [group for group in problem.sample.duplicates if weights[group].any()]
     if any((weights[group] > 0).sum() > 1 for group in twins):
         return weights, False
-    swaps = [(old, new) for group in twins for old in group for new in group]
-    if look_around and problem.loss.squared:
-        swaps = [(old, new) for old in np.flatnonzero(bought).tolist() for new in range(len(bought))]
-    for old, new in swaps:
+    for old, new in ((old, new) for group in twins for old in group for new in group):
         if bought[old] and not bought[new] and not clock.expired():
-            swapped, start = bought.copy(), weights.copy()
-            swapped[[old, new]], start[[old, new]] = (False, True), weights[[new, old]]
-            trial = start if any(old in group and new in group for group in twins) else refit(problem, swapped)
-            if trial is not None and np.abs(trial - weights).max() > 1e-7 and as_good(trial):
+            trial = weights.copy()
+            trial[[old, new]] = weights[[new, old]]
+            if weights[old] > 1e-7 and as_good(trial):
+                return weights, False
+    if look_around and problem.loss.squared:
+        goal = Optimum(problem)
+        value = goal.value(purchase.spent_on(weights), problem.loss_of(weights))
+        near = goal.corners_under(value * (1 + 1e-9) + goal.value(0.0, 1e4 * goal.noise))
+        swaps = (one for one in promising(problem, weights, near, 0.0) if one.sum() == bought.sum())
+        for other in (refit(problem, swapped) for swapped in islice(swaps, _MOST_SWAPS)):
+            if other is not None and np.abs(other - weights).max() > 1e-7 and as_good(other):
                 return weights, False
     return weights, None
 

@@ -8,7 +8,9 @@ from optcomb import clock
 from optcomb.clock import OUT_OF_TIME
 from optcomb.errors import InputError
 from optcomb.kernels.least_squares import bounded_weights, regression_weights
-from optcomb.search.branching import Optimum, Search
+from optcomb.progress import silent
+from optcomb.search.goals import Optimum
+from optcomb.search.selection import search
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
 
@@ -43,10 +45,11 @@ class ActiveSet(Solver):
         if weighting.purchase is None:
             return Answer("optimal", weights=bounded_weights(weighting.design[0], weighting.lower, weighting.upper))
         goal = Optimum(weighting)
-        search = Search(weighting, goal)
+        report = problem.progress or silent
         with clock.limit(settings.time_limit):
-            done = search.run() and not clock.expired()
-        bound = search.bound(goal)
+            found = search(weighting, goal, lambda: report(settings.time_limit - clock.left(), settings.time_limit))
+            done = found.done and not clock.expired()
+        bound = found.bound(goal)
         if bound == math.inf:
             return Answer("infeasible")
         if not done:

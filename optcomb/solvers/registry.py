@@ -153,7 +153,7 @@ def _preferred(problem: Problem) -> list[str]:
     if weighting.loss.squared:
         direct = problem.repeated or large
     else:  # The model has a row for each period, where the dual that activeset solves has one for each forecast.
-        direct = weighting.sample.rows > LONG_TABLE or (problem.repeated and not large)
+        direct = weighting.sample.rows > LONG_TABLE or problem.repeated or large
     if direct:
         return ["activeset", "highs", "scip", "deap"]
     if weighting.purchase is None:

@@ -33,7 +33,7 @@ def frontier_shape(spec: Cost, settings: SolverSettings) -> Hashable | None:
 def shared_frontier(spec: Cost, settings: SolverSettings, table: Table, users: int) -> tuple[Training, Trace] | None:
     """The frontier, if it is likely to be quicker than solving each scenario, and turns out exact."""
     count = len(table.names)
-    if users < ((3 if count <= 30 else 50) if in_one_search(spec, count, settings) else 3 * count):
+    if users < ((3 if count <= 30 else 50) if in_one_search(spec, settings) else 3 * count):
         return None
     try:
         spec = spec.replace(combination_cost=0.0)

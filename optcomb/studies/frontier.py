@@ -19,11 +19,12 @@ from optcomb.progress import Progress, silent
 from optcomb.proving.proof import BY_SEARCH
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Result, ResultList
-from optcomb.search.branching import NonDominated, Search
+from optcomb.search.goals import NonDominated
+from optcomb.search.selection import search
 from optcomb.search.ties import settle_purchase
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.solvers.registry import LARGE_SELECTION, SolverChoice, require_installed, settings_from
+from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.tables.table import Table
 from optcomb.weighting import Weighting, purchase_of, with_purchase
 
@@ -66,15 +67,13 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
     return Frontier(results or [assemble(spec, table, fitted, [Fit(nothing, problem)])], asked)
 
 
-def in_one_search(spec: Cost, forecasts: int, settings: SolverSettings) -> bool:
-    from_arrays = spec.measure.convex and not spec.has_own_algebra()
-    quick = spec.measure.squared or forecasts <= LARGE_SELECTION
-    return from_arrays and (settings.name == "activeset" or (settings.name == "auto" and quick))
+def in_one_search(spec: Cost, settings: SolverSettings) -> bool:
+    return spec.measure.convex and not spec.has_own_algebra() and settings.name in ("activeset", "auto")
 
 
 def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress = silent) -> Trace:
     problem = with_purchase(problem, budget=np.inf, input_budget=np.inf, max_loss=np.inf, custom=None, goal="loss")
-    if in_one_search(spec, len(problem.lower), settings):
+    if in_one_search(spec, settings):
         require_installed(settings)
         outcomes, exact = _by_one_search(problem, settings, progress)
         fits = [Fit(outcome, problem) for outcome in outcomes]
@@ -94,10 +93,9 @@ def _in_doubt(outcome: Outcome) -> Outcome:
 
 def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progress) -> tuple[list[Outcome], bool]:
     goal = NonDominated(problem)
-    search = Search(problem, goal)
     with clock.limit(settings.time_limit):
-        exact = search.run(progress=lambda: progress(settings.time_limit - clock.left(), settings.time_limit))
-    exact = exact and search.every_fit_proved
+        run = search(problem, goal, lambda: progress(settings.time_limit - clock.left(), settings.time_limit))
+    exact = run.done and run.every_fit_proved
     purchase, solver = purchase_of(problem), SolverUsed.built_in("activeset")
     outcomes = []
     for found in reversed(goal.weights):

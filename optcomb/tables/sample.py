@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.linalg.lapack import dgeqrt
 
 from optcomb.arrays import Floats, Ints, Mask, distinct
 from optcomb.errors import InputError, counted, listed
@@ -164,6 +163,8 @@ def excess_of(weights: Floats) -> float:
 def triangle(matrix: Floats) -> Floats:
     """The R of a QR factorisation."""
     if matrix.ndim == 2 and len(matrix) > max(1000, matrix.shape[1]):
+        from scipy.linalg.lapack import dgeqrt
+
         # The recursive routine is several times faster on tall matrices.
         return np.asarray(np.triu(dgeqrt(min(matrix.shape[1], 8), matrix)[0][: matrix.shape[1]]))
     return np.asarray(np.linalg.qr(matrix, mode="r"))

@@ -44,7 +44,7 @@ def test_optimised_is_no_worse_than_r(reference, solver):
     case, table = reference
     result = oc.solve(oc.HoltWinters(seasonal=case["seasonal"]), table, solver)
     assert result.details["sse"] <= case["optimised"]["SSE"]
-    assert (result.status, result.solver.name) == ("feasible", {"auto": "scipy"}.get(solver, solver))
+    assert (result.status, result.solver.name) == ("feasible", {"auto": "optcomb"}.get(solver, solver))
 
 
 def test_the_grid_by_mape(shared):

@@ -79,15 +79,11 @@ class Fitted:
         trailing = len(series.values) - 1 - int(series.known[-1])
         turn = -trailing % smoother.period
         last = State(final.level - trailing * final.trend, final.trend, final.seasons[turn:] + final.seasons[:turn])
-        paths = smoother.simulate(self.constants, last, deviation, trailing + horizon, _PATHS, seed)[trailing:]
-        paths = np.sort(paths, axis=1)
-        tail = min(int(_PATHS * (1 - confidence) / 2), _PATHS // 2 - 1)
-        columns = (
-            smoother.project(final, np.arange(1, horizon + 1)),
-            paths.std(axis=1),
-            paths[:, tail],
-            paths[:, -1 - tail],
-        )
+        tail, spreads = min(int(_PATHS * (1 - confidence) / 2), _PATHS // 2 - 1), []
+        for paths in smoother.simulate(self.constants, last, deviation, trailing + horizon, _PATHS, seed):
+            paths.sort(axis=1)
+            spreads.append([paths.std(axis=1), *paths[:, [tail, -1 - tail]].T])
+        columns = smoother.project(final, np.arange(1, horizon + 1)), *np.hstack(spreads)[:, trailing:]
         return tuple(
             Forecast(time=label, value=value, std_error=error, lower=lower, upper=upper)
             for label, (value, error, lower, upper) in zip(

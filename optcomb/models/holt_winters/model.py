@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field
 
+from optcomb import clock
 from optcomb.arrays import Floats, by_name
 from optcomb.document import Chart, Section
 from optcomb.errors import InputError
@@ -18,6 +19,7 @@ from optcomb.models.base.spec import Confidence, Horizon
 from optcomb.models.holt_winters import algebra, report
 from optcomb.models.holt_winters.forecast import CONSTANTS, Fitted
 from optcomb.models.holt_winters.recursion import Smoother
+from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.models.holt_winters.search import descend, searched
 from optcomb.options import Amount, Count, Number
 from optcomb.proving.optimise import optimise
@@ -79,7 +81,7 @@ class HoltWinters(SeriesMethod):
         steps = np.arange(self.grid_step, 1 - 1e-9, self.grid_step).round(12)
         axes = [steps if value is None else np.array([value]) for value in self.fixed]
         constants = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-        losses = smoother.losses(constants, self.measure)
+        losses = Scorer(smoother, self.measure).losses(constants)
         order = np.argsort(losses, kind="stable")
         return constants[order], losses[order]
 
@@ -123,16 +125,14 @@ class HoltWinters(SeriesMethod):
             message = f"The best of {len(grid):,} grid points; values between them were not tried."
             return Outcome("feasible", message, grid[0], solver=SolverUsed.built_in("grid"))
 
-        def loss(constants: Floats) -> float:
-            return float(smoother.losses(constants[None], self.measure)[0])
+        scorer = Scorer(smoother, self.measure)
 
-        def from_start(start: Floats, left: SolverSettings) -> Outcome:
-            if left.name != "auto":
-                return self._solve_model(smoother, start, left)
-            free = np.array([value is None for value in self.fixed])
-            return descend(loss, start, free, self.measure.squared, left.time_limit)
+        def from_start(start: Floats) -> Outcome:
+            if settings.name != "auto":
+                return self._solve_model(smoother, start, settings.replace(time_limit=max(clock.left(), 1e-3)))
+            return descend(scorer, start, np.array([value is None for value in self.fixed]))
 
-        return searched(loss, from_start, grid, losses, settings)
+        return searched(scorer, from_start, grid, losses, settings.time_limit)
 
     def fit_series(
         self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None

@@ -1,16 +1,17 @@
-"""The Holt-Winters recursion with gaps. It runs on plain floats, or on arrays of many models at once."""
+"""The Holt-Winters recursion with gaps."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.losses import Loss
 from optcomb.tables.series import Series, require_every_season
 
-_BLOCK_CELLS = 4_000_000
+_BLOCK_STEPS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +60,11 @@ class Smoother:
         """The values that are fitted: all after the first cycle."""
         return self.values[self.period :]
 
-    def run(self, alpha: Any, beta: Any, gamma: Any, history: list[Any] | None = None) -> tuple[list[Any], State]:
+    def run(
+        self, alpha: float, beta: float, gamma: float, history: list[Any] | None = None
+    ) -> tuple[list[float], State]:
         """One-step forecasts of `observed`, and the final state. At a gap the forecast stands in for the value."""
-        zero = 0.0 * alpha
-        level, trend = self.start.level + zero, self.start.trend + zero
-        seasons = [season + zero for season in self.start.seasons]
+        level, trend, seasons = self.start.level, self.start.trend, list(self.start.seasons)
         fitted, period, multiplicative = [], self.period, self.multiplicative
         trend_gain, season_gain = alpha * beta, gamma * (1 - alpha)
         for step, value in enumerate(self.observed.tolist()):
@@ -80,26 +81,6 @@ class Smoother:
                 history.append((level, trend, seasons[place]))
         turn = len(fitted) % period
         return fitted, State(level, trend, seasons[turn:] + seasons[:turn])
-
-    def losses(self, constants: Floats, loss: Loss) -> Floats:
-        """The loss of the one-step fits on known values, for each row of (α, β, γ); infinite if one diverges."""
-        known = ~np.isnan(self.observed)
-        actual = self.observed[known]
-        found = []
-        block = max(_BLOCK_CELLS // len(self.observed), 729)
-        with np.errstate(all="ignore"):
-            for start in range(0, len(constants), block):
-                some = constants[start : start + block]
-                try:
-                    # One model runs many times faster on Python's floats than on arrays of length 1.
-                    fitted = self.run(*(some[0].tolist() if len(some) == 1 else np.ascontiguousarray(some.T)))[0]
-                except ArithmeticError:
-                    return np.full(1, np.inf)
-                errors = np.array(fitted).reshape(len(known), -1)
-                errors = errors if known.all() else errors[known]
-                errors -= actual[:, None]
-                found.append(loss(errors.T, actual))
-        return np.nan_to_num(np.concatenate(found), nan=np.inf, posinf=np.inf)
 
     def project(self, state: State, steps: Any) -> Floats:
         """Forecasts so many periods after the state; zero or fewer steps go back in time."""
@@ -118,20 +99,39 @@ class Smoother:
             return np.concatenate([first_cycle[back % self.period] * np.exp(drift / self.start.level), first_cycle])
         return np.concatenate([first_cycle[back % self.period] + drift, first_cycle])
 
-    def simulate(self, constants: Floats, state: State, deviation: float, steps: int, paths: int, seed: int) -> Floats:
-        """Future paths with normal one-step errors, relative ones in a multiplicative model."""
+    def simulate(
+        self, constants: Floats, state: State, deviation: float, steps: int, paths: int, seed: int
+    ) -> Iterator[Floats]:
+        """Future paths with normal one-step errors, relative ones in a multiplicative model; some steps at a time."""
         alpha, beta, gamma = constants
-        shocks = np.random.default_rng(seed).standard_normal((steps, paths // 2)) * deviation
-        values = np.hstack([shocks, -shocks])
-        level, trend, seasons = state.level, state.trend, list(state.seasons)
-        for step, shock in enumerate(values):
-            level, season = level + trend, seasons[step % self.period]
-            surprise = level * shock if self.multiplicative else shock.copy()
-            value = (level + surprise) * season if self.multiplicative else level + surprise + season
-            level, trend = level + alpha * surprise, trend + alpha * beta * surprise
-            fresh = value / level if self.multiplicative else value - level
-            seasons[step % self.period], values[step] = season + gamma * (fresh - season), value
-        return values
+        level, trend, seasons, step = state.level, state.trend, list(state.seasons), 0
+        for shocks in _shocks(steps, paths // 2, seed):
+            values = np.hstack([shocks, -shocks]) * deviation
+            for shock in values:
+                level, season = level + trend, seasons[step % self.period]
+                surprise = level * shock if self.multiplicative else shock
+                value = (level + surprise) * season if self.multiplicative else level + surprise + season
+                level, trend = level + alpha * surprise, trend + alpha * beta * surprise
+                if step + self.period < steps:
+                    fresh = value / level if self.multiplicative else value - level
+                    seasons[step % self.period] = season + gamma * (fresh - season)
+                shock[:], step = value, step + 1
+            yield values
+
+
+def _shocks(steps: int, paths: int, seed: int) -> Iterator[Floats]:
+    if steps <= _BLOCK_STEPS:
+        yield _first_shocks(steps, paths, seed)
+        return
+    generator = np.random.default_rng(seed)
+    for start in range(0, steps, _BLOCK_STEPS):
+        yield generator.standard_normal((min(_BLOCK_STEPS, steps - start), paths))
+
+
+@lru_cache(maxsize=2)
+def _first_shocks(steps: int, paths: int, seed: int) -> Floats:
+    """Every series of a run draws the same."""
+    return np.random.default_rng(seed).standard_normal((steps, paths))
 
 
 def _start(values: Floats, period: int, multiplicative: bool) -> State:

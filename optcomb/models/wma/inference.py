@@ -3,7 +3,7 @@
 from typing import NotRequired, TypedDict
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from optcomb.arrays import Floats, by_name
 from optcomb.kernels.least_squares import multipliers
@@ -62,7 +62,7 @@ def forecasts(
     latest = series.values[-len(fit.shares) :]
     if not np.isnan(latest).any():
         error, value = fit.ex_ante_error(latest), values[0]
-        reach = float(stdtrit(fit.dof, (1 + confidence) / 2)) * error
+        reach = float(scipy.special.stdtrit(fit.dof, (1 + confidence) / 2)) * error
         relative = error / abs(value) if value else None
         verdict = None if threshold is None else relative is not None and relative <= threshold
         points[0] = Forecast(

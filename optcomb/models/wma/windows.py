@@ -4,14 +4,22 @@ from typing import TypedDict
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
+from optcomb import progress
+from optcomb.arrays import Floats, Ints, column_norms
+from optcomb.compiling import compiled
 from optcomb.errors import InputError
+from optcomb.kernels.least_squares import least_size
+from optcomb.kernels.quadratic import new_point
+from optcomb.kernels.windows import rolling_errors
 from optcomb.losses import Loss
 from optcomb.models.base.origins import weights_at_origins
 from optcomb.models.nerls import NERLS
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample, excess_of
 from optcomb.weighting import Weighting
+
+_LARGE = 200_000
+_ORIGINS_A_CALL = 2000
 
 
 class Choice(TypedDict, total=False):
@@ -59,24 +67,47 @@ def lagged_values(values: Floats, lags: int) -> Sample:
 
 def choose_lags(values: Floats, most: int) -> tuple[int, Choice]:
     """The window with the least rolling one-step RMSE. All windows are scored on the same rows."""
-    while most > 1 and len(complete_windows(values, most)[1]) < max(2 * most, 4):
+    index = np.arange(len(values))
+    runs = index - np.maximum.accumulate(np.where(np.isnan(values), index, -1))  # Known values in a row, up to each.
+    while most > 1 and (runs > most).sum() < max(2 * most, 4):
         most -= 1
-    common = complete_windows(values, most)[1]
+    common = np.flatnonzero(runs > most)
     if len(common) < 4:
         raise InputError("Too few rows to choose the window by out-of-sample error. Give it with --set lags=N.")
     scored = common[len(common) // 2 :]
-    scores = {}
-    for lags in range(1, most + 1):
-        errors, periods = complete_windows(values, lags)
-        rows = np.searchsorted(periods, scored)
-        sample = Sample(tuple(lag_names(lags)), errors, np.zeros(len(errors)))
-        shares = weights_at_origins(NERLS(), sample, periods, np.zeros_like(rows), rows, SolverSettings())[0]
-        scores[lags] = float(np.sqrt(((errors[rows] * shares).sum(axis=1) ** 2).mean()))
+    scores, rolling = {}, _rolling_in_kernel if most**2 * len(scored) > _LARGE else _rolling
+    # A window's averages are the same, whichever longer window they are part of.
+    padded = np.lib.stride_tricks.sliding_window_view(np.append(np.full(most, np.nan), values), most + 1)
+    every = plain_averages(padded[:, :-1] - padded[:, -1:], most)
+    with progress.doing("choosing the window") as say:
+        for lags in range(1, most + 1):
+            periods = np.flatnonzero(runs > lags)
+            errors = rolling(every[periods, -lags:], periods, np.searchsorted(periods, scored))
+            scores[lags] = float(np.sqrt((errors**2).mean()))
+            say(f"window {lags} of {most}")
     best = next(lags for lags, score in scores.items() if score <= min(scores.values()) * (1 + 1e-9))
     return best, {
         "rmse_by_lags": {str(lags): score for lags, score in scores.items()},
         "validation_rows": len(scored),
     }
+
+
+def _rolling(errors: Floats, periods: Ints, rows: Ints) -> Floats:
+    sample = Sample(tuple(lag_names(errors.shape[1])), errors, np.zeros(len(errors)))
+    shares = weights_at_origins(NERLS(), sample, periods, np.zeros_like(rows), rows, SolverSettings())[0]
+    return np.asarray((errors[rows] * shares).sum(axis=1))
+
+
+def _rolling_in_kernel(errors: Floats, periods: Ints, rows: Ints) -> Floats:
+    lags, sizes = errors.shape[1], column_norms(errors)
+    scale, point, found = float(least_size(sizes)), new_point(lags), np.empty(len(rows))
+    point.high[:], point.weights[sizes.argmin()] = np.inf, 1.0
+    state = np.zeros((lags, lags)), np.zeros(lags, dtype=np.int64), np.zeros(lags), point
+    scaled = np.array(errors / scale, order="C")
+    for start in range(0, len(rows), _ORIGINS_A_CALL):
+        some = slice(start, start + _ORIGINS_A_CALL)
+        compiled(rolling_errors)(scaled, rows[some], *state, found[some])
+    return found * scale
 
 
 def continued(values: Floats, lag_weights: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,200 @@
+"""The Holt-Winters loss, and a local search for the constants in [0, 1].
+
+Uncompiled, these run on lists, and `total_loss` also on arrays of many models. The bits are the same either way.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from optcomb.compiling import exact_kernel
+
+SQUARED, LINEAR, SYMMETRIC = range(3)
+_DIVERGED = 1e300
+
+
+class Recursion(NamedTuple):
+    values: Any
+    """NaN in a gap."""
+    over: Any
+    under: Any
+    """By value, for a linear loss."""
+    loss: int
+    multiplicative: bool
+    level: float
+    trend: float
+    start: Any
+    """The first seasons."""
+    seasons: Any
+    """Room for the later ones."""
+
+
+@exact_kernel
+def total_loss(model: Recursion, alpha: Any, beta: Any, gamma: Any) -> Any:
+    """A sum over the known values, of which the loss is an increasing function."""
+    values, seasons, multiplicative, loss = model.values, model.seasons, model.multiplicative, model.loss
+    level, trend, total, period, place = model.level, model.trend, 0.0 * alpha, len(seasons), 0
+    for season in range(period):
+        seasons[season] = model.start[season]
+    trend_gain, season_gain = alpha * beta, gamma * (1 - alpha)
+    for step in range(len(values)):
+        value, level, old = values[step], level + trend, seasons[place]
+        if value == value:
+            if multiplicative:
+                error, surprise = level * old - value, value / (old + (old == 0) * 1e-300) - level
+                level = level + alpha * surprise
+                seasons[place] = old + gamma * (value / (level + (level == 0) * 1e-300) - old)
+            else:
+                error = level + old - value
+                level, surprise, seasons[place] = level - alpha * error, -error, old - season_gain * error
+            trend = trend + trend_gain * surprise
+            if loss == SQUARED:
+                total = total + error * error
+            elif loss == LINEAR:
+                total = total + (model.over[step] * (abs(error) + error) + model.under[step] * (abs(error) - error)) / 2
+            else:
+                size = abs(error + value) + abs(value)
+                total = total + abs(error) / (size + (size == 0))
+        place = place + 1 if place + 1 < period else 0
+    return total
+
+
+@exact_kernel
+def total_losses(model: Recursion, constants: Any, found: Any) -> None:
+    for row in range(len(found)):
+        found[row] = total_loss(model, constants[row, 0], constants[row, 1], constants[row, 2])
+
+
+@exact_kernel
+def _at(model: Recursion, point: Any) -> float:
+    total: float = total_loss(model, point[0], point[1], point[2])
+    return total if total < _DIVERGED else _DIVERGED
+
+
+@exact_kernel
+def _differences(model: Recursion, point: Any, free: Any, value: float, width: float, room: Any) -> int:
+    """Slopes go to room[0], and second derivatives to room[4:]. A constant that presses on its bound gets neither."""
+    slopes, ahead, trial, count = room[0], room[1], room[2], len(point)
+    for i in range(count):
+        trial[i] = point[i]
+    for i in range(count):
+        slopes[i], bends = 0.0, room[4 + i]
+        for j in range(count):
+            bends[j] = 0.0
+        if free[i]:
+            trial[i] = point[i] - width
+            behind = _at(model, trial)
+            trial[i] = point[i] + width
+            ahead[i] = _at(model, trial)
+            slope = (ahead[i] - behind) / (2 * width * value)
+            if not (point[i] <= 0 <= slope or (point[i] >= 1 and slope <= 0)):
+                slopes[i], bends[i] = slope, (ahead[i] + behind - 2 * value) / (width * width * value)
+            for j in range(i):
+                if slopes[i] != 0 and slopes[j] != 0:
+                    trial[j] = point[j] + width
+                    bends[j] = (_at(model, trial) - ahead[i] - ahead[j] + value) / (width * width * value)
+                    trial[j] = point[j]
+            trial[i] = point[i]
+    return count * (count + 3) // 2
+
+
+@exact_kernel
+def _damped_step(room: Any, count: int, damping: float) -> bool:
+    """Into room[3], by Cholesky's method. False if the damped matrix is not positive definite."""
+    step = room[3]
+    for i in range(count):
+        own, step[i] = room[4 + count + i], -room[0][i]
+        for j in range(i + 1):
+            entry = room[4 + i][j] + (damping if i == j else 0.0)
+            for k in range(j):
+                entry -= own[k] * room[4 + count + j][k]
+            if j < i:
+                own[j] = entry / room[4 + count + j][j]
+                step[i] -= own[j] * step[j]
+            elif 0 < entry < math.inf:
+                own[i] = math.sqrt(entry)
+            else:
+                return False
+        step[i] /= own[i]
+    for i in range(count - 1, -1, -1):
+        step[i] /= room[4 + count + i][i]
+        for j in range(i):
+            step[j] -= room[4 + count + i][j] * step[i]
+    return True
+
+
+@exact_kernel
+def newton_descent(model: Recursion, point: Any, free: Any, width: float, most: int, room: Any) -> bool:
+    """Damped Newton steps on differences of this width, for about `most` evaluations. True if it came to rest."""
+    count, trial, value, damping = len(point), room[2], _at(model, point), 1e-3
+    while most > 0:
+        if not 1e-280 < value < _DIVERGED:
+            return True
+        most -= _differences(model, point, free, value, width, room)
+        reached = value
+        while not reached < value:
+            if damping > 1e12:
+                return True
+            if _damped_step(room, count, damping):
+                moved = 0.0
+                for i in range(count):
+                    trial[i] = min(max(point[i] + room[3][i], 0.0), 1.0)
+                    moved = max(moved, abs(trial[i] - point[i]))
+                if moved < 1e-3 * width:
+                    return True
+                reached, most = _at(model, trial), most - 1
+            damping = max(damping / 8, 1e-9) if reached < value else max(4 * damping, 1e-3)
+        for i in range(count):
+            point[i] = trial[i]
+        if value - reached < 1e-13 * value:
+            return True
+        value = reached
+    return False
+
+
+@exact_kernel
+def _along(model: Recursion, room: Any, corners: int, worst: int, share: float, into: Any) -> float:
+    """The point so far from the middle of the other corners toward the worst one. Its loss goes in its last place."""
+    for i in range(len(into) - 1):
+        middle = 0.0
+        for corner in range(corners):
+            middle += (room[corner][i] - room[worst][i]) / (corners - 1)
+        into[i] = min(max(room[worst][i] + (1 - share) * middle, 0.0), 1.0)
+    into[-1] = _at(model, into)
+    return float(into[-1])
+
+
+@exact_kernel
+def simplex_descent(model: Recursion, point: Any, free: Any, width: float, most: int, room: Any) -> None:
+    """Nelder and Mead's search, for a loss with kinks. It starts from corners this far apart."""
+    count, corners, best = len(point), 0, 0
+    for moved in range(-1, count):
+        if moved < 0 or free[moved]:
+            for i in range(count):
+                room[corners][i] = point[i] + (0.0 if i != moved else width if point[i] < 0.5 else -width)
+            room[corners][-1], corners = _at(model, room[corners]), corners + 1
+    while True:
+        best, worst, second, extent = 0, 0, -math.inf, 0.0
+        for corner in range(corners):
+            best = corner if room[corner][-1] < room[best][-1] else best
+            worst = corner if room[corner][-1] >= room[worst][-1] else worst
+        for corner in range(corners):
+            second = second if corner == worst else max(second, room[corner][-1])
+            for i in range(count):
+                extent = max(extent, abs(room[corner][i] - room[best][i]))
+        if most <= 0 or extent < 1e-7 or room[worst][-1] - room[best][-1] <= 1e-12 * room[best][-1]:
+            break
+        chosen, other, most = room[corners], room[corners + 1], most - 2
+        reached = _along(model, room, corners, worst, -1.0, chosen)
+        if reached < room[best][-1] or reached >= second:
+            share = -2.0 if reached < room[best][-1] else -0.5 if reached < room[worst][-1] else 0.5
+            chosen = other if _along(model, room, corners, worst, share, other) < reached else chosen
+        if chosen[-1] < room[worst][-1]:
+            for i in range(count + 1):
+                room[worst][i] = chosen[i]
+            continue
+        for corner in range(corners):
+            for i in range(count):
+                room[corner][i] = (room[corner][i] + room[best][i]) / 2
+            room[corner][-1], most = _at(model, room[corner]), most - 1
+    for i in range(count):
+        point[i] = room[best][i]

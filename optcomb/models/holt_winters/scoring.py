@@ -1,0 +1,87 @@
+"""A series' loss as a function of the constants: in plain Python until that has cost more than loading Numba would."""
+
+import time
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from optcomb import clock
+from optcomb.arrays import Floats, Mask
+from optcomb.compiling import compiled, in_large_job
+from optcomb.kernels import smoothing
+from optcomb.losses import Loss
+from optcomb.models.holt_winters.recursion import Smoother
+
+_LONG = 1500
+_PLAIN_SECONDS = 0.3
+_STEPS_A_CALL = 20_000_000
+_MOST_EVALUATIONS = 1500
+
+
+class Scorer:
+    plain_seconds: ClassVar[float] = 0.0
+    """Spent uncompiled in this process. The answers do not depend on it."""
+
+    def __init__(self, smoother: Smoother, measure: Loss) -> None:
+        values, start = smoother.observed, smoother.start
+        known, rates = ~np.isnan(values), np.zeros((2, len(values)))
+        self._measure, self._actual = measure, values[known]
+        if measure.linear:
+            rates[:, known] = measure.slopes(self._actual, None)
+        kind = smoothing.SQUARED if measure.squared else smoothing.LINEAR if measure.linear else smoothing.SYMMETRIC
+        self._compiles = in_large_job() or len(values) > _LONG or Scorer.plain_seconds > _PLAIN_SECONDS
+        self._model = smoothing.Recursion(
+            self._held(values), self._held(rates[0]), self._held(rates[1]),
+            kind,
+            smoother.multiplicative,
+            float(start.level),
+            float(start.trend),
+            self._held(start.seasons),
+            self._held(start.seasons),
+        )
+        self._a_call = max(_STEPS_A_CALL // len(values), 50)
+
+    def _held(self, values: Any) -> Any:
+        """Python is several times quicker on its own floats."""
+        return np.array(values) if self._compiles else np.asarray(values).tolist()
+
+    def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        if self._compiles:
+            return compiled(function)(self._model, *arguments)
+        start = time.perf_counter()
+        with np.errstate(all="ignore"):
+            found = function(self._model, *arguments)
+        Scorer.plain_seconds += time.perf_counter() - start
+        return found
+
+    def losses(self, constants: Floats) -> Floats:
+        """Of the one-step fits on known values, for each row of (α, β, γ); infinite if one diverges."""
+        totals, size = np.empty(len(constants)), self._a_call if self._compiles else 4000
+        for start in range(0, len(constants), size):
+            some, found = np.array(constants[start : start + size], order="C"), totals[start : start + size]
+            if self._compiles:
+                self._run(smoothing.total_losses, some, found)
+            else:
+                found[:] = self._run(smoothing.total_loss, *(some[0].tolist() if len(some) == 1 else some.T.copy()))
+        totals[~(totals < np.inf)] = np.inf
+        if self._measure.squared:
+            return self._measure.from_mean_square(totals / len(self._actual), self._actual, None)
+        return totals if self._measure.linear else 200 * totals / len(self._actual)
+
+    def loss(self, constants: Floats) -> float:
+        return float(self.losses(constants[None])[0])
+
+    def descend(self, start: Floats, free: Mask) -> Floats:
+        """To a local optimum, or as far as the time allows."""
+        point, flags, count = self._held(start), self._held(free), len(start)
+        room, most = self._held(np.zeros((4 + 2 * count, count + 1))), min(self._a_call, _MOST_EVALUATIONS)
+        # Wide differences pass over the kinks of absolute errors, at which a gradient method would stop early.
+        for width in (1e-5,) if self._measure.squared else (2e-2, 1e-3):
+            for _ in range(_MOST_EVALUATIONS // most):
+                if clock.expired() or self._run(smoothing.newton_descent, point, flags, width, most, room):
+                    break
+        for width in () if self._measure.squared else (5e-2, 2e-3):
+            if not clock.expired():
+                self._run(smoothing.simplex_descent, point, flags, width, min(4 * most, 400), room)
+        return np.array(point)
