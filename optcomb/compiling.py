@@ -122,7 +122,8 @@ def _load(dispatcher: Any, arguments: tuple[Any, ...]) -> None:
 
 @cache
 def _announce() -> None:
-    print(_NOTICE, file=sys.stderr, flush=True)
+    with suppress(OSError, AttributeError):  # It may be closed, or absent.
+        print(("\r\x1b[K" if sys.stderr.isatty() else "") + _NOTICE, file=sys.stderr, flush=True)
 
 
 @cache

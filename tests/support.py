@@ -1,13 +1,18 @@
 """Test data, and references that share no code with optcomb."""
 
+from contextlib import contextmanager
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linprog, minimize
 
 import optcomb as oc
+from optcomb.compiling import large_job
+from optcomb.search import selection
 
 ROOT = Path(__file__).parent.parent
 GDP_COST = ROOT / "models" / "gdp_cost.toml"
@@ -130,3 +135,15 @@ def noisy_table(rows, count, seed):
     actual = 100 + rng.normal(size=rows) * 10
     forecasts = actual[:, None] + rng.normal(size=(rows, count)) * np.linspace(2, 4, count)
     return oc.Table.from_arrays(actual, forecasts, names=list("ABCDEFGHIJKLMNOPQRST"[:count]))
+
+
+@contextmanager
+def on_kernels():
+    """However small the job."""
+    with large_job(), mock.patch.object(selection, "FEW_FORECASTS", 0):
+        yield
+
+
+def as_many(table):
+    """As a run of one series."""
+    return replace(table, series_name="id", series_ids=("only",), series_codes=np.zeros(len(table), dtype=np.int64))

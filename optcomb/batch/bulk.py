@@ -8,12 +8,10 @@ import numpy as np
 from optcomb.arrays import Floats, Ints, Mask
 from optcomb.batch.chunks import Part
 from optcomb.combining import weighted_sum
-from optcomb.errors import OptcombError
+from optcomb.errors import InputError, OptcombError
 from optcomb.fitting.intervals import calibration_rows, spread_of
 from optcomb.fitting.solve import solve_spec
-from optcomb.kernels import least_squares as squares
 from optcomb.models.base.combination import combines
-from optcomb.models.base.fit import Weights, shrunk
 from optcomb.models.base.formulation import Formulation
 from optcomb.models.base.spec import Spec
 from optcomb.models.base.stacks import first_twins
@@ -39,7 +37,7 @@ class SolveEach:
         spec = self.spec
         if not combines(spec) or spec.seasons or spec.by_horizon or callable(spec.loss) or self.holdout is not None:
             return False
-        return spec.stacked and not (spec.has_model and self.settings.name == "deap")
+        return spec.stacks_with(self.settings) or (spec.stacked and self.settings.name != "deap")
 
     @property
     def uses_pyomo(self) -> bool:
@@ -111,12 +109,16 @@ class _Bulk:
             running = np.cumsum(known)
             known &= running[self.last][self.series] - running < self.spec.window
             first = np.minimum.reduceat(np.where(known, position, len(table)), self.starts)
-        present = ~np.isnan(table.forecasts)
-        present &= known[:, None]
-        self.has = np.logical_or.reduceat(present, self.starts, axis=0)
-        lacking = self.has.sum(axis=1)[self.series] - np.count_nonzero(present, axis=1)
         self.fills = table.missing == "fill" or self.spec.uses_present
-        usable = known & (present.any(axis=1) if self.fills else lacking == 0)
+        if np.isnan(table.forecasts.min()):
+            present = ~np.isnan(table.forecasts)
+            present &= known[:, None]
+            self.has = np.logical_or.reduceat(present, self.starts, axis=0)
+            lacking = self.has.sum(axis=1)[self.series] - np.count_nonzero(present, axis=1)
+            usable = known & (present.any(axis=1) if self.fills else lacking == 0)
+        else:
+            self.has = np.repeat(self.total(known)[:, None] > 0, len(table.names), axis=1)
+            lacking, usable = np.zeros(len(table), dtype=np.int64), known
         self.usable_rows, self.counts = np.flatnonzero(usable), self.total(usable)
         self.known_counts = self.total(known)
         self.out: dict[str, Any] = {
@@ -172,17 +174,18 @@ class _Bulk:
         values = np.asarray(values)
         if name not in self.out:
             self.out[name] = np.zeros(self.has.shape[: 1 if columns is None else 2], dtype=values.dtype)
-        self.out[name][members if columns is None else np.ix_(members, columns)] = values
-
-    def weigh(self, stack: Sample) -> tuple[Weights, Floats, Floats]:
-        found = self.spec.weigh_stack(stack)
-        weights, intercepts = shrunk(found.values, found.intercept, self.spec.shrink)
-        return found, weights, np.broadcast_to(intercepts, len(weights))
+        if columns is None or len(columns) == self.has.shape[1]:
+            self.out[name][members] = values
+        else:
+            self.out[name][np.ix_(members, columns)] = values
 
     def errors(self, stack: Sample, weights: Floats, intercepts: Floats) -> Floats:
         if rule := self.spec.row_rule:
             return rule.apply(stack.given) - stack.actual
-        return np.asarray(np.einsum("ntm,nm->nt", stack.errors, weights) + intercepts[:, None])
+        errors = (stack.errors @ weights[..., None])[..., 0] + intercepts[:, None]
+        excess = weights.sum(axis=1, keepdims=True) - 1
+        excess *= np.abs(excess) > 1e-12 * np.abs(weights).sum(axis=1, keepdims=True)  # As in `excess_of`.
+        return np.asarray(errors + excess * stack.actual)
 
     def fit_group(self, members: Ints, rows: Ints, columns: Ints) -> None:
         spec, table = self.spec, self.table
@@ -190,25 +193,24 @@ class _Bulk:
         members, rows = members[defined], rows[defined]
         if not len(members):
             return
-        forecasts = table.forecasts[rows]
+        every_row = rows.size == len(table)  # Then they are in order, and need no copy.
+        forecasts = table.forecasts.reshape(*rows.shape, -1) if every_row else table.forecasts[rows]
         forecasts = forecasts if len(columns) == len(table.names) else forecasts.take(columns, axis=2)
         names = tuple(table.names[column] for column in columns)
         gaps = np.isnan(forecasts) if spec.row_rule else None
         stack = Sample(names, fill_rows(forecasts) if self.fills else forecasts, table.actual[rows], gaps=gaps)
         stack = stack.aged(-rows.astype(float), spec.discount) if spec.discount else stack
         try:
-            found, weights, intercepts = self.weigh(stack)
-        except np.linalg.LinAlgError:
+            spec.require_fit_for(stack.member(0))
+            found = spec.weigh_stack(stack)
+        except (np.linalg.LinAlgError, InputError):
             return
+        weights, intercepts = found.shrunk(spec.shrink)
         settled = np.isfinite(weights).all(axis=1)
-        if spec.has_model:
-            if self.task.uses_pyomo:
-                builder = cast(Formulation, spec)
-                first = builder.for_solvers(builder.problem(stack.member(0)))
-                settled &= solver_agrees(first, stack, found.values, self.task.settings)
-            level, reduced = squares.multipliers(stack.factor, found.values, spec.least_weight, np.inf)
-            self.store("multiplier", members, level)
-            self.store("bound_multipliers", members, reduced, columns)
+        if self.task.uses_pyomo:
+            builder = cast(Formulation, spec)
+            first = builder.for_solvers(builder.problem(stack.member(0)))
+            settled &= solver_agrees(first, stack, found.values, self.task.settings)
         errors = self.errors(stack, weights, intercepts)
         counted = errors if stack.importance is None else errors * stack.importance
         self.store("level_multiplier", members, 2 * np.einsum("nt,nt->n", counted, stack.actual))
@@ -217,16 +219,19 @@ class _Bulk:
         self.store("intercept", members, intercepts)
         self.store("loss", members, spec.measure(errors, stack.actual))
         self.store("sse", members, np.einsum("nt,nt->n", counted, errors))
-        self.store("twins", members, first_twins(stack.forecasts).astype(np.int16), columns)
-        for name, values in found.details.items():
-            self.store(f"detail {name}", members, values, columns if values.ndim == 2 else None)
+        twins = {} if "twins" in found.figures else {"twins": first_twins(stack.forecasts).astype(np.int16)}
+        details = {f"detail {name}": values for name, values in found.details.items()}
+        for name, values in (twins | details | found.figures).items():
+            self.store(name, members, values, columns if values.ndim == 2 else None)
         self.concerns = list(found.concerns)
         for number, mask in enumerate(found.concerns.values()):
             self.store(f"concern {number}", members, mask, columns)
         held, wanted = calibration_rows(spec, stack.rows, len(columns)), self.has_future[members]
         if held and wanted.any():
             some = stack.member(wanted)
-            later_errors = self.errors(some.take(slice(-held, None)), *self.weigh(some.alone(slice(-held)))[1:])
+            earlier = spec.weigh_stack(some.alone(slice(-held))).shrunk(spec.shrink)
+            later_errors = self.errors(some.take(slice(-held, None)), *earlier)
+            self.out["settled"][members[wanted]] &= ~np.isnan(later_errors).any(axis=1)
             self.out["spread"][members[wanted]] = spread_of(later_errors, spec.confidence)
 
     def forecast(self) -> None:

@@ -11,7 +11,7 @@ from optcomb.batch.bulk import SolveEach
 from optcomb.batch.chunks import DatasetSource, Source, source_of, table_of
 from optcomb.batch.many_results import ManyResults
 from optcomb.batch.parallel import execution_from, run_chunks
-from optcomb.batch.series_warnings import counted_warnings
+from optcomb.compiling import large_job
 from optcomb.errors import InputError
 from optcomb.fitting.assembly import with_forecast
 from optcomb.fitting.by_horizon import fit_by_horizon
@@ -61,9 +61,9 @@ def solve_many(
         return _pooled(spec, whole_table(source), settings)
     refuse_shared_faults(spec, source, settings)
     task = SolveEach(spec, settings, holdout)
-    parts = run_chunks(task, source, task.chunk_size, execution, progress)
-    warnings = [*source.warnings, *counted_warnings(parts, combines(spec) and not spec.uses_present)]
-    return ManyResults(parts, spec, source.notes, warnings, source.fingerprint)
+    with large_job(source.count >= spec.large_from):
+        parts = run_chunks(task, source, task.chunk_size, execution, progress)
+    return ManyResults(parts, spec, source.notes, source.warnings, source.fingerprint, count_warnings=True)
 
 
 def whole_table(source: Source) -> Table:

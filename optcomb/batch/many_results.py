@@ -8,20 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import by_name
 from optcomb.batch.chunks import Part
+from optcomb.batch.series_warnings import counted_warnings
+from optcomb.batch.stacked_results import result_from_arrays, tidy_part
 from optcomb.combining import missing_warnings, weighted_sum
 from optcomb.errors import InputError, OptcombWarning, counted, listed
-from optcomb.fitting.assembly import duplicate_warnings, forecast_points
-from optcomb.fitting.intervals import too_few_rows_warning
-from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import NOT_UNIQUE, Weights
-from optcomb.proving.proof import BY_CONDITIONS
-from optcomb.records import Check, InputSummary, Lagrange, LossValue, SolverUsed
+from optcomb.records import InputSummary
 from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
-from optcomb.solvers.problem import Outcome
 from optcomb.tables.keys import id_text, loosely
-from optcomb.tables.sample import dropped_warning, empty_columns_warning, few_rows_warning, filled_warning
 
 
 class ManyResults(Presentable, Mapping[Any, Result]):
@@ -34,10 +28,15 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         notes: Sequence[str],
         warnings: Sequence[str],
         digest: str | Callable[[], str],
+        count_warnings: bool = False,
     ) -> None:
         """A function for `digest` puts off hashing the input until the results are saved."""
         self._parts, self._spec, self._digest = list(parts), spec, digest
-        self.notes, self.warnings = tuple(notes), tuple(warnings)
+        self.notes, self._warnings, self._count_warnings = tuple(notes), tuple(warnings), count_warnings
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self._warnings, *(counted_warnings(self._parts, self._spec) if self._count_warnings else ()))
 
     @classmethod
     def of(
@@ -73,7 +72,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     def __getitem__(self, series_id: Any) -> Result:
         part, index = self._places[id_text(series_id)]
         if part.arrays["settled"][index]:
-            return _result_from_arrays(self._spec, part, index)
+            return result_from_arrays(self._spec, part, index)
         return Result.model_validate(part.data["results"][str(index)])
 
     @cached_property
@@ -89,9 +88,15 @@ class ManyResults(Presentable, Mapping[Any, Result]):
 
     @cached_property
     def _tidy(self) -> pd.DataFrame:
-        frame = pd.concat([_tidy_part(self._spec, part) for part in self._parts])
-        frame.index = pd.Index(list(self), name=self._input.series or "series")
+        frame = pd.concat([tidy_part(self._spec, part) for part in self._parts])
+        frame.index = self._index
         return self._in_order(frame)
+
+    @property
+    def _index(self) -> Any:
+        return pd.Index(
+            [series_id for part in self._parts for series_id in part.ids], name=self._input.series or "series"
+        )
 
     def _in_order(self, frame: pd.DataFrame) -> pd.DataFrame:
         in_order = [f"weight_{name}" for name in self._input.forecasts if f"weight_{name}" in frame]
@@ -106,6 +111,11 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     @property
     def weights(self) -> pd.DataFrame:
         """A row per series. A forecast that a series lacks has 0; a series with no answer has NaN throughout."""
+        if self._spec is not None and all(part.arrays["settled"].all() for part in self._parts):
+            names = {tuple(part.data["input"]["forecasts"]) for part in self._parts}
+            if len(names) == 1 and self._spec.row_rule is None:
+                weights = np.concatenate([part.arrays["weights"] for part in self._parts])
+                return pd.DataFrame(weights, self._index, list(names.pop()))
         frame = self._tidy.filter(regex="^weight_").rename(columns=lambda name: name.removeprefix("weight_"))
         return frame.astype(float)
 
@@ -208,116 +218,3 @@ class ManyResults(Presentable, Mapping[Any, Result]):
                 f"{listed(ids[~known])}."
             )
         return table, values, list(dict.fromkeys(notes))
-
-
-def _status(spec: Combination, part: Part) -> Any:
-    return "optimal" if "solver" in part.data and not spec.shrink else "formula"
-
-
-def _tidy_part(spec: Combination, part: Part) -> pd.DataFrame:
-    arrays, frames = part.arrays, []
-    settled = np.flatnonzero(arrays["settled"])
-    if len(settled):
-        columns = {
-            "rows": arrays["rows"][settled],
-            "status": _status(spec, part),
-            "loss_value": arrays["loss"][settled],
-        }
-        if spec.row_rule is None:
-            columns |= {
-                f"weight_{name}": arrays["weights"][settled, column]
-                for column, name in enumerate(part.data["input"]["forecasts"])
-            }
-        if arrays["intercept"][settled].any():
-            columns["intercept"] = arrays["intercept"][settled]
-        frames.append(pd.DataFrame(columns | {"reason": None}, index=settled))
-    if results := {int(index): Result.model_validate(result) for index, result in part.data["results"].items()}:
-        frames.append(
-            pd.DataFrame([{"rows": r.input.rows, **tidy_row(r)} for r in results.values()], index=list(results))
-        )
-    return frames[0] if len(frames) == 1 else pd.concat(frames).sort_index()
-
-
-def _result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
-    arrays, data = part.arrays, part.data
-    has, rows = arrays["has"][index], int(arrays["rows"][index])
-    own_key = {name: own for name, own in (data["input"].get("key_values") or {}).items() if name == part.ids[index]}
-    summary = InputSummary.model_validate(
-        {**data["input"], "rows": rows, "last_stamp": int(arrays["last_stamp"][index]), "key_values": own_key or None}
-    )
-    names = tuple(name for name, present in zip(summary.forecasts, has, strict=True) if present)
-
-    def own(key: str) -> Any:
-        return arrays[key][index][has] if arrays[key].ndim == 2 else arrays[key][index]
-
-    weights, is_rule = own("weights"), spec.row_rule is not None
-    details = {key.removeprefix("detail "): own(key) for key in arrays if key.startswith("detail ")}
-    residual, bound = details.pop("optimality", None), details.pop("bound", None)
-    concerns = {text: own(f"concern {number}") for number, text in enumerate(data["concerns"])}
-    fit = Weights(weights, details=details, concerns=concerns).as_fit(names)
-    twins = own("twins")
-    groups = [np.flatnonzero(twins == first).tolist() for first in np.flatnonzero(np.bincount(twins) > 1)]
-    said = [
-        *([] if has.all() else [empty_columns_warning([name for name in summary.forecasts if name not in names])]),
-        *([filled_warning(int(own("filled")), spec.uses_present)] if own("filled") else []),
-        *([dropped_warning(int(own("dropped")))] if own("dropped") else []),
-        *([] if spec.uses_present or rows >= len(names) else [few_rows_warning(rows, len(names))]),
-        *duplicate_warnings(names, groups, None if is_rule else weights),
-        *fit.warnings,
-        *([NOT_UNIQUE] if fit.outcome.unique is False else []),
-    ]
-    fields: dict[str, Any] = (
-        {"details": spec.row_rule.details(names)}
-        if spec.row_rule
-        else {"weights": by_name(names, weights), "details": fit.details}
-    )
-    fields["details"] |= spec.lineage()
-    fields["solver"] = SolverUsed(**data["solver"]) if "solver" in data else SolverUsed.built_in()
-    if _status(spec, part) == "optimal":
-        multiplier = float(own("multiplier"))
-        # A checkpoint from before these were kept has neither a bound nor the level's part of the multiplier.
-        sums = {"sum_to_one": multiplier + float(own("level_multiplier"))} if "level_multiplier" in arrays else {}
-        sse = float(own("sse"))
-        proved = Outcome("optimal", objective=sse, bound=None if bound is None else min(float(bound), sse))
-        fields |= {
-            "objective": sse,
-            "bound": proved.bound,
-            "gap": proved.gap,
-            "check": Check(feasibility=abs(weights.sum() - 1), optimality=residual, proof=BY_CONDITIONS),
-            "lagrange": Lagrange(
-                multiplier=multiplier,
-                dof=max(rows - (len(weights) if spec.least_weight < 0 else int(np.count_nonzero(weights))) + 1, 0),
-                bounds=by_name(names, own("bound_multipliers")),
-                constraints=sums,
-            ),
-        }
-    future = slice(*np.searchsorted(arrays["future_series"], [index, index + 1]))
-    if future.stop > future.start:
-        values, lacking, spread = (
-            arrays["future_values"][future],
-            arrays["future_lacking"][future],
-            arrays["spread"][index],
-        )
-        stamps = arrays["future_stamps"][future].tolist()
-        labels = (
-            data["future_labels"][future]
-            if "future_labels" in data
-            else [summary.calendar.label(stamp) for stamp in stamps]
-        )
-        fields["forecast"] = forecast_points(
-            labels, values, lacking, summary.forecasts, None if np.isnan(spread[0]) else spread
-        )
-        fields["half_width"] = None if np.isnan(spread[1]) else float(spread[1])
-        said += missing_warnings(summary.forecasts, values, lacking, is_rule)
-        said += [too_few_rows_warning(spec, rows)] if np.isnan(spread[0]) else []
-    return Result(
-        method=spec.method,
-        status=_status(spec, part),
-        intercept=float(own("intercept")),
-        unique=fit.outcome.unique,
-        loss=LossValue(name=spec.measure.name, value=float(own("loss"))),
-        warnings=tuple(said),
-        specification=spec.to_data(),
-        input=summary,
-        **fields,
-    )

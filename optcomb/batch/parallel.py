@@ -9,6 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, fields
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,9 @@ from typing import Any
 from optcomb.batch.checkpoint import Checkpoint, HeldFolder
 from optcomb.batch.chunks import Chunk, Part, Source, table_of
 from optcomb.batch.functions import lasting_repr
+from optcomb.compiling import in_large_job, large_job
 from optcomb.errors import InputError
-from optcomb.progress import Progress
+from optcomb.progress import Progress, doing
 from optcomb.tables.table import Table
 
 Task = Callable[[Table], Part]
@@ -64,7 +66,7 @@ def run_chunks(task: Task, source: Source, size: int, execution: Execution, prog
     done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()
     progress(done, source.count)
     try:
-        with closing(_run(task, waiting, execution)) as finished:
+        with closing(_run(partial(_as_large_job, task) if in_large_job() else task, waiting, execution)) as finished:
             for index, part in finished:
                 parts[index] = part
                 done += len(part.ids)
@@ -100,6 +102,11 @@ def _work(task: Task, index: int, chunk: Chunk) -> tuple[int, Part]:
     return index, task(table_of(chunk))
 
 
+def _as_large_job(task: Task, table: Table) -> Part:
+    with large_job():
+        return task(table)
+
+
 def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent decides what an interrupt means.
     if os.name == "posix":  # Elsewhere an orphan's parent id does not change.
@@ -132,6 +139,8 @@ def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) 
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*tasks .* (cancelled|not used)", UserWarning)
+            # joblib takes the memory that compiling needs for a leak, and starts a new worker.
+            warnings.filterwarnings("ignore", "A worker stopped while some jobs", UserWarning)
             try:
                 yield from pool(delayed(_work)(task, *chunk) for chunk in chunks)
             except TerminatedWorkerError:
@@ -157,7 +166,8 @@ def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) ->
         # Chunks travel inside their tasks, not by scatter, so that the scheduler can rerun those of a lost worker.
         warnings.filterwarnings("ignore", "Sending large graph", UserWarning)
         try:
-            client.wait_for_workers(1, timeout=60)
+            with doing("waiting for Dask workers"):
+                client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise InputError("The Dask scheduler has no workers. Start some with `dask worker ADDRESS`.") from None
         running, futures = distributed.as_completed(loop=client.loop), set()

@@ -6,27 +6,50 @@ from typing import Any
 
 import numpy as np
 
+from optcomb.arrays import Ints
 from optcomb.batch.chunks import Part
+from optcomb.batch.stacked_results import result_from_arrays
 from optcomb.errors import counted, listed
-from optcomb.tables.sample import few_rows_warning
 
 _MOST_KINDS = 8
 
 
-def counted_warnings(parts: Sequence[Part], estimates: bool) -> list[str]:
-    """One for each kind, in the words of its first series. Of those fitted in bulk, only too few rows are counted."""
+def _alike(part: Part) -> list[Ints]:
+    """The series that were fitted in bulk, in groups that have the same kinds of warning."""
+    arrays = part.arrays
+    if not len(settled := np.flatnonzero(arrays["settled"])):
+        return []
+    count, has, future = len(part.ids), arrays["has"], arrays["future_series"]
+    twins = (arrays["twins"] != has.cumsum(axis=1) - 1) & has
+    signs = [has.all(axis=1), arrays["filled"], arrays["dropped"], arrays["rows"] < has.sum(axis=1), twins.any(axis=1)]
+    signs += [values.any(axis=1) for key, values in arrays.items() if key.startswith("concern ")]
+    for rows in (
+        np.isnan(arrays["spread"][future, 0]),
+        np.isnan(arrays["future_values"]),
+        arrays["future_lacking"].any(axis=1),
+    ):
+        signs.append(np.bincount(future[rows], minlength=count))
+    codes = (2 ** np.arange(len(signs)) @ (np.array(signs) != 0))[settled]
+    return [settled[codes == code] for code in np.unique(codes)]
+
+
+def _kind(text: str) -> str:
+    return re.sub(
+        r"[\d,]+ ?(row|forecast)?s?|'[^']*'( and)?| (is|are) |\.$|; their weight is split equally", "", text
+    ).replace(" ", "")
+
+
+def counted_warnings(parts: Sequence[Part], spec: Any) -> list[str]:
+    """One for each kind, in the words of one of its series."""
     kinds: dict[str, tuple[str, dict[Any, None]]] = {}
 
     def add(text: str, ids: Sequence[Any]) -> None:
-        kinds.setdefault(re.sub(r"[\d,]+ ?(row|forecast)?s?|'[^']*'", "", text), (text, {}))[1].update(
-            dict.fromkeys(ids)
-        )
+        kinds.setdefault(_kind(text), (text, {}))[1].update(dict.fromkeys(ids))
 
     for part in parts:
-        if estimates and "has" in part.arrays:
-            rows, forecasts = part.arrays["rows"], part.arrays["has"].sum(axis=1)
-            if short := np.flatnonzero(part.arrays["settled"] & (rows < forecasts)).tolist():
-                add(few_rows_warning(rows[short[0]], forecasts[short[0]]), [part.ids[index] for index in short])
+        for members in _alike(part):
+            for text in result_from_arrays(spec, part, int(members[0])).warnings:
+                add(text, [part.ids[index] for index in members.tolist()])
         for index, result in part.data["results"].items():
             for text in result["warnings"]:
                 add(text, [part.ids[int(index)]])

@@ -58,3 +58,13 @@ def absolute_bound(
     """On Σ over·e⁺ + under·e⁻, which is at least θ'e for −under ≤ θ ≤ over. `errors` is e at `weights`."""
     dual = np.clip(dual, -rates[1], rates[0])
     return max(float(dual @ errors) - most_gain(dual @ matrix, np.abs(dual) @ np.abs(matrix), weights, limits), 0.0)
+
+
+def stacked_absolute_bound(matrices: Floats, errors: Floats, duals: Floats, rates: Floats, free: bool) -> Floats:
+    """The same for each of a stack, with weights on the simplex or else `free`."""
+    duals = np.clip(duals, -rates[:, 1], rates[:, 0])
+    slopes = np.einsum("nt,ntm->nm", duals, matrices)
+    if not free:
+        return np.asarray(slopes.min(axis=1).clip(min=0.0))
+    flat = np.abs(slopes) <= NOISE * np.einsum("nt,ntm->nm", np.abs(duals), np.abs(matrices))
+    return np.asarray(np.where(flat.all(axis=1), np.einsum("nt,nt->n", duals, errors), 0.0).clip(min=0.0))

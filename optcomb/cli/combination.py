@@ -47,7 +47,8 @@ def predict(
     from optcomb.studies.prediction import predicted_rows
 
     job = Job(replace(flags, file=file), inputs=(result,))
-    rows = predicted_rows(load_result(result), job.model.source, job.model.read_options.given())
+    with job.progress("Predicting"):
+        rows = predicted_rows(load_result(result), job.model.source, job.model.read_options.given())
     job.deliver(rows, solved=bool(rows.to_frame()["value"].notna().any()))
 
 
@@ -63,7 +64,8 @@ def export(
 
     job = Job(flags)
     require_writable(target, job.inputs)
-    unit = oc.export(job.model.spec, job.model.table, target)
+    with job.progress("Exporting"):
+        unit = oc.export(job.model.spec, job.model.table, target)
     scaling = "" if unit == 1 else f" Multiply its objective by {unit:g} for your own units."
     typer.echo(
         to_json({"path": str(target), "objective_unit": unit}).rstrip()

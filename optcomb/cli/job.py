@@ -2,7 +2,6 @@
 
 import os
 import sys
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
@@ -10,11 +9,10 @@ from pathlib import Path
 from typing import Any
 
 import typer
-from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.progress import Progress as Bar
 
 from optcomb.batch.checkpoint import HeldFolder
 from optcomb.batch.chunks import DatasetSource, TableSource, source_of
+from optcomb.cli.activity import shown
 from optcomb.cli.flags import Flags
 from optcomb.cli.signals import Terminated, sigterm_as_interrupt
 from optcomb.dotted_keys import parse_value
@@ -89,13 +87,16 @@ class Job:
 
     def data(self) -> Table | TableSource | DatasetSource:
         """A Table for one series, and a source of chunks for many."""
-        if self.model.source.is_dir() and (self.flags.scheduler or self.flags.jobs != 1):
-            data: Table | TableSource | DatasetSource = source_of(self.model.source, self.model.read_options)
-        else:
-            table = self.model.table
-            data = source_of(table) if table.holds_many_series or self.model.read_options.series else table
+        with self.progress("Reading"):
+            data = self._read()
         self._in_chunks = not isinstance(data, Table) and not self.flags.pooled
         return data
+
+    def _read(self) -> Table | TableSource | DatasetSource:
+        if self.model.source.is_dir() and (self.flags.scheduler or self.flags.jobs != 1):
+            return source_of(self.model.source, self.model.read_options)
+        table = self.model.table
+        return source_of(table) if table.holds_many_series or self.model.read_options.series else table
 
     @cached_property
     def _checkpoint(self) -> HeldFolder:
@@ -127,30 +128,13 @@ class Job:
 
     @contextmanager
     def progress(self, label: str) -> Iterator[Progress]:
-        """A bar in a terminal; elsewhere, a line every few seconds."""
-        errors, shown = console(stderr=True), [time.monotonic()]
-        columns = TextColumn(label), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-        bar = Bar(*columns, console=errors, transient=True, redirect_stdout=False, redirect_stderr=False)
-        task = bar.add_task(label)
-
-        def report(done: float, total: float) -> None:
-            bar.update(task, completed=done, total=total or 1)
-            if errors.is_terminal and not self.settings.verbose and time.monotonic() - shown[0] > 0.2:
-                bar.start()
-            elif not errors.is_terminal and time.monotonic() - shown[0] > 2:
-                errors.print(f"{label}: {done:,.0f} of {total:,.0f}")
-                shown[0] = time.monotonic()
-
-        with self._interruptible():
+        with self._interruptible(), shown(label, self.settings.verbose) as report:
             try:
                 yield report
             except InputError:
                 if self._in_chunks:
                     self._checkpoint.release()  # If the run finished, it gave nothing worth writing.
                 raise
-            finally:
-                if bar.live.is_started:
-                    bar.stop()
 
     def deliver(self, result: Any, solved: bool = True) -> None:
         """Try every output. The checkpoint goes only when all of them are written."""
@@ -159,7 +143,8 @@ class Job:
             failures = _attempt("standard output", self._show, result, solved)
             writes = [(path, display.save) for path in self.outputs]
             for path, write in [*writes, *([(self.report, display.write_report)] if self.report else [])]:
-                failures += (failed := _attempt(path, write, result, path))
+                with shown("Writing"):
+                    failures += (failed := _attempt(path, write, result, path))
                 if not failed:
                     errors.print(literal(f"Wrote {path}"), soft_wrap=True)
             if failures:
@@ -170,10 +155,12 @@ class Job:
             raise typer.Exit(1)
 
     def _show(self, result: Any, solved: bool) -> None:
-        document, errors = describe(result), console(stderr=True)
+        with shown("Preparing the output"):
+            document, text = describe(result), result.to_json() if self.flags.as_json else ""
+        errors = console(stderr=True)
         try:
             if self.flags.as_json:
-                sys.stdout.write(result.to_json())
+                sys.stdout.write(text)
                 sys.stdout.flush()
             else:
                 print_document(document, console())

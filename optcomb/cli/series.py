@@ -29,14 +29,10 @@ def harmonics(
 
     job = Job(flags)
     spec: Any = job.spec_for("holt_winters")
-    job.deliver(
-        oc.harmonics(
-            job.model.table,
-            spec.period if period is None else period,
-            changing_amplitude=changing_amplitude,
-            trend_degree=trend_degree,
-        )
-    )
+    cycle = spec.period if period is None else period
+    with job.progress("Harmonics"):
+        found = oc.harmonics(job.model.table, cycle, changing_amplitude=changing_amplitude, trend_degree=trend_degree)
+    job.deliver(found)
 
 
 @takes(*TABLE, *OUTPUT, "holdout", "seed")
@@ -60,8 +56,8 @@ def gaps(
     spec: Any = job.spec_for("holt_winters")
     hide, show, *_ = _whole_numbers(pattern, ":", "--pattern") * 2
     candidates = None if periods is None else _whole_numbers(periods, ",", "--periods")
-    job.deliver(
-        oc.gap_study(
+    with job.progress("Hiding values"):
+        study = oc.gap_study(
             spec,
             job.model.table,
             periods=candidates,
@@ -72,7 +68,7 @@ def gaps(
             best=best,
             seed=job.settings.seed,
         )
-    )
+    job.deliver(study)
 
 
 @takes(*TABLE, *OUTPUT, "methods")

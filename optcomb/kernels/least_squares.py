@@ -168,7 +168,7 @@ def _active_set(matrix: Floats, weights: Floats, lower: Floats, upper: Floats) -
                 weights[blocking] = upper[blocking] if step[blocking] > 0 else lower[blocking]
                 free[blocking] = False
                 continue
-        residual, falling, rising = _worst_pair(matrix, weights, lower, upper, 1e-13)
+        residual, falling, rising = _worst_pair(*_gradient(matrix, weights), weights, lower, upper, 1e-13)
         if residual <= 1e-13 or (free[falling] and free[rising] and residual > refined / 2):
             break
         if free[falling] and free[rising]:  # Only rounding is left, and the same step again removes most of it.
@@ -194,9 +194,8 @@ def _gradient(matrix: Floats, weights: Floats) -> tuple[Floats, Floats]:
 
 
 def _worst_pair(
-    matrix: Floats, weights: Floats, lower: Floats | float, upper: Floats | float, tolerance: float
+    gradient: Floats, size: Floats, weights: Floats, lower: Floats | float, upper: Floats | float, tolerance: float
 ) -> tuple[Floats, np.intp, np.intp]:
-    gradient, size = _gradient(matrix, weights)
     gain = np.where(weights > lower + _AT_BOUND, gradient - tolerance * size, -np.inf)
     price = np.where(weights < upper - _AT_BOUND, gradient + tolerance * size, np.inf)
     falling, rising = gain.argmax(axis=-1), price.argmin(axis=-1)
@@ -211,12 +210,23 @@ def _worst_pair(
 
 def optimality_residual(matrix: Floats, weights: Floats, lower: Floats | float, upper: Floats | float) -> Floats:
     """The relative gain from moving weight between two forecasts. Zero proves feasible weights optimal."""
-    return _worst_pair(matrix, weights, lower, upper, OPTIMALITY_TOLERANCE)[0]
+    return _worst_pair(*_gradient(matrix, weights), weights, lower, upper, OPTIMALITY_TOLERANCE)[0]
 
 
 def multipliers(matrix: Floats, weights: Floats, lower: Floats | float, upper: Floats | float) -> tuple[Floats, Floats]:
     """At an optimum: the change of ‖Aw‖² per unit of the weights' sum, and per unit of each binding bound."""
-    gradient, size = _gradient(matrix, weights)
+    return _multipliers(*_gradient(matrix, weights), weights, lower, upper)
+
+
+def conditions(matrix: Floats, weights: Floats, lower: float, upper: float) -> tuple[Floats, Floats, Floats]:
+    """`optimality_residual` and `multipliers` in one pass."""
+    at = *_gradient(matrix, weights), weights, lower, upper
+    return _worst_pair(*at, OPTIMALITY_TOLERANCE)[0], *_multipliers(*at)
+
+
+def _multipliers(
+    gradient: Floats, size: Floats, weights: Floats, lower: Floats | float, upper: Floats | float
+) -> tuple[Floats, Floats]:
     above = weights > lower + _AT_BOUND
     free = above & (weights < upper - _AT_BOUND)
     precise = np.take_along_axis(gradient, np.where(free, size, np.inf).argmin(axis=-1)[..., None], axis=-1)[..., 0]

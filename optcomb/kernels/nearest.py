@@ -152,3 +152,22 @@ def nearest_each(matrices: Floats, room: Room, from_best: bool, weights: Floats)
             kept += own[i]
         for i in range(count):
             own[i] = own[i] / kept if solved else math.nan
+
+
+@kernel
+def mark_twins(matrices: Floats, twins: Ints) -> None:
+    """For each column of each of a stack, the first column that is identical to it."""
+    rows, count = matrices.shape[1:]
+    for series in range(len(matrices)):
+        matrix = matrices[series]
+        for i in range(count):
+            twins[series, i], alike = i, 0
+            for other in range(i):
+                alike += matrix[0, other] == matrix[0, i]
+            for other in range(i if alike else 0):
+                t = 0
+                while t < rows and matrix[t, other] == matrix[t, i]:
+                    t += 1
+                if t == rows:
+                    twins[series, i] = other
+                    break

@@ -9,6 +9,7 @@ from optcomb.checking.replay import Facts, linear_facts, squared_facts
 from optcomb.kernels.node_bounds import Errors, States
 from optcomb.losses import Loss
 from optcomb.search.goals import Corners
+from optcomb.search.simplex import above_zero
 from optcomb.search_log import IN, OPEN, OUT, Market, Target
 from optcomb.weighting import Purchase, Weighting, purchase_of
 
@@ -41,9 +42,14 @@ def rates_by_size(purchase: Purchase, loss: Loss, scale: Any) -> tuple[Any, Any,
     return (first, second, 0.0 * scale) if power_of(loss) < 1 else (0.0 * scale, first, second)
 
 
+def dearest(market: Market) -> float:
+    """A little more than any selection costs."""
+    return float(market.fixed_cost + market.prices.sum()) * (1 + 1e-9)
+
+
 def target_of(problem: Weighting, market: Market, corners: Corners, largest: float) -> Target:
     """`largest` is a size that no selection exceeds."""
-    possible, everything = corners.losses >= 0, (market.fixed_cost + market.prices.sum()) * (1 + 1e-9)
+    possible, everything = corners.losses >= 0, dearest(market)
     sizes = np.minimum((corners.losses[possible] / problem.loss_scale) ** (1 / power_of(problem.loss)), largest)
     rates = rates_by_size(purchase_of(problem), problem.loss, float(problem.loss_scale))
     return Target(np.minimum(corners.costs[possible], everything), sizes, float(corners.total), *rates)
@@ -58,8 +64,3 @@ def linear_forms(errors: Floats, rates: Floats) -> tuple[Errors, Facts]:
     """`rates` has over and under along its last axis but one."""
     facts, columns = linear_facts(errors, rates), np.array(np.swapaxes(errors, -1, -2), order="C")
     return Errors(columns, facts.own, facts.norms, above_zero(rates), np.zeros(errors.shape[-2])), facts
-
-
-def above_zero(rates: Floats) -> Floats:
-    """The simplex kernel tells a row's side by the sign of its rate."""
-    return np.array(np.maximum(rates, np.maximum(1e-16 * rates.max(axis=-2, keepdims=True), 1e-100)), order="C")

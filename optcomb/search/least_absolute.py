@@ -1,16 +1,20 @@
-"""Linear losses straight from arrays. The dual LP has a row per forecast, not per period."""
+"""Linear losses straight from arrays: on the compiled simplex method, or as the dual LP with a row per forecast."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from optcomb import clock
 from optcomb.arrays import Floats, column_norms
+from optcomb.checking.tolerances import CLOSED, ROUNDING
 from optcomb.checking.weight_bounds import absolute_bound
+from optcomb.compiling import in_large_job
 from optcomb.kernels.least_squares import RANK_TOLERANCE, onto_bounds
 from optcomb.programs.scaling import power_of_two
 from optcomb.search.engine import load_linear, new_highs, run
+from optcomb.search.simplex import MOST_CELLS, solve_stack
 from optcomb.weighting import Weighting
 
 _OPTIONS = {
@@ -22,6 +26,8 @@ _OPTIONS = {
 _LARGEST_DUAL = 4096.0
 """Large beside HiGHS' tolerance, so that rows which a discount has faded still count."""
 _LONG = 3000
+_LARGE = 250_000
+"""Cells from which the compiled simplex method saves more time than loading it takes."""
 
 
 class Fitted(NamedTuple):
@@ -37,21 +43,47 @@ def least_absolute(
     problem: Weighting, lower: Floats, upper: Floats, slopes: tuple[Floats, Floats] | None = None
 ) -> Fitted:
     """Within bounds that can sum to one."""
-    over, under = slopes or problem.loss.slopes(problem.sample.actual, problem.sample.importance)
+    rates = slopes or problem.loss.slopes(problem.sample.actual, problem.sample.importance)
+    cells = problem.sample.forecasts.size
+    if (in_large_job() or cells >= _LARGE) and cells <= MOST_CELLS and (problem.regression or lower.min() >= 0):
+        found = _checked(problem, lower, upper, *rates, _by_kernel)
+        if found.loss - found.bound <= 10 * CLOSED * found.loss + ROUNDING * problem.loss_scale or clock.expired():
+            return found
+    return _checked(problem, lower, upper, *rates, _solve_dual)
+
+
+def orthonormal_basis(design: Floats, rates: Floats) -> Floats:
+    """Of the columns, for one design or a stack; in it nearly equal forecasts cost a solver no digits.
+
+    A direction that the columns do not span is zero.
+    """
+    counted = design * rates[..., None]
+    sizes = np.where((sizes := column_norms(counted)) > 0, sizes, 1.0)[..., None, :]
+    _, spreads, directions = np.linalg.svd(counted / sizes, full_matrices=False)
+    return np.asarray(directions / sizes / np.where(spreads > RANK_TOLERANCE, spreads, np.inf)[..., None]).mT
+
+
+def _by_kernel(
+    design: Floats, target: Floats, over: Floats, under: Floats, limits: tuple[Floats, Floats] | None
+) -> tuple[Floats, Floats]:
+    found, dual = solve_stack(design[None], target[None], np.array([[over, under]]), limits)
+    return np.nan_to_num(found[0]), np.nan_to_num(dual[0])
+
+
+def _checked(
+    problem: Weighting, lower: Floats, upper: Floats, over: Floats, under: Floats, solve: Callable[..., Any]
+) -> Fitted:
     usable = (lower != 0) | (upper != 0)
     if problem.regression:
         design, target = np.column_stack([problem.centred[0][:, :-1], np.ones(len(over))]), problem.centred[0][:, -1]
-        # In an orthonormal basis of the columns, nearly equal forecasts cost the solver no digits.
-        counted = design * np.maximum(over, under)[:, None]
-        sizes = np.where((sizes := column_norms(counted)) > 0, sizes, 1.0)
-        _, spreads, directions = np.linalg.svd(counted / sizes, full_matrices=False)
-        basis = (directions / sizes)[spreads > RANK_TOLERANCE].T / spreads[spreads > RANK_TOLERANCE]
-        limits, (found, dual) = None, _solve_dual(design @ basis, target, over, under, None)
+        basis = orthonormal_basis(design, np.maximum(over, under))
+        basis = basis[:, basis.any(axis=0)]
+        limits, (found, dual) = None, solve(design @ basis, target, over, under, None)
         found = basis @ found
     else:
         design, target = problem.sample.errors[:, usable], np.zeros(len(over))
         limits = lower[usable], upper[usable]
-        found, dual = _solve_dual(design, target, over, under, limits)
+        found, dual = solve(design, target, over, under, limits)
     if limits is not None and not (np.abs(found.sum() - 1) < 1e-15 and (found == np.clip(found, *limits)).all()):
         found = _onto_simplex(found, *limits)
     errors = design @ found - target

@@ -24,14 +24,13 @@ from optcomb.search.branching import Search
 from optcomb.search.goals import Corners, Goal, Optimum
 from optcomb.search.lanes import Lane
 from optcomb.search.neighbours import greedy_losses, improve
+from optcomb.search.simplex import MOST_CELLS
 from optcomb.search_log import IN, OPEN, Target
 from optcomb.weighting import Weighting, purchase_of
 
-MANY_FORECASTS = 30
-"""From so many on, the kernels are worth loading at once."""
+MANY_FORECASTS, FEW_FORECASTS = 30, 8
+"""From so many on, the kernels are worth loading at once; and in a large job, worth setting up."""
 _PLAIN_NODES, _PLAIN_LINEAR_NODES = 1500, 150
-_SEPARABLE_FROM = 16
-_MOST_LINEAR_CELLS = 5_000_000
 _LANES = 4
 """Fixed, and run in rounds of counted work, so that the answer does not depend on the cores or on timing."""
 _ROUND, _ALONE = 20_000_000, 60_000_000
@@ -52,8 +51,8 @@ def search(problem: Weighting, goal: Goal, tick: Callable[[], None] = lambda: No
     """Until it is done, or the time runs out. The goal keeps what is found."""
     plain, purchase = Search(problem, goal), purchase_of(problem)
     undecided = int((~purchase.must_use & ~purchase.never_use).sum())
-    fits = problem.loss.squared or problem.sample.forecasts.size <= _MOST_LINEAR_CELLS
-    if plain.rules_clash or not fits or not (in_large_job() or undecided >= MANY_FORECASTS):
+    fits = problem.loss.squared or problem.sample.forecasts.size <= MOST_CELLS
+    if plain.rules_clash or not fits or undecided < (FEW_FORECASTS if in_large_job() else MANY_FORECASTS):
         most = math.inf if not fits else _PLAIN_NODES if problem.loss.squared else _PLAIN_LINEAR_NODES
         if (done := plain.run(most, tick)) or clock.expired():
             return Found(done, plain.every_fit_proved, plain.bound)
@@ -81,7 +80,7 @@ class _Compiled:
             return forms.linear_forms(sample.errors[counted] / unit, rates[:, counted] * unit / problem.loss_scale)
         factor, own = problem.design[0], np.zeros(len(problem.lower))
         usable = ~self.plain.purchase.never_use
-        if _SEPARABLE_FROM <= usable.sum() <= 2 * len(factor) or usable.sum() <= len(factor) < _SEPARABLE_FROM:
+        if 1 < usable.sum() <= len(factor) + 1:
             squares = factor[:, usable].T @ factor[:, usable]
             part = separable_part(squares, self._worth(squares, usable))
             own[usable] = part if stays_convex(squares, part) else 0.0
@@ -156,7 +155,7 @@ class _Compiled:
         nodes = [node for lane in self.lanes for node in lane.open_nodes()]
         floor = (self.plain.least_loss / self.problem.loss_scale) ** (1 / self.plain.power) if self.waiting else 0.0
         nodes += [(self.root, np.array([max(low, floor), high, 0.0, 0.0])) for low, high in self.waiting]
-        most = goal.value(self.market.fixed_cost + float(self.market.prices.sum()), self._loss(self.largest))
+        most = goal.value(forms.dearest(self.market), self._loss(self.largest))
         best = min(goal.within(self.margin), 1.001 * most if nodes else math.inf)
         for states, known in nodes:
 

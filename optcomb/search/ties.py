@@ -74,14 +74,18 @@ def settle_purchase(problem: Weighting, weights: Floats, look_around: bool) -> t
     return weights, None
 
 
-def flat_linear_loss(problem: Weighting, weights: Floats, as_good: Callable[[Floats], bool]) -> bool:
+def tilted(over: Floats, under: Floats) -> list[tuple[Floats, Floats]]:
     """Tilting the slopes a little either way moves the optimum to the ends of a flat stretch."""
+    tilt = 1e-5 * np.random.default_rng(0).uniform(-1, 1, over.shape[-1])
+    return [(over * (1 + side), under * (1 - side)) for side in (tilt, -tilt)]
+
+
+def flat_linear_loss(problem: Weighting, weights: Floats, as_good: Callable[[Floats], bool]) -> bool:
     over, under = problem.loss.slopes(problem.sample.actual, problem.sample.importance)
-    tilt = 1e-5 * np.random.default_rng(0).uniform(-1, 1, len(over))
     limits = (
         problem.bounds_for(problem.purchase.bought(weights)) if problem.purchase else (problem.lower, problem.upper)
     )
-    ends = (least_absolute(problem, *limits, (over * (1 + side), under * (1 - side))) for side in (tilt, -tilt))
+    ends = (least_absolute(problem, *limits, slopes) for slopes in tilted(over, under))
     return any(np.abs(end.weights - weights).max() > 1e-7 and as_good(end.weights) for end in ends)
 
 

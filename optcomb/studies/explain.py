@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from optcomb.checking.tolerances import CLOSED, PROVED
+from optcomb.compiling import large_job
 from optcomb.errors import InputError
 from optcomb.findings import Explanation, Flip, PricedFlip
 from optcomb.fitting.combine import combine
@@ -18,6 +19,9 @@ from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.frontier import trace
 from optcomb.tables.table import Table
 from optcomb.weighting import Weighting, purchase_of, with_purchase
+
+_MANY = 20
+"""Forecasts above which the searches for all their prices repay loading the kernels."""
 
 
 def explain(
@@ -42,7 +46,11 @@ def explain(
             f"{spec.method} has an objective of its own, or constraints on prices, so a flip price cannot be worked "
             "out. Sweep the price instead."
         )
-    result = combine(spec, split, settings)
+    with large_job(len(problem.lower) > _MANY):
+        return _explained(spec, combine(spec, split, settings), problem, settings, progress)
+
+
+def _explained(spec: Cost, result: Result, problem: Weighting, settings: SolverSettings, progress: Progress) -> Result:
     if result.cost is None:
         return result
     study = _Study(spec, problem, settings)

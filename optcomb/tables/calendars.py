@@ -2,6 +2,7 @@
 
 import calendar as gregorian
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
@@ -110,9 +111,10 @@ class Calendar:
         return start + units * {"day": DAY, "week": 7 * DAY}.get(self.unit, 1)
 
     def label(self, stamp: int) -> str:
-        if not self.dated:
-            return str(stamp)
-        moment = np.datetime64(int(stamp), "s").item()
+        return _label(self, int(stamp)) if self.dated else str(stamp)
+
+    def _written(self, stamp: int) -> str:
+        moment = np.datetime64(stamp, "s").item()
         if isinstance(moment, int):  # NumPy's answer for years past 9999
             return str(np.datetime64(moment, "s"))
         week_year, week, _ = moment.isocalendar()
@@ -255,3 +257,7 @@ class Timeline:
             return [f"+{step}" for step in range(1, count + 1)]
         stamps = self.calendar.advance(int(self.stamps[-1]), np.arange(1, count + 1))
         return [self.calendar.label(stamp) for stamp in stamps.tolist()]
+
+
+_label = lru_cache(maxsize=20_000)(Calendar._written)
+"""The series of a run share their dates."""

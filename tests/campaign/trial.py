@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
+from support import as_many, on_kernels
 
 import optcomb as oc
 from campaign.edits import edit
@@ -37,7 +38,7 @@ def second_solvers():
 
 
 def trials(seed, longest=20_000):
-    """The default solver's trial, then that of a second solver that fits, on tables short enough for any."""
+    """The default solver's trial, those of the compiled routes, then that of a second solver on short tables."""
     case = draw(seed, longest)
     if case.chance(0.45):
         edit(case)
@@ -48,6 +49,12 @@ def trials(seed, longest=20_000):
         free = best_value(replace(truth, budget=np.inf, host=None, batches=((0.0, np.inf),)))
         best = free if free <= truth.budget and truth.host is None and len(truth.batches) == 1 else np.inf
     yield _trial(seed, case, "auto", best)
+    if case.model is None and case.spec.criterion.convex:
+        with on_kernels():
+            trial = _trial(seed, case, "activeset", best)
+        yield replace(trial, solver="kernels")
+    if case.model is None and case.spec.stacked_when_large:
+        yield _trial(seed, case, "stacked", best)
     for name in case.rng.permutation(second_solvers()) if len(case.table) < 200 else ():
         try:
             yield _trial(seed, case, str(name), best)
@@ -62,7 +69,10 @@ def _trial(seed, case, solver, best):
         with warnings.catch_warnings():
             warnings.simplefilter("error", RuntimeWarning)
             limit = 60 if solver == "auto" else 10
-            if case.model is None:
+            if solver == "stacked":
+                with on_kernels():
+                    result = oc.solve_many(case.spec, as_many(case.table))["only"]
+            elif case.model is None:
                 result = oc.solve(case.spec, case.table, solver, time_limit=limit)
             else:
                 result = oc.solve(case.block, solver=solver, time_limit=limit)

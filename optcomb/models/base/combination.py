@@ -1,19 +1,20 @@
 """The base of every method that combines several forecasts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from typing_extensions import TypeIs
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Ints
 from optcomb.combining import Combiner, Rule
+from optcomb.compiling import in_large_job
 from optcomb.document import Chart, Section
 from optcomb.errors import InputError, counted
 from optcomb.losses import Loss, LossName
 from optcomb.models.base import weights_report
-from optcomb.models.base.fit import Fit, Weights, shrunk
+from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.spec import Confidence, Spec
 from optcomb.options import Amount, Count, Number
 from optcomb.progress import Progress, silent
@@ -60,6 +61,20 @@ class Combination(Spec):
     def stacked(self) -> bool:
         """Whether `weigh_stack` can fit many samples of one shape at once."""
         return False
+
+    @property
+    def stacked_when_large(self) -> bool:
+        """The same, on kernels that only a large job loads."""
+        return False
+
+    @property
+    def large_from(self) -> int:
+        return 1000 if self.stacked else super().large_from
+
+    def stacks_with(self, settings: SolverSettings) -> bool:
+        """Whether `weigh_stack` can stand in for that solver, in this job."""
+        able = self.stacked or (self.stacked_when_large and in_large_job())
+        return able and (settings.name in ("auto", "activeset") or not self.has_model)
 
     @property
     def sequential(self) -> bool:
@@ -138,6 +153,18 @@ class Combination(Spec):
         """Before shrinkage. A row of NaN marks weights that failed their check."""
         raise NotImplementedError
 
+    def stacked_fields(self, figures: Mapping[str, Any], names: tuple[str, ...], weights: Floats) -> dict[str, Any]:
+        """The fields of one series' Result, from its share of the stack's figures."""
+        return {}
+
+    def stacked_columns(self, figures: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+        """What `tidy_row` would add for this kind of method, for many series at once."""
+        return {}
+
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints) -> Floats:
+        """From the rows before each of the rising `ends`, where that is quicker than one by one; else NaN."""
+        return np.full((len(ends), len(sample.names)), np.nan)
+
     def fit(self, sample: Sample, settings: SolverSettings, repeated: bool = False, progress: Progress = silent) -> Fit:
         self.require_fit_for(sample)
         return self.estimate(sample, settings, repeated, progress).shrunk(self.shrink)
@@ -160,9 +187,8 @@ class Combination(Spec):
         """`weigh_one` for each sample of a stack. `member` gives one of them, if their names differ."""
         weights = np.full((len(stack.actual), len(stack.names)), np.nan)
         intercepts = np.zeros(len(weights))
-        if self.stacked and (settings.name == "auto" or not self.has_model):
-            found = self.weigh_stack(stack)
-            weights[:], intercepts[:] = shrunk(found.values, found.intercept, self.shrink)
+        if self.stacks_with(settings):
+            weights[:], intercepts[:] = self.weigh_stack(stack).shrunk(self.shrink)
         for index in np.flatnonzero(np.isnan(weights).any(axis=1)).tolist():
             weights[index], intercepts[index] = self.weigh_one((member or stack.member)(index), settings)
         return weights, intercepts

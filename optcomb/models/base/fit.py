@@ -45,6 +45,12 @@ class Weights:
     """Figures by forecast, or single figures."""
     concerns: dict[str, Any] = field(default_factory=dict)
     """Warning, with {} for the names, to the mask of forecasts it is about."""
+    figures: dict[str, Any] = field(default_factory=dict)
+    """Like `details`, but for the method's own `stacked_fields`. Where `only` is False, uniqueness is not proved."""
+
+    def shrunk(self, shrink: float) -> tuple[Floats, Floats]:
+        weights, intercepts = shrunk(self.values, self.intercept, shrink)
+        return weights, np.broadcast_to(intercepts, weights.shape[:-1])
 
     def as_fit(self, names: tuple[str, ...]) -> Fit:
         """For one sample."""

@@ -1,5 +1,6 @@
 """The base of the weighting methods that are optimisation problems."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -18,9 +19,10 @@ from optcomb.models import terms_smape as smape
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.data import Data
 from optcomb.models.base.fit import Fit, Weights
-from optcomb.models.base.limits import binding, binding_in_model, lagrange_of
+from optcomb.models.base.limits import binding_at, binding_in_model, lagrange_of
+from optcomb.models.base.linear_stacks import least_absolute_weights, linear_fields
 from optcomb.models.base.modelled import Held, Modelled, own_constraints, own_values
-from optcomb.models.base.stacks import least_squares_weights
+from optcomb.models.base.stacks import least_squares_weights, squared_fields
 from optcomb.options import Named
 from optcomb.programs.components import sums_to_one
 from optcomb.programs.expressions import dot
@@ -157,7 +159,9 @@ class Formulation(Modelled, Combination):
         if fit.block is not None:
             fields["binding"] = binding_in_model(fit.block)
         elif outcome.objective is not None and not weighting.regression:
-            fields["binding"] = binding(weighting, outcome.weights)
+            fields["binding"] = binding_at(
+                weighting, outcome.weights, weighting.loss_of(outcome.weights) if weighting.purchase else 0.0
+            )
         return fields
 
     def refits_quickly(self, result: Result) -> bool:
@@ -210,8 +214,19 @@ class Bounded(Formulation):
     def stacked(self) -> bool:
         return self.criterion.squared and not (self.names_forecasts or self.has_own_algebra())
 
+    @property
+    def stacked_when_large(self) -> bool:
+        return self.criterion.linear and not (self.names_forecasts or self.has_own_algebra())
+
     def weigh_stack(self, stack: Sample) -> Weights:
+        if self.criterion.linear:
+            return least_absolute_weights(stack, self.criterion, regression=False)
         return least_squares_weights(stack, free=self.least_weight < 0)
+
+    def stacked_fields(self, figures: Mapping[str, Any], names: tuple[str, ...], weights: Floats) -> dict[str, Any]:
+        if self.criterion.linear:
+            return linear_fields(figures, names, weights)
+        return squared_fields(figures, names, weights, free=self.least_weight < 0)
 
     def require_names_in(self, names: tuple[str, ...]) -> None:
         for name in self.bounds or ():
@@ -231,6 +246,16 @@ class Regression(Formulation):
     """Free weights and an intercept."""
 
     needs_actuals: ClassVar[bool] = True
+
+    @property
+    def stacked_when_large(self) -> bool:
+        return self.criterion.linear and not self.has_own_algebra()
+
+    def weigh_stack(self, stack: Sample) -> Weights:
+        return least_absolute_weights(stack, self.criterion, regression=True)
+
+    def stacked_fields(self, figures: Mapping[str, Any], names: tuple[str, ...], weights: Floats) -> dict[str, Any]:
+        return linear_fields(figures, names, weights)
 
     def least_rows(self, forecasts: int) -> int:
         return 2

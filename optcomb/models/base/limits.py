@@ -24,8 +24,8 @@ def lagrange_of(outcome: Outcome, weighting: Weighting) -> Lagrange:
     )
 
 
-def binding(weighting: Weighting, weights: Floats) -> tuple[str, ...]:
-    """The user's limits that hold with no slack."""
+def binding_at(weighting: Weighting, weights: Floats, loss: float) -> tuple[str, ...]:
+    """The user's limits that hold with no slack, for weights with this loss."""
 
     def named(label: str, mask: Mask) -> list[str]:
         return [f"{label}[{weighting.sample.names[column]}]" for column in np.flatnonzero(mask)]
@@ -38,7 +38,7 @@ def binding(weighting: Weighting, weights: Floats) -> tuple[str, ...]:
     )
     found, purchase = named("bounds", at_bound), weighting.purchase
     if purchase is not None:
-        bought, loss = purchase.bought(weights), weighting.loss_of(weights)
+        bought = purchase.bought(weights)
         spent = purchase.input_cost(bought)
         limits = {
             "budget": (spent + purchase.error_cost(loss), purchase.budget),

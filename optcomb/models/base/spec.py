@@ -114,6 +114,11 @@ class Spec(Options):
                 raise ValueError(f"'{name}' does not apply to method {self.method}. Leave it out.")
         return self
 
+    @property
+    def large_from(self) -> int:
+        """So many fits are a large job: the kernels then save more time than loading them takes."""
+        return 200
+
     def to_data(self) -> dict[str, Any]:
         data: dict[str, Any] = plain_data(self.model_dump(exclude_none=True))
         return data

@@ -1,5 +1,7 @@
 """The model of which forecasts to buy."""
 
+from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -8,17 +10,19 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 from typing_extensions import TypeIs
 
 from optcomb.arrays import Floats, by_name
+from optcomb.compiling import in_large_job
 from optcomb.document import Section
 from optcomb.errors import InputError
 from optcomb.models import terms
 from optcomb.models.base.data import Data
-from optcomb.models.base.fit import Fit
+from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.modelled import own_constraints
 from optcomb.models.base.origin import models_differ
 from optcomb.models.base.spec import Spec
 from optcomb.models.cost import report
 from optcomb.models.cost.options import Priced
 from optcomb.models.cost.shortfall import Least, shortfall
+from optcomb.models.cost.stacks import cheapest_weights, purchase_fields
 from optcomb.programs.expressions import put
 from optcomb.records import Costs, LossValue
 from optcomb.results import Result
@@ -105,6 +109,26 @@ class Cost(Priced):
             "bought": tuple(name for name, flag in zip(problem.sample.names, bought, strict=True) if flag),
             **super().result_fields(fit),
         }
+
+    @property
+    def stacked_when_large(self) -> bool:
+        return self.criterion.convex and self.rates is not None and not self.has_own_algebra()
+
+    @property
+    def sequential(self) -> bool:
+        return self.stacked_when_large and in_large_job() and self.loss in ("rmse", "mse")
+
+    def weigh_stack(self, stack: Sample) -> Weights:
+        return cheapest_weights(self.problem, stack)
+
+    def stacked_fields(self, figures: Mapping[str, Any], names: tuple[str, ...], weights: Floats) -> dict[str, Any]:
+        return purchase_fields(self.problem(Sample(names, np.ones((1, len(names))), np.ones(1))), figures, weights)
+
+    def stacked_columns(self, figures: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+        spent, error = figures["input_cost"], figures["error_cost"]
+        bought = [", ".join(compress(names, own)) for own in figures["bought"].tolist()]
+        costs = {"total_cost": spent + error, "input_cost": spent, "error_cost": error}
+        return costs | {"loss_value": figures["fitted_loss"], "bought": bought}
 
     def diagnosis(self, fit: Fit, settings: SolverSettings) -> dict[str, Any]:
         problem = fit.weighting

@@ -20,7 +20,7 @@ from optcomb.models.holt_winters import algebra, report
 from optcomb.models.holt_winters.forecast import CONSTANTS, Fitted
 from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.models.holt_winters.scoring import Scorer
-from optcomb.models.holt_winters.search import descend, searched
+from optcomb.models.holt_winters.search import corner_starts, descend, searched, spread_starts
 from optcomb.options import Amount, Count, Number
 from optcomb.proving.optimise import optimise
 from optcomb.records import SolverUsed
@@ -125,14 +125,15 @@ class HoltWinters(SeriesMethod):
             message = f"The best of {len(grid):,} grid points; values between them were not tried."
             return Outcome("feasible", message, grid[0], solver=SolverUsed.built_in("grid"))
 
-        scorer = Scorer(smoother, self.measure)
+        scorer, free = Scorer(smoother, self.measure), np.array([value is None for value in self.fixed])
 
         def from_start(start: Floats) -> Outcome:
             if settings.name != "auto":
                 return self._solve_model(smoother, start, settings.replace(time_limit=max(clock.left(), 1e-3)))
-            return descend(scorer, start, np.array([value is None for value in self.fixed]))
+            return descend(scorer, start, free)
 
-        return searched(scorer, from_start, grid, losses, settings.time_limit)
+        starts = spread_starts(grid, losses) + (corner_starts(scorer, grid[0], free) if settings.name == "auto" else [])
+        return searched(scorer, from_start, starts, settings.time_limit)
 
     def fit_series(
         self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None

@@ -32,7 +32,9 @@ class Scorer:
         kind = smoothing.SQUARED if measure.squared else smoothing.LINEAR if measure.linear else smoothing.SYMMETRIC
         self._compiles = in_large_job() or len(values) > _LONG or Scorer.plain_seconds > _PLAIN_SECONDS
         self._model = smoothing.Recursion(
-            self._held(values), self._held(rates[0]), self._held(rates[1]),
+            self._held(values),
+            self._held(rates[0]),
+            self._held(rates[1]),
             kind,
             smoother.multiplicative,
             float(start.level),

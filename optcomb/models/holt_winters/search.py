@@ -14,21 +14,19 @@ from optcomb.solvers.problem import Outcome
 _STARTS = 4
 
 
-def searched(
-    scorer: Scorer, from_start: Callable[[Floats], Outcome], grid: Floats, losses: Floats, seconds: float
-) -> Outcome:
-    """The best of several descents, each made by `from_start` in the time that is left."""
+def searched(scorer: Scorer, from_start: Callable[[Floats], Outcome], starts: list[Floats], seconds: float) -> Outcome:
+    """The best of several descents, in the time that is left. The first start is the grid's best point."""
     outcomes = []
     with clock.limit(seconds):
-        for start in spread_starts(grid, losses):
+        for start in starts:
             outcomes.append(from_start(start))
             if (late := clock.expired()) or outcomes[-1].status == "optimal":
                 break
     found = [(scorer.loss(outcome.weights), outcome) for outcome in outcomes if outcome.weights is not None]
     least, best = min(found, key=lambda pair: pair[0], default=(np.inf, outcomes[0]))
-    if least > losses[0] * (1 + 1e-12):
+    if least > scorer.loss(starts[0]) * (1 + 1e-12):
         message = f"The best grid point; the search found no better. {best.message}"
-        return Outcome("feasible", message, grid[0], solver=best.solver)
+        return Outcome("feasible", message, starts[0], solver=best.solver)
     if late and best.status != "optimal":
         return replace(best, message="The time limit ended the search; this is the best point it had reached.")
     return best
@@ -42,6 +40,16 @@ def spread_starts(grid: Floats, losses: Floats) -> list[Floats]:
         starts.append(left[0])
         left = left[np.abs(left - left[0]).max(axis=1) > 0.25]
     return starts
+
+
+def corner_starts(scorer: Scorer, best: Floats, free: Mask) -> list[Floats]:
+    """Many optima lie on the bounds, which the grid does not reach. So the best of its best point pushed onto them."""
+    sides = np.stack(
+        np.meshgrid(*[[0.0, value, 1.0] if own else [value] for value, own in zip(best, free, strict=True)]), -1
+    )
+    points = sides.reshape(-1, len(best))
+    order = np.argsort(losses := scorer.losses(points), kind="stable")
+    return spread_starts(points[order], losses[order])
 
 
 def descend(scorer: Scorer, start: Floats, free: Mask) -> Outcome:
