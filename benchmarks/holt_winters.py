@@ -1,5 +1,6 @@
-"""The 729-model grid against one statsmodels fit, and its time as the series grows."""
+"""The default search against one statsmodels fit, its time as the series grows, and the largest options."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -10,14 +11,14 @@ import optcomb as oc
 
 print_machine()
 table = oc.read_table(shared_file("airpassengers.csv"))
-spec = oc.HoltWinters(period=12, seasonal="multiplicative", loss="mape", search="grid")
+spec = oc.HoltWinters(period=12, seasonal="multiplicative")
 ours, _ = best_time(lambda: oc.solve(spec, table), 50)
 with warnings.catch_warnings(action="ignore"):
     theirs, _ = best_time(
         lambda: ExponentialSmoothing(table.actual, trend="add", seasonal="mul", seasonal_periods=12).fit(), 10
     )
-print(f"  grid with its result and intervals {1000 * ours:.1f} ms; one statsmodels fit {1000 * theirs:.1f} ms")
-verdict("statsmodels' time over the whole grid's", theirs / ours, 8)
+print(f"  the search with its result and intervals {1000 * ours:.1f} ms; one statsmodels fit {1000 * theirs:.1f} ms")
+verdict("statsmodels' time over the default search's", theirs / ours, 20)
 
 per_value = []
 for length in (1_000, 4_000, 16_000, 64_000):
@@ -28,3 +29,10 @@ for length in (1_000, 4_000, 16_000, 64_000):
     per_value.append(seconds / length)
     print(f"  {length:,} values: {seconds:.3f} s, {1e6 * per_value[-1]:.0f} µs each")
 verdict("Time per value at 64,000 over that at 1,000", per_value[-1] / per_value[0], 1.5, at_least=False)
+
+tracemalloc.start()
+oc.solve(spec.replace(horizon=10_000, seasonal="additive"), table)
+print(f"  A horizon of 10,000 takes {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB at its peak")
+tracemalloc.stop()
+walk = oc.Table.from_arrays(100 + 0.2 * noise[:2000].cumsum() + noise[-2000:])
+print(f"  wma chooses among 500 windows on 2,000 values in {best_time(lambda: oc.solve(oc.WMA(max_lags=500), walk), 2)[0]:.1f} s")

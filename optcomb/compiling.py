@@ -22,7 +22,7 @@ _OPTIONS: dict[Callable[..., Any], dict[str, Any]] = {}
 _REGISTERED: set[Callable[..., Any]] = set()
 # Without Numba's runtime a kernel cannot allocate, but calls between kernels count no references.
 _COMMON = {"_nrt": False, "error_model": "numpy"}
-_NOTICE = "Compiling optcomb's fast routines. This happens once for each kind of job, and takes some seconds."
+_NOTICE = "Compiling optcomb's fast routines. This happens once for each kind of job, and takes up to half a minute."
 
 
 def kernel(function: Function) -> Function:

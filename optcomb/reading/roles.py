@@ -230,6 +230,6 @@ def refuse_labelled_totals(grid: Grid, columns: Sequence[str]) -> None:
 def refuse_summed_row(grid: Grid, numbers: dict[str, Floats]) -> None:
     """Without a time column, a totals row shows only by being the sum of the rows above."""
     if len(grid.rows) > 3 and len(numbers) > 1:
-        sums = (values[-1] and np.isclose(values[-1], np.nansum(values[:-1])) for values in numbers.values())
+        sums = (values[-1] and np.isclose(values[-1], np.nansum(values[:-1]), atol=0.0) for values in numbers.values())
         if all(sums):
             raise _totals_error(grid, len(grid.rows) - 1, next(iter(numbers)), "the sum of the rows above")

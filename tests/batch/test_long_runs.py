@@ -126,7 +126,7 @@ def test_a_signal_leaves_the_chunks_and_no_workers(run, monkeypatch, caplog, blo
             yield from finished
 
     monkeypatch.setattr(parallel, "_run", struck)
-    failed = run("solve", "in.csv", "--method", "lad", "--jobs", 2, "--out", "a.csv")
+    failed = run("solve", "in.csv", "--method", "ols", "--jobs", 2, "--out", "a.csv")
     assert failed.code == code and "--resume" in failed.err and "Traceback" not in failed.err + caplog.text
     assert list(Path().glob("a.csv.partial/part-*")) and not Path("a.csv").exists()
     until(lambda: not any(map(alive, workers)))

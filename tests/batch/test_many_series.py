@@ -204,7 +204,7 @@ def test_ctrl_c(tmp_path, jobs):
         "solve",
         "in.csv",
         "--method",
-        "lad",
+        "ols",
         "--jobs",
         jobs,
         "--out",

@@ -39,7 +39,12 @@ class Evidence(NamedTuple):
 
 def leanings(factor: Floats) -> Floats:
     """Each candidate's weights less the mean's, for any matrix with the errors' sums of squares and products."""
-    inverse, least_squares = inverse_shares(np.einsum("...tm,...tm->...m", factor, factor)), simplex_weights(factor)
+    products = factor.mT @ factor
+    squares = np.einsum("...ii->...i", products)
+    # Rounding decides which of two identical forecasts NNLS takes, so the first gets their weight.
+    alike = squares[..., None] + squares[..., None, :] - 2 * products <= 1e-14 * squares[..., None]
+    inverse, first = inverse_shares(squares), alike.argmax(axis=-1)[..., None] == np.arange(factor.shape[-1])
+    least_squares = np.einsum("...i,...ij->...j", simplex_weights(factor), first)
     sharpened = inverse**3 / (inverse**3).sum(axis=-1, keepdims=True)
     fitted = np.where(np.isnan(least_squares), inverse, least_squares)
     return np.asarray(np.stack([inverse, sharpened, fitted], axis=-2) - 1 / factor.shape[-1])

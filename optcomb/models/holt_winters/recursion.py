@@ -1,4 +1,4 @@
-"""The Holt-Winters recursion with gaps."""
+"""The Holt-Winters recursion with gaps. It runs on plain floats, or on arrays of many models at once."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -61,10 +61,12 @@ class Smoother:
         return self.values[self.period :]
 
     def run(
-        self, alpha: float, beta: float, gamma: float, history: list[Any] | None = None
-    ) -> tuple[list[float], State]:
+        self, alpha: Any, beta: Any, gamma: Any, history: list[Any] | None = None
+    ) -> tuple[list[Any], State]:
         """One-step forecasts of `observed`, and the final state. At a gap the forecast stands in for the value."""
-        level, trend, seasons = self.start.level, self.start.trend, list(self.start.seasons)
+        zero = 0.0 * alpha
+        level, trend = self.start.level + zero, self.start.trend + zero
+        seasons = [season + zero for season in self.start.seasons]
         fitted, period, multiplicative = [], self.period, self.multiplicative
         trend_gain, season_gain = alpha * beta, gamma * (1 - alpha)
         for step, value in enumerate(self.observed.tolist()):

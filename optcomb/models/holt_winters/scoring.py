@@ -1,4 +1,4 @@
-"""A series' loss as a function of the constants: in plain Python until that has cost more than loading Numba would."""
+"""A series' loss as a function of the constants: in plain Python for the first few fits, and then compiled."""
 
 import time
 from collections.abc import Callable
@@ -13,15 +13,15 @@ from optcomb.kernels import smoothing
 from optcomb.losses import Loss
 from optcomb.models.holt_winters.recursion import Smoother
 
-_LONG = 1500
-_PLAIN_SECONDS = 0.3
+_LONG = 3000
+_PLAIN_SECONDS = 0.1
 _STEPS_A_CALL = 20_000_000
 _MOST_EVALUATIONS = 1500
 
 
 class Scorer:
     plain_seconds: ClassVar[float] = 0.0
-    """Spent uncompiled in this process. The answers do not depend on it."""
+    """Spent on uncompiled descents in this process. The answers do not depend on it."""
 
     def __init__(self, smoother: Smoother, measure: Loss) -> None:
         values, start = smoother.observed, smoother.start
@@ -51,11 +51,8 @@ class Scorer:
     def _run(self, function: Callable[..., Any], *arguments: Any) -> Any:
         if self._compiles:
             return compiled(function)(self._model, *arguments)
-        start = time.perf_counter()
         with np.errstate(all="ignore"):
-            found = function(self._model, *arguments)
-        Scorer.plain_seconds += time.perf_counter() - start
-        return found
+            return function(self._model, *arguments)
 
     def losses(self, constants: Floats) -> Floats:
         """Of the one-step fits on known values, for each row of (α, β, γ); infinite if one diverges."""
@@ -76,6 +73,7 @@ class Scorer:
 
     def descend(self, start: Floats, free: Mask) -> Floats:
         """To a local optimum, or as far as the time allows."""
+        began = time.perf_counter()
         point, flags, count = self._held(start), self._held(free), len(start)
         room, most = self._held(np.zeros((4 + 2 * count, count + 1))), min(self._a_call, _MOST_EVALUATIONS)
         # Wide differences pass over the kinks of absolute errors, at which a gradient method would stop early.
@@ -86,4 +84,5 @@ class Scorer:
         for width in () if self._measure.squared else (5e-2, 2e-3):
             if not clock.expired():
                 self._run(smoothing.simplex_descent, point, flags, width, min(4 * most, 400), room)
+        Scorer.plain_seconds += 0.0 if self._compiles else time.perf_counter() - began
         return np.array(point)

@@ -1,0 +1,123 @@
+"""When Numba is loaded, where its code is kept, and what the user is told meanwhile."""
+
+import os
+import subprocess
+import sys
+import time
+import tracemalloc
+
+import numpy as np
+import pytest
+from pytest import approx
+from support import ROOT
+
+import optcomb as oc
+from optcomb import clock, compiling, progress
+from optcomb.cli import activity
+from optcomb.models.holt_winters.scoring import Scorer
+from optcomb.models.wma import windows
+
+
+def python(code, **environment):
+    run = subprocess.run([sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    return run
+
+
+def test_small_jobs_load_neither_numba_nor_scipys_statistics():
+    files = [str(ROOT / "models" / name) for name in ("gdp_cost.toml", "holt_winters.toml", "gdp.csv")]
+    code = f"""
+import sys
+from optcomb.cli.app import app
+for arguments in (*(["solve", name] for name in {files}), ["frontier", {files[0]!r}], ["compare", {files[2]!r}]):
+    app(arguments, standalone_mode=False)
+assert not {{"numba", "scipy.stats"}} & set(sys.modules)
+from pyomo.common.dependencies import scipy
+assert scipy.stats.norm.cdf(0) == 0.5
+"""
+    assert "848.310" in python(code).stdout
+
+
+TWINS = """
+import numpy as np
+from optcomb.compiling import compiled
+from optcomb.kernels.nearest import mark_twins
+compiled(mark_twins)(np.array([[[1.0, 2.0, 1.0]]]), twins := np.zeros((1, 3), dtype=np.int64))
+assert twins.tolist() == [[0, 1, 0]]
+"""
+
+
+def test_only_the_first_compile_says_so_and_a_damaged_cache_is_made_anew(tmp_path):
+    said = ["Compiling" in python(TWINS, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2)]
+    for path in tmp_path.rglob("*.nb?"):
+        path.write_bytes(b"cut")
+    said += ["Compiling" in python(TWINS, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2)]
+    assert said == [True, False, True, False]
+
+
+def test_a_read_only_install_caches_in_the_users_folder_or_else_a_private_one(tmp_path, monkeypatch):
+    (blocked := tmp_path / "a file").touch()  # No folder can be made below it, even by root.
+    monkeypatch.setattr(compiling, "__file__", str(blocked / "compiling.py"))
+    monkeypatch.setattr(compiling.tempfile, "tempdir", str(tmp_path))
+    monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    folder = compiling._cache_folder.__wrapped__
+    assert folder().parent == tmp_path / "cache"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(blocked))
+    assert (private := folder().parent) == tmp_path / f"optcomb-{os.getuid()}"
+    private.chmod(0o777)
+    assert folder() is None
+
+
+def test_loading_does_not_use_up_the_time_limit():
+    with clock.limit(0.5):
+        with clock.paused():
+            time.sleep(0.6)
+        assert not clock.expired()
+        time.sleep(0.6)
+        assert clock.expired()
+
+
+def test_a_silent_step_shows_progress(capfd, monkeypatch):
+    monkeypatch.setattr(activity, "_LINE_EVERY", 0.01)
+    with activity.shown("Series") as report, progress.doing("waiting for Dask workers"):
+        report(3, 1200)
+        time.sleep(0.5)
+    assert capfd.readouterr().err.count("Series: 3 of 1,200, waiting for Dask workers") > 1
+
+
+def seasonal(count, seed=0):
+    steps = np.arange(count)
+    values = (
+        100 + 0.2 * steps + 10 * np.sin(steps * np.pi / 6) + np.random.default_rng(seed).normal(size=count).cumsum()
+    )
+    return oc.Table.from_arrays(np.where(steps == 20, np.nan, values))
+
+
+@pytest.mark.parametrize("loss", ["rmse", "mape", "smape"])
+@pytest.mark.parametrize("form", ["additive", "multiplicative"])
+def test_holt_winters_has_the_same_bits_compiled_or_not(monkeypatch, loss, form):
+    spec, table = oc.HoltWinters(period=12, loss=loss, seasonal=form), seasonal(50)
+    monkeypatch.setattr(Scorer, "plain_seconds", -np.inf)
+    plain = oc.solve(spec, table)
+    with compiling.large_job():
+        assert oc.solve(spec, table) == plain
+    assert plain.loss.value <= oc.solve(spec.replace(search="grid", grid_step=0.04), table).loss.value
+
+
+def test_a_far_horizon_is_simulated_in_blocks():
+    spec, table = oc.HoltWinters(period=12, alpha=0.3, beta=0.1, gamma=0.2), seasonal(60)
+    near = oc.solve(spec.replace(horizon=60), table)
+    tracemalloc.start()
+    far = oc.solve(spec.replace(horizon=2000), table)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert far.forecast[:60] == near.forecast and peak < 2000 * 4000 * 8 / 4
+
+
+@pytest.mark.parametrize("values", [seasonal(160).actual, np.arange(90.0), np.full(70, 3.0), np.tile([1.0, 5.0], 40)])
+def test_the_window_is_the_same_on_the_kernel(monkeypatch, values):
+    plain = windows.choose_lags(values, 15)
+    monkeypatch.setattr(windows, "_LARGE", 0)
+    lags, choice = windows.choose_lags(values, 15)
+    assert (lags, choice["rmse_by_lags"]) == (plain[0], approx(plain[1]["rmse_by_lags"], rel=1e-8, abs=1e-12))
