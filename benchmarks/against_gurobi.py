@@ -28,7 +28,9 @@ def side_by_side():
         ours, found = best_time(lambda: oc.solve(*problem), 3)  # noqa: B023
         theirs, reached, bound = gurobi(*problem)
         assert found.status == "optimal" and bound * (1 - 1e-6) <= found.cost.total <= reached * (1 + 1e-6)
-        print(f"  {name}: {ours:.3f} s, {len(found.bought)} bought; Gurobi {theirs:.2f} s, gap {1 - bound / reached:.1%}")
+        print(
+            f"  {name}: {ours:.3f} s, {len(found.bought)} bought; Gurobi {theirs:.2f} s, gap {1 - bound / reached:.1%}"
+        )
         ratios.append(theirs / ours)
     verdict("Gurobi's time over ours, geometric mean", np.exp(np.log(ratios).mean()), 15)
 

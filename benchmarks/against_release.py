@@ -43,6 +43,8 @@ else:
     with tempfile.TemporaryDirectory() as folder:
         packed = subprocess.check_output(["git", "archive", RELEASE, "optcomb"], cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
-        before = json.loads(subprocess.check_output([sys.executable, __file__, "release"], env=os.environ | {"PYTHONPATH": folder}))
+        before = json.loads(
+            subprocess.check_output([sys.executable, __file__, "release"], env=os.environ | {"PYTHONPATH": folder})
+        )
     for method, now in seconds(1000, 3).items():
         verdict(f"{method}, {1000 * before[method]:.1f} ms a series over {1000 * now:.3f}", before[method] / now, 10)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from itertools import combinations
+from pathlib import Path
 
 from common import best_time, factor_problem, print_machine, verdict
 
@@ -19,6 +20,9 @@ print_machine()
 ours, bare = started("-m", "optcomb", "--help"), started("-c", "pass")
 print(f"  --help takes {ours / bare:.1f}× a bare Python's start")
 verdict("Seconds for --help", ours, 0.4, at_least=False)
+ours = started("-m", "optcomb", "solve", str(Path(__file__).parents[1] / "models" / "gdp_cost.toml"))
+bare = started("-c", "import pyomo.environ, pandas, pyscipopt")
+verdict(f"Solving gdp_cost.toml ({ours:.2f} s) over importing its libraries", ours / bare, 1.8, at_least=False)
 
 table = factor_problem(12, 0)[1]
 ours, _ = best_time(lambda: oc.subsets(METHODS, table, holdout=30), 3)
@@ -31,3 +35,9 @@ ours, _ = best_time(lambda: oc.compare(["nerls"], table, holdout=2000), 3)
 origins = range(1000, 3000, 10)
 loop, _ = best_time(lambda: [oc.solve("nerls", table.take(slice(end)), "activeset") for end in origins], 1)
 print(f"  a backtest of nerls at 2,000 origins: {ours:.2f} s, {10 * loop / ours:.0f}× faster than a loop")
+
+for forecasts in (5, 10, 20):
+    tables = (factor_problem(forecasts, 0, rows)[1] for rows in (2000, 20_000))
+    short, long = (best_time(lambda: oc.compare(["auto"], table), 2)[0] for table in tables)  # noqa: B023
+    label = f"A backtest of auto on {forecasts} forecasts, 20,000 rows ({long:.1f} s) over 2,000"
+    verdict(label, long / short, 13, at_least=False)

@@ -14,7 +14,9 @@ def dual_program(table, regression):
         return -linprog(cost, A_eq=matrix, b_eq=np.zeros(count + 1), bounds=(-1, 1), method="highs-ipm").fun / rows
     matrix = np.column_stack([(table.actual[:, None] - table.forecasts).T, np.ones(count)])
     limits = [*[(-1, 1)] * rows, (None, None)]
-    return -linprog(np.append(np.zeros(rows), -1), matrix, np.zeros(count), bounds=limits, method="highs-ipm").fun / rows
+    return (
+        -linprog(np.append(np.zeros(rows), -1), matrix, np.zeros(count), bounds=limits, method="highs-ipm").fun / rows
+    )
 
 
 print_machine()

@@ -61,7 +61,9 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, dict):
         return {str(name): plain_data(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain_data(item) for item in value]
+        kinds = set(map(type, value))  # Long columns are mostly plain already.
+        plain = math.isfinite(sum(value)) if kinds == {float} else kinds <= {str, int}
+        return list(value) if plain else [plain_data(item) for item in value]
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, np.ndarray | np.generic):

@@ -64,7 +64,8 @@ def test_a_read_only_install_caches_in_the_users_folder_or_else_a_private_one(tm
     folder = compiling._cache_folder.__wrapped__
     assert folder().parent == tmp_path / "cache"
     monkeypatch.setenv("XDG_CACHE_HOME", str(blocked))
-    assert (private := folder().parent) == tmp_path / f"optcomb-{os.getuid()}"
+    private = folder().parent
+    assert private == tmp_path / f"optcomb-{os.getuid()}"
     private.chmod(0o777)
     assert folder() is None
 

@@ -29,39 +29,70 @@ class Recursion(NamedTuple):
 
 
 @exact_kernel
+def _update(value: Any, level: Any, trend: Any, old: Any, alpha: Any, beta: Any, gamma: Any, scales: bool) -> Any:
+    """The error, and the new level, trend and season."""
+    level = level + trend
+    if scales:
+        error, surprise = level * old - value, value / (old + (old == 0) * 1e-300) - level
+        level = level + alpha * surprise
+        season = old + gamma * (value / (level + (level == 0) * 1e-300) - old)
+        return error, level, trend + alpha * beta * surprise, season
+    error = level + old - value
+    return error, level - alpha * error, trend - alpha * beta * error, old - gamma * (1 - alpha) * error
+
+
+@exact_kernel
+def _kinked(error: Any, value: float, loss: int, over: float, under: float) -> Any:
+    if loss == LINEAR:
+        return (over * (abs(error) + error) + under * (abs(error) - error)) / 2
+    size = abs(error + value) + abs(value)
+    return abs(error) / (size + (size == 0))
+
+
+@exact_kernel
 def total_loss(model: Recursion, alpha: Any, beta: Any, gamma: Any) -> Any:
     """A sum over the known values, of which the loss is an increasing function."""
-    values, seasons, multiplicative, loss = model.values, model.seasons, model.multiplicative, model.loss
+    values, seasons, scales, loss = model.values, model.seasons, model.multiplicative, model.loss
     level, trend, total, period, place = model.level, model.trend, 0.0 * alpha, len(seasons), 0
     for season in range(period):
         seasons[season] = model.start[season]
-    trend_gain, season_gain = alpha * beta, gamma * (1 - alpha)
     for step in range(len(values)):
-        value, level, old = values[step], level + trend, seasons[place]
+        value = values[step]
         if value == value:
-            if multiplicative:
-                error, surprise = level * old - value, value / (old + (old == 0) * 1e-300) - level
-                level = level + alpha * surprise
-                seasons[place] = old + gamma * (value / (level + (level == 0) * 1e-300) - old)
-            else:
-                error = level + old - value
-                level, surprise, seasons[place] = level - alpha * error, -error, old - season_gain * error
-            trend = trend + trend_gain * surprise
-            if loss == SQUARED:
-                total = total + error * error
-            elif loss == LINEAR:
-                total = total + (model.over[step] * (abs(error) + error) + model.under[step] * (abs(error) - error)) / 2
-            else:
-                size = abs(error + value) + abs(value)
-                total = total + abs(error) / (size + (size == 0))
+            error, level, trend, seasons[place] = _update(
+                value, level, trend, seasons[place], alpha, beta, gamma, scales
+            )
+            total = total + (
+                error * error if loss == SQUARED else _kinked(error, value, loss, model.over[step], model.under[step])
+            )
+        else:
+            level = level + trend
         place = place + 1 if place + 1 < period else 0
     return total
 
 
 @exact_kernel
-def total_losses(model: Recursion, constants: Any, found: Any) -> None:
-    for row in range(len(found)):
-        found[row] = total_loss(model, constants[row, 0], constants[row, 1], constants[row, 2])
+def total_losses(model: Recursion, constants: Any, state: Any, totals: Any) -> None:
+    """The same for a column of constants each, side by side in vector registers. `state` has period + 3 rows."""
+    period, scales, loss = len(model.start), model.multiplicative, model.loss
+    alpha, beta, gamma = constants[0], constants[1], constants[2]
+    levels, trends, errors = state[period], state[period + 1], state[period + 2]
+    for i in range(len(totals)):
+        levels[i], trends[i], totals[i] = model.level, model.trend, 0.0
+        for season in range(period):
+            state[season, i] = model.start[season]
+    for step in range(len(model.values)):
+        value, seasons, over, under = model.values[step], state[step % period], model.over[step], model.under[step]
+        if value != value:
+            for i in range(len(totals)):
+                levels[i] += trends[i]
+            continue
+        for i in range(len(totals)):
+            errors[i], levels[i], trends[i], seasons[i] = _update(
+                value, levels[i], trends[i], seasons[i], alpha[i], beta[i], gamma[i], scales
+            )
+        for i in range(len(totals)):
+            totals[i] += errors[i] * errors[i] if loss == SQUARED else _kinked(errors[i], value, loss, over, under)
 
 
 @exact_kernel

@@ -47,7 +47,7 @@ def least_absolute(
     cells = problem.sample.forecasts.size
     if (in_large_job() or cells >= _LARGE) and cells <= MOST_CELLS and (problem.regression or lower.min() >= 0):
         found = _checked(problem, lower, upper, *rates, _by_kernel)
-        if found.loss - found.bound <= 10 * CLOSED * found.loss + ROUNDING * problem.loss_scale or clock.expired():
+        if found.loss - found.bound <= 10 * CLOSED * found.loss + ROUNDING * problem.loss_scale / 20 or clock.expired():
             return found
     return _checked(problem, lower, upper, *rates, _solve_dual)
 

@@ -111,10 +111,9 @@ class Calendar:
         return start + units * {"day": DAY, "week": 7 * DAY}.get(self.unit, 1)
 
     def label(self, stamp: int) -> str:
-        return _label(self, int(stamp)) if self.dated else str(stamp)
-
-    def _written(self, stamp: int) -> str:
-        moment = np.datetime64(stamp, "s").item()
+        if not self.dated:
+            return str(stamp)
+        moment = np.datetime64(int(stamp), "s").item()
         if isinstance(moment, int):  # NumPy's answer for years past 9999
             return str(np.datetime64(moment, "s"))
         week_year, week, _ = moment.isocalendar()
@@ -241,7 +240,9 @@ class Timeline:
         if self.texts is not None:
             return [str(text) for text in self.texts]
         stamps, codes = np.unique(self.stamps, return_inverse=True)
-        texts = [self.calendar.label(stamp) for stamp in stamps.tolist()]
+        texts = (_labels if len(stamps) < 5000 else _labels.__wrapped__)(
+            self.calendar, stamps.astype(np.int64).tobytes()
+        )
         return [texts[code] for code in codes.tolist()]
 
     def periods(self) -> Ints:
@@ -259,5 +260,7 @@ class Timeline:
         return [self.calendar.label(stamp) for stamp in stamps.tolist()]
 
 
-_label = lru_cache(maxsize=20_000)(Calendar._written)
-"""The series of a run share their dates."""
+@lru_cache(maxsize=16)
+def _labels(calendar: Calendar, stamps: bytes) -> list[str]:
+    """The series of a run mostly share their dates."""
+    return [calendar.label(stamp) for stamp in np.frombuffer(stamps, dtype=np.int64).tolist()]

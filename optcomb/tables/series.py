@@ -47,7 +47,7 @@ def series_of(table: Table) -> Series:
         return Series(table.actual, table.time, table.row_numbers)
     periods = (calendar.ordinals(stamps) - calendar.ordinals(stamps[:1])) // calendar.step
     steps = np.diff(periods)
-    if steps.min() != 1 or np.median(steps) > 3:
+    if steps.min() != 1 or (steps.max() > 3 and np.median(steps) > 3):
         odd = int(np.argmax(steps != np.median(steps))) + 1
         raise InputError(
             f"The times are not evenly spaced: see {table.place(odd)}. Put them on one calendar (days, weeks, "
@@ -96,7 +96,7 @@ def period_of(series: Series, given: int | None) -> int:
 
 
 def require_every_season(series: Series, period: int) -> None:
-    unseen = np.setdiff1d(np.arange(min(period, len(series.values))), series.known % period)
+    unseen = np.flatnonzero(np.bincount(series.known % period, minlength=min(period, len(series.values))) == 0)
     if len(unseen):
         raise InputError(
             f"The season of {series.place(int(unseen[0]))} is never observed: it is a gap in every cycle of "

@@ -63,7 +63,9 @@ def test_each_series_gets_what_it_would_alone(spec):
         assert_same(found.to_data(), expected.to_data())
         assert not spec.priced or found.binding == expected.binding
     frame, own = results.to_frame(), oc.results.ResultList(alone).to_frame()
-    pd.testing.assert_frame_equal(frame[own.columns].astype(object).fillna(0), own.astype(object).fillna(0), check_dtype=False, atol=1e-7)
+    pd.testing.assert_frame_equal(
+        frame[own.columns].astype(object).fillna(0), own.astype(object).fillna(0), check_dtype=False, atol=1e-7
+    )
 
 
 def test_the_warnings_of_stacked_series_are_counted():

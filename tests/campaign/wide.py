@@ -83,7 +83,7 @@ def faults(seed, widths=(9, 19)):
             yield seed, oddity, route, f"bound {result.bound!r} over {reference.cost.total!r}"
     solved = [point for point in points if point.solved]
     for point in solved:
-        most = point.loss.value * (1 + 1e-7) + 1e-9 * solved[0].loss.value
+        most = point.loss.value * (1 + 1e-7) + 1e-12 * spec.measure.of_each(spec.training(table).sample).min()
         if not any(own.cost.input <= point.cost.input * (1 + 1e-12) and own.loss.value <= most for own in traced):
             yield seed, oddity, "frontier", f"lacks {point.bought}"
     if traces and points[0].status == "optimal" != traced[0].status:

@@ -1,5 +1,6 @@
 """What given constants make of a series: its states, its filled gaps, and forecasts with simulated intervals."""
 
+from statistics import NormalDist
 from typing import Any, NotRequired, TypedDict
 
 import numpy as np
@@ -80,16 +81,28 @@ class Fitted:
         turn = -trailing % smoother.period
         last = State(final.level - trailing * final.trend, final.trend, final.seasons[turn:] + final.seasons[:turn])
         tail, spreads = min(int(_PATHS * (1 - confidence) / 2), _PATHS // 2 - 1), []
+        near = -NormalDist().inv_cdf((tail + 1) / _PATHS) - 0.3  # The bounds likely lie beyond so many deviations.
         for paths in smoother.simulate(self.constants, last, deviation, trailing + horizon, _PATHS, seed):
-            paths.sort(axis=1)
-            spreads.append([paths.std(axis=1), *paths[:, [tail, -1 - tail]].T])
-        columns = smoother.project(final, np.arange(1, horizon + 1)), *np.hstack(spreads)[:, trailing:]
+            means = paths.mean(axis=1)
+            apart = paths - means[:, None]
+            deviations = np.sqrt(np.einsum("sp,sp->s", apart, apart) / _PATHS)
+            for row, mean, spread in zip(paths, means.tolist(), deviations.tolist(), strict=True):
+                low, high = row[row < mean - near * spread], row[row > mean + near * spread]
+                spreads.append((spread, _ranked(low, row, tail, tail), _ranked(high, row, tail, -1 - tail)))
+        columns = smoother.project(final, np.arange(1, horizon + 1)), *np.array(spreads[trailing:]).T
         return tuple(
             Forecast(time=label, value=value, std_error=error, lower=lower, upper=upper)
             for label, (value, error, lower, upper) in zip(
                 series.time.after(horizon), np.array(columns).T.tolist(), strict=True
             )
         )
+
+
+def _ranked(few: Floats, every: Floats, tail: int, rank: int) -> float:
+    """From the `few` that are outermost, if they are enough."""
+    pool = few if len(few) > tail else every.copy()
+    pool.partition(rank)
+    return float(pool[rank])
 
 
 def _saved(state: State) -> SavedState:

@@ -1,6 +1,7 @@
 """Holt-Winters' options, its model and its fit."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -78,9 +79,7 @@ class HoltWinters(SeriesMethod):
 
     def ranked_grid(self, smoother: Smoother) -> tuple[Floats, Floats]:
         """The grid's (α, β, γ) and their losses, best first."""
-        steps = np.arange(self.grid_step, 1 - 1e-9, self.grid_step).round(12)
-        axes = [steps if value is None else np.array([value]) for value in self.fixed]
-        constants = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
+        constants = _grid(self.grid_step, *self.fixed)
         losses = Scorer(smoother, self.measure).losses(constants)
         order = np.argsort(losses, kind="stable")
         return constants[order], losses[order]
@@ -181,6 +180,13 @@ class HoltWinters(SeriesMethod):
     @classmethod
     def charts(cls, result: Result, table: Table | None) -> list[Chart]:
         return report.charts(result)
+
+
+@lru_cache(maxsize=1)
+def _grid(step: float, *fixed: float | None) -> Floats:
+    steps = np.arange(step, 1 - 1e-9, step).round(12)
+    axes = [steps if value is None else np.array([value]) for value in fixed]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(fixed))
 
 
 def _read_constants(solved: Any) -> Floats:

@@ -60,9 +60,7 @@ class Smoother:
         """The values that are fitted: all after the first cycle."""
         return self.values[self.period :]
 
-    def run(
-        self, alpha: Any, beta: Any, gamma: Any, history: list[Any] | None = None
-    ) -> tuple[list[Any], State]:
+    def run(self, alpha: Any, beta: Any, gamma: Any, history: list[Any] | None = None) -> tuple[list[Any], State]:
         """One-step forecasts of `observed`, and the final state. At a gap the forecast stands in for the value."""
         zero = 0.0 * alpha
         level, trend = self.start.level + zero, self.start.trend + zero
@@ -107,8 +105,8 @@ class Smoother:
         """Future paths with normal one-step errors, relative ones in a multiplicative model; some steps at a time."""
         alpha, beta, gamma = constants
         level, trend, seasons, step = state.level, state.trend, list(state.seasons), 0
-        for shocks in _shocks(steps, paths // 2, seed):
-            values = np.hstack([shocks, -shocks]) * deviation
+        for shocks in _shocks(steps, paths, seed):
+            values = shocks * deviation
             for shock in values:
                 level, season = level + trend, seasons[step % self.period]
                 surprise = level * shock if self.multiplicative else shock
@@ -127,13 +125,18 @@ def _shocks(steps: int, paths: int, seed: int) -> Iterator[Floats]:
         return
     generator = np.random.default_rng(seed)
     for start in range(0, steps, _BLOCK_STEPS):
-        yield generator.standard_normal((min(_BLOCK_STEPS, steps - start), paths))
+        yield _mirrored(generator, min(_BLOCK_STEPS, steps - start), paths)
 
 
 @lru_cache(maxsize=2)
 def _first_shocks(steps: int, paths: int, seed: int) -> Floats:
     """Every series of a run draws the same."""
-    return np.random.default_rng(seed).standard_normal((steps, paths))
+    return _mirrored(np.random.default_rng(seed), steps, paths)
+
+
+def _mirrored(generator: np.random.Generator, steps: int, paths: int) -> Floats:
+    half = generator.standard_normal((steps, paths // 2))
+    return np.hstack([half, -half])
 
 
 def _start(values: Floats, period: int, multiplicative: bool) -> State:

@@ -56,20 +56,17 @@ class Scorer:
 
     def losses(self, constants: Floats) -> Floats:
         """Of the one-step fits on known values, for each row of (α, β, γ); infinite if one diverges."""
-        totals, size = np.empty(len(constants)), self._a_call if self._compiles else 4000
+        totals, size = np.empty(len(constants)), min(self._a_call, 1000) if self._compiles else 4000
         for start in range(0, len(constants), size):
-            some, found = np.array(constants[start : start + size], order="C"), totals[start : start + size]
+            some, found = constants[start : start + size].T.copy(), totals[start : start + size]
             if self._compiles:
-                self._run(smoothing.total_losses, some, found)
+                self._run(smoothing.total_losses, some, np.empty((len(self._model.start) + 3, len(found))), found)
             else:
-                found[:] = self._run(smoothing.total_loss, *(some[0].tolist() if len(some) == 1 else some.T.copy()))
+                found[:] = self._run(smoothing.total_loss, *(some[:, 0].tolist() if len(found) == 1 else some))
         totals[~(totals < np.inf)] = np.inf
         if self._measure.squared:
             return self._measure.from_mean_square(totals / len(self._actual), self._actual, None)
         return totals if self._measure.linear else 200 * totals / len(self._actual)
-
-    def loss(self, constants: Floats) -> float:
-        return float(self.losses(constants[None])[0])
 
     def descend(self, start: Floats, free: Mask) -> Floats:
         """To a local optimum, or as far as the time allows."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -22,9 +23,10 @@ def searched(scorer: Scorer, from_start: Callable[[Floats], Outcome], starts: li
             outcomes.append(from_start(start))
             if (late := clock.expired()) or outcomes[-1].status == "optimal":
                 break
-    found = [(scorer.loss(outcome.weights), outcome) for outcome in outcomes if outcome.weights is not None]
-    least, best = min(found, key=lambda pair: pair[0], default=(np.inf, outcomes[0]))
-    if least > scorer.loss(starts[0]) * (1 + 1e-12):
+    found = [outcome for outcome in outcomes if outcome.weights is not None]
+    on_grid, *losses = scorer.losses(np.array([starts[0], *(outcome.weights for outcome in found)]))
+    best = found[int(np.argmin(losses))] if found else outcomes[0]
+    if min(losses, default=np.inf) > on_grid * (1 + 1e-12):
         message = f"The best grid point; the search found no better. {best.message}"
         return Outcome("feasible", message, starts[0], solver=best.solver)
     if late and best.status != "optimal":
@@ -44,12 +46,10 @@ def spread_starts(grid: Floats, losses: Floats) -> list[Floats]:
 
 def corner_starts(scorer: Scorer, best: Floats, free: Mask) -> list[Floats]:
     """Many optima lie on the bounds, which the grid does not reach. So the best of its best point pushed onto them."""
-    sides = np.stack(
-        np.meshgrid(*[[0.0, value, 1.0] if own else [value] for value, own in zip(best, free, strict=True)]), -1
-    )
-    points = sides.reshape(-1, len(best))
+    sides = [(0.0, value, 1.0) if own else (value,) for value, own in zip(best.tolist(), free, strict=True)]
+    points = np.array(list(product(*sides)))
     order = np.argsort(losses := scorer.losses(points), kind="stable")
-    return spread_starts(points[order], losses[order])
+    return spread_starts(points[order], losses[order])[:2]
 
 
 def descend(scorer: Scorer, start: Floats, free: Mask) -> Outcome:
