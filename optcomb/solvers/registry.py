@@ -28,7 +28,7 @@ EDITED = (
 LARGE_SELECTION = 15
 """Forecasts above which `auto` prefers activeset to SCIP."""
 LONG_TABLE = 1000
-"""Rows above which it prefers activeset for a linear loss."""
+"""Rows above which it prefers activeset for a linear loss. For a squared one it is a hundred times as many."""
 _OWN_SEARCH = OwnSearch()
 
 SolverChoice = str | os.PathLike[str] | SolverSettings | None
@@ -151,7 +151,7 @@ def _preferred(problem: Problem) -> list[str]:
         return ["highs", "scip", "deap", "ipopt"]
     large = weighting.purchase is not None and len(weighting.lower) > LARGE_SELECTION
     if weighting.loss.squared:
-        direct = problem.repeated or large
+        direct = problem.repeated or large or weighting.sample.rows > 100 * LONG_TABLE
     else:  # The model has a row for each period, where the dual that activeset solves has one for each forecast.
         direct = weighting.sample.rows > LONG_TABLE or problem.repeated or large
     if direct:
