@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from optcomb import clock, progress
+from optcomb.errors import InputError
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -76,7 +77,11 @@ def compiled(function: Function) -> Function:
 
 
 def _dispatcher(function: Callable[..., Any]) -> Any:
-    import numba
+    try:
+        import numba
+    except (ImportError, ValueError) as error:
+        advice = "Check the NUMBA_ environment variables, or install optcomb again."
+        raise InputError(f"This job needs Numba, which failed to load: {error} {advice}") from None
     from numba.core import config
     from numba.extending import register_jitable
 

@@ -1,5 +1,7 @@
 """How much of each forecast's mean square can be set apart from the others', which is what tightens the search."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from optcomb.arrays import Floats
@@ -9,7 +11,7 @@ _RIDGE = 1e-9
 _WILD = 1e4
 
 
-def separable_part(squares: Floats, worth: Floats) -> Floats:
+def separable_part(squares: Floats, worth: Floats, in_time: Callable[[], bool] = lambda: True) -> Floats:
     """A d that keeps S − diag(d) convex on Σw = 1 and makes Σ worth·√d large, by Newton's method on a barrier.
 
     It is slightly below zero for a forecast that others can stand in for, and all zero if that holds for most.
@@ -32,6 +34,8 @@ def separable_part(squares: Floats, worth: Floats) -> Floats:
     part, worth = 0.5 / count / np.diag(inverse), worth * np.sqrt(sizes)
     barrier = float(worth @ np.sqrt(part)) / count
     for _ in range(60):
+        if not in_time():
+            break
         inverse = np.linalg.inv(matrix - np.diag(part))
         # In relative steps the system is well scaled, however small a part is.
         scaled, gain = inverse * np.sqrt(np.outer(part, part)), worth * np.sqrt(part) / barrier

@@ -17,6 +17,7 @@ from optcomb.kernels.quadratic import Point, exchange, newton, refresh, worst_pa
 from optcomb.search_log import IN, Market
 
 States = NDArray[np.int8]
+_MOST_WORK = 2e8
 _ROUNDING = 4e-16
 """For each term of a sum. It is over three times what the check takes off, so that the check agrees."""
 
@@ -132,7 +133,7 @@ def squared_bound(
         work += 10 * count
         if done or bound > enough or value - bound < slack * (enough - value):
             break
-        if turn > 1 and value - bound < 4 * blur * spread:
+        if work > _MOST_WORK or (turn > 1 and value - bound < 4 * blur * spread):
             break
     return bound, level, size, work + credit
 

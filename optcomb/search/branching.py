@@ -107,7 +107,9 @@ class Search:
 
     @cached_property
     def least_loss(self) -> float:
-        """With every forecast for free."""
+        """With every forecast for free; or 0 where that one fit would take too long to be stopped."""
+        if self.columns.size > 250_000:
+            return 0.0
         fit = self.fit(np.empty(0, dtype=np.int64), np.flatnonzero(~self.purchase.never_use))
         return fit.floor if fit else 0.0
 

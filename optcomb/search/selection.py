@@ -34,6 +34,8 @@ _PLAIN_NODES, _PLAIN_LINEAR_NODES = 1500, 150
 _LANES = 4
 """Fixed, and run in rounds of counted work, so that the answer does not depend on the cores or on timing."""
 _ROUND, _ALONE = 20_000_000, 60_000_000
+_CUBES_A_SECOND = 3e8
+"""Of the forecasts' number: what even a few steps toward the separable part take."""
 _TRIES = 10
 _COARSE, _COARSE_AFTER, _PLAIN_AFTER = 1e-9, 20, 300
 """Selections that tie within the kernels' rounding come back one by one. After so many in a row a gain below _COARSE
@@ -65,7 +67,11 @@ class _Compiled:
         self.problem, self.goal, self.say = problem, goal, say
         self.plain, self.market = Search(problem, goal), forms.market_of(problem)
         self.root = forms.root_of(self.plain.purchase)
-        self.errors, self.facts = self._forms()
+        with clock.limit(clock.left() / 2):
+            self.greedy = greedy_losses(self.plain) if problem.loss.squared else []
+            improve(self.plain, _TRIES)
+        with clock.limit(clock.left() / 2):
+            self.errors, self.facts = self._forms()
         self.largest = 1.001 * float(self.facts.norms.max()) ** (2 if problem.loss.squared else 1) + 1e-9
         self.lanes = [Lane(self.errors, self.facts, self.market)]
         self.waiting: list[tuple[float, float]] = []
@@ -80,9 +86,9 @@ class _Compiled:
             return forms.linear_forms(sample.errors[counted] / unit, rates[:, counted] * unit / problem.loss_scale)
         factor, own = problem.design[0], np.zeros(len(problem.lower))
         usable = ~self.plain.purchase.never_use
-        if 1 < usable.sum() <= len(factor) + 1:
+        if 1 < usable.sum() <= len(factor) + 1 and float(usable.sum()) ** 3 < _CUBES_A_SECOND * clock.left():
             squares = factor[:, usable].T @ factor[:, usable]
-            part = separable_part(squares, self._worth(squares, usable))
+            part = separable_part(squares, self._worth(squares, usable), lambda: not clock.expired())
             own[usable] = part if stays_convex(squares, part) else 0.0
         return forms.squared_forms(factor, own)
 
@@ -99,9 +105,7 @@ class _Compiled:
 
     def run(self, tick: Callable[[], None]) -> Found:
         with clock.limit(0.95 * clock.left()):
-            greedy = greedy_losses(self.plain) if self.problem.loss.squared else []
-            improve(self.plain, _TRIES)
-            self.waiting = self._ranges(greedy)
+            self.waiting = self._ranges(self.greedy)
             trusted = self._rounds(tick)
         if not trusted:
             self.plain = Search(self.problem, self.goal)

@@ -92,6 +92,8 @@ class Fitted:
         columns = smoother.project(final, np.arange(1, horizon + 1)), *np.array(spreads[trailing:]).T
         return tuple(
             Forecast(time=label, value=value, std_error=error, lower=lower, upper=upper)
+            if not smoother.multiplicative or lower - 1e-9 * abs(value) <= value <= upper + 1e-9 * abs(value)
+            else Forecast(time=label, value=value)
             for label, (value, error, lower, upper) in zip(
                 series.time.after(horizon), np.array(columns).T.tolist(), strict=True
             )
