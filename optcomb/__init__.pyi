@@ -4,7 +4,6 @@ from .errors import InputError as InputError
 from .errors import OptcombError as OptcombError
 from .errors import OptcombWarning as OptcombWarning
 from .errors import SolverError as SolverError
-from .fitting.solve import solve as solve
 from .models.auto import Auto as Auto
 from .models.base.data import Data as Data
 from .models.base.method import Method as Method
@@ -43,6 +42,7 @@ from .studies.gaps import gap_study as gap_study
 from .studies.harmonics import harmonics as harmonics
 from .studies.rolling import rolling_forecasts as rolling_forecasts
 from .studies.significance import diebold_mariano as diebold_mariano
+from .studies.solve import solve as solve
 from .studies.subsets import subsets as subsets
 from .studies.sweep import sweep as sweep
 from .tables.table import Table as Table

@@ -8,7 +8,7 @@ from optcomb.errors import InputError
 from optcomb.options import Options
 from optcomb.tables.names import find
 
-_LISTS = ("must_use", "never_use", "forecasts", "skip_rows", "time")
+_LISTS = ("must_use", "never_use", "current", "forecasts", "skip_rows", "time")
 _TEXTS = (
     "actual",
     "series",
@@ -53,6 +53,13 @@ def with_key(values: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     inner = inner.given() if isinstance(inner, Options) else inner
     if not isinstance(inner, Mapping):
         raise InputError(f"Cannot set '{key}': '{head}' is a single value, not a table of keys.")
-    if head in ("prices", "bounds", "options", "where"):  # What follows is a name, which may hold dots.
+    if head in (
+        "prices",
+        "series_prices",
+        "series_value",
+        "bounds",
+        "options",
+        "where",
+    ):  # What follows is a name, which may hold dots.
         return {**values, head: {**inner, find(rest, inner) or rest: value}}
     return {**values, head: with_key(inner, rest, value)}

@@ -1,6 +1,6 @@
-"""The shapes of a Result's `test` and `explanation`. Users get them as plain dicts."""
+"""The shapes of a Result's `test`, `explanation` and savings. Users get them as plain dicts."""
 
-from typing import NotRequired
+from typing import Literal, NotRequired
 
 from typing_extensions import TypedDict  # Pydantic cannot check typing's own before Python 3.12.
 
@@ -51,6 +51,8 @@ class Flip(TypedDict):
     flip_price: float | None
     reason: NotRequired[str]
     """Why there is no flip price."""
+    gains: NotRequired[dict[str, float]]
+    """The series that gain most from it, in money."""
 
 
 class PricedFlip(Flip):
@@ -60,5 +62,34 @@ class PricedFlip(Flip):
 
 class Explanation(TypedDict):
     forecasts: dict[str, PricedFlip]
+    bundles: NotRequired[dict[str, PricedFlip]]
     saving_if_lifted: dict[str, float]
     proved: bool
+
+
+class Payment(TypedDict):
+    name: str
+    kind: Literal["source", "bundle"]
+    bought: bool
+    current: NotRequired[bool]
+    price: float
+    fee: NotRequired[float]
+    series: int
+    """How many give it weight."""
+    paid: float
+
+
+class Saving(TypedDict):
+    """Against another purchase, which costs `total`."""
+
+    total: float
+    amount: float
+    held_out: NotRequired[float]
+    lower: NotRequired[float]
+    upper: NotRequired[float]
+
+
+class HeldOutCost(TypedDict):
+    rows: int
+    total: float
+    savings: dict[str, float]

@@ -20,7 +20,6 @@ _HOMES = {
     "studies.many_results": ("batch.many_results",),
     "studies.many_studies": ("studies.sweep",),
     "studies.model_file": ("storage.model_file",),
-    "studies.solve": ("fitting.solve",),
     "tables.delimited": ("reading.delimited",),
     "tables.options": ("reading.options", "options"),
     "tables.prices": ("reading.prices",),

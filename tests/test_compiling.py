@@ -122,3 +122,16 @@ def test_the_window_is_the_same_on_the_kernel(monkeypatch, values):
     monkeypatch.setattr(windows, "_LARGE", 0)
     lags, choice = windows.choose_lags(values, 15)
     assert (lags, choice["rmse_by_lags"]) == (plain[0], approx(plain[1]["rmse_by_lags"], rel=1e-8, abs=1e-12))
+
+
+def test_a_far_multiplicative_interval_that_misses_its_forecast_is_withheld():
+    spec = oc.HoltWinters(period=12, seasonal="multiplicative", horizon=5000)
+    result = oc.solve(spec, oc.Table.from_arrays(np.arange(1.0, 901)))
+    assert result.forecast[0].lower is not None and result.forecast[-1].lower is None
+    assert all(point.lower is None or point.lower <= point.value <= point.upper for point in result.forecast)
+    assert "No interval for" in result.warnings[-1]
+
+
+def test_a_numba_that_cannot_load_is_a_clear_error():
+    code = "from optcomb.errors import InputError\ntry:\n    exec(%r)\nexcept InputError as error:\n    print(error)"
+    assert "NUMBA_" in python(code % TWINS, NUMBA_NUM_THREADS="0").stdout

@@ -74,7 +74,7 @@ class SolveEach:
 
     def one(self, table: Table) -> Result:
         try:
-            return solve_spec(self.spec, table, self.settings, holdout=self.holdout, repeated=True)
+            return solve_spec(self.spec, table, self.settings, holdout=self.holdout, repeated=True, wants_interval=True)
         except Exception as error:  # Whatever one series does, the rest must go on.
             return failed_result(self.spec, error, table)
 
@@ -148,7 +148,6 @@ class _Bulk:
         self.future = np.flatnonzero(
             (np.arange(len(self.table)) > self.last[self.series]) & (self.last >= 0)[self.series]
         )
-        self.has_future = np.isin(np.arange(count), self.series[self.future])
         shapes = np.column_stack(
             [np.where(self.irregular(), 0, self.counts), self.known_counts, np.packbits(self.has, axis=1)]
         )
@@ -226,13 +225,11 @@ class _Bulk:
         self.concerns = list(found.concerns)
         for number, mask in enumerate(found.concerns.values()):
             self.store(f"concern {number}", members, mask, columns)
-        held, wanted = calibration_rows(spec, stack.rows, len(columns)), self.has_future[members]
-        if held and wanted.any():
-            some = stack.member(wanted)
-            earlier = spec.weigh_stack(some.alone(slice(-held))).shrunk(spec.shrink)
-            later_errors = self.errors(some.take(slice(-held, None)), *earlier)
-            self.out["settled"][members[wanted]] &= ~np.isnan(later_errors).any(axis=1)
-            self.out["spread"][members[wanted]] = spread_of(later_errors, spec.confidence)
+        if held := calibration_rows(spec, stack.rows, len(columns)):
+            earlier = spec.weigh_stack(stack.alone(slice(-held))).shrunk(spec.shrink)
+            later_errors = self.errors(stack.take(slice(-held, None)), *earlier)
+            self.out["settled"][members] &= ~np.isnan(later_errors).any(axis=1)
+            self.out["spread"][members] = spread_of(later_errors, spec.confidence)
 
     def forecast(self) -> None:
         series, forecasts = self.series[self.future], self.table.forecasts[self.future]

@@ -9,9 +9,12 @@ import numpy as np
 
 from optcomb.batch.bulk import SolveEach
 from optcomb.batch.chunks import DatasetSource, Source, source_of, table_of
+from optcomb.batch.fallbacks import add_fallbacks, has_failures
 from optcomb.batch.many_results import ManyResults
-from optcomb.batch.parallel import execution_from, run_chunks
+from optcomb.batch.parallel import execution_from, run_chunks, spreading
+from optcomb.batch.shared import SharedPurchase
 from optcomb.compiling import large_job
+from optcomb.document import money
 from optcomb.errors import InputError
 from optcomb.fitting.assembly import with_forecast
 from optcomb.fitting.by_horizon import fit_by_horizon
@@ -19,6 +22,7 @@ from optcomb.fitting.combine import fit_result
 from optcomb.models.base.combination import Combination, combines
 from optcomb.models.base.spec import Spec
 from optcomb.models.catalogue import as_spec
+from optcomb.models.cost import is_priced
 from optcomb.progress import Progress, silent
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import read
@@ -50,11 +54,16 @@ def solve_many(
     `pooled` fits one set of weights on all series' rows. `jobs` uses processes; `scheduler` (an address) or
     `client` uses Dask, whose workers then read a Parquet folder themselves. Finished work is kept in the folder
     `checkpoint`, from which `resume` goes on. A series that fails has that status and its reason.
+    With purchase="shared", the result's `portfolio` has the decision for the whole.
     """
     spec = as_spec(spec)
     settings, source = settings_from(solver), source_of(panel, ReadOptions(**read_options))
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)
+    if is_priced(spec) and spec.shares_purchase:
+        refuse_pooling(pooled)
+        with spreading(execution) as spread:
+            return SharedPurchase(spec, whole_table(source), settings, holdout, spread).solve()
     if pooled:
         if holdout is not None:
             raise InputError("Pooled weights are scored out of sample by `compare --pooled`, not by holdout.")
@@ -62,8 +71,18 @@ def solve_many(
     refuse_shared_faults(spec, source, settings)
     task = SolveEach(spec, settings, holdout)
     with large_job(source.count >= spec.large_from):
-        parts = run_chunks(task, source, task.chunk_size, execution, progress)
-    return ManyResults(parts, spec, source.notes, source.warnings, source.fingerprint, count_warnings=True)
+        parts = run_chunks(task, source, size := task.chunk_size, execution, progress)
+    said = [*source.warnings, *spec.many_series_warnings(source.count)]
+    results = ManyResults(parts, spec, source.notes, said, source.fingerprint, count_warnings=True)
+    if any(map(has_failures, parts)):
+        pairs = zip(parts, source.chunks(size), strict=True)
+        add_fallbacks(results, spec, ((part, table_of(chunk)) for part, chunk in pairs if has_failures(part)))
+    return results
+
+
+def refuse_pooling(pooled: bool) -> None:
+    if pooled:
+        raise InputError("pooled gives all series the same weights, and a shared purchase each its own. Choose one.")
 
 
 def whole_table(source: Source) -> Table:
@@ -76,7 +95,7 @@ def refuse_shared_faults(spec: Spec, source: Source, settings: SolverSettings) -
         return
     first = table_of(next(source.chunks(1)))
     if not first.was_long or not isinstance(source, DatasetSource):
-        spec.require_names_in(first.names)
+        spec.require_columns(first.names, source.warnings)
     spec.require_horizons_in(first)
     if spec.has_model and settings.name != "auto":
         with suppress(InputError):  # That is this series' own fault, and others may be sound.
@@ -100,12 +119,14 @@ def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
         for series_id, own in zip(table.ids_present(), table.each_series(), strict=True)
     }
     notes = (*table.notes, f"Pooled: one set of weights, fitted on {shared.input.rows:,} rows of all series.")
+    if cost := shared.cost:
+        notes += (f"Cost of the whole: {money(cost.total)} = input {money(cost.input)} + error {money(cost.error)}.",)
     return ManyResults.of(results, notes, shared.warnings, table.digest)
 
 
 def _applied(shared: Result, spec: Combination, own: Table) -> Result:
     """The pooled result, with one series' own loss and forecasts."""
-    result = shared.with_(warnings=(), notes=(), details=shared.details | {"pooled": True})
+    result = shared.with_(warnings=(), notes=(), cost=None, details=shared.details | {"pooled": True})
     if not shared.solved:
         return result
     past = replace(own, forecasts=fill_rows(own.forecasts)) if own.missing == "fill" and not spec.row_rule else own

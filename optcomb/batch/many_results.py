@@ -3,19 +3,26 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from optcomb.arrays import Floats
 from optcomb.batch.chunks import Part
 from optcomb.batch.series_warnings import counted_warnings
-from optcomb.batch.stacked_results import result_from_arrays, tidy_part
+from optcomb.batch.stacked_results import FIGURES, forecasts_of, half_widths_of, result_from_arrays, tidy_part
 from optcomb.combining import missing_warnings, weighted_sum
 from optcomb.errors import InputError, OptcombWarning, counted, listed
 from optcomb.records import InputSummary
 from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
 from optcomb.tables.keys import id_text, loosely
+from optcomb.tables.table import Table
+
+
+def part_of(results: Mapping[Any, Mapping[str, Any]]) -> Part:
+    data = {"results": {str(index): result for index, result in enumerate(results.values())}}
+    return Part(list(results), data, {"settled": np.zeros(len(results), dtype=bool)})
 
 
 class ManyResults(Presentable, Mapping[Any, Result]):
@@ -43,9 +50,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         cls, results: Mapping[Any, Mapping[str, Any]], notes: Sequence[str], warnings: Sequence[str], digest: str
     ) -> "ManyResults":
         """From each series' result as plain data."""
-        data = {"results": {str(index): result for index, result in enumerate(results.values())}}
-        part = Part(list(results), data, {"settled": np.zeros(len(results), dtype=bool)})
-        return cls([part], None, notes, warnings, digest)
+        return cls([part_of(results)], None, notes, warnings, digest)
 
     def _sha256(self) -> str:
         return self._digest if isinstance(self._digest, str) else self._digest()
@@ -149,15 +154,11 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     def forecasts(self) -> pd.DataFrame:
         """A row per series and future period."""
         ahead = ["origin", "horizon"] if self._input.origin or self._input.horizon else []
-        columns = ["time", *ahead, "value", "std_error", "lower", "upper"]
-        rows = [
-            (series_id, *(getattr(point, name) for name in columns))
-            for part in self._parts
-            for index, series_id in enumerate(part.ids)
-            if not part.arrays["settled"][index] or len(part.arrays["future_series"])
-            for point in self[series_id].forecast
-        ]
-        return self._with_keys([row[0] for row in rows], pd.DataFrame([row[1:] for row in rows], columns=columns))
+        frame = pd.concat([forecasts_of(part) for part in self._parts]).reindex(
+            columns=["id", "time", *ahead, *FIGURES, "fallback"]
+        )
+        shown = frame.drop(columns=["id", *(["fallback"] if frame["fallback"].isna().all() else [])])
+        return self._with_keys(frame["id"].tolist(), shown)
 
     def to_data(self) -> dict[str, Any]:
         return {
@@ -171,50 +172,83 @@ class ManyResults(Presentable, Mapping[Any, Result]):
 
     def predict(self, frame: Any, **options: Any) -> "pd.Series[float]":
         """Each row's combined forecast under its own series' weights, by the rules of `Result.predict`."""
-        table, values, notes = self._predict(frame, options)
-        for note in notes:
+        found = self._predict(frame, options)
+        for note in found.notes:
             warnings.warn(note, OptcombWarning, stacklevel=2)
-        return aligned(values, table, frame)
+        return aligned(found.values, found.table, frame)
 
-    def _predict(self, data: Any, options: dict[str, Any]) -> tuple[Any, Any, list[str]]:
+    @cached_property
+    def _example(self) -> Result:
         solved = self._tidy["status"].isin(SOLVED)
         if not solved.any():
             raise InputError("No series has weights, so there is nothing to apply.")
-        example = self[solved.idxmax()]
+        return self[solved.idxmax()]
+
+    @cached_property
+    def _usual_weights(self) -> "pd.Series[float]":
+        return self.weights.mean()
+
+    def _fallback(self, table: Table) -> tuple[Floats, str]:
+        """For rows of a series that has no weights: their combined forecasts, and how they were made."""
+        example = self._example
+        if example.details.get("pooled") or example._combiner().rule is not None:
+            rows = table.select([name for name in table.names if name in example.input.forecasts])
+            return example._combine(rows)[0], "by the common weights" if example.weight_by_name else "by the same rule"
+        weights, how = (
+            self._usual_weights.reindex(table.names, fill_value=0.0).to_numpy(),
+            "by the other series' mean weights",
+        )
+        # An intercept belongs to its own series' level, and so do weights that need not sum to one.
+        if "intercept" in self._tidy or abs(self._usual_weights.sum() - 1) > 1e-6:
+            weights, how = (weights != 0).astype(float), "the plain mean of its forecasts"
+        present = np.where(np.isnan(table.forecasts), 0.0, weights)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = present / np.where(present.sum(axis=1) > 0, present.sum(axis=1), np.nan)[:, None]
+        return (np.nan_to_num(table.forecasts) * shares).sum(axis=1), how
+
+    def _predict(self, data: Any, options: dict[str, Any]) -> "Predicted":
+        example, solved, weights = self._example, self._tidy["status"].isin(SOLVED), self.weights
         timed = bool(example.seasonal_weights or example.horizon_results)
         one_by_one = example._combiner().rule is not None or timed
-        weights = self.weights
         names = [name for name in self._input.forecasts if one_by_one or weights.get(name, np.zeros(1)).any()]
-        table = self._input.read_new_rows(
-            data, names, timed, {"series": self._input.keys or self._input.series, **options}
-        )
+        series = {"series": self._input.keys or self._input.series}
+        table = self._input.read_new_rows(data, names, timed, series | options)
         if table.series_codes is None:
             raise InputError("The new table needs the series column. Name it with --series.")
         ids = pd.Index([str(series_id) for series_id in table.series_ids])
         places = pd.Index([str(series_id) for series_id in self]).get_indexer(ids)
         if (places < 0).any() and (loose := pd.Index([loosely(str(series_id)) for series_id in self])).is_unique:
             places = np.where(places < 0, loose.get_indexer(ids.map(loosely)), places)
-        every = list(self)
-        known = (places >= 0) & solved.to_numpy()[places]
-        rows = known[table.series_codes]
-        values, lacking = np.full(len(table), np.nan), np.zeros(table.forecasts.shape, dtype=bool)
+        every, known = list(self), (places >= 0) & solved.to_numpy()[places]
+        rows, (values, reach) = known[table.series_codes], np.full((2, len(table)), np.nan)
         notes: list[str] = []
         if one_by_one:
             for code, own in pd.Series(table.series_codes).groupby(table.series_codes).indices.items():
                 if known[code]:  # type: ignore[call-overload]
                     result = self[every[places[code]]]  # type: ignore[call-overload]
-                    values[own], _, said = result._combine(
-                        table.take(own).select([n for n in names if n in result.input.forecasts])
-                    )
+                    part = table.take(own).select([name for name in names if name in result.input.forecasts])
+                    (values[own], _, said), reach[own] = result._combine(part), result._half_widths(part)
                     notes += said
         else:
             chosen = places[table.series_codes[rows]]
-            values[rows], lacking[rows] = weighted_sum(table.forecasts[rows], weights[names].to_numpy()[chosen])
+            values[rows], lacking = weighted_sum(table.forecasts[rows], weights[names].to_numpy()[chosen])
             values[rows] += self._tidy["intercept"].to_numpy()[chosen] if "intercept" in self._tidy else 0.0
-            notes = missing_warnings(tuple(names), values[rows], lacking[rows], False)
+            reach[rows] = np.concatenate([half_widths_of(part) for part in self._parts])[chosen]
+            notes = missing_warnings(tuple(names), values[rows], lacking, False)
+        how = None
         if not known.all():
-            notes.append(
-                f"No combined forecast for {counted(int((~known).sum()), 'series')} without weights: "
-                f"{listed(ids[~known])}."
-            )
-        return table, values, list(dict.fromkeys(notes))
+            values[~rows], how = self._fallback(table.take(~rows))
+            lacking_weights = f"{counted(int((~known).sum()), 'series')} without weights ({listed(ids[~known])})"
+            notes.append(f"For {lacking_weights}, the forecast is {how}, with no interval.")
+        return Predicted(
+            table, values, reach, [None if own else how for own in rows.tolist()], list(dict.fromkeys(notes))
+        )
+
+
+class Predicted(NamedTuple):
+    table: Table
+    values: Floats
+    half_widths: Floats
+    fallbacks: list[str | None]
+    """By row: how its forecast was made, if not by its own series' weights."""
+    notes: list[str]

@@ -6,8 +6,9 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import BrokenExecutor
-from contextlib import closing, nullcontext, suppress
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from contextlib import closing, contextmanager, nullcontext, suppress
+from copy import copy
 from dataclasses import dataclass, fields
 from functools import partial
 from itertools import islice
@@ -19,6 +20,8 @@ from optcomb.batch.chunks import Chunk, Part, Source, table_of
 from optcomb.batch.functions import lasting_repr
 from optcomb.compiling import in_large_job, large_job
 from optcomb.errors import InputError
+from optcomb.portfolio.parts import Spread, here
+from optcomb.portfolio.shards import Shard
 from optcomb.progress import Progress, doing
 from optcomb.tables.table import Table
 
@@ -149,7 +152,8 @@ def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) 
                 raise WorkerLost(f"The worker processes failed: {error} Try one job.") from None
 
 
-def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) -> Iterator[tuple[int, Part]]:
+@contextmanager
+def _dask_client(scheduler: Any) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
@@ -170,6 +174,32 @@ def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) ->
                 client.wait_for_workers(1, timeout=60)
         except TimeoutError:
             raise InputError("The Dask scheduler has no workers. Start some with `dask worker ADDRESS`.") from None
+        yield client
+
+
+@contextmanager
+def spreading(execution: Execution) -> Iterator[Spread]:
+    """For the many short rounds of one search. The kernels release the GIL, so jobs are threads."""
+    if execution.scheduler is not None:
+        with _dask_client(execution.scheduler) as client:
+            sent: dict[Shard, Any] = {}
+
+            def on_dask(jobs: Any) -> Any:
+                sent.update({job[0]: client.submit(copy, job[0], pure=False) for job in jobs if job[0] not in sent})
+                return client.gather([client.submit(Shard.fit, sent[job[0]], *job[1:], pure=False) for job in jobs])
+
+            yield on_dask
+    elif execution.jobs == 1:
+        yield here
+    else:
+        with ThreadPoolExecutor(execution.jobs if execution.jobs > 0 else os.cpu_count()) as pool:
+            yield lambda jobs: list(pool.map(lambda job: Shard.fit(*job), jobs))
+
+
+def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) -> Iterator[tuple[int, Part]]:
+    with _dask_client(scheduler) as client:
+        import distributed
+
         running, futures = distributed.as_completed(loop=client.loop), set()
 
         def submit(count: int) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import by_name
+from optcomb.arrays import Floats, by_name
 from optcomb.batch.chunks import Part
 from optcomb.combining import missing_warnings
 from optcomb.fitting.assembly import duplicate_warnings, forecast_points
@@ -14,7 +14,44 @@ from optcomb.models.base.combination import Combination
 from optcomb.models.base.fit import NOT_UNIQUE, Weights
 from optcomb.records import InputSummary, LossValue, SolverUsed
 from optcomb.results import Result, tidy_row
+from optcomb.tables.calendars import Timeline
 from optcomb.tables.sample import dropped_warning, empty_columns_warning, few_rows_warning, filled_warning
+
+FIGURES = ("value", "std_error", "lower", "upper")
+
+
+def _future_labels(part: Part, rows: slice) -> list[str]:
+    if "future_labels" in part.data:
+        return list(part.data["future_labels"][rows])
+    calendar = InputSummary.model_validate(part.data["input"]).calendar
+    return Timeline(part.arrays["future_stamps"][rows], calendar).labels()
+
+
+def forecasts_of(part: Part) -> pd.DataFrame:
+    """A row per series and future period, with the series in `id`."""
+    rows = [
+        {"place": int(index), **point, "fallback": result["details"].get("fallback")}
+        for index, result in part.data["results"].items()
+        for point in result["forecast"]
+    ]
+    frames = [
+        pd.DataFrame(rows, columns=None if rows else ["place", "time", *FIGURES]).astype(dict.fromkeys(FIGURES, float))
+    ]
+    if part.arrays["settled"].any() and len(series := part.arrays["future_series"]):
+        values = part.arrays["future_values"]
+        error, reach = np.where(np.isnan(values), np.nan, part.arrays["spread"][series].T)
+        figures = dict(zip(FIGURES, (values, error, values - reach, values + reach), strict=True))
+        stacked = pd.DataFrame({"place": series, "time": _future_labels(part, slice(None)), **figures})
+        frames = [*frames * bool(rows), stacked[part.arrays["settled"][series]]]
+    frame = pd.concat(frames).sort_values("place", kind="stable")
+    return frame.assign(id=pd.Series([part.ids[place] for place in frame["place"]], frame.index, object))
+
+
+def half_widths_of(part: Part) -> Floats:
+    found = part.arrays["spread"][:, 1].copy() if "spread" in part.arrays else np.full(len(part.ids), np.nan)
+    for index, result in part.data["results"].items():
+        found[int(index)] = result.get("half_width", np.nan)
+    return np.asarray(found)
 
 
 def _status(spec: Combination, part: Part) -> Any:
@@ -86,6 +123,7 @@ def result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
     fields |= {} if spec.shrink else spec.stacked_fields(figures, names, weights)
     fields["details"] |= spec.lineage()
     fields["solver"] = SolverUsed(**data["solver"]) if "solver" in data else SolverUsed.built_in()
+    fields["half_width"] = None if np.isnan(reach := arrays["spread"][index, 1]) else float(reach)
     future = slice(*np.searchsorted(arrays["future_series"], [index, index + 1]))
     if future.stop > future.start:
         values, lacking, spread = (
@@ -93,16 +131,10 @@ def result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
             arrays["future_lacking"][future],
             arrays["spread"][index],
         )
-        stamps = arrays["future_stamps"][future].tolist()
-        labels = (
-            data["future_labels"][future]
-            if "future_labels" in data
-            else [summary.calendar.label(stamp) for stamp in stamps]
-        )
+        labels = _future_labels(part, future)
         fields["forecast"] = forecast_points(
             labels, values, lacking, summary.forecasts, None if np.isnan(spread[0]) else spread
         )
-        fields["half_width"] = None if np.isnan(spread[1]) else float(spread[1])
         said += missing_warnings(summary.forecasts, values, lacking, is_rule)
         said += [too_few_rows_warning(spec, rows)] if np.isnan(spread[0]) else []
     return Result(

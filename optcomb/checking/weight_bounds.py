@@ -68,3 +68,13 @@ def stacked_absolute_bound(matrices: Floats, errors: Floats, duals: Floats, rate
         return np.asarray(slopes.min(axis=1).clip(min=0.0))
     flat = np.abs(slopes) <= NOISE * np.einsum("nt,ntm->nm", np.abs(duals), np.abs(matrices))
     return np.asarray(np.where(flat.all(axis=1), np.einsum("nt,nt->n", duals, errors), 0.0).clip(min=0.0))
+
+
+def least_along(slopes: Floats, low: Floats, high: Floats) -> Floats:
+    """For each row, the least slopes·w over low ≤ w ≤ high and Σw = 1."""
+    if not low.any() and ((high == 0) | (high >= 1)).all():
+        return np.asarray(np.where(high > 0, slopes, np.inf).min(axis=1))
+    order = np.argsort(slopes, axis=1)
+    room = np.take_along_axis(np.minimum(high, 1.0) - low, order, axis=1)
+    taken = np.clip(1 - low.sum(axis=1, keepdims=True) - (room.cumsum(axis=1) - room), 0.0, room)
+    return np.asarray(np.vecdot(slopes, low) + np.vecdot(np.take_along_axis(slopes, order, axis=1), taken))

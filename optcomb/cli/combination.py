@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,12 +20,20 @@ def solve(
 
     job = Job(flags)
     spec, data, test, holdout = job.model.spec, job.data(), flags.test, flags.holdout
-    if (explain and test) or (not isinstance(data, oc.Table) and (explain or test)):
-        raise oc.InputError("--explain and --test each take one series, and not together. Use --holdout to score.")
+    many = not isinstance(data, oc.Table)
+    if (explain and test) or (many and (test or (explain and not spec.shares_purchase))):
+        raise oc.InputError(
+            '--explain takes one series or purchase = "shared", and --test one series; not together. '
+            "Use --holdout to score."
+        )
     if not isinstance(data, oc.Table):
         with job.progress("Series") as progress:
-            many = oc.solve_many(spec, data, job.settings, holdout=holdout, progress=progress, **job.execution)
-        job.deliver(many, solved=bool(set(many.summary) - {"failed", "infeasible"}))
+            if explain:
+                found: Any = oc.explain(spec, job.model.table, job.settings, holdout=holdout)  # type: ignore[arg-type]
+            else:
+                found = oc.solve_many(spec, data, job.settings, holdout=holdout, progress=progress, **job.execution)
+            solved = bool(set(found.summary) - {"failed", "infeasible"})
+        job.deliver(found, solved)
         return
     with job.progress("Searching") as progress:
         if explain:

@@ -9,7 +9,7 @@ import typer
 from optcomb.cli.flags import Flags, takes
 from optcomb.errors import InputError
 
-STARTER_FILES = ("gdp_cost.toml", "gdp.csv")
+STARTER_FILES = ("gdp_cost.toml", "gdp.csv", "portfolio.toml", "portfolio_forecasts.csv", "portfolio_actuals.csv")
 
 
 @takes("as_json")
@@ -49,7 +49,7 @@ def solvers(flags: Flags) -> None:
 
 
 def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path()) -> None:
-    """Write a starter model file with its data."""
+    """Write two starter model files with their data."""
     if taken := [str(folder / name) for name in STARTER_FILES if (folder / name).exists()]:
         raise InputError(f"Nothing was written, as {' and '.join(taken)} would be replaced. Name another folder.")
     try:
@@ -58,4 +58,6 @@ def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Pa
             (folder / name).write_bytes(files("optcomb.cli").joinpath("starter", name).read_bytes())
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Name another folder.") from None
-    typer.echo(f"Wrote {' and '.join(STARTER_FILES)}. Next: optcomb solve {folder / STARTER_FILES[0]}")
+    typer.echo(f"Wrote {', '.join(STARTER_FILES)}.")
+    typer.echo(f"Next, for one series: optcomb solve {folder / STARTER_FILES[0]}")
+    typer.echo(f"Or for many: optcomb solve {folder / STARTER_FILES[2]} --explain --report report.html --out plan.xlsx")

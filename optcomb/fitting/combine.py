@@ -28,11 +28,15 @@ def combine(
     repeated: bool = False,
     progress: Progress = silent,
     held: Held | None = None,
+    wants_interval: bool = False,
 ) -> Result:
+    """`wants_interval` fits one for `predict` even in a repeated solve with no future rows."""
     table, fitted = split.table, split.fitted
 
     def one_horizon(plain: Combination, own: Table, future: Table) -> Result:
-        return combine(plain, replace(Split.of(plain, own), future=future), settings, repeated)
+        return combine(
+            plain, replace(Split.of(plain, own), future=future), settings, repeated, wants_interval=wants_interval
+        )
 
     if spec.by_horizon:
         result = fit_by_horizon(spec, table, fitted, split.future, one_horizon)
@@ -46,7 +50,10 @@ def combine(
         spread = _EDITED if held and held.edited else held_out_spread(spec, table, fitted, settings)
         return with_forecast(result, split.future, spread)
     # With no future rows yet, `predict` can still use the interval, where a second fit costs next to nothing.
-    if not (repeated or held) and fitted.sample.rows <= _QUICK_ROWS and spec.refits_quickly(result):
+    quick = fitted.sample.rows <= _QUICK_ROWS and (
+        spec.refits_quickly(result) or (wants_interval and spec.stacked_when_large)
+    )
+    if quick and not held and (wants_interval or not repeated):
         spread = held_out_spread(spec, table, fitted, SolverSettings(time_limit=settings.time_limit))
         return result if isinstance(spread, str) else result.with_(half_width=float(spread[1]))
     return result

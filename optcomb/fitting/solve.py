@@ -1,54 +1,17 @@
-"""`solve`: a specification and a table, or a Pyomo model built from them, to a checked Result."""
-
-from collections.abc import Mapping
-from typing import Any
+"""A specification and one series' table to a checked Result."""
 
 from optcomb.errors import InputError
 from optcomb.fitting.combine import combine
 from optcomb.fitting.held_out import Split
 from optcomb.models.base.combination import combines
 from optcomb.models.base.modelled import Held
-from optcomb.models.base.origin import find_block, follow_edits, has_own_objective, is_edited
 from optcomb.models.base.series_method import forecasts_one_series
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import as_spec
-from optcomb.programs.components import deep_expressions, evaluating
 from optcomb.progress import Progress, silent
-from optcomb.proving.optimise import LOCK
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
+from optcomb.solvers.registry import require_installed
 from optcomb.tables.table import Table
-
-
-def solve(
-    spec: Any,
-    table: Table | None = None,
-    solver: SolverChoice = None,
-    *,
-    time_limit: float | None = None,
-    gap: float | None = None,
-    seed: int | None = None,
-    options: Mapping[str, Any] | None = None,
-    verbose: bool | None = None,
-    test: Table | None = None,
-    holdout: int | None = None,
-    progress: Progress = silent,
-) -> Result:
-    """Fit a specification on a table, or solve a model from `spec.build(table)` that you may have edited.
-
-    `solver` is a name, a profile's path or SolverSettings; the default is "auto". `test` scores the weights on
-    another table; `holdout` keeps the last rows out of the fit and scores on them. An infeasible problem is
-    a Result with that status, not an error.
-    """
-    settings = settings_from(solver, time_limit=time_limit, gap=gap, seed=seed, options=options, verbose=verbose)
-    if not isinstance(spec, Spec | str | type):
-        if holdout is not None:
-            raise InputError("A built model already holds its rows. Build it on fewer rows, and pass the rest as test.")
-        return _solve_model(spec, table, settings, test)
-    if table is None:
-        raise InputError("A specification needs a table: solve(spec, table).")
-    return solve_spec(as_spec(spec), table, settings, test, holdout, progress=progress)
 
 
 def solve_spec(
@@ -60,6 +23,7 @@ def solve_spec(
     repeated: bool = False,
     progress: Progress = silent,
     held: Held | None = None,
+    wants_interval: bool = False,
 ) -> Result:
     if not spec.has_model or spec.needs_one_series:
         require_installed(settings)  # A solver that is not needed may still be misspelt.
@@ -70,16 +34,4 @@ def solve_spec(
             raise InputError(f"{spec.method} is scored out of sample by `rolling` and `gaps`, not by test or holdout.")
         return spec.fit_series(table, settings, repeated, held)
     assert combines(spec)
-    return combine(spec, Split.of(spec, table, test, holdout), settings, repeated, progress, held)
-
-
-def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test: Table | None) -> Result:
-    with LOCK, deep_expressions():
-        block = find_block(model)
-        spec, own_table = block.origin.spec, block.origin.table
-        if table is not None and getattr(table, "digest", None) != own_table.digest:
-            raise InputError("The model was built from another table. Call solve(model), or build it again.")
-        with evaluating(block.model()):
-            follow_edits(block.model())
-            held = Held(block, is_edited(block), has_own_objective(block))
-        return solve_spec(spec, own_table, settings, None if spec.needs_one_series else test, held=held)
+    return combine(spec, Split.of(spec, table, test, holdout), settings, repeated, progress, held, wants_interval)

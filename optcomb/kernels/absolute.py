@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from optcomb.arrays import Floats, Ints
 from optcomb.compiling import kernel
-from optcomb.kernels.quadratic import Point
+from optcomb.kernels.quadratic import Point, begin, make_feasible
 
 _NOISE = 1e-12
 _NUDGE = 1e-12
@@ -215,9 +215,10 @@ def least_absolute(
 
 @kernel
 def least_absolute_each(
-    columns: Floats,
-    targets: Floats,
-    rates: Floats,
+    stack: tuple[Floats, Floats, Floats],
+    which: Ints,
+    low: Floats,
+    high: Floats,
     summed: bool,
     point: Point,
     table: Tableau,
@@ -225,15 +226,16 @@ def least_absolute_each(
     weights: Floats,
     duals: Floats,
 ) -> int:
-    """For a stack, from the feasible `weights` and within the point's bounds. Returns the most steps taken."""
-    count, longest = columns.shape[1], 0
-    for series in range(len(columns)):
-        for i in range(count):
-            point.columns[i], point.weights[i] = i, weights[series, i]
-        steps = least_absolute(columns[series], targets[series], rates[series], point, count, summed, table, most)[1]
+    """For these of a stack of columns, targets and rates, from `weights`. Returns the most steps that one took."""
+    longest = 0
+    for job in range(len(which)):
+        count, own = begin(point, low[job], high[job], weights[job]), which[job]
+        if summed:
+            make_feasible(point, count)
+        steps = least_absolute(stack[0][own], stack[1][own], stack[2][own], point, count, summed, table, most)[1]
         longest = max(longest, steps)
-        for i in range(count):
-            weights[series, i] = point.weights[i]
+        for i in range(len(point.weights)):
+            weights[job, i] = point.weights[i]
         for t in range(len(table.dual)):
-            duals[series, t] = table.dual[t]
+            duals[job, t] = table.dual[t]
     return longest

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats, Mask, column_norms
+from optcomb.arrays import Floats, Ints, Mask, column_norms
 from optcomb.compiling import compiled, in_large_job
 from optcomb.kernels import nearest
 
@@ -55,7 +55,9 @@ def simplex_weights(matrix: Floats, any_optimum: bool = False) -> Floats:
     """
     *leading, rows, columns = matrix.shape
     if in_large_job():
-        return _by_kernel(matrix.reshape(-1, rows, columns), any_optimum).reshape(*leading, columns)
+        every = np.ones((int(np.prod(leading)), columns), dtype=bool)
+        found = nearest_points(matrix.reshape(-1, rows, columns), np.arange(len(every)), every, any_optimum)
+        return found.reshape(*leading, columns)
     stacked = np.ones((*leading, rows + 1, columns))
     stacked[..., :rows, :] = matrix / least_size(column_norms(matrix))[..., None, None]
     target = np.zeros(rows + 1)
@@ -71,12 +73,12 @@ def simplex_weights(matrix: Floats, any_optimum: bool = False) -> Floats:
     return np.asarray(found / found.sum(axis=1, keepdims=True)).reshape(*leading, columns)
 
 
-def _by_kernel(matrices: Floats, any_optimum: bool) -> Floats:
-    (count, rows, columns), matrices = matrices.shape, np.require(matrices, float, ["C", "W"])
-    run = compiled(nearest.nearest_each)
-    found, room, size = np.empty((count, columns)), nearest.new_room(rows, columns), _WORK // (rows * columns**2) + 1
-    for start in range(0, count, size):
-        run(matrices[start : start + size], room, any_optimum, found[start : start + size])
+def nearest_points(matrices: Floats, which: Ints, allowed: Mask, any_optimum: bool = True) -> Floats:
+    """The same on the kernel, for these of a stack, each on its `allowed` columns."""
+    (_, rows, columns), matrices = matrices.shape, np.require(matrices, float, ["C", "W"])
+    found, room, size = np.empty(allowed.shape), nearest.new_room(rows, columns), _WORK // (rows * columns**2) + 1
+    for some in (slice(start, start + size) for start in range(0, len(which), size)):
+        compiled(nearest.nearest_each)(matrices, which[some], allowed[some], room, any_optimum, found[some])
     return found
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
+from optcomb.arrays import Floats, Ints, Mask
 from optcomb.compiling import kernel
 
 
@@ -127,23 +127,27 @@ def _nearest(room: Room, first: int, weights: Floats) -> bool:
 
 
 @kernel
-def nearest_each(matrices: Floats, room: Room, from_best: bool, weights: Floats) -> None:
-    """For a stack. NaN marks a failure. Starting `from_best` is quicker, but may end at another of several optima."""
+def nearest_each(matrices: Floats, which: Ints, allowed: Mask, room: Room, from_best: bool, weights: Floats) -> None:
+    """For these of a stack, each on its `allowed` columns. NaN marks a failure.
+
+    Starting `from_best` is quicker, but may end at another of several optima.
+    """
     rows, count = matrices.shape[1:]
-    for series in range(len(matrices)):
-        own, least, first = weights[series], math.inf, 0
+    for job in range(len(which)):
+        matrix, own, least, first = matrices[which[job]], weights[job], math.inf, -1
         for i in range(count):
             square = 0.0
-            for t in range(rows):
-                square += matrices[series, t, i] ** 2
+            for t in range(rows if allowed[job, i] else 0):
+                square += matrix[t, i] ** 2
             room.norms[i] = square
             least = min(least, square) if square > 0 else least
-            first = i if from_best and square < room.norms[first] else first
+            if allowed[job, i] and (first < 0 or (from_best and square < room.norms[first])):
+                first = i
         scale = 1 / math.sqrt(least) if least < math.inf else 1.0
         for i in range(count):
             for t in range(rows):
-                room.columns[i, t] = matrices[series, t, i] * scale
-            room.columns[i, rows], room.norms[i] = 1.0, math.sqrt(room.norms[i] * scale * scale + 1)
+                room.columns[i, t] = matrix[t, i] * scale * allowed[job, i]
+            room.columns[i, rows], room.norms[i] = allowed[job, i], math.sqrt(room.norms[i] * scale * scale + 1)
         solved, total, kept = _nearest(room, first, own), 0.0, 0.0
         for i in range(count):
             total += own[i]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Ints
 from optcomb.compiling import kernel
 
 _FLAT = 1e-14
@@ -171,7 +171,7 @@ def newton(matrix: Floats, own: Floats, point: Point, count: int, tries: int) ->
             x[i] = stop if a == stopped else min(max(x[i] + length * step[a], point.low[i]), point.high[i])
         refresh(matrix, own, point, count)
         work += size * (size * size / 6 + 8 * size + len(x) / 4)
-        if stopped < 0:
+        if stopped < 0 or work > 2e8:
             break
     return work
 
@@ -197,3 +197,31 @@ def make_feasible(point: Point, count: int) -> None:
                 lack, x[i] = lack - (moved - x[i]), moved
                 if abs(lack) < 1e-15:
                     break
+
+
+@kernel
+def begin(point: Point, low: Floats, high: Floats, weights: Floats) -> int:
+    """Take these bounds and weights, and list the columns that may have weight. Returns how many."""
+    count = 0
+    for i in range(len(low)):
+        point.low[i], point.high[i], point.weights[i] = low[i], high[i], weights[i]
+        point.columns[count] = i
+        count += high[i] > 0
+    return count
+
+
+@kernel
+def bounded_each(
+    products: Floats, which: Ints, low: Floats, high: Floats, zeros: Floats, point: Point, weights: Floats
+) -> None:
+    """Least squares within bounds for these of a stack of E'E, from `weights`."""
+    for job in range(len(which)):
+        count, matrix = begin(point, low[job], high[job], weights[job]), products[which[job]]
+        make_feasible(point, count)
+        refresh(matrix, zeros, point, count)
+        for _ in range(20 + 4 * count):
+            if exchange(matrix, zeros, point, count, 2):
+                break
+            newton(matrix, zeros, point, count, count)
+        for i in range(len(zeros)):
+            weights[job, i] = point.weights[i]

@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 from optcomb.arrays import Floats, column_norms
 from optcomb.clock import in_time
 from optcomb.errors import InputError
+from optcomb.losses import Loss
 from optcomb.models import terms_smape as smape
 from optcomb.programs.expressions import dot, put
 from optcomb.tables.sample import excess_of, triangle
@@ -53,7 +54,7 @@ def loss(block: Any, problem: Weighting) -> Any:
     if problem.loss.squared:
         if not hasattr(block, "sse"):
             block.sse = pyo.Expression(expr=sum_of_squared_errors(block, problem))
-        return problem.loss_scale * (pyo.sqrt(block.scaled_mse) if _is_root(problem) else block.scaled_mse)
+        return problem.loss_scale * (pyo.sqrt(block.scaled_mse) if _is_root(problem.loss) else block.scaled_mse)
     if not problem.loss.linear and problem.loss.rule != "smape":
         raise InputError(NO_ALGEBRA)
     relative = _linear_loss(block, problem) if problem.loss.linear else smape.relative_loss(block, problem)
@@ -61,24 +62,35 @@ def loss(block: Any, problem: Weighting) -> Any:
     return problem.loss_scale * block.relative_loss
 
 
-def _is_root(problem: Weighting) -> bool:
-    return problem.loss.squared and problem.loss.rule != "mse"
+def _is_root(loss: Loss) -> bool:
+    return loss.squared and loss.rule != "mse"
 
 
-def _relative(block: Any, problem: Weighting) -> Any:
+def _relative(block: Any, loss: Loss) -> Any:
     """L/loss_scale, or its square where L is a root."""
-    return block.scaled_mse if problem.loss.squared else block.relative_loss
+    return block.scaled_mse if loss.squared else block.relative_loss
+
+
+def pooled_loss(block: Any, loss: Loss, scale: float, shares: list[tuple[Any, float]]) -> Any:
+    """The loss of several blocks' rows together. Each share counts both a block's rows and its scale."""
+    relative = pyo.Expression(expr=sum(share * _relative(own, loss) for own, share in shares))
+    block.add_component("scaled_mse" if loss.squared else "relative_loss", relative)
+    return scale * (pyo.sqrt(relative) if _is_root(loss) else relative)
 
 
 def loss_at_most(block: Any, problem: Weighting, limit: float) -> Any:
     """L ≤ limit, without a root."""
-    return _relative(block, problem) <= (limit / problem.loss_scale) ** (2 if _is_root(problem) else 1)
+    return _relative(block, problem.loss) <= (limit / problem.loss_scale) ** (2 if _is_root(problem.loss) else 1)
 
 
 def cost_of_loss(block: Any, problem: Weighting, linear: float, quadratic: float) -> Any:
-    """linear·L + quadratic·L² in the easiest exact class. `scaled_loss` ≥ L/loss_scale exists only where needed."""
-    linear, quadratic = linear * problem.loss_scale, quadratic * problem.loss_scale**2
-    relative, is_root = _relative(block, problem), _is_root(problem)
+    return cost_at_scale(block, problem.loss, problem.loss_scale, linear, quadratic)
+
+
+def cost_at_scale(block: Any, loss: Loss, scale: float, linear: float, quadratic: float) -> Any:
+    """linear·L + quadratic·L² in the easiest exact class. `scaled_loss` ≥ L/scale exists only where needed."""
+    linear, quadratic = linear * scale, quadratic * scale**2
+    relative, is_root = _relative(block, loss), _is_root(loss)
     if linear if is_root else quadratic:
         block.scaled_loss = pyo.Var(domain=pyo.NonNegativeReals)
         block.define_loss = pyo.Constraint(expr=relative <= (block.scaled_loss**2 if is_root else block.scaled_loss))

@@ -25,7 +25,7 @@ from optcomb.reading.long import widen
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.rows import keep_matching, keep_one_frequency, refuse_several_outputs
-from optcomb.reading.values import actual_column, forecast_columns, value_columns
+from optcomb.reading.values import actual_column, constant_columns, forecast_columns, value_columns
 from optcomb.tables.calendars import Calendar, Timeline
 from optcomb.tables.names import find, key, require
 from optcomb.tables.table import Table
@@ -149,6 +149,7 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
     layout = _layout(grid, options, [*(options.forecasts or ()), *filter(None, [options.actual])])
     if layout.fault:
         raise layout.fault
+    constants = constant_columns(grid, layout, options)
     if layout.model is None:
         numbers = read_numbers(grid, value_columns(grid, layout, options), options)
         if not layout.timing.time.columns:
@@ -177,7 +178,7 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
     if forecasts:
         taken.append(f"{counted(len(forecasts), 'forecast')}: {listed(forecasts)}")
     grid.notes.append(f"Took {'; '.join(taken)}.")
-    table = layout.table(grid, forecasts, actual, actual_name, options)
+    table = replace(layout.table(grid, forecasts, actual, actual_name, options), constants=constants or None)
     return _with_gaps(table, grid.gaps) if len(grid.gaps) and not layout.used() else _in_time_order(table)
 
 

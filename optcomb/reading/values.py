@@ -2,16 +2,21 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
 from optcomb.reading import roles
 from optcomb.reading.grid import Grid
+from optcomb.reading.keys import series_of_rows
 from optcomb.reading.labels import holds_labels
 from optcomb.reading.layout import Layout
+from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.screening import left_out, screen
 from optcomb.tables.names import find, key, require
@@ -45,6 +50,25 @@ def value_columns(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]
     if options.forecasts is not None and not options.residuals:
         numeric = [actual_column(numeric, options)]
     return [name for name in columns if name in numeric or name in wanted]
+
+
+def constant_columns(grid: Grid, layout: Layout, options: ReadOptions) -> dict[str, dict[Any, float]]:
+    """Those of numbers that never change within a series, by series. An empty cell counts as no change."""
+    if not layout.keys:
+        return {}
+    head = pd.DataFrame({name: cells.head(2000) for name, cells in grid.columns.items()})
+    first = head[(head[list(layout.keys)] == head[list(layout.keys)].iloc[0]).all(axis=1)]
+    likely = [name for name in head if name not in layout.used() and first[name].nunique() <= 1]
+    likely = [str(name) for name in likely if not holds_labels(grid.columns[str(name)], options)]
+    if not likely:
+        return {}
+    (codes, ids, _), found = series_of_rows(grid, layout.keys), {}
+    for name in map(str, likely):
+        with suppress(InputError):  # If it is a forecast, that is reported later.
+            values = pd.Series(read_numbers(replace(grid, notes=[], warnings=[]), [name], options)[name]).groupby(codes)
+            if not (values.max() > values.min()).any():
+                found[name] = dict(zip(ids, values.max().tolist(), strict=True))
+    return found
 
 
 def _horizons_across(names: Sequence[str], stem: str) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from optcomb.batch.many_results import ManyResults
+from optcomb.batch.portfolio import Portfolio
 from optcomb.document import Document, Section, mix, money, show
 from optcomb.errors import counted, listed
 from optcomb.report.horizons import backtest_by_horizon
@@ -41,6 +42,14 @@ def _compact(results: ResultList) -> pd.DataFrame:
     answers: Any = [mix(result.weight_by_name or {}) if result.solved else result.message for result in results]
     names = {result.loss.name for result in results if result.loss}
     table = table.rename(columns={"loss_value": names.pop() if len(names) == 1 else "loss value"})
+    if any("paid" in result.details for result in results):
+        paid = ([line["name"] for line in result.details.get("paid", ()) if line["bought"]] for result in results)
+        return table.assign(
+            buy=[
+                listed(names) or "nothing" if one.solved else str(one.message)
+                for names, one in zip(paid, results, strict=True)
+            ]
+        )
     return table.assign(**{"weights" if all(result.solved for result in results) else "weights or reason": answers})
 
 
@@ -113,8 +122,25 @@ def _many(results: ManyResults) -> Document:
     if weights.shape[1] > 6:
         shown = shown.drop(columns=shown.filter(regex="^weight_").columns)
     sections.append(Section("Series", table=shown, most_rows=10))
+    if len(ahead := results.forecasts().dropna(axis=1, how="all")):
+        sections += _forecast_sections(ahead)
     headline = f"{counted(len(results), 'series')}: {_counts(results.status)}."
     return Document("many series", headline, sections, list(results.warnings), list(results.notes))
+
+
+def _forecast_sections(every: pd.DataFrame) -> list[Section]:
+    period = list(every.columns[: every.columns.get_loc("time") + 1])  # type: ignore[operator]
+    latest = every.drop_duplicates(period, keep="last")
+    first = Section("Forecasts", ["Each period from its latest origin."] * (len(latest) < len(every)), latest, 10)
+    return [first, *[Section("Forecasts from every origin", table=every, brief=False)] * (len(latest) < len(every))]
+
+
+@describe.register
+def _portfolio(found: Portfolio) -> Document:
+    whole = describe_result(found.portfolio)
+    series = _many(found).sections if found.portfolio.solved else []
+    sections = [*whole.sections[:-1], *series, whole.sections[-1]]
+    return Document("portfolio", whole.headline, sections, list(found.warnings), whole.notes)
 
 
 @describe.register

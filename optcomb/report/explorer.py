@@ -2,13 +2,18 @@
 
 from typing import Any
 
+from optcomb.batch.portfolio import Portfolio
+from optcomb.batch.shared import SharedPurchase
 from optcomb.checking.tolerances import ROUNDING
+from optcomb.errors import listed
 from optcomb.models.catalogue import make_spec, shown_as
-from optcomb.models.cost import ErrorCost, is_priced
+from optcomb.models.cost import Cost, ErrorCost, is_priced
+from optcomb.models.cost.summary import typical_loss
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Frontier, frontier
 from optcomb.studies.sweep import Sweep
+from optcomb.tables.table import Table
 from optcomb.weighting import LOSS_ROUNDING
 
 SECONDS = 20.0
@@ -17,6 +22,7 @@ NO_SLIDERS = "The sliders are left out: {}."
 
 def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
     """The frontier and the sliders' data; or why there are none; or None if this is no cost study."""
+    result = result.portfolio if isinstance(result, Portfolio) else result
     first = result[0] if isinstance(result, Frontier | Sweep) and len(result) else result
     if not isinstance(first, Result) or not shown_as(first).priced:
         return None
@@ -31,6 +37,8 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
     spec = getattr(result, "_asked", None) or make_spec(first.specification)
     if not is_priced(spec):
         return None
+    if spec.shares_purchase and spec.series_prices:
+        return NO_SLIDERS.format("with series_prices, each series' choice moves with the budget. Use sweep")
     points = (
         result if isinstance(result, Frontier) else frontier(spec, first._table, SolverSettings(time_limit=SECONDS))
     )
@@ -39,19 +47,21 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
             "the frontier was not proved in time (try `optcomb frontier` with a longer time limit)"
         )
     rates = spec.rates or ErrorCost()
-    sample = spec.replace(error_cost=rates).training(first._table).sample
+    best, scale, whole = (
+        _best_single(spec.replace(error_cost=rates), first._table),
+        spec.price_periods or 1.0,
+        points[0].details,
+    )
+    # Many series' frontier is one of money, which keeps its order only if all of that grows alike.
+    fixed = (
+        ("linear", "quadratic") if rates.linear and rates.quadratic else ("linear" if rates.quadratic else "quadratic",)
+    )
     return points, {
-        "points": [
-            {
-                "input": p.cost.input,
-                "loss": p.loss.value,
-                "weights": [[name, (p.weight_by_name or {})[name]] for name in p.bought or ()],
-            }
-            for p in points
-            if p.cost and p.loss
-        ],
+        "points": [_point(point) for point in points if point.cost and point.loss],
         "lossName": spec.measure.name,
-        "bestSingle": float(spec.measure.of_each(sample).min()),
+        "bestSingle": best,
+        "scale": scale * whole.get("series_value", 1.0),
+        "fixed": fixed if whole.get("series_count", 1) > 1 else (),
         "slack": ROUNDING,
         "lossSlack": LOSS_ROUNDING,
         "beatBest": spec.beat_best,
@@ -60,3 +70,21 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
         "linear": rates.linear,
         "quadratic": rates.quadratic,
     }
+
+
+def _point(point: Result) -> dict[str, Any]:
+    assert point.cost is not None and point.loss is not None
+    if point.details.get("series_count", 1) > 1:
+        bought = listed(line["name"] for line in point.details["paid"] if line["bought"]) or "nothing"
+    else:
+        bought = ", ".join(f"{name} {(point.weight_by_name or {})[name]:.5f}" for name in point.bought or ())
+    return {"input": point.cost.input, "loss": point.loss.value, "bought": bought}
+
+
+def _best_single(spec: Cost, table: Table) -> float | None:
+    if not spec.shares_purchase:
+        return float(spec.measure.of_each(spec.training(table).sample).min())
+    buyer = SharedPurchase(
+        spec if spec.rates != ErrorCost() else spec.replace(error_cost={"linear": 1}), table, SolverSettings()
+    ).buyer
+    return typical_loss(buyer, buyer.best_single)

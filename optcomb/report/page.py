@@ -49,7 +49,7 @@ def page(result: Any) -> str:
         points, sliders = found
         sliders["figure"] = json.loads(figures(points)[0].to_json())
         pictures = [] if points is result else pictures
-    first = result[0] if isinstance(result, ResultList) and len(result) else result
+    first = result[0] if isinstance(result, ResultList) and len(result) else getattr(result, "portfolio", result)
     return (
         _templates()
         .get_template("page.html")

@@ -2,6 +2,7 @@
 
 import random
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
@@ -28,6 +29,17 @@ class EvolutionOptions(Options):
     """Generations without improvement after which the search stops."""
 
 
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """DEAP's operators draw from the global generator, which the caller may be using too."""
+    state = random.getstate()
+    random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(state)
+
+
 class Deap(Solver):
     name = "deap"
     abilities = dict.fromkeys(("LP", "QP", "NLP", "MILP", "MIQP", "MINLP", "function"), "heuristic")
@@ -50,18 +62,11 @@ class Deap(Solver):
 
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         assert problem.structure is not None
-        # DEAP's operators draw from the global generator, which the caller may be using too.
-        state = random.getstate()
-        random.seed(settings.seed)
-        try:
-            search = _Evolution(problem.structure)
-            options = EvolutionOptions().replace(**settings.options)
-            with clock.limit(settings.time_limit):
-                for generation in search.run(options):
-                    if problem.progress is not None:
-                        problem.progress(generation, options.generations)
-        finally:
-            random.setstate(state)
+        search, options = _Evolution(problem.structure), EvolutionOptions().replace(**settings.options)
+        with seeded(settings.seed), clock.limit(settings.time_limit):
+            for generation in search.run(options):
+                if problem.progress is not None:
+                    problem.progress(generation, options.generations)
         if search.best_score[0] > 0 or not np.isfinite(search.best_score[1]):
             return Answer("limit", message="it found no feasible point, which does not prove that there is none")
         return Answer("limit", weights=search.best, message="an evolutionary search proves nothing")

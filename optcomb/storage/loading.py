@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from optcomb.batch.many_results import ManyResults
+from optcomb.batch.portfolio import Portfolio
 from optcomb.errors import InputError
 from optcomb.reading.decoding import decode
 from optcomb.reading.files import read_bytes
@@ -49,7 +50,11 @@ def _from_data(data: Any, path: object) -> Any:
             return Comparison(data)
         return (Sweep if "scenario" in first else Frontier)([Result.model_validate(result) for result in data])
     if "summary" in data:
-        many = ManyResults.of(data["series"], data["notes"], data["warnings"], data["input_sha256"])
+        many = (
+            Portfolio.saved(data["portfolio"], data["series"], data["warnings"])
+            if "portfolio" in data
+            else ManyResults.of(data["series"], data["notes"], data["warnings"], data["input_sha256"])
+        )
         many.to_frame()  # A damaged entry should fail now, not at first use.
         return many
     if isinstance(data.get("series"), dict):

@@ -83,6 +83,11 @@ def _of_one_series(entry: Entry, baseline: Entry) -> _OfOneSeries:
 
 
 def compare_many(design: Design, source: Source, pooled: bool, progress: Progress, execution: Execution) -> Comparison:
+    if any(spec.shares_purchase for spec in design.methods.values()):
+        raise InputError(
+            "A backtest fits each series by itself, so it cannot judge a shared purchase. Use solve with --holdout or "
+            "validate = true, or name other methods with --method."
+        )
     if pooled:
         return _with_keys(_compare_pooled(design, whole_table(source), progress), source)
     for spec in design.methods.values():

@@ -39,7 +39,7 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
     if table.residuals:
         raise InputError("A backtest needs forecasts and actuals, not residuals alone.")
     for spec in design.methods.values():
-        spec.require_names_in(table.names)
+        spec.require_columns(table.names, table.warnings)
         spec.require_horizons_in(table)
     fitted, refused = _common_rows(design, table)
     known, sample = Knowledge(table, fitted, design.gap), fitted.sample

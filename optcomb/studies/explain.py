@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from optcomb.batch.shared import SharedPurchase, as_result
 from optcomb.checking.tolerances import CLOSED, PROVED
 from optcomb.compiling import large_job
 from optcomb.errors import InputError
@@ -17,6 +18,7 @@ from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.frontier import trace
+from optcomb.studies.shared import require_own_search
 from optcomb.tables.table import Table
 from optcomb.weighting import Weighting, purchase_of, with_purchase
 
@@ -38,6 +40,11 @@ def explain(
     """
     if not is_priced(spec):
         raise InputError('Only a result with prices can be explained. Use method = "cost".')
+    if spec.shares_purchase or (spec.validate and not table.holds_many_series and not spec.by_horizon):
+        purchase = SharedPurchase(spec, table, settings_from(solver), holdout)
+        require_own_search(purchase, "An explanation")
+        found: Result = as_result(purchase.solve(explains=True), table)
+        return found
     spec.refuse_by_horizon("An explanation")
     settings, split = settings_from(solver), Split.of(spec, table, holdout=holdout)
     problem = spec.problem(split.fitted.sample)

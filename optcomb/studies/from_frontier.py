@@ -19,13 +19,23 @@ from optcomb.tables.sample import Training, future_rows
 from optcomb.tables.table import Table
 from optcomb.weighting import purchase_of, with_purchase
 
-_CHOOSE_A_POINT = {"budget", "input_budget", "beat_best", "error_cost", "combination_cost", "confidence"}
+_CHOOSE_A_POINT = {
+    "budget",
+    "input_budget",
+    "beat_best",
+    "error_cost",
+    "combination_cost",
+    "confidence",
+    "price_periods",
+}
 """Keys that pick a point of the frontier without changing its shape."""
 
 
 def frontier_shape(spec: Cost, settings: SolverSettings) -> Hashable | None:
     """Equal for scenarios that share a frontier; None for one that must be solved."""
     if spec.rates is None or settings.name == "deap" or spec.has_own_algebra() or spec.lineage() or spec.by_horizon:
+        return None
+    if spec.validate or spec.current is not None:
         return None
     return (settings, *(value for name, value in spec if name not in _CHOOSE_A_POINT))
 

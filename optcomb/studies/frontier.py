@@ -25,6 +25,7 @@ from optcomb.search.ties import settle_purchase
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
+from optcomb.studies.shared import frontier_points
 from optcomb.tables.table import Table
 from optcomb.weighting import Weighting, purchase_of, with_purchase
 
@@ -52,6 +53,8 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
         raise InputError('A frontier needs prices. Use method = "cost".')
     if spec.has_own_objective():
         raise InputError(f"{spec.method} minimises an objective of its own, which a frontier would ignore. Use sweep.")
+    if spec.shares_purchase or (spec.validate and not table.holds_many_series and not spec.by_horizon):
+        return Frontier(frontier_points(spec, table, settings_from(solver)), spec)
     spec.refuse_by_horizon("A frontier")
     asked = spec
     spec = spec.replace(budget=None, input_budget=None, beat_best=False, error_cost=spec.error_cost or ErrorCost())

@@ -18,10 +18,10 @@ class Rows(FrameResult):
 
 def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
     if isinstance(saved, ManyResults):
-        table, values, warnings = saved._predict(source, options)
+        table, values, reach, fallbacks, warnings = saved._predict(source, options)
     elif isinstance(saved, Result):
         table = saved._read_new_rows(source, options)
-        values, _, warnings = saved._combine(table)
+        (values, _, warnings), reach, fallbacks = saved._combine(table), saved._half_widths(table), []
     else:
         raise InputError("This file holds a study, not one set of weights. Save a result with `optcomb solve --out`.")
     labels, ahead = table.label_columns(), table.origins
@@ -32,8 +32,10 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
     if ahead is not None:
         frame = frame.assign(origin=ahead.time.labels(), horizon=ahead.horizons)
     frame["value"] = values
-    if isinstance(saved, Result) and not np.isnan(reach := saved._half_widths(table)).all():
+    if not np.isnan(reach).all():
         frame = frame.assign(lower=values - reach, upper=values + reach)
+    if any(fallbacks):
+        frame["fallback"] = fallbacks
     made = int((~np.isnan(values)).sum())
     about = {
         "title": "predict",

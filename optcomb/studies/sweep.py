@@ -8,8 +8,8 @@ import pandas as pd
 
 from optcomb.batch.bulk import failed_result
 from optcomb.batch.chunks import Part, one_or_many
-from optcomb.batch.many import refuse_shared_faults, whole_table
-from optcomb.batch.parallel import execution_from, run_chunks
+from optcomb.batch.many import refuse_pooling, refuse_shared_faults, whole_table
+from optcomb.batch.parallel import execution_from, run_chunks, spreading
 from optcomb.errors import OptcombError
 from optcomb.fitting.solve import solve_spec
 from optcomb.models.base.spec import Spec
@@ -22,6 +22,7 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.from_frontier import from_frontier, frontier_shape, shared_frontier
 from optcomb.studies.scenarios import Case, Scenario, all_scenarios, cases_of
+from optcomb.studies.shared import scenario_results
 from optcomb.tables import limits
 from optcomb.tables.keys import id_text, key_columns
 from optcomb.tables.sample import require_one_series
@@ -77,10 +78,18 @@ def sweep(
     `scenarios` lists them instead (or as well): dicts, a frame, or the path of a table with a column per key.
     The key "solver" varies the solver. A scenario with no answer stays as a Result with the reason.
     Many series give a mapping from series to its sweep; `pooled`, `jobs` and the like are as in `solve_many`.
+    A shared purchase gives one sweep, of the whole.
     """
     spec, listed, settings = as_spec(spec), all_scenarios(vary, scenarios), settings_from(solver)
     running, source = execution_from(**execution), one_or_many(table)
     task = _SweepEach(spec, listed, settings, cases_of(spec, settings, listed))
+    if any(case.shares_purchase for case, _ in task.cases):
+        refuse_pooling(pooled)
+        with spreading(running) as spread:
+            found = scenario_results(
+                task.cases, source if isinstance(source, Table) else whole_table(source), spread, progress
+            )
+        return Sweep([result.with_(scenario=scenario) for result, scenario in zip(found, listed, strict=True)], spec)
     if isinstance(source, Table):
         require_one_series(source)
         return task.sweep(source, progress)
@@ -135,7 +144,7 @@ class _SweepEach:
         for index, (case, settings) in enumerate(self.cases):
             shape = None
             if is_priced(case):
-                case.require_names_in(table.names)
+                case.require_columns(table.names, table.warnings)
                 shape = frontier_shape(case, settings)
             groups.setdefault(shape or index, []).append(index)
         return groups.values()

@@ -53,6 +53,8 @@ class Table:
     """The key columns, if there are several. `series_name` and the ids then join their parts."""
     key_values: Mapping[str, tuple[str, ...]] | None = None
     """The parts of those ids that cannot simply be split."""
+    constants: Mapping[str, Mapping[Any, float]] | None = None
+    """The columns of numbers that never change within a series, such as a margin: each one's value by series."""
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> "Table":

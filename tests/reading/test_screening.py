@@ -87,3 +87,10 @@ def test_drivers_do_not_flatter_a_backtest():
     table = oc.Table.from_frame(DEMAND.assign(price=10 + noise, promo=1.0 * (noise > 0)))
     best = oc.compare(None, table).summary().sort_values("rmse").iloc[0]
     assert (best["rmse_over_mean"], best["dm_p_value"]) == approx((0.869, 0.072), abs=1e-3)
+
+
+def test_a_price_for_a_column_that_was_left_out_gets_that_reason():
+    y = np.arange(10.0, 30)
+    table = oc.Table.from_frame({"actual": y, "a": y + np.sin(y), "b": y + np.cos(y), "wild": 1e4 * y})
+    with pytest.raises(oc.InputError, match=r"'wild' is not among the forecasts\. Left out.*forecasts"):
+        oc.solve(oc.Cost(prices={"a": 1, "b": 1, "wild": 1}, error_cost={"linear": 1}), table)

@@ -1,6 +1,6 @@
 """The base of every method that combines several forecasts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -21,6 +21,7 @@ from optcomb.progress import Progress, silent
 from optcomb.records import Costs
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.names import key
 from optcomb.tables.sample import Sample, Training, require_one_series, training
 from optcomb.tables.table import Table
 
@@ -103,7 +104,7 @@ class Combination(Spec):
         require_one_series(table)
         if table.residuals:
             self.require_fit_for_residuals()
-        self.require_names_in(table.names)
+        self.require_columns(table.names, table.warnings)
         self.require_horizons_in(table)
         fitted = training(table, self.window, self.discount, use_present=self.uses_present, by_horizon=self.by_horizon)
         self.require_fit_for(fitted.sample)
@@ -125,6 +126,15 @@ class Combination(Spec):
 
     def require_names_in(self, names: tuple[str, ...]) -> None:
         """Refuse options that name a forecast the table lacks."""
+
+    def require_columns(self, names: tuple[str, ...], warnings: Sequence[str]) -> None:
+        """The same, with the reason if the reader left that column out."""
+        try:
+            self.require_names_in(names)
+        except InputError as error:
+            lacking = str(error).partition("'")[2].partition("'")[0]
+            reasons = [text for text in warnings if text.startswith("Left out") and f"'{key(lacking)}'" in key(text)]
+            raise InputError(f"'{lacking}' is not among the forecasts. {reasons[0]}") if reasons else error from None
 
     def require_solver_for(self, sample: Sample, settings: SolverSettings) -> None:
         """Refuse a named solver that cannot take this method."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Mask
 from optcomb.errors import listed
 from optcomb.solvers.problem import Outcome
 from optcomb.weighting import Weighting
@@ -21,6 +21,8 @@ class Fit:
     warnings: tuple[str, ...] = ()
     block: Any = None
     """The solved Pyomo block, where it says more than `weighting` does."""
+    bought: Mask | None = None
+    """Where that is more than the forecasts with weight."""
 
     def shrunk(self, shrink: float) -> "Fit":
         """Shrunk weights are no longer the optimum, so they keep neither its status nor its multipliers."""

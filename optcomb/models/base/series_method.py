@@ -29,6 +29,10 @@ class SeriesMethod(Modelled):
         """Fit on `known`, then forecast each of `values` from those before it."""
         raise NotImplementedError
 
+    def periods_ahead(self, table: Table) -> int:
+        """How far it forecasts."""
+        raise NotImplementedError
+
     def seasonal_period(self, series: Series) -> int | None:
         return None
 

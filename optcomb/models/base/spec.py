@@ -115,9 +115,18 @@ class Spec(Options):
         return self
 
     @property
+    def shares_purchase(self) -> bool:
+        """It decides for all the series of a table at once."""
+        return False
+
+    @property
     def large_from(self) -> int:
         """So many fits are a large job: the kernels then save more time than loading them takes."""
         return 200
+
+    def many_series_warnings(self, count: int) -> list[str]:
+        """For a run that fits each of so many series by itself."""
+        return []
 
     def to_data(self) -> dict[str, Any]:
         data: dict[str, Any] = plain_data(self.model_dump(exclude_none=True))

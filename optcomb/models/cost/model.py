@@ -9,9 +9,9 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_mutable_parameters
 from typing_extensions import TypeIs
 
-from optcomb.arrays import Floats, by_name
+from optcomb.arrays import Floats
 from optcomb.compiling import in_large_job
-from optcomb.document import Section
+from optcomb.document import Chart, Section
 from optcomb.errors import InputError
 from optcomb.models import terms
 from optcomb.models.base.data import Data
@@ -19,16 +19,23 @@ from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.modelled import own_constraints
 from optcomb.models.base.origin import models_differ
 from optcomb.models.base.spec import Spec
-from optcomb.models.cost import report
+from optcomb.models.cost import report, summary
+from optcomb.models.cost.honest import validated_fit, with_savings
 from optcomb.models.cost.options import Priced
+from optcomb.models.cost.panel import Panel
+from optcomb.models.cost.purchase_model import declare_budgets, declare_purchase, declare_use
+from optcomb.models.cost.shared_model import SharedModel
+from optcomb.models.cost.shared_solving import NO_MODEL
 from optcomb.models.cost.shortfall import Least, shortfall
 from optcomb.models.cost.stacks import cheapest_weights, purchase_fields
 from optcomb.programs.expressions import put
+from optcomb.progress import Progress, silent
 from optcomb.records import Costs, LossValue
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
-from optcomb.weighting import Purchase, Weighting, purchase_of, with_purchase
+from optcomb.tables.table import Table
+from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 
 class Cost(Priced):
@@ -38,6 +45,9 @@ class Cost(Priced):
     subject to  Σw = 1,   min_weight·uᵢ ≤ wᵢ ≤ uᵢ,   Σu ≤ max_forecasts
                 total ≤ budget,   input ≤ input_budget
                 L ≤ the best single forecast's loss     (beat_best)
+
+    With purchase = "shared" each series s has weights wₛᵢ ≤ zₛᵢ ≤ uᵢ of its own, input gains the fees Σ qᵢzₛᵢ, and
+    g(L) becomes Σ vₛ·g(Lₛ). The prices, budgets and rules count once for the whole.
     """
 
     method: str = "cost"
@@ -50,21 +60,39 @@ class Cost(Priced):
         model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)
         model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)
         model.loss = pyo.Expression(expr=terms.loss(model, problem))
-        _declare_purchase(model, purchase)
-        _declare_rules(model, purchase)
-        model.input_cost = pyo.Expression(
-            expr=purchase.fixed_cost
-            + sum(model.price[f] * model.use[f] for f in model.forecasts)
-            + sum(model.bundle_price[b] * model.subscribe[b] for b in model.bundles)
-        )
+        model.input_cost = pyo.Expression(expr=declare_purchase(model, purchase))
+        declare_use(model, model.use, purchase.min_weight)
         model.error_cost = pyo.Expression(expr=terms.cost_of_loss(model, problem, purchase.linear, purchase.quadratic))
-        model.total_cost = pyo.Expression(expr=model.input_cost + model.error_cost)
-        if purchase.budget < np.inf:
-            model.budget = pyo.Constraint(expr=pyo.inequality(None, model.total_cost, purchase.budget))
-        if purchase.input_budget < np.inf:
-            model.input_budget = pyo.Constraint(expr=pyo.inequality(None, model.input_cost, purchase.input_budget))
+        declare_budgets(model, purchase)
         if purchase.max_loss < np.inf:
             model.beat_best = pyo.Constraint(expr=terms.loss_at_most(model, problem, purchase.max_loss))
+
+    def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
+        if self.validate:
+            raise InputError(NO_MODEL)
+        if not self.shares_purchase:
+            return super().declare_on(block, table, with_objective)
+        self.require_rates()
+        panel = Panel.of(self, self.without_value_column(table))
+        SharedModel(panel, panel.buyer(SolverSettings()).costs).declare(block, with_objective)
+        return None
+
+    def follow_edits(self, block: Any, table: Table) -> None:
+        if not self.shares_purchase:
+            super().follow_edits(block, table)
+
+    def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
+        if self.validate:
+            return validated_fit(self, self.problem(sample), settings, repeated)
+        fit = super().estimate(sample, settings, repeated, progress)
+        return fit if repeated and self.current is None else with_savings(self, fit, sample, settings)
+
+    def estimate_quickly(self, sample: Sample, settings: SolverSettings) -> Fit:
+        return (
+            self.estimate(sample, settings, True, silent)
+            if self.validate
+            else super().estimate_quickly(sample, settings)
+        )
 
     def objective(self, model: Any, data: Data) -> Any:
         return model.total_cost
@@ -89,7 +117,8 @@ class Cost(Priced):
         assert problem is not None and weights is not None
         if fit.block is None:
             purchase = purchase_of(problem)
-            return Costs.of(purchase.spent_on(weights), purchase.error_cost(problem.loss_of(weights)))
+            spent = purchase.spent_on(weights) if fit.bought is None else purchase.input_cost(fit.bought)
+            return Costs.of(spent, purchase.error_cost(fit.details.get("validated_loss", problem.loss_of(weights))))
         terms.put_loss(fit.block, problem, weights)
         return Costs.of(float(pyo.value(fit.block.input_cost)), float(pyo.value(fit.block.error_cost)))
 
@@ -100,7 +129,7 @@ class Cost(Priced):
     def result_fields(self, fit: Fit) -> dict[str, Any]:
         problem, weights = fit.weighting, fit.outcome.weights
         assert problem is not None and weights is not None
-        bought = purchase_of(problem).bought(weights)
+        bought = purchase_of(problem).bought(weights) if fit.bought is None else fit.bought
         if fit.block is not None:
             bought = np.array([variable.value > 0.5 for variable in fit.block.use.values()])
         return {
@@ -112,7 +141,11 @@ class Cost(Priced):
 
     @property
     def stacked_when_large(self) -> bool:
-        return self.criterion.convex and self.rates is not None and not self.has_own_algebra()
+        return (
+            self.criterion.convex
+            and self.rates is not None
+            and not (self.has_own_algebra() or self.validate or self.current is not None)
+        )
 
     @property
     def sequential(self) -> bool:
@@ -134,6 +167,9 @@ class Cost(Priced):
         problem = fit.weighting
         if problem is None or self.has_own_objective():
             return {}
+        if self.validate:
+            panel = Panel.of_one(self, problem.sample)
+            return summary.diagnosis(panel, panel.buyer(settings))
         if self._algebra_reads(problem, budget=_other(self.budget), input_budget=_other(self.input_budget)):
             return {"message": f"Infeasible. The constraints of {self.method} move with the budget, so sweep that."}
 
@@ -164,8 +200,12 @@ class Cost(Priced):
         return report.headline(result)
 
     @classmethod
+    def charts(cls, result: Result, table: Table | None) -> list[Chart]:
+        return [] if "paid" in result.details else super().charts(result, table)
+
+    @classmethod
     def sections(cls, result: Result) -> list[Section]:
-        return [*super().sections(result), *report.sections(result)]
+        return [*([] if "paid" in result.details else super().sections(result)), *report.sections(result)]
 
 
 def _other(amount: float | None) -> float | None:
@@ -174,38 +214,3 @@ def _other(amount: float | None) -> float | None:
 
 def is_priced(spec: Spec) -> TypeIs[Cost]:
     return getattr(spec, "priced", False)
-
-
-def _declare_purchase(model: Any, purchase: Purchase) -> None:
-    """wᵢ ≤ uᵢ, and uᵢ ≤ the subscription to its bundle."""
-    bundles = purchase.bundle_names
-    model.bundles = pyo.Set(initialize=bundles)
-    model.price = pyo.Param(model.forecasts, mutable=True, initialize=by_name(list(model.forecasts), purchase.prices))
-    model.bundle_price = pyo.Param(model.bundles, mutable=True, initialize=by_name(bundles, purchase.bundle_prices))
-    model.use = pyo.Var(model.forecasts, domain=pyo.Binary)
-    model.subscribe = pyo.Var(model.bundles, domain=pyo.Binary)
-    model.weight_needs_use, model.use_needs_bundle = pyo.Constraint(model.forecasts), pyo.Constraint(model.forecasts)
-    for f, bundle in zip(model.forecasts, purchase.bundle_of.tolist(), strict=True):
-        model.weight_needs_use[f] = model.weight[f] <= model.use[f]
-        if bundle >= 0:
-            model.use_needs_bundle[f] = model.use[f] <= model.subscribe[bundles[bundle]]
-
-
-def _declare_rules(model: Any, purchase: Purchase) -> None:
-    names, settled = list(model.forecasts), purchase.must_use | purchase.never_use
-    for column in np.flatnonzero(settled):
-        model.use[names[column]].fix(int(not purchase.never_use[column]))
-    for number, bundle in enumerate(model.bundles):
-        members = purchase.bundle_of == number
-        if settled[members].all():
-            model.subscribe[bundle].fix(int(purchase.must_use[members].any()))
-    if purchase.min_weight:
-        model.min_weight = pyo.Constraint(model.forecasts)
-        for f in names:
-            model.min_weight[f] = model.weight[f] >= purchase.min_weight * model.use[f]
-    if purchase.too_dear:
-        model.not_all_of = pyo.ConstraintList()
-        for chosen in purchase.too_dear:
-            model.not_all_of.add(sum(model.use[names[column]] for column in chosen) <= len(chosen) - 1)
-    if purchase.max_forecasts < len(names):
-        model.max_forecasts = pyo.Constraint(expr=sum(model.use[f] for f in names) <= purchase.max_forecasts)

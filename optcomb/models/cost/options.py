@@ -1,17 +1,22 @@
 """The prices and the buyer's rules, and their form as arrays."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Self
+from functools import partial
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
+from optcomb.losses import number_from
 from optcomb.models.base.formulation import Bounded
 from optcomb.options import Amount, Count, Named, Options, Several
 from optcomb.tables.names import find, key, require
 from optcomb.tables.sample import Sample
+from optcomb.tables.table import Table
 from optcomb.weighting import Purchase, Weighting
 
 
@@ -29,6 +34,10 @@ class Bundle(Options):
     forecasts: Several[str]
 
 
+# The option's name is that of a deprecated method of pydantic's, which nothing calls.
+warnings.filterwarnings("ignore", 'Field name "validate" in .* shadows an attribute', UserWarning)
+
+
 class Priced(Bounded):
     prices: Named[Amount] = Field(default_factory=dict, validate_default=True)
     default_price: Amount | None = None
@@ -42,7 +51,22 @@ class Priced(Bounded):
     must_use: Several[str] = ()
     never_use: Several[str] = ()
     min_weight: Annotated[Amount, Field(le=1)] = 0.0
+    purchase: Literal["shared", "per_series"] | None = None
+    price_periods: Annotated[Amount, Field(gt=0)] | None = None
+    series_value: Named[Amount] | str | None = None
+    series_prices: Named[Amount] | None = None
+    validate: bool = False  # type: ignore[assignment]
+    current: Several[str] | None = None
 
+    later_options: ClassVar[tuple[str, ...]] = (
+        *Bounded.later_options,
+        "purchase",
+        "price_periods",
+        "series_value",
+        "series_prices",
+        "validate",
+        "current",
+    )
     priced: ClassVar[bool] = True
     settable: ClassVar[tuple[str, ...]] = ()
     inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "shrink")
@@ -70,7 +94,51 @@ class Priced(Bounded):
             if len(set(keys)) < len(keys):
                 twice = next(name for name in names if keys.count(key(name)) > 1)
                 raise ValueError(f"{place}: '{twice}' is named twice. Keep one.")
+        if self.series_value is not None and not self.shares_purchase:
+            raise ValueError('series_value weighs series against each other. Set purchase = "shared" too.')
+        if self.validate and self.loss == "last_error":
+            raise ValueError("validate holds rows out in turn, but last_error has only one. Use another loss.")
+        if (self.validate or self.shares_purchase) and self.has_own_algebra():
+            raise ValueError(
+                f"{self.method} has algebra of its own, which is for one series on its fitted rows. Leave out purchase "
+                "and validate, or add your constraints to the model that Cost(...).build(table) returns."
+            )
         return self
+
+    @property
+    def shares_purchase(self) -> bool:
+        return self.purchase == "shared"
+
+    def many_series_warnings(self, count: int) -> list[str]:
+        prices = [*self.prices.values(), *(bundle.price for bundle in self.bundles.values()), self.default_price]
+        limited = self.budget is not None or self.input_budget is not None
+        if self.purchase is not None or count < 2 or not (limited or any(prices) or self.combination_cost):
+            return []
+        return [
+            f"Every price is paid, and every budget applies, per series: once for each of the {count:,}. If one "
+            'purchase serves them all, set purchase = "shared". If this is what you mean, set purchase = "per_series".'
+        ]
+
+    def without_value_column(self, table: Table) -> Table:
+        if not isinstance(column := self.series_value, str):
+            return table
+        kept = table.select([name for name in table.names if key(name) != key(column)])
+        said = tuple(
+            text
+            for text in table.warnings
+            if not (text.startswith("Left out") and text.count("'") == 2 and f"'{key(column)}'" in key(text))
+        )
+        return replace(
+            kept, warnings=said, notes=(*table.notes, f"Took '{column}' as each series' value, and as no forecast.")
+        )
+
+    def fees_for(self, names: tuple[str, ...]) -> Floats:
+        fees = {key(name): fee for name, fee in (self.series_prices or {}).items()}
+        return np.array([fees.get(key(name), 0.0) for name in names])
+
+    def rules_for(self, names: tuple[str, ...]) -> Weighting:
+        """The problem on no rows in particular, and without the fees."""
+        return self._problem(Sample(names, np.full((1, len(names)), 2.0), np.ones(1)), np.zeros(len(names)))
 
     @property
     def rates(self) -> ErrorCost | None:
@@ -80,12 +148,17 @@ class Priced(Bounded):
     def require_names_in(self, names: tuple[str, ...]) -> None:
         super().require_names_in(names)
         named = {"prices": self.prices, "must_use": self.must_use, "never_use": self.never_use}
+        named["series_prices"] = self.series_prices or {}
+        named["current"] = tuple(name for name in self.current or () if not find(name, self.bundles))
         named |= {f"bundles.{name}": bundle.forecasts for name, bundle in self.bundles.items()}
         for place, group in named.items():
             for name in group:
                 require(name, names, place, "forecast")
 
     def problem(self, sample: Sample) -> Weighting:
+        return self._problem(sample, self.fees_for(sample.names))
+
+    def _problem(self, sample: Sample, fees: Floats) -> Weighting:
         base, names = super().problem(sample), sample.names
         if absent := [name for name in self.must_use if not find(name, names)]:
             raise InputError(f"must_use: the column of {listed(absent)} is empty. Fill it, or drop the rule.")
@@ -93,15 +166,16 @@ class Priced(Bounded):
         prices = {key(name): price for name, price in self.prices.items()}
         member_of = {key(name): b for b, bundle in enumerate(self.bundles.values()) for name in bundle.forecasts}
         never = np.isin(keys, [key(name) for name in self.never_use])
-        priced = np.isin(keys, [*prices, *member_of]) | never
+        priced = np.isin(keys, [*prices, *member_of, *map(key, self.series_prices or ())]) | never
         if self.default_price is None and not priced.all():
             raise InputError(
                 f"prices: none for {listed(np.array(names)[~priced])}. Give each forecast a price (0 if it is "
                 "free), or set default_price."
             )
-        rates = self.rates or ErrorCost()
+        rates, periods = self.rates or ErrorCost(), self.price_periods or 1.0
+        function = self.error_cost if callable(self.error_cost) else None
         purchase = Purchase(
-            prices=np.array([prices.get(k, 0.0 if k in member_of else self.default_price or 0.0) for k in keys]),
+            prices=fees + [prices.get(k, 0.0 if k in member_of else self.default_price or 0.0) for k in keys],
             fixed_cost=self.combination_cost,
             bundle_names=tuple(self.bundles),
             bundle_prices=np.array([bundle.price for bundle in self.bundles.values()]),
@@ -113,16 +187,23 @@ class Priced(Bounded):
             budget=np.inf if self.budget is None else self.budget,
             input_budget=np.inf if self.input_budget is None else self.input_budget,
             max_loss=float(self.measure.of_each(sample).min()) if self.beat_best else np.inf,
-            linear=rates.linear,
-            quadratic=rates.quadratic,
-            custom=self.error_cost if callable(self.error_cost) else None,
+            linear=periods * rates.linear,
+            quadratic=periods * rates.quadratic,
+            custom=partial(_times, periods, function) if function and periods != 1 else function,
         )
         return replace(base, upper=np.minimum(base.upper, 1.0), purchase=purchase)
 
     def require_fit_for(self, sample: Sample) -> None:
         super().require_fit_for(sample)
+        self.require_rates()
+
+    def require_rates(self) -> None:
         if self.error_cost is None:
             raise InputError(
                 "error_cost is missing, so the cheapest forecast would always win. Say what errors cost, as in "
                 "error_cost = { quadratic = 1000 }, or run `frontier` to see every trade-off."
             )
+
+
+def _times(periods: float, function: Callable[[float], float], loss: float) -> float:
+    return periods * number_from(function, "error_cost", loss)

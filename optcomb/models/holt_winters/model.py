@@ -11,7 +11,7 @@ from pydantic import Field
 from optcomb import clock
 from optcomb.arrays import Floats, by_name
 from optcomb.document import Chart, Section
-from optcomb.errors import InputError
+from optcomb.errors import InputError, counted
 from optcomb.losses import Loss, LossName
 from optcomb.models.base.data import Data
 from optcomb.models.base.modelled import Held
@@ -70,6 +70,9 @@ class HoltWinters(SeriesMethod):
 
     def seasonal_period(self, series: Series) -> int:
         return period_of(series, self.period)
+
+    def periods_ahead(self, table: Table) -> int:
+        return self.horizon or self.period or table.time.calendar.usual_period() or 1
 
     def smoother(self, series: Series) -> Smoother:
         smoother = Smoother.of(series, self.seasonal_period(series), self.seasonal == "multiplicative")
@@ -154,13 +157,19 @@ class HoltWinters(SeriesMethod):
             warnings.append(
                 f"Only {rows} values follow the first cycle, too few to estimate gamma; treat it as arbitrary."
             )
+        forecast = fitted.forecast(self.horizon or smoother.period, self.confidence, settings.seed)
+        if bare := [point.time for point in forecast if point.lower is None]:
+            warnings.append(
+                f"No interval for {counted(len(bare), 'period')}, first {bare[0]}: that far out, the multiplicative "
+                'paths drift away from the forecast. Use a shorter horizon, or seasonal = "additive".'
+            )
         # The grid knows nothing of a subclass's algebra, so its ranking would mislead.
         ranked = slice(0 if self.has_own_algebra() else None)
         return result.with_(
             parameters=by_name(CONSTANTS, outcome.weights),
             loss=fitted.loss(self.measure),
             filled=fitted.filled(),
-            forecast=fitted.forecast(self.horizon or smoother.period, self.confidence, settings.seed),
+            forecast=forecast,
             details={**fitted.details(grid[ranked], losses[ranked]), **result.details},
             warnings=tuple(warnings),
         )

@@ -76,6 +76,9 @@ class WMA(SeriesMethod):
             raise InputError("A wma model needs its window. Give lags, such as the number that solve chose.")
         self._declare(block, series_of(table).values, self.lags, with_objective)
 
+    def periods_ahead(self, table: Table) -> int:
+        return self.horizon
+
     def _window(self, values: Floats) -> tuple[int, Choice]:
         if self.lags != "auto":
             return self.lags, {}

@@ -16,18 +16,19 @@ function explore(study) {
   };
   const cheapest = study.points[0];
   const dearest = study.points[study.points.length - 1];
-  const total = (point, linear, quadratic) => point.input + linear * point.loss + quadratic * point.loss ** 2;
+  const total = (point, linear, quadratic) => point.input + study.scale * (linear * point.loss + quadratic * point.loss ** 2);
   const typical = study.bestSingle || cheapest.loss || 1;
   const dearestTotal = Math.max(...study.points.map((point) => total(point, study.linear, study.quadratic)));
   const controls = {
     "budget": [study.budget, 1.5 * Math.max(study.budget ?? 0, dearestTotal)],
     "input-budget": [study.inputBudget, 1.2 * Math.max(study.inputBudget ?? 0, dearest.input)],
-    "linear": [study.linear, Math.max(5 * study.linear, (5 * dearest.input) / typical)],
-    "quadratic": [study.quadratic, Math.max(5 * study.quadratic, (5 * dearest.input) / typical ** 2)],
+    "linear": [study.linear, Math.max(5 * study.linear, (5 * dearest.input) / study.scale / typical)],
+    "quadratic": [study.quadratic, Math.max(5 * study.quadratic, (5 * dearest.input) / study.scale / typical ** 2)],
   };
   for (const [id, [start, reach]] of Object.entries(controls)) {
     const slider = element(id);
     const number = element(`${id}-number`);
+    if (study.fixed.includes(id)) slider.parentElement.style.display = "none";
     slider.min = 0;
     slider.max = Number((reach || 1).toPrecision(2));
     slider.value = start ?? slider.max;
@@ -53,7 +54,7 @@ function explore(study) {
     let lines = ["Infeasible.", "No choice allowed by the rules is that accurate."];
     if (chosen) {
       lines = [
-        "Buy " + chosen.weights.map(([name, weight]) => `${name} ${weight.toFixed(5)}`).join(", "),
+        `Buy ${chosen.bought}`,
         `Total ${money(cost(chosen))} = input ${money(chosen.input)} + error ${money(cost(chosen) - chosen.input)}, ` +
           `at ${study.lossName} ${show(chosen.loss)}`,
       ];

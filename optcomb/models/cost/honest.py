@@ -1,0 +1,60 @@
+"""One series' purchase, judged on rows that did not fit its weights."""
+
+from dataclasses import replace
+
+from optcomb import clock
+from optcomb.findings import Saving
+from optcomb.models.base.fit import Fit
+from optcomb.models.cost import summary
+from optcomb.models.cost.options import Priced
+from optcomb.models.cost.panel import Panel
+from optcomb.models.cost.shared_solving import solve_purchase
+from optcomb.portfolio import appraisal
+from optcomb.portfolio.buyer import Decision
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.sample import Sample
+from optcomb.weighting import Weighting, purchase_of
+
+_FLATTERED = 50
+"""Rows for each forecast, beyond which a fit flatters too little to look."""
+
+
+def validated_fit(spec: Priced, problem: Weighting, settings: SolverSettings, repeated: bool) -> Fit:
+    panel = Panel.of_one(spec, problem.sample)
+    buyer = panel.buyer(settings)
+    solved = solve_purchase(panel, buyer)
+    fit = Fit(summary.outcome_of(solved), problem)
+    if solved.decision.plan is None or solved.bought is None or solved.cost is None:
+        return fit
+    costs = buyer.costs
+    loss = costs.losses(costs.parts.sizes(costs.held_out_errors(solved.decision.plan.open_to)))
+    details, warnings = ({}, []) if repeated else summary.appraised(panel, buyer, solved.decision)
+    own = {"validated_loss": float(loss[0]), "purchases_compared": solved.decision.compared}
+    return replace(fit, details={**own, **details}, warnings=tuple(warnings), bought=solved.bought)
+
+
+def with_savings(spec: Priced, fit: Fit, sample: Sample, settings: SolverSettings) -> Fit:
+    """All of them if `current` is given, and else only a warning if the saving is flattery."""
+    weights, problem = fit.outcome.weights, fit.weighting
+    if weights is None or problem is None or fit.block is not None:
+        return fit
+    purchase = purchase_of(problem)
+    bought, looks = purchase.bought(weights), 5 <= sample.rows <= _FLATTERED * len(weights) and problem.loss.convex
+    if spec.current is None and not (
+        looks and (purchase.prices == 0).any() and purchase.input_cost(bought) > purchase.fixed_cost
+    ):
+        return fit
+    panel = Panel.of_one(spec, sample)
+    buyer = panel.buyer(settings, searches=False)
+    if not buyer.can_search or (plan := buyer.costs.plan(bought)) is None:
+        return fit
+    if spec.current is not None:
+        details, warnings = summary.appraised(panel, buyer, Decision("optimal", plan))
+        return replace(fit, details={**fit.details, **details}, warnings=(*fit.warnings, *warnings))
+    with clock.limit(settings.time_limit):
+        chosen, free = appraisal.with_price(buyer.costs.purchase, plan), appraisal.baselines(buyer, None).get("free")
+        if free is None or spec.loss == "last_error":
+            return fit
+        saving: Saving = {"total": free.total, "amount": free.total - chosen.total}
+        saving["held_out"] = appraisal.held_out_saving(buyer, chosen, free)
+    return replace(fit, warnings=(*fit.warnings, *summary.flattery(saving, chosen, free)))

@@ -1,0 +1,145 @@
+"""A table of many series as the parts of one purchase."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optcomb.arrays import Floats, Mask
+from optcomb.compiling import in_large_job
+from optcomb.errors import InputError, counted, listed, nearest
+from optcomb.models.cost.options import Priced
+from optcomb.portfolio.buyer import Buyer
+from optcomb.portfolio.costs import SeriesCosts
+from optcomb.portfolio.parts import Part, Parts, Spread, here
+from optcomb.portfolio.shards import FOLDS
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.keys import loosely
+from optcomb.tables.names import find, key
+from optcomb.tables.sample import Sample, Training, empty_columns_warning, require_one_series, training
+from optcomb.tables.table import Table
+from optcomb.weighting import Weighting, purchase_of
+
+_PLAIN_FITS, _PLAIN_PROGRAMS = 10_000, 300
+"""About so many small fits take as long as loading the kernels."""
+
+
+@dataclass(eq=False)
+class Panel:
+    spec: Priced
+    names: tuple[str, ...]
+    ids: list[Any] = field(default_factory=list)
+    parts: list[Part] = field(default_factory=list)
+    fitted: list[Training] = field(default_factory=list)
+    """By part."""
+    failures: dict[tuple[Any, int | None], InputError] = field(default_factory=dict)
+    """By series and horizon. A series with no part is not among the `ids`."""
+    warnings: list[str] = field(default_factory=list)
+    values: Floats = field(default_factory=lambda: np.ones(1))
+
+    @classmethod
+    def of(cls, spec: Priced, table: Table, series: dict[Any, Table] | None = None) -> "Panel":
+        """`series` has each one's rows to fit on, if not all."""
+        spec.require_columns(table.names, table.warnings)
+        spec.require_horizons_in(table)
+        if table.residuals:
+            spec.require_fit_for_residuals()
+        present = np.asarray((~np.isnan(table.forecasts) & ~np.isnan(table.actual)[:, None]).any(axis=0))
+        panel = cls(spec, tuple(name for name, has in zip(table.names, present, strict=True) if has))
+        panel.warnings += [] if present.all() else [empty_columns_warning(np.array(table.names)[~present].tolist())]
+        for series_id, own in (each_series(table) if series is None else series).items():
+            panel._add(series_id, own, np.cumsum(present) - 1)
+        if not panel.parts:
+            raise InputError(
+                f"No series can be fitted. {next(iter(panel.failures.values()), 'Add rows with actuals.')}"
+            )
+        panel.values = panel._values(table)
+        return panel
+
+    @classmethod
+    def of_one(cls, spec: Priced, sample: Sample) -> "Panel":
+        return cls(
+            spec, sample.names, [None], [Part(0, None, sample, np.arange(len(sample.names)), np.arange(sample.rows))]
+        )
+
+    def _add(self, series_id: Any, table: Table, places: Any) -> None:
+        spec, before = self.spec, len(self.parts)
+        horizons = table.origins.horizons if spec.by_horizon and table.origins else None
+        for horizon in [None] if horizons is None else np.unique(horizons).tolist():
+            own = table if horizons is None else table.take(horizons == horizon)
+            try:
+                require_one_series(table)
+                fitted = training(own, spec.window, spec.discount)
+                spec.measure.require_defined(fitted.sample.actual, fitted.sample.place)
+            except InputError as error:
+                self.failures[series_id, horizon] = error
+                continue
+            columns, stamps = places[fitted.columns], own.time.stamps[fitted.rows]
+            self.parts.append(Part(len(self.ids), horizon, fitted.sample, columns, stamps))
+            # A source that covers only some series is usual here.
+            absent = empty_columns_warning([name for name in own.names if name not in fitted.sample.names])
+            self.fitted.append(replace(fitted, warnings=tuple(text for text in fitted.warnings if text != absent)))
+        self.ids += [series_id] * (len(self.parts) > before)
+
+    def _values(self, table: Table) -> Floats:
+        if (given := self.spec.series_value) is None:
+            return np.ones(len(self.ids))
+        known = _from_column(table, given) if isinstance(given, str) else _by_id(table, given)
+        values = np.array([known.get(series_id, np.nan) for series_id in self.ids])
+        if (wrong := (values < 0) | np.isinf(values)).any():
+            raise InputError(f"series_value: that of {self.ids[int(wrong.argmax())]} must be a number of 0 or more.")
+        if lacking := [one for one, value in zip(self.ids, values, strict=True) if np.isnan(value)]:
+            named = f"{counted(len(lacking), 'series')} ({listed(lacking, 3)})"
+            self.warnings.append(f"series_value has none for {named}; took 1.")
+        return np.where(np.isnan(values), 1.0, values)
+
+    @cached_property
+    def rules(self) -> Weighting:
+        return self.spec.rules_for(self.names)
+
+    @property
+    def fees(self) -> Floats:
+        return self.spec.fees_for(self.names)
+
+    @property
+    def current(self) -> Mask | None:
+        spec = self.spec
+        if spec.current is None:
+            return None
+        bundles = (spec.bundles[found].forecasts for name in spec.current if (found := find(name, spec.bundles)))
+        held = {key(name) for names in (spec.current, *bundles) for name in names}
+        return np.array([key(name) in held for name in self.names])
+
+    def buyer(self, settings: SolverSettings, spread: Spread = here, searches: bool = True) -> Buyer:
+        purchase, loss, count = purchase_of(self.rules), self.spec.measure, len(self.names)
+        decided = (purchase.prices + self.fees + purchase.min_weight > 0).sum() + len(purchase.bundle_prices)
+        purchases = 2 ** min(count if purchase.max_forecasts < count else int(decided), count, 9) if searches else 1
+        fits = len(self.parts) * (purchases * (1 + FOLDS * self.spec.validate) + 2 * FOLDS)
+        plain = loss.squared and not (self.spec.bounds or purchase.min_weight)
+        on_kernels = in_large_job() or fits > (_PLAIN_FITS if plain else _PLAIN_PROGRAMS)
+        parts = Parts(self.parts, self.names, loss, on_kernels and loss.convex, spread)
+        return Buyer(SeriesCosts(parts, self.rules, self.values, self.fees), self.spec.validate, settings)
+
+
+def _from_column(table: Table, column: str) -> Mapping[Any, float]:
+    constants = table.constants or {}
+    if not (found := find(column, constants)):
+        raise InputError(
+            f"series_value: no column '{column}' of numbers is the same in every row of each series. Add one to the "
+            "forecasts, or give a value for each series by its name."
+        )
+    return constants[found]
+
+
+def _by_id(table: Table, given: Mapping[str, float]) -> dict[Any, float]:
+    exact = {str(series_id): series_id for series_id in table.ids_present()}
+    loose = {loosely(text): series_id for text, series_id in exact.items()}
+    if unknown := [name for name in given if name not in exact and loosely(name) not in loose]:
+        raise InputError(f"series_value: there is no series '{unknown[0]}'. {nearest(unknown[0], exact)}")
+    return {exact[name] if name in exact else loose[loosely(name)]: value for name, value in given.items()}
+
+
+def each_series(table: Table) -> dict[Any, Table]:
+    return dict(zip(table.ids_present() or ["all"], table.each_series(), strict=True))

@@ -1,0 +1,70 @@
+"""The frontier and the sweep of a shared or a validated purchase. Each point is a Result for the whole."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+from optcomb.batch.bulk import failed_result
+from optcomb.batch.shared import SharedPurchase, with_spec
+from optcomb.errors import InputError, OptcombError, SolverError
+from optcomb.models.cost import Cost, ErrorCost, is_priced
+from optcomb.models.cost.shared_solving import from_plan, solve_purchase
+from optcomb.models.cost.shortfall import rules_conflict
+from optcomb.portfolio.buyer import MOST_OPTIONAL, Decision
+from optcomb.portfolio.parts import Spread
+from optcomb.progress import Progress
+from optcomb.results import Result
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.studies.scenarios import Case
+from optcomb.tables.table import Table
+
+_OF_THE_WHOLE = {"prices", "default_price", "bundles", "combination_cost", "budget", "input_budget", "beat_best"}
+_OF_THE_WHOLE |= {"max_forecasts", "never_use", "current"}
+"""Keys that leave every series' fits and costs as they are."""
+
+
+def require_own_search(purchase: SharedPurchase, what: str) -> None:
+    if purchase.buyer.settings.name not in ("auto", "activeset", "deap"):
+        raise SolverError(f"{what} of a shared or validated purchase comes from our own search. Use solver auto.")
+    if not purchase.buyer.can_search:
+        raise InputError(f"{what} takes at most {MOST_OPTIONAL} sources with series_prices or min_weight. Use sweep.")
+
+
+def frontier_points(spec: Cost, table: Table, settings: SolverSettings) -> list[Result]:
+    rates = spec.error_cost if spec.error_cost and spec.error_cost != ErrorCost() else ErrorCost(linear=1.0)
+    purchase = SharedPurchase(
+        spec.replace(budget=None, input_budget=None, beat_best=False, error_cost=rates), table, settings
+    )
+    require_own_search(purchase, "A frontier")
+    plans, decision = purchase.buyer.frontier(purchase.buyer.costs.purchase)
+    points = [purchase.whole(from_plan(purchase.buyer, replace(decision, plan=plan))) for plan in plans]
+    nothing = Decision("failed", doubt=rules_conflict(spec) if decision.proof else decision.doubt)
+    return points or [
+        purchase.whole(from_plan(purchase.buyer, nothing)).with_(status="infeasible" if decision.proof else "failed")
+    ]
+
+
+def scenario_results(cases: Sequence[Case], table: Table, spread: Spread, progress: Progress) -> list[Result]:
+    results: list[Result] = []
+    last: dict[Hashable, SharedPurchase] = {}
+    order = {shape: place for place, shape in enumerate(dict.fromkeys(_shape(case) for case in cases))}
+    ranked = sorted(range(len(cases)), key=lambda index: order[_shape(cases[index])])
+    for spec, settings in (cases[index] for index in ranked):
+        if not (is_priced(spec) and spec.shares_purchase):
+            raise InputError(
+                'These scenarios mix one purchase for all series with other methods or "per_series". Sweep them apart.'
+            )
+        try:
+            known = last.get(shape := _shape((spec, settings)))
+            purchase = (
+                with_spec(known, spec, settings) if known else SharedPurchase(spec, table, settings, spread=spread)
+            )
+            last = {shape: purchase}
+            results.append(purchase.whole(solve_purchase(purchase.panel, purchase.buyer)))
+        except OptcombError as error:
+            results.append(failed_result(spec, error, table))
+        progress(len(results), len(cases))
+    return [result for _, result in sorted(zip(ranked, results, strict=True), key=lambda pair: pair[0])]
+
+
+def _shape(case: Case) -> Hashable:
+    return tuple(value for name, value in case[0] if name not in _OF_THE_WHOLE)
