@@ -14,7 +14,7 @@ frame = frame[["unique_id", "ds", "y", *NAMES]]
 
 
 def problem(count):
-    """Past 1,428 the series repeat. Prices are U(100, 900) for every 30 series; the best source's errors cost 20,000."""
+    """Past 1,428 the series repeat. For every 30, prices are U(100, 900) and the best source's errors cost 20,000."""
     rows = np.arange(18 * count)
     own = frame.iloc[rows % len(frame)].assign(unique_id=rows // 18)
     errors = (own[NAMES].to_numpy() - own[["y"]].to_numpy()).reshape(count, 18, len(NAMES))
@@ -43,4 +43,4 @@ ours = timed(30, repeats=7)
 verdict("30 series, SCIP's time over ours", timed(30, "scip", 1) / ours, 50)
 errors = problem(1428)[2]
 verdict("1,428 series, over the bare nnls loop", timed(1428) / best_time(lambda: bare_loop(errors))[0], 250, False)
-verdict("10,000 series over 1,000", timed(10_000, repeats=1) / timed(1000), 12, at_least=False)
+verdict("10,000 series over 1,000", timed(10_000, repeats=2) / timed(1000), 12, at_least=False)

@@ -111,19 +111,12 @@ def declare_residuals(block: Any, matrix: Floats, variables: Any, rest: Any) -> 
     # Rounding would set two identical forecasts apart, and unbounded weights could then fit anything with it.
     matrix = np.where(np.abs(matrix) > 1e-14 * column_norms(matrix), matrix, 0.0)
     block.factor_rows = pyo.RangeSet(len(matrix))
-    block.factor = pyo.Param(
-        block.factor_rows,
-        variables.index_set(),
-        mutable=True,
-        initialize={
-            (k, j): value
-            for k, row in enumerate(matrix[:, :-1].tolist(), 1)
-            for j, value in zip(columns, row, strict=True)
-        },
-    )
+    block.factor = pyo.Param(block.factor_rows, variables.index_set(), mutable=True, within=pyo.Reals)
     block.residual = pyo.Var(block.factor_rows, domain=pyo.Reals)
     block.define_residual = pyo.Constraint(block.factor_rows)
     for k in in_time(block.factor_rows):
+        for j, value in zip(columns, matrix[k - 1].tolist(), strict=False):
+            block.factor[k, j] = value
         fitted = sum(block.factor[k, j] * variables[j] for j in columns) + float(matrix[k - 1, -1]) * rest
         block.define_residual[k] = fitted - block.residual[k] == 0
 

@@ -81,7 +81,8 @@ def _contradicted(problem: Problem) -> Outcome | None:
 
 
 def _share(solver: Solver, candidates: list[Solver], problem: Problem) -> float:
-    if len(candidates) == 1 or solver.name == "deap":
+    # A search that is too long for activeset is far too long for the solvers after it.
+    if len(candidates) == 1 or solver.name == "deap" or solver is candidates[0] is get_solver("activeset"):
         return 1.0
     # activeset settles a small selection in moments, so a solver that stalls before it is not waited for.
     weighting, later = problem.structure, candidates[candidates.index(solver) + 1 :]
@@ -92,6 +93,8 @@ def _share(solver: Solver, candidates: list[Solver], problem: Problem) -> float:
 def _worth_trying(solver: Solver, tried: list[tuple[Solver, Outcome]], deadline: float) -> bool:
     found = [other.name for other, outcome in tried if outcome.weights is not None]
     if solver.name == "ipopt" and "deap" in found:  # It has polished its own answer, so a local solver adds nothing.
+        return False
+    if tried and found[:1] == ["activeset"] == [tried[0][0].name] and tried[0][1].message == OUT_OF_TIME:
         return False
     if solver.reads_model and any(outcome.message == _UNBUILT for _, outcome in tried):
         return False

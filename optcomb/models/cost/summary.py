@@ -191,6 +191,10 @@ def explanation(panel: Panel, buyer: Buyer, solved: Solved) -> Explanation:
     found: Explanation = {"forecasts": {}, "saving_if_lifted": {}, "proved": False}
     for name, price, this in zip(panel.names, purchase.prices, each, strict=True):
         found["forecasts"][name] = flip(this, price, prices=purchase.prices * ~this)
+    for column in np.flatnonzero(purchase.bundle_of >= 0).tolist():
+        own = found["forecasts"][panel.names[column]]
+        if own.get("reason", "").startswith("saves") and not purchase.bundles_paid(bought)[purchase.bundle_of[column]]:
+            own["reason"] = "does not pay for its bundle"
     for number, name in enumerate(purchase.bundle_names):
         free = purchase.bundle_prices * ~bundles[number]
         found.setdefault("bundles", {})[name] = flip(
