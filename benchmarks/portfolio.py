@@ -14,9 +14,9 @@ frame = frame[["unique_id", "ds", "y", *NAMES]]
 
 
 def problem(count):
-    """Past 1,428 the series repeat. For every 30, prices are U(100, 900) and the best source's errors cost 20,000."""
+    """10,000 are the first 1,000 repeated. For every 30, prices are U(100, 900) and the best one's errors 20,000."""
     rows = np.arange(18 * count)
-    own = frame.iloc[rows % len(frame)].assign(unique_id=rows // 18)
+    own = frame.iloc[rows % (len(frame) if count <= 1428 else 18_000)].assign(unique_id=rows // 18)
     errors = (own[NAMES].to_numpy() - own[["y"]].to_numpy()).reshape(count, 18, len(NAMES))
     prices = dict(zip(NAMES, np.random.default_rng(0).uniform(100, 900, len(NAMES)) * count / 30, strict=True))
     rate = 20_000 * count / 30 / (errors**2).mean(axis=1).sum(axis=0).min()

@@ -238,8 +238,8 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         how = None
         if not known.all():
             values[~rows], how = self._fallback(table.take(~rows))
-            lacking_weights = f"{counted(int((~known).sum()), 'series')} without weights ({listed(ids[~known])})"
-            notes.append(f"For {lacking_weights}, the forecast is {how}, with no interval.")
+            new = f"{counted(int((~known).sum()), 'series')} without weights: {listed(ids[~known])}"
+            notes.append(f"The forecast is {how}, with no interval, for {new}.")
         return Predicted(
             table, values, reach, [None if own else how for own in rows.tolist()], list(dict.fromkeys(notes))
         )

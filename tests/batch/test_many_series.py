@@ -148,7 +148,7 @@ def test_saved_results_predict_for_many_series(tmp_path, spec):
         values = oc.load_result(tmp_path / "many.json").predict(new)
     own = new[new["unique_id"] == "s3"]
     alone = oc.solve(spec, oc.Table.from_frame(frame).series("s3"))
-    assert values[own.index].tolist() == approx(alone.predict(own).tolist()) and values.isna().sum() == 1
+    assert values[own.index].tolist() == approx(alone.predict(own).tolist()) and values.notna().all()
 
 
 def test_sweep_per_series_and_pooled():

@@ -163,3 +163,10 @@ def test_a_renamed_formula_is_saved_and_shown_as_its_base(kind, tmp_path):
     oc.solve(Renamed(), table).save(tmp_path / "r.json")
     saved, plain = oc.load_result(tmp_path / "r.json"), oc.solve(kind(), table)
     assert saved.predict(table).tolist() == plain.predict(table).tolist() and str(saved) == str(plain)
+
+
+def test_a_subclass_of_cost_inherits_validate():
+    class Renamed(oc.Cost):
+        method: str = "renamed"
+
+    assert (Renamed().validate, Renamed(validate=True).validate) == (False, True)

@@ -74,6 +74,7 @@ class Spec(Options):
                 raise InputError(f"{base.__name__} cannot honour {name}. Derive {cls.__name__} from Method instead.")
             if name in cls.model_fields or not isinstance(getattr(cls, name), int | float):
                 raise InputError(f"{cls.__name__}.{name} needs a plain value, such as 0 or True, and no annotation.")
+        own = [name for name in own if name not in base.model_fields]
         if not cls.has_own_algebra():
             for name in own:
                 if not hasattr(base, name) and name not in cls.model_fields and (meant := _misspelt_hook(name)):
