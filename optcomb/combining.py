@@ -74,6 +74,7 @@ def missing_warnings(names: tuple[str, ...], values: Floats, lacking: Mask, by_r
         absent = listed(repr(names[column]) for column in np.flatnonzero(lacking[replaced].any(axis=0)))
         rule = "used the forecasts present" if by_row_rule else "used the mean of the other weighted forecasts"
         warnings.append(f"Forecast {absent} is missing in {counted(int(replaced.sum()), 'row')}; {rule} there.")
+        warnings[-1] += "" if by_row_rule else " Any interval there may be far too narrow."
     if np.isnan(values).any():
         rows = counted(int(np.isnan(values).sum()), "row")
         warnings.append(f"No combined forecast for {rows}: every forecast with weight is missing there.")

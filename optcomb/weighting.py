@@ -48,6 +48,10 @@ class Purchase:
             cost += float(self.bundle_prices[self.bundles_paid(bought)].sum())
         return cost
 
+    @property
+    def is_free(self) -> Mask:
+        return np.asarray((self.prices + np.append(self.bundle_prices, 0.0)[self.bundle_of] == 0) & ~self.never_use)
+
     def bundles_paid(self, bought: Mask) -> Mask:
         return np.isin(np.arange(len(self.bundle_names)), self.bundle_of[bought])
 

@@ -60,6 +60,7 @@ class SolveEach:
             and table.names
             and table.cutoffs is None
             and not table.residuals
+            and not (self.spec.priced and table.missing == "fill" and np.isnan(table.forecasts).any())
             and not self._order_in_doubt(table)
         ):
             arrays = _Bulk(self, table).fit(data)

@@ -40,6 +40,8 @@ def add_fallbacks(results: ManyResults, spec: Any, chunks: Iterable[tuple[Part, 
                                 forecast=points, details=result.details | {"fallback": how}, warnings=said
                             ).to_data()
                         )
+                    elif points:
+                        data["warnings"].append("It has no forecast: none of the sources in use has a value for it.")
 
 
 def _stand_in(results: ManyResults, spec: Any, table: Table) -> tuple[tuple[Forecast, ...], str]:

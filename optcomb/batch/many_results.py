@@ -155,9 +155,9 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         """A row per series and future period."""
         ahead = ["origin", "horizon"] if self._input.origin or self._input.horizon else []
         frame = pd.concat([forecasts_of(part) for part in self._parts]).reindex(
-            columns=["id", "time", *ahead, *FIGURES, "fallback"]
+            columns=["id", "time", *ahead, *FIGURES, "missing", "fallback"]
         )
-        shown = frame.drop(columns=["id", *(["fallback"] if frame["fallback"].isna().all() else [])])
+        shown = frame.drop(columns=["id", *(name for name in ("missing", "fallback") if frame[name].isna().all())])
         return self._with_keys(frame["id"].tolist(), shown)
 
     def to_data(self) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from optcomb.findings import HeldOutCost
 from optcomb.fitting.held_out import split_off
 from optcomb.models.base.modelled import Held
 from optcomb.models.cost import Cost, summary
-from optcomb.models.cost.panel import Panel, each_series
+from optcomb.models.cost.panel import Panel, each_series, for_sharing
 from optcomb.models.cost.shared_solving import Solved, solve_purchase
 from optcomb.portfolio import appraisal
 from optcomb.portfolio.parts import Spread, here
@@ -32,7 +32,7 @@ class SharedPurchase:
         self, spec: Cost, table: Table, settings: SolverSettings, holdout: int | None = None, spread: Spread = here
     ) -> None:
         spec.require_rates()
-        self.spec, self.table = spec, spec.without_value_column(table)
+        self.spec, self.table = spec, for_sharing(spec, table)
         self.series, self.tests, short = (
             each_series(self.table),
             dict[Any, Table](),
@@ -74,6 +74,7 @@ class SharedPurchase:
         said = [
             f"The decision leaves out {counted(len(left_out), 'series')} that cannot be fitted: {listed(left_out, 5)}."
         ]
+        said[0] += " Their fees are not counted." if panel.fees.any() else ""
         result = Result(
             method=self.spec.method,
             status=outcome.status,
@@ -143,10 +144,11 @@ def as_one_result(found: Portfolio) -> Result:
     if not whole.solved:
         return whole
     kept = ("cost", "bought", "binding", "objective", "bound", "gap", "check", "explanation", "notes", "specification")
-    details = {
-        name: value for name, value in whole.details.items() if name not in ("series_count", "series_value", "paid")
-    }
-    details |= {"validated_loss": whole.loss.value} if "purchases_compared" in details and whole.loss else {}
+    details = {name: value for name, value in whole.details.items() if name != "paid"}
+    if "purchases_compared" in details and whole.loss:
+        details["validated_loss"] = whole.loss.value
+    elif whole.loss and whole.loss.value is not None:
+        own = own.with_(loss=whole.loss)
     warnings = tuple(dict.fromkeys([*whole.warnings, *own.warnings]))
     result = own.with_(**{name: getattr(whole, name) for name in kept}, details=details, warnings=warnings)
     result._table = whole._table

@@ -30,7 +30,12 @@ def _future_labels(part: Part, rows: slice) -> list[str]:
 def forecasts_of(part: Part) -> pd.DataFrame:
     """A row per series and future period, with the series in `id`."""
     rows = [
-        {"place": int(index), **point, "fallback": result["details"].get("fallback")}
+        {
+            "place": int(index),
+            **point,
+            "missing": ", ".join(point["missing"]) or None,
+            "fallback": result["details"].get("fallback"),
+        }
         for index, result in part.data["results"].items()
         for point in result["forecast"]
     ]
@@ -42,6 +47,10 @@ def forecasts_of(part: Part) -> pd.DataFrame:
         error, reach = np.where(np.isnan(values), np.nan, part.arrays["spread"][series].T)
         figures = dict(zip(FIGURES, (values, error, values - reach, values + reach), strict=True))
         stacked = pd.DataFrame({"place": series, "time": _future_labels(part, slice(None)), **figures})
+        lacking, names = part.arrays["future_lacking"], np.array(part.data["input"]["forecasts"])
+        stacked["missing"] = pd.Series(
+            {row: ", ".join(names[lacking[row]]) for row in np.flatnonzero(lacking.any(axis=1))}, dtype=object
+        )
         frames = [*frames * bool(rows), stacked[part.arrays["settled"][series]]]
     frame = pd.concat(frames).sort_values("place", kind="stable")
     return frame.assign(id=pd.Series([part.ids[place] for place in frame["place"]], frame.index, object))

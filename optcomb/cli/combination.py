@@ -21,10 +21,11 @@ def solve(
     job = Job(flags)
     spec, data, test, holdout = job.model.spec, job.data(), flags.test, flags.holdout
     many = not isinstance(data, oc.Table)
-    if (explain and test) or (many and (test or (explain and not spec.shares_purchase))):
+    if test and (many or explain):
+        raise oc.InputError("--test takes one series, and does not go with --explain. Use --holdout to score.")
+    if many and explain and not spec.shares_purchase:
         raise oc.InputError(
-            '--explain takes one series or purchase = "shared", and --test one series; not together. '
-            "Use --holdout to score."
+            '--explain takes one series, or purchase = "shared". Choose one with --set data.where.KEY=ID.'
         )
     if not isinstance(data, oc.Table):
         with job.progress("Series") as progress:

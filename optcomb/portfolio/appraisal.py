@@ -1,5 +1,6 @@
 """What a purchase saves, how sure that is, and the most that each source or bundle is worth."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,9 +35,7 @@ def with_price(purchase: Purchase, plan: Plan) -> Priced:
 
 
 def free_sources(buyer: Buyer) -> Mask:
-    purchase = buyer.costs.purchase
-    prices = purchase.prices + np.append(purchase.bundle_prices, 0.0)[purchase.bundle_of] + buyer.costs.fees
-    return np.asarray((prices == 0) & ~purchase.never_use)
+    return np.asarray(buyer.costs.purchase.is_free & (buyer.costs.fees == 0))
 
 
 def baselines(buyer: Buyer, current: Mask | None) -> dict[str, Priced]:
@@ -114,13 +113,21 @@ class Worth:
         found = list(filter(None, [self.best(free)]))
         if free.input_budget < np.inf:  # As the price rises, less is left for the others.
             plans, decision = self.buyer.frontier(free)
-            self.proved &= self._noted(decision).status == "optimal" and not self.buyer.costs.fees.any()
+            self._noted(decision)
             bar = self.buyer.bar(free) * (1 + PROVED)
             found += [with_price(free, plan) for plan in plans if plan.errors.sum() <= bar]
         return found
 
-    def of(self, members: Mask, free: Purchase) -> tuple[Flip, Floats]:
-        """The price below which these would be bought, and each series' gain. `free` has that price at zero."""
+    def _bisected(self, at_price: Callable[[float], Purchase], low: float, rival: float) -> float:
+        """As the price rises fewer series can pay a fee, which the frontier of purchases does not show."""
+        high = self.purchase.input_budget
+        while high - low > 1e-9 * high + 1e-300:
+            found = self.best(at_price(middle := (low + high) / 2))
+            low, high = (middle, high) if found and found.total < rival * (1 - 1e-11) else (low, middle)
+        return low
+
+    def of(self, members: Mask, at_price: Callable[[float], Purchase]) -> tuple[Flip, Floats]:
+        """The price below which these would be bought, and each series' gain."""
         purchase, nothing = self.purchase, np.zeros(len(self.buyer.costs.values))
         if (purchase.must_use & members).any() or purchase.never_use[members].all():
             return {
@@ -129,13 +136,15 @@ class Worth:
             }, nothing
         without = self.best(replace(purchase, never_use=purchase.never_use | members))
         rival, worth = without.total if without else np.inf, []
-        for one in self._options(free):
+        for one in self._options(at_price(0.0)):
             left = min(purchase.budget - one.total, purchase.input_budget - one.price - float(one.plan.fees.sum()))
             if (one.plan.used & members).any() and left >= -1e-12 * one.total and one.total < rival * (1 - 1e-9):
                 worth.append((min(rival - one.total, left), one))
         if not worth:
             return {"flip_price": None, "reason": "saves nothing even if free"}, nothing
         price, best = max(worth, key=lambda pair: pair[0])
+        if purchase.input_budget < np.inf and self.buyer.costs.fees.any():
+            price = self._bisected(at_price, price, rival)
         plan = self.buyer.costs.plan(best.plan.offered & ~members)
         before = self.buyer.priced(plan) if plan else without.plan if without else None
         gains = nothing if before is None else before.errors + before.fees - best.plan.errors - best.plan.fees

@@ -19,6 +19,7 @@ from optcomb.reading.layout import Layout
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.screening import left_out, screen
+from optcomb.tables.keys import ONLY_SERIES
 from optcomb.tables.names import find, key, require
 
 
@@ -54,15 +55,16 @@ def value_columns(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]
 
 def constant_columns(grid: Grid, layout: Layout, options: ReadOptions) -> dict[str, dict[Any, float]]:
     """Those of numbers that never change within a series, by series. An empty cell counts as no change."""
-    if not layout.keys:
+    if not (layout.keys or options.where):  # `where` may have left one series of many.
         return {}
-    head = pd.DataFrame({name: cells.head(2000) for name, cells in grid.columns.items()})
-    first = head[(head[list(layout.keys)] == head[list(layout.keys)].iloc[0]).all(axis=1)]
+    head, keys = pd.DataFrame({name: cells.head(2000) for name, cells in grid.columns.items()}), list(layout.keys)
+    first = head[(head[keys] == head[keys].iloc[0]).all(axis=1)]
     likely = [name for name in head if name not in layout.used() and first[name].nunique() <= 1]
     likely = [str(name) for name in likely if not holds_labels(grid.columns[str(name)], options)]
     if not likely:
         return {}
-    (codes, ids, _), found = series_of_rows(grid, layout.keys), {}
+    codes, ids = series_of_rows(grid, keys)[:2] if keys else (np.zeros(len(grid.rows), dtype=np.int64), [ONLY_SERIES])
+    found = {}
     for name in map(str, likely):
         with suppress(InputError):  # If it is a forecast, that is reported later.
             values = pd.Series(read_numbers(replace(grid, notes=[], warnings=[]), [name], options)[name]).groupby(codes)

@@ -30,7 +30,7 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
         return NO_SLIDERS.format("they need the table, which a saved result does not hold")
     if first.details.get("edited") or "<function" in str(first.specification):
         return NO_SLIDERS.format("an edited model or a Python function need not follow the frontier")
-    if first.horizon_results:
+    if first.horizon_results and first.cost is None:
         return NO_SLIDERS.format("each horizon has a frontier of its own")
     if "based_on" in first.details:
         return NO_SLIDERS.format("a method of your own need not follow the frontier")

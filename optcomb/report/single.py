@@ -20,7 +20,8 @@ def describe_result(result: Result) -> Document:
         return Document(result.method, result.message or result.status, sections, warnings, notes)
     shared = [_own_values(result), _test(result), *_forecasts(result), _evidence(result, kind.evidence(result))]
     if result.horizon_results:
-        sections = [horizons.by_horizon(result), *filter(None, shared)]
+        costs = [own for own in kind.sections(result) if own.title != "Weights"] if result.cost else []
+        sections = [horizons.by_horizon(result), *costs, *filter(None, shared)]
         return Document(result.method, horizons.headline(result), sections, warnings, notes)
     return Document(
         result.method, kind.headline(result), [*kind.sections(result), *filter(None, shared)], warnings, notes

@@ -12,13 +12,14 @@ from optcomb.models.cost.shortfall import rules_conflict
 from optcomb.portfolio.buyer import MOST_OPTIONAL, Decision
 from optcomb.portfolio.parts import Spread
 from optcomb.progress import Progress
+from optcomb.records import Costs
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.scenarios import Case
 from optcomb.tables.table import Table
 
 _OF_THE_WHOLE = {"prices", "default_price", "bundles", "combination_cost", "budget", "input_budget", "beat_best"}
-_OF_THE_WHOLE |= {"max_forecasts", "never_use", "current"}
+_OF_THE_WHOLE |= {"max_forecasts"}
 """Keys that leave every series' fits and costs as they are."""
 
 
@@ -37,24 +38,32 @@ def frontier_points(spec: Cost, table: Table, settings: SolverSettings) -> list[
     require_own_search(purchase, "A frontier")
     plans, decision = purchase.buyer.frontier(purchase.buyer.costs.purchase)
     points = [purchase.whole(from_plan(purchase.buyer, replace(decision, plan=plan))) for plan in plans]
+    if rates is not spec.error_cost:  # That rate only ranked the purchases.
+        points = [_without_error_cost(point) for point in points]
     nothing = Decision("failed", doubt=rules_conflict(spec) if decision.proof else decision.doubt)
     return points or [
         purchase.whole(from_plan(purchase.buyer, nothing)).with_(status="infeasible" if decision.proof else "failed")
     ]
 
 
+def _without_error_cost(point: Result) -> Result:
+    assert point.cost is not None
+    specification = point.specification | {"error_cost": ErrorCost().model_dump()}
+    return point.with_(cost=Costs.of(point.cost.input, 0.0), objective=point.cost.input, specification=specification)
+
+
 def scenario_results(cases: Sequence[Case], table: Table, spread: Spread, progress: Progress) -> list[Result]:
     results: list[Result] = []
     last: dict[Hashable, SharedPurchase] = {}
-    order = {shape: place for place, shape in enumerate(dict.fromkeys(_shape(case) for case in cases))}
-    ranked = sorted(range(len(cases)), key=lambda index: order[_shape(cases[index])])
+    order = {shape: place for place, shape in enumerate(dict.fromkeys(_shape(case, table) for case in cases))}
+    ranked = sorted(range(len(cases)), key=lambda index: order[_shape(cases[index], table)])
     for spec, settings in (cases[index] for index in ranked):
         if not (is_priced(spec) and spec.shares_purchase):
             raise InputError(
                 'These scenarios mix one purchase for all series with other methods or "per_series". Sweep them apart.'
             )
         try:
-            known = last.get(shape := _shape((spec, settings)))
+            known = last.get(shape := _shape((spec, settings), table))
             purchase = (
                 with_spec(known, spec, settings) if known else SharedPurchase(spec, table, settings, spread=spread)
             )
@@ -66,5 +75,6 @@ def scenario_results(cases: Sequence[Case], table: Table, spread: Spread, progre
     return [result for _, result in sorted(zip(ranked, results, strict=True), key=lambda pair: pair[0])]
 
 
-def _shape(case: Case) -> Hashable:
-    return tuple(value for name, value in case[0] if name not in _OF_THE_WHOLE)
+def _shape(case: Case, table: Table) -> Hashable:
+    """Which forecasts are free decides how gaps are filled."""
+    return tuple(value for name, value in case[0] if name not in _OF_THE_WHOLE or table.missing == "fill")

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 SEPARATOR = "/"
+ONLY_SERIES = "all"
+"""The id of the series of a table that has no key."""
 
 
 def id_text(series_id: Any) -> str:

@@ -106,7 +106,16 @@ def test_the_frontier_and_a_sweep():
         assert (result.bought, result.cost.total) == (alone.bought, approx(alone.cost.total))
 
 
-@pytest.mark.parametrize("changes", [{}, {"input_budget": 25}, {"validate": True}, {"series_prices": {"a": 2}}])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"input_budget": 25},
+        {"validate": True},
+        {"series_prices": {"a": 2}},
+        {"series_prices": {"a": 4, "c": 2}, "input_budget": 25},
+    ],
+)
 def test_each_price_flips_where_it_is_said_to(changes):
     spec = SPEC.replace(bundles={"v": {"price": 6, "forecasts": ["b", "c"]}}, **changes)
     explanation = oc.explain(spec, TABLE).portfolio.explanation
@@ -280,3 +289,53 @@ def test_the_starter_goes_from_an_export_to_a_workbook(run):
     both = ahead.merge(again, left_on=["product", "time", "origin"], right_on=["series", "time", "origin"])
     np.testing.assert_allclose(both[["value_x", "lower_x"]], both[["value_y", "lower_y"]])
     assert len(both) == 63
+
+
+@pytest.mark.parametrize("shared", [True, False])
+def test_a_filled_gap_lets_in_no_vendor_that_is_not_bought(shared):
+    frame = FRAME.assign(a=FRAME["a"].where(FRAME["ds"] % 2 == 0), c=FRAME["y"]).drop(columns="b")
+    frame = frame if shared else frame[frame["unique_id"] == "p0"]
+    spec = oc.Cost(
+        prices={"own": 0, "a": 0}, default_price=1e6, error_cost={"linear": 20}, purchase="shared" if shared else None
+    )
+    with_c, without = (
+        oc.solve(spec, oc.Table.from_frame(own, missing="fill")) for own in (frame, frame.drop(columns="c"))
+    )
+    assert getattr(with_c, "portfolio", with_c).cost.total == approx(getattr(without, "portfolio", without).cost.total)
+    unfree = oc.solve(spec.replace(prices={"a": 0, "own": 1}), oc.Table.from_frame(frame, missing="fill"))
+    assert any("no free forecast" in text for text in unfree.warnings)
+
+
+def test_a_cancelled_vendor_costs_no_rows():
+    spec = SPEC.replace(bundles={"v": {"price": 6, "forecasts": ["b", "c"]}}, never_use=["v"])
+    blank = FRAME.assign(c=FRAME["c"].where(FRAME["ds"] < 4))
+    found = whole(spec, oc.Table.from_frame(blank))
+    assert (found.input.rows, found.cost) == (len(FRAME), whole(spec.replace(never_use=["b", "c"])).cost)
+
+
+def test_what_cannot_be_done_for_a_series_is_said():
+    last = FRAME.tail(1)
+    frame = pd.concat(
+        [FRAME, last.assign(unique_id="lone"), last.assign(unique_id="new", y=np.nan, own=np.nan, a=np.nan, b=np.nan)]
+    )
+    said = " ".join(oc.solve_many(SPEC.replace(validate=True, never_use=["c"], series_prices={"a": 1}), frame).warnings)
+    assert (
+        "fitted loss counts in 1 series (lone)" in said and "fees are not counted" in said and "has no forecast" in said
+    )
+
+
+def test_a_late_source_is_marked():
+    ahead = FRAME.groupby("unique_id").tail(1).assign(ds=lambda own: own["ds"] + 1, y=np.nan, a=np.nan)
+    for spec in (SPEC, oc.NERLS()):
+        found = oc.solve_many(spec, pd.concat([FRAME, ahead]))
+        assert "a" in set(found.forecasts()["missing"]) and any("too narrow" in text for text in found.warnings)
+
+
+def test_a_frontier_with_no_rate_has_no_cost_of_error():
+    points = oc.frontier(SPEC.replace(error_cost=None), TABLE)
+    assert [point.cost.total for point in points] == [point.cost.input for point in oc.frontier(SPEC, TABLE)]
+
+
+def test_one_product_of_the_starter(run):
+    done = run("solve", ROOT / "models/portfolio.toml", "--set", "data.where.product=fans", "--json")
+    assert done.code == 0 and done.json["status"] == "optimal" and len(done.json["horizon_weights"]) == 3

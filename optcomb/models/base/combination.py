@@ -136,6 +136,10 @@ class Combination(Spec):
             reasons = [text for text in warnings if text.startswith("Left out") and f"'{key(lacking)}'" in key(text)]
             raise InputError(f"'{lacking}' is not among the forecasts. {reasons[0]}") if reasons else error from None
 
+    def refilled(self, sample: Sample) -> Sample:
+        """For a method that fills gaps in a way of its own."""
+        return sample
+
     def require_solver_for(self, sample: Sample, settings: SolverSettings) -> None:
         """Refuse a named solver that cannot take this method."""
 

@@ -18,6 +18,7 @@ def weights_at_origins(
     spec: Combination, sample: Sample, periods: Ints, starts: Ints, ends: Ints, settings: SolverSettings
 ) -> tuple[Floats, Floats]:
     """Weights and intercepts from rows start:end for each pair; `periods` dates the rows for the discount."""
+    sample = spec.refilled(sample)
     spans, which = np.unique(np.column_stack([ends, starts]), axis=0, return_inverse=True)
     (ends, starts), count, discount = spans.T, len(sample.names), spec.discount or 1.0
     weights, intercepts = np.full((len(spans), count), np.nan), np.zeros(len(spans))

@@ -1,6 +1,7 @@
 """The model of which forecasts to buy."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -22,7 +23,7 @@ from optcomb.models.base.spec import Spec
 from optcomb.models.cost import report, summary
 from optcomb.models.cost.honest import validated_fit, with_savings
 from optcomb.models.cost.options import Priced
-from optcomb.models.cost.panel import Panel
+from optcomb.models.cost.panel import Panel, for_sharing
 from optcomb.models.cost.purchase_model import declare_budgets, declare_purchase, declare_use
 from optcomb.models.cost.shared_model import SharedModel
 from optcomb.models.cost.shared_solving import NO_MODEL
@@ -73,7 +74,7 @@ class Cost(Priced):
         if not self.shares_purchase:
             return super().declare_on(block, table, with_objective)
         self.require_rates()
-        panel = Panel.of(self, self.without_value_column(table))
+        panel = Panel.of(self, for_sharing(self, table))
         SharedModel(panel, panel.buyer(SolverSettings()).costs).declare(block, with_objective)
         return None
 
@@ -83,9 +84,11 @@ class Cost(Priced):
 
     def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
         if self.validate:
-            return validated_fit(self, self.problem(sample), settings, repeated)
-        fit = super().estimate(sample, settings, repeated, progress)
-        return fit if repeated and self.current is None else with_savings(self, fit, sample, settings)
+            fit = validated_fit(self, self.problem(sample), settings, repeated)
+        else:
+            fit = super().estimate(sample, settings, repeated, progress)
+            fit = fit if repeated and self.current is None else with_savings(self, fit, self.refilled(sample), settings)
+        return replace(fit, warnings=(*fit.warnings, *self.fill_warnings(sample)))
 
     def estimate_quickly(self, sample: Sample, settings: SolverSettings) -> Fit:
         return (

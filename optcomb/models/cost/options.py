@@ -1,7 +1,7 @@
 """The prices and the buyer's rules, and their form as arrays."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, ClassVar, Literal, Self
@@ -9,15 +9,14 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Mask
 from optcomb.errors import InputError, listed
 from optcomb.losses import number_from
 from optcomb.models.base.formulation import Bounded
 from optcomb.options import Amount, Count, Named, Options, Several
 from optcomb.tables.names import find, key, require
 from optcomb.tables.sample import Sample
-from optcomb.tables.table import Table
-from optcomb.weighting import Purchase, Weighting
+from optcomb.weighting import Purchase, Weighting, purchase_of
 
 
 class ErrorCost(Options):
@@ -119,17 +118,36 @@ class Priced(Bounded):
             'purchase serves them all, set purchase = "shared". If this is what you mean, set purchase = "per_series".'
         ]
 
-    def without_value_column(self, table: Table) -> Table:
-        if not isinstance(column := self.series_value, str):
-            return table
-        kept = table.select([name for name in table.names if key(name) != key(column)])
-        said = tuple(
-            text
-            for text in table.warnings
-            if not (text.startswith("Left out") and text.count("'") == 2 and f"'{key(column)}'" in key(text))
-        )
+    def among(self, given: Sequence[str], names: tuple[str, ...]) -> Mask:
+        """A name that is a bundle's, and no forecast's, stands for its members."""
+        bundles = [self.bundles[own] for name in given if not find(name, names) and (own := find(name, self.bundles))]
+        wanted = {key(name) for own in (given, *(bundle.forecasts for bundle in bundles)) for name in own}
+        return np.array([key(name) in wanted for name in names])
+
+    def _free(self, names: tuple[str, ...]) -> Mask:
+        purchase = purchase_of(self.rules_for(names))
+        return np.asarray(purchase.is_free & (self.fees_for(names) == 0))
+
+    def refilled(self, sample: Sample) -> Sample:
+        """From the free forecasts alone, where a row has any: a gap must not let in one that is not bought."""
+        if sample.gaps is None or not sample.gaps.any():
+            return sample
+        given = self._free(sample.names) & ~sample.gaps
+        count = given.sum(axis=-1, keepdims=True)
+        means = (sample.forecasts * given).sum(axis=-1, keepdims=True) / np.maximum(count, 1)
         return replace(
-            kept, warnings=said, notes=(*table.notes, f"Took '{column}' as each series' value, and as no forecast.")
+            sample, forecasts=np.where(sample.gaps & (count > 0), means, sample.forecasts), known_factor=None
+        )
+
+    def fill_warnings(self, sample: Sample) -> tuple[str, ...]:
+        if (
+            sample.gaps is None
+            or not (sample.gaps.any(axis=1) & ~(self._free(sample.names) & ~sample.gaps).any(axis=1)).any()
+        ):
+            return ()
+        return (
+            "Some rows have no free forecast, so their gaps were filled from priced ones, bought or not. That flatters "
+            'a purchase without those. Use missing = "drop".',
         )
 
     def fees_for(self, names: tuple[str, ...]) -> Floats:
@@ -147,25 +165,25 @@ class Priced(Bounded):
 
     def require_names_in(self, names: tuple[str, ...]) -> None:
         super().require_names_in(names)
-        named = {"prices": self.prices, "must_use": self.must_use, "never_use": self.never_use}
-        named["series_prices"] = self.series_prices or {}
-        named["current"] = tuple(name for name in self.current or () if not find(name, self.bundles))
+        named: dict[str, Any] = {"prices": self.prices, "series_prices": self.series_prices or {}}
+        for place, own in (("must_use", self.must_use), ("never_use", self.never_use), ("current", self.current or ())):
+            named[place] = [name for name in own if not find(name, self.bundles)]
         named |= {f"bundles.{name}": bundle.forecasts for name, bundle in self.bundles.items()}
         for place, group in named.items():
             for name in group:
                 require(name, names, place, "forecast")
 
     def problem(self, sample: Sample) -> Weighting:
-        return self._problem(sample, self.fees_for(sample.names))
+        return self._problem(self.refilled(sample), self.fees_for(sample.names))
 
     def _problem(self, sample: Sample, fees: Floats) -> Weighting:
         base, names = super().problem(sample), sample.names
-        if absent := [name for name in self.must_use if not find(name, names)]:
+        if absent := [name for name in self.must_use if not (find(name, names) or find(name, self.bundles))]:
             raise InputError(f"must_use: the column of {listed(absent)} is empty. Fill it, or drop the rule.")
         keys = [key(name) for name in names]
         prices = {key(name): price for name, price in self.prices.items()}
         member_of = {key(name): b for b, bundle in enumerate(self.bundles.values()) for name in bundle.forecasts}
-        never = np.isin(keys, [key(name) for name in self.never_use])
+        never = self.among(self.never_use, names)
         priced = np.isin(keys, [*prices, *member_of, *map(key, self.series_prices or ())]) | never
         if self.default_price is None and not priced.all():
             raise InputError(
@@ -180,7 +198,7 @@ class Priced(Bounded):
             bundle_names=tuple(self.bundles),
             bundle_prices=np.array([bundle.price for bundle in self.bundles.values()]),
             bundle_of=np.array([member_of.get(k, -1) for k in keys]),
-            must_use=np.isin(keys, [key(name) for name in self.must_use]) | (base.lower > 0),
+            must_use=self.among(self.must_use, names) | (base.lower > 0),
             never_use=never,
             max_forecasts=self.max_forecasts or len(names),
             min_weight=self.min_weight,

@@ -16,7 +16,7 @@ from optcomb.portfolio.costs import SeriesCosts
 from optcomb.portfolio.parts import Part, Parts, Spread, here
 from optcomb.portfolio.shards import FOLDS
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.keys import loosely
+from optcomb.tables.keys import ONLY_SERIES, loosely
 from optcomb.tables.names import find, key
 from optcomb.tables.sample import Sample, Training, empty_columns_warning, require_one_series, training
 from optcomb.tables.table import Table
@@ -48,7 +48,8 @@ class Panel:
             spec.require_fit_for_residuals()
         present = np.asarray((~np.isnan(table.forecasts) & ~np.isnan(table.actual)[:, None]).any(axis=0))
         panel = cls(spec, tuple(name for name, has in zip(table.names, present, strict=True) if has))
-        panel.warnings += [] if present.all() else [empty_columns_warning(np.array(table.names)[~present].tolist())]
+        empty = np.array(table.names)[~present & ~spec.among(spec.never_use, table.names)].tolist()
+        panel.warnings += [empty_columns_warning(empty)] if empty else []
         for series_id, own in (each_series(table) if series is None else series).items():
             panel._add(series_id, own, np.cumsum(present) - 1)
         if not panel.parts:
@@ -56,6 +57,12 @@ class Panel:
                 f"No series can be fitted. {next(iter(panel.failures.values()), 'Add rows with actuals.')}"
             )
         panel.values = panel._values(table)
+        lone = dict.fromkeys(panel.ids[part.series] for part in panel.parts if part.stamps[0] == part.stamps[-1])
+        if spec.validate and lone:
+            named = f"{counted(len(lone), 'series')} ({listed(lone, 3)})"
+            panel.warnings.append(
+                f"With one period there is nothing to hold out, so the fitted loss counts in {named}."
+            )
         return panel
 
     @classmethod
@@ -76,6 +83,8 @@ class Panel:
             except InputError as error:
                 self.failures[series_id, horizon] = error
                 continue
+            self.warnings += [text for text in spec.fill_warnings(fitted.sample) if text not in self.warnings]
+            fitted = replace(fitted, sample=spec.refilled(fitted.sample))
             columns, stamps = places[fitted.columns], own.time.stamps[fitted.rows]
             self.parts.append(Part(len(self.ids), horizon, fitted.sample, columns, stamps))
             # A source that covers only some series is usual here.
@@ -105,12 +114,7 @@ class Panel:
 
     @property
     def current(self) -> Mask | None:
-        spec = self.spec
-        if spec.current is None:
-            return None
-        bundles = (spec.bundles[found].forecasts for name in spec.current if (found := find(name, spec.bundles)))
-        held = {key(name) for names in (spec.current, *bundles) for name in names}
-        return np.array([key(name) in held for name in self.names])
+        return None if self.spec.current is None else self.spec.among(self.spec.current, self.names)
 
     def buyer(self, settings: SolverSettings, spread: Spread = here, searches: bool = True) -> Buyer:
         purchase, loss, count = purchase_of(self.rules), self.spec.measure, len(self.names)
@@ -121,6 +125,32 @@ class Panel:
         on_kernels = in_large_job() or fits > (_PLAIN_FITS if plain else _PLAIN_PROGRAMS)
         parts = Parts(self.parts, self.names, loss, on_kernels and loss.convex, spread)
         return Buyer(SeriesCosts(parts, self.rules, self.values, self.fees), self.spec.validate, settings)
+
+
+def for_sharing(spec: Priced, table: Table) -> Table:
+    """Without the column of values; and without a source in never_use wherever its gaps would cost a series rows."""
+    if isinstance(column := spec.series_value, str):
+        about = [text for text in table.warnings if text.startswith("Left out") and text.count("'") == 2]
+        said = tuple(text for text in table.warnings if not (text in about and f"'{key(column)}'" in key(text)))
+        table = table.select([name for name in table.names if key(name) != key(column)])
+        table = replace(
+            table, warnings=said, notes=(*table.notes, f"Took '{column}' as each series' value, and as no forecast.")
+        )
+    missing, starts = np.isnan(table.forecasts), table.series_bounds[:-1]
+    gappy = np.logical_or.reduceat(missing & ~np.isnan(table.actual)[:, None], starts) & spec.among(
+        spec.never_use, table.names
+    )
+    hidden = np.repeat(gappy, np.diff(table.series_bounds), axis=0) & ~missing
+    if not hidden.any():
+        return table
+    names = listed(map(repr, np.array(table.names)[hidden.any(axis=0)].tolist()))
+    text = f"Ignored {names} in the series where it has gaps, as it is in never_use."
+    matters = spec.current is not None or spec.beat_best
+    said = (f"{text} There it does not count toward current or beat_best either.",) * matters
+    notes = (*table.notes, *[text] * (not matters))
+    return replace(
+        table, forecasts=np.where(hidden, np.nan, table.forecasts), notes=notes, warnings=(*table.warnings, *said)
+    )
 
 
 def _from_column(table: Table, column: str) -> Mapping[Any, float]:
@@ -142,4 +172,4 @@ def _by_id(table: Table, given: Mapping[str, float]) -> dict[Any, float]:
 
 
 def each_series(table: Table) -> dict[Any, Table]:
-    return dict(zip(table.ids_present() or ["all"], table.each_series(), strict=True))
+    return dict(zip(table.ids_present() or [ONLY_SERIES], table.each_series(), strict=True))

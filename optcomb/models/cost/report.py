@@ -107,7 +107,7 @@ def _arithmetic(result: Result, details: Details) -> list[str]:
         count, value = details["series_count"], details["series_value"]
         factors.append(counted(count, "series") if value == count else f"{show(value)} (the series' values)")
     factors.append(terms[0] if len(terms) == 1 else f"({' + '.join(terms) or 0})")
-    mean = " That loss is the series' average, by their values." if "series_value" in details else ""
+    mean = " That loss is the series' average, by their values." if details.get("series_count", 1) > 1 else ""
     return [f"Error {money(result.cost.error)} = {' × '.join(factors)}.{mean}"]
 
 

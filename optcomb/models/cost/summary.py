@@ -6,7 +6,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from optcomb import clock
-from optcomb.arrays import Floats, Mask
+from optcomb.arrays import Mask
 from optcomb.clock import OUT_OF_TIME
 from optcomb.document import money
 from optcomb.errors import listed
@@ -18,6 +18,7 @@ from optcomb.portfolio import appraisal
 from optcomb.portfolio.buyer import Buyer, Decision
 from optcomb.records import Check
 from optcomb.solvers.problem import Outcome
+from optcomb.weighting import Purchase
 
 _GAINERS = 5
 
@@ -28,7 +29,6 @@ class Details(TypedDict, total=False):
     """Their sum."""
     paid: list[Payment]
     purchases_compared: int
-    fitted_error_cost: float
     savings: dict[str, Saving]
     same_decision: float
     holdout: HeldOutCost
@@ -180,26 +180,28 @@ def explanation(panel: Panel, buyer: Buyer, solved: Solved) -> Explanation:
     purchase, worth, bought = buyer.costs.purchase, appraisal.Worth(buyer), solved.bought
     assert bought is not None and solved.cost is not None
 
-    def flip(members: Mask, price: float, **changes: Floats) -> PricedFlip:
-        found, gains = worth.of(members, replace(purchase, **changes))  # type: ignore[arg-type]
+    def flip(members: Mask, field: str, place: int) -> PricedFlip:
+        prices = getattr(purchase, field)
+
+        def at_price(price: float) -> Purchase:
+            changes: dict[str, Any] = {field: np.where(np.arange(len(prices)) == place, price, prices)}
+            return replace(purchase, **changes)
+
+        (found, gains), price = worth.of(members, at_price), prices[place]
         most = [number for number in np.argsort(-gains)[:_GAINERS].tolist() if gains[number] > 1e-9 * gains.max()]
         if len(gains) > 1 and most:
             found["gains"] = {str(panel.ids[number]): float(gains[number]) for number in most}
         return {"price": float(price), "bought": bool(bought[members].any()), **found}
 
-    each, bundles = np.eye(len(bought), dtype=bool), np.eye(len(purchase.bundle_names), dtype=bool)
     found: Explanation = {"forecasts": {}, "saving_if_lifted": {}, "proved": False}
-    for name, price, this in zip(panel.names, purchase.prices, each, strict=True):
-        found["forecasts"][name] = flip(this, price, prices=purchase.prices * ~this)
+    for column, name in enumerate(panel.names):
+        found["forecasts"][name] = flip(np.arange(len(bought)) == column, "prices", column)
     for column in np.flatnonzero(purchase.bundle_of >= 0).tolist():
         own = found["forecasts"][panel.names[column]]
         if own.get("reason", "").startswith("saves") and not purchase.bundles_paid(bought)[purchase.bundle_of[column]]:
             own["reason"] = "does not pay for its bundle"
     for number, name in enumerate(purchase.bundle_names):
-        free = purchase.bundle_prices * ~bundles[number]
-        found.setdefault("bundles", {})[name] = flip(
-            purchase.bundle_of == number, purchase.bundle_prices[number], bundle_prices=free
-        )
+        found.setdefault("bundles", {})[name] = flip(purchase.bundle_of == number, "bundle_prices", number)
     spec, nothing = panel.spec, np.zeros(len(bought), dtype=bool)
     lifted: dict[str, tuple[Any, dict[str, Any]]] = {
         "input_budget": (spec.input_budget is not None, {"input_budget": np.inf}),
