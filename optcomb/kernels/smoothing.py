@@ -1,4 +1,4 @@
-"""The Holt-Winters loss, and a local search for the constants in [0, 1].
+"""The Holt-Winters loss, and a local search for the constants (α, β, γ, φ) within their bounds.
 
 Uncompiled, these run on lists, and `total_loss` also on arrays of many models. The bits are the same either way.
 """
@@ -26,11 +26,14 @@ class Recursion(NamedTuple):
     """The first seasons."""
     seasons: Any
     """Room for the later ones."""
+    low: Any
+    high: Any
+    """By constant; equal for one that is fixed."""
 
 
 @exact_kernel
 def _update(value: Any, level: Any, trend: Any, old: Any, alpha: Any, beta: Any, gamma: Any, scales: bool) -> Any:
-    """The error, and the new level, trend and season."""
+    """The error, and the new level, trend and season. `trend` is already damped."""
     level = level + trend
     if scales:
         error, surprise = level * old - value, value / (old + (old == 0) * 1e-300) - level
@@ -50,14 +53,14 @@ def _kinked(error: Any, value: float, loss: int, over: float, under: float) -> A
 
 
 @exact_kernel
-def total_loss(model: Recursion, alpha: Any, beta: Any, gamma: Any) -> Any:
+def total_loss(model: Recursion, alpha: Any, beta: Any, gamma: Any, phi: Any) -> Any:
     """A sum over the known values, of which the loss is an increasing function."""
     values, seasons, scales, loss = model.values, model.seasons, model.multiplicative, model.loss
     level, trend, total, period, place = model.level, model.trend, 0.0 * alpha, len(seasons), 0
     for season in range(period):
         seasons[season] = model.start[season]
     for step in range(len(values)):
-        value = values[step]
+        value, trend = values[step], phi * trend
         if value == value:
             error, level, trend, seasons[place] = _update(
                 value, level, trend, seasons[place], alpha, beta, gamma, scales
@@ -75,7 +78,7 @@ def total_loss(model: Recursion, alpha: Any, beta: Any, gamma: Any) -> Any:
 def total_losses(model: Recursion, constants: Any, state: Any, totals: Any) -> None:
     """The same for a column of constants each, side by side in vector registers. `state` has period + 3 rows."""
     period, scales, loss = len(model.start), model.multiplicative, model.loss
-    alpha, beta, gamma = constants[0], constants[1], constants[2]
+    alpha, beta, gamma, phi = constants[0], constants[1], constants[2], constants[3]
     levels, trends, errors = state[period], state[period + 1], state[period + 2]
     for i in range(len(totals)):
         levels[i], trends[i], totals[i] = model.level, model.trend, 0.0
@@ -85,11 +88,12 @@ def total_losses(model: Recursion, constants: Any, state: Any, totals: Any) -> N
         value, seasons, over, under = model.values[step], state[step % period], model.over[step], model.under[step]
         if value != value:
             for i in range(len(totals)):
+                trends[i] *= phi[i]
                 levels[i] += trends[i]
             continue
         for i in range(len(totals)):
             errors[i], levels[i], trends[i], seasons[i] = _update(
-                value, levels[i], trends[i], seasons[i], alpha[i], beta[i], gamma[i], scales
+                value, levels[i], phi[i] * trends[i], seasons[i], alpha[i], beta[i], gamma[i], scales
             )
         for i in range(len(totals)):
             totals[i] += errors[i] * errors[i] if loss == SQUARED else _kinked(errors[i], value, loss, over, under)
@@ -97,12 +101,12 @@ def total_losses(model: Recursion, constants: Any, state: Any, totals: Any) -> N
 
 @exact_kernel
 def _at(model: Recursion, point: Any) -> float:
-    total: float = total_loss(model, point[0], point[1], point[2])
+    total: float = total_loss(model, point[0], point[1], point[2], point[3])
     return total if total < _DIVERGED else _DIVERGED
 
 
 @exact_kernel
-def _differences(model: Recursion, point: Any, free: Any, value: float, width: float, room: Any) -> int:
+def _differences(model: Recursion, point: Any, value: float, width: float, room: Any) -> int:
     """Slopes go to room[0], and second derivatives to room[4:]. A constant that presses on its bound gets neither."""
     slopes, ahead, trial, count = room[0], room[1], room[2], len(point)
     for i in range(count):
@@ -111,13 +115,13 @@ def _differences(model: Recursion, point: Any, free: Any, value: float, width: f
         slopes[i], bends = 0.0, room[4 + i]
         for j in range(count):
             bends[j] = 0.0
-        if free[i]:
+        if model.low[i] < model.high[i]:
             trial[i] = point[i] - width
             behind = _at(model, trial)
             trial[i] = point[i] + width
             ahead[i] = _at(model, trial)
             slope = (ahead[i] - behind) / (2 * width * value)
-            if not (point[i] <= 0 <= slope or (point[i] >= 1 and slope <= 0)):
+            if not ((point[i] <= model.low[i] and slope >= 0) or (point[i] >= model.high[i] and slope <= 0)):
                 slopes[i], bends[i] = slope, (ahead[i] + behind - 2 * value) / (width * width * value)
             for j in range(i):
                 if slopes[i] != 0 and slopes[j] != 0:
@@ -154,13 +158,13 @@ def _damped_step(room: Any, count: int, damping: float) -> bool:
 
 
 @exact_kernel
-def newton_descent(model: Recursion, point: Any, free: Any, width: float, most: int, room: Any) -> bool:
+def newton_descent(model: Recursion, point: Any, width: float, most: int, room: Any) -> bool:
     """Damped Newton steps on differences of this width, for about `most` evaluations. True if it came to rest."""
     count, trial, value, damping = len(point), room[2], _at(model, point), 1e-3
     while most > 0:
         if not 1e-280 < value < _DIVERGED:
             return True
-        most -= _differences(model, point, free, value, width, room)
+        most -= _differences(model, point, value, width, room)
         reached = value
         while not reached < value:
             if damping > 1e12:
@@ -168,7 +172,7 @@ def newton_descent(model: Recursion, point: Any, free: Any, width: float, most: 
             if _damped_step(room, count, damping):
                 moved = 0.0
                 for i in range(count):
-                    trial[i] = min(max(point[i] + room[3][i], 0.0), 1.0)
+                    trial[i] = min(max(point[i] + room[3][i], model.low[i]), model.high[i])
                     moved = max(moved, abs(trial[i] - point[i]))
                 if moved < 1e-3 * width:
                     return True
@@ -189,19 +193,20 @@ def _along(model: Recursion, room: Any, corners: int, worst: int, share: float, 
         middle = 0.0
         for corner in range(corners):
             middle += (room[corner][i] - room[worst][i]) / (corners - 1)
-        into[i] = min(max(room[worst][i] + (1 - share) * middle, 0.0), 1.0)
+        into[i] = min(max(room[worst][i] + (1 - share) * middle, model.low[i]), model.high[i])
     into[-1] = _at(model, into)
     return float(into[-1])
 
 
 @exact_kernel
-def simplex_descent(model: Recursion, point: Any, free: Any, width: float, most: int, room: Any) -> None:
+def simplex_descent(model: Recursion, point: Any, width: float, most: int, room: Any) -> None:
     """Nelder and Mead's search, for a loss with kinks. It starts from corners this far apart."""
     count, corners, best = len(point), 0, 0
     for moved in range(-1, count):
-        if moved < 0 or free[moved]:
+        if moved < 0 or model.low[moved] < model.high[moved]:
             for i in range(count):
-                room[corners][i] = point[i] + (0.0 if i != moved else width if point[i] < 0.5 else -width)
+                inward = width if 2 * point[i] < model.low[i] + model.high[i] else -width
+                room[corners][i] = point[i] + (inward if i == moved else 0.0)
             room[corners][-1], corners = _at(model, room[corners]), corners + 1
     while True:
         best, worst, second, extent = 0, 0, -math.inf, 0.0

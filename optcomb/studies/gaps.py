@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from optcomb.arrays import Floats, Mask
-from optcomb.errors import InputError
+from optcomb.errors import InputError, counted
 from optcomb.models.holt_winters import HoltWinters
-from optcomb.models.holt_winters.forecast import CONSTANTS
+from optcomb.models.holt_winters.fitted import loss_of
+from optcomb.models.holt_winters.forms import CONSTANTS
 from optcomb.results import FrameResult
-from optcomb.tables.series import Series, period_of, series_of, series_warnings
+from optcomb.tables.series import Series, series_of, series_warnings
 from optcomb.tables.table import Table
 
 
@@ -38,14 +39,20 @@ def gap_study(
 
     The last `holdout` values (default: one cycle, at most a fifth) test extrapolation, and the value just
     before them stays known. Errors are in the specification's loss, for the `best` grid models by fit.
+    With "auto", each period has one row: the average of the forms.
     """
     if not isinstance(spec, HoltWinters) or spec.has_own_algebra():
         raise InputError('The gap study ranks a grid of plain models. Use method = "holt_winters".')
     whole = series_of(table)
-    periods = list(periods or [period_of(whole, spec.period)])
+    if periods and spec.seasonal == "none":
+        raise InputError('seasonal = "none" has no period to choose. Leave out one of them.')
+    cycles: list[int | None] = [*periods] if periods else [spec.seasonal_period(whole)]
+    longest = max(cycle or 1 for cycle in cycles)
     count = int(whole.known[-1]) + 1
-    holdout = max(min(max(periods), count // 5), 1) if holdout is None else holdout
-    start = max(periods) + 4 if start is None else start
+    holdout = (
+        max(min(longest if cycles[0] else spec.periods_ahead(table), count // 5), 1) if holdout is None else holdout
+    )
+    start = longest + 4 if start is None else start
     if min(*pattern, holdout, best, start) < 1 or holdout >= count or not (share is None or 0 < share < 1):
         raise InputError(
             "pattern, start, holdout and best must be at least 1 and fit the series; share between 0 and 1."
@@ -62,7 +69,8 @@ def gap_study(
     if not hidden.any():
         raise InputError(f"Nothing is hidden: the pattern starts at period {start} of {len(hidden)}. Start earlier.")
     spec.measure.require_defined(whole.values, whole.place)
-    frames = [_score(spec.replace(period=period), series, hidden, ahead, best) for period in periods]
+    frames = [_score(spec.replace(period=cycle), series, hidden, ahead, best) for cycle in cycles]
+    averaged = ['With "auto", the errors are those of the average, and the constants those of its heaviest form.']
     visible = np.flatnonzero(~hidden & ~np.isnan(series.values))
     straight = np.interp(np.flatnonzero(hidden), visible, series.values[visible])
     about = {
@@ -71,21 +79,32 @@ def gap_study(
         "holdout": holdout,
         "start": start,
         "linear_interpolation": float(spec.measure(straight - series.values[hidden], series.values[hidden])),
-        "notes": list(table.notes),
-        "warnings": series_warnings(table, max(periods)),
+        "notes": [*table.notes, *(averaged if spec.averages_forms else [])],
+        "warnings": series_warnings(table, longest),
     }
     return GapStudy(pd.concat(frames, ignore_index=True), about)
 
 
 def _score(spec: HoltWinters, series: Series, hidden: Mask, ahead: Floats, best: int) -> pd.DataFrame:
-    smoother = spec.smoother(replace(series, values=np.where(hidden, np.nan, series.values)))
-    grid, losses = (ranked[:best] for ranked in spec.ranked_grid(smoother))
-    alpha, beta, gamma = grid.T
-    fitted, final = smoother.run(alpha, beta, gamma)
-    estimates = np.vstack([np.tile(smoother.before_fitting()[:, None], len(grid)), fitted])
-    forecasts, known = smoother.project(final, np.arange(1, len(ahead) + 1)), ~np.isnan(ahead)
-    columns: dict[str, Any] = {"period": smoother.period, "rank": np.arange(1, len(grid) + 1)}
-    columns |= dict(zip(CONSTANTS, grid.T, strict=True)) | {"fit": losses}
+    shown, known = replace(series, values=np.where(hidden, np.nan, series.values)), ~np.isnan(ahead)
+    columns: dict[str, Any] = {"period": spec.seasonal_period(series) or 1}
+    if spec.averages_forms:
+        average = spec.average_of_forms(shown)[0]
+        grid, losses = (
+            average.fits[0].constants[None],
+            np.array([loss_of(spec.measure, average.one_step, shown.values)]),
+        )
+        estimates, forecasts = average.estimates()[:, None], average.ahead(len(ahead))[:, None]
+        columns["form"] = f"average of {counted(len(average.fits), 'form')}"
+    else:
+        trial = spec.grid_trial(shown)
+        smoother, grid, losses = trial.scorer.smoother, trial.grid[:best], trial.losses[:best]
+        fitted, final = smoother.run(grid.T)
+        estimates = np.vstack([np.tile(smoother.before_fitting()[:, None], len(grid)), fitted])
+        forecasts = smoother.project(final, grid[:, 3], len(ahead))
+    columns |= {"rank": np.arange(1, len(grid) + 1), **dict(zip(CONSTANTS, grid.T, strict=True)), "fit": losses}
+    if spec.trend not in ("damped", "auto"):
+        del columns["phi"]
     columns["interpolation"] = spec.measure(estimates[hidden].T - series.values[hidden], series.values[hidden])
     columns["extrapolation"] = spec.measure(forecasts[known].T - ahead[known], ahead[known])
     return pd.DataFrame(columns)

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
 from typing_extensions import TypeIs
 
 from optcomb.arrays import Floats
@@ -9,11 +10,11 @@ from optcomb.document import show
 from optcomb.errors import InputError, counted
 from optcomb.models.base.modelled import Held, Modelled
 from optcomb.models.base.spec import Spec
-from optcomb.records import InputSummary
+from optcomb.records import InputSummary, SolverUsed, library_versions
 from optcomb.results import Result
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.series import Series
+from optcomb.tables.series import Past, Series
 from optcomb.tables.table import Table
 
 
@@ -28,6 +29,23 @@ class SeriesMethod(Modelled):
     def one_step(self, known: Series, values: Floats) -> Floats:
         """Fit on `known`, then forecast each of `values` from those before it."""
         raise NotImplementedError
+
+    @classmethod
+    def apply_saved(cls, saved: Result, table: Table) -> Result:
+        """Forecast on from a table of newer values, which may repeat older ones, with nothing fitted again.
+
+        It needs only what is saved of the result, and what it returns can be applied in turn.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def _require_applicable(cls, saved: Result, detail: str) -> None:
+        """`detail` is one that only this method's results have."""
+        if not saved.solved:
+            raise InputError(f"This result is {saved.status}, so it has no model to apply. Solve again.")
+        if detail not in saved.details:
+            own = cls.built_in_base().name_of_method()
+            raise InputError(f"This {saved.method} result holds no {own} model. Apply one that solve made with {own}.")
 
     def periods_ahead(self, table: Table) -> int:
         """How far it forecasts."""
@@ -66,8 +84,37 @@ class SeriesMethod(Modelled):
             "" if first.lower is None else f" ({confidence:.0%} interval {show(first.lower)} to {show(first.upper)})"
         )
         verdict = {None: "", True: ", which is admissible", False: ", which is not admissible"}[first.admissible]
-        filled = f"; {counted(len(result.filled), 'gap')} filled" if result.filled else ""
+        # Periods before a series begins are no gaps.
+        gaps = len(result.filled or ()) - result.details.get("series", {}).get("kind", []).count("extrapolated")
+        filled = f"; {counted(gaps, 'gap')} filled" if gaps else ""
         return f"The forecast for {first.time} is {show(first.value)}{interval}{verdict}{filled}."
+
+
+def past_of(saved: Result, values: Floats) -> Past:
+    """`values` end just before the result's first forecast, which may be of an empty last row of its table."""
+    fitted, ahead = saved.input, [point.time for point in saved.forecast]
+    label = fitted.calendar.label(fitted.last_stamp)
+    empty = ahead.index(label) + 1 if label in ahead else 0
+    last = int(fitted.calendar.advance(fitted.last_stamp, np.array([-empty]))[0])
+    return Past(values, fitted.calendar, last, fitted.time, fitted.sha256)
+
+
+def carried_on(saved: Result, table: Table, series: Series, notes: list[str], warnings: list[str]) -> Result:
+    """The saved result at the end of `series`, without its claims: its optimum was that of other values."""
+    now = InputSummary.of(table, saved.input.rows, -1)
+    ends = {"time": series.time.columns, "calendar": series.time.calendar, "last_stamp": int(series.time.stamps[-1])}
+    result = saved.with_(
+        status="formula",
+        message="Applied a saved model; nothing was fitted again.",
+        solver=SolverUsed.built_in(),
+        **dict.fromkeys(("objective", "bound", "gap", "unique", "check")),
+        notes=(*table.notes, *notes),
+        warnings=tuple(warnings),
+        input=now.model_copy(update={"forecasts": (), **ends}),
+        versions=library_versions(),
+    )
+    result._table = None
+    return result
 
 
 def forecasts_one_series(spec: Spec) -> TypeIs[SeriesMethod]:

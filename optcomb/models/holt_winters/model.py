@@ -1,15 +1,14 @@
 """Holt-Winters' options, its model and its fit."""
 
 from dataclasses import replace
-from functools import lru_cache
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pyomo.environ as pyo
-from pydantic import Field
+from pydantic import BeforeValidator, Field, model_validator
 
 from optcomb import clock
-from optcomb.arrays import Floats, by_name
+from optcomb.arrays import Floats
 from optcomb.document import Chart, Section
 from optcomb.errors import InputError, counted
 from optcomb.losses import Loss, LossName
@@ -17,11 +16,14 @@ from optcomb.models.base.data import Data
 from optcomb.models.base.modelled import Held
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
-from optcomb.models.holt_winters import algebra, report
-from optcomb.models.holt_winters.forecast import CONSTANTS, Fitted
+from optcomb.models.holt_winters import algebra, averaging, report
+from optcomb.models.holt_winters.applying import applied
+from optcomb.models.holt_winters.fitted import Average, Fitted
+from optcomb.models.holt_winters.forms import CONSTANTS, DAMPING, NEUTRAL, Form
 from optcomb.models.holt_winters.recursion import Smoother
+from optcomb.models.holt_winters.saved import with_fit
 from optcomb.models.holt_winters.scoring import Scorer
-from optcomb.models.holt_winters.search import corner_starts, descend, searched, spread_starts
+from optcomb.models.holt_winters.search import corner_starts, descend, ranked_grid, searched, spread_starts
 from optcomb.options import Amount, Count, Number
 from optcomb.proving.optimise import optimise
 from optcomb.records import SolverUsed
@@ -33,22 +35,36 @@ from optcomb.tables.series import Series, period_of, series_of, series_warnings
 from optcomb.tables.table import Table
 
 Constant = Annotated[Number, Field(ge=0, le=1)]
+_NONE_IS_A_KIND = BeforeValidator(lambda kind: "none" if kind is None else kind)
+"""--set reads the word none as no value."""
+_RANKED = 1000
+"""Rows of the ranked grid that a result keeps."""
+_DIVERGES = 'The recursion diverges for these constants. Try others, or seasonal = "additive".'
+
+
+class Trial(NamedTuple):
+    """One form from one start, with its grid, best first."""
+
+    scorer: Scorer
+    grid: Floats
+    losses: Floats
 
 
 class HoltWinters(SeriesMethod):
     """With period p, in the multiplicative form (the additive one subtracts and adds):
 
-        lₜ = α·yₜ/s_{t−p} + (1−α)(l_{t−1} + b_{t−1})
-        bₜ = β(lₜ − l_{t−1}) + (1−β)b_{t−1}
+        lₜ = α·yₜ/s_{t−p} + (1−α)(l_{t−1} + φb_{t−1})
+        bₜ = β(lₜ − l_{t−1}) + (1−β)φb_{t−1}
         sₜ = γ·yₜ/lₜ + (1−γ)s_{t−p}
 
-    α, β and γ in [0, 1] minimise the loss of the one-step forecasts (l_{t−1} + b_{t−1})·s_{t−p}. At a gap
-    that forecast stands in for yₜ and is left out of the loss.
+    φ is 1 unless the trend is damped. Without a trend there is no b, and without a season no s. α, β and γ
+    in [0, 1], and φ in [0.8, 0.98], minimise the loss of the one-step forecasts (l_{t−1} + φb_{t−1})·s_{t−p}.
+    At a gap that forecast stands in for yₜ and is left out of the loss. "auto" averages several such forms.
     """
 
     method: str = "holt_winters"
     period: Annotated[Count, Field(ge=2)] | None = None
-    seasonal: Literal["additive", "multiplicative"] = "additive"
+    seasonal: Annotated[Literal["additive", "multiplicative", "none", "auto"], _NONE_IS_A_KIND] = "additive"
     loss: LossName = "rmse"
     over: Amount = 1.0
     under: Amount = 1.0
@@ -59,40 +75,113 @@ class HoltWinters(SeriesMethod):
     beta: Constant | None = None
     gamma: Constant | None = None
     confidence: Confidence = 0.95
+    trend: Annotated[Literal["additive", "damped", "none", "auto"], _NONE_IS_A_KIND] = "additive"
+    phi: Annotated[Number, Field(gt=0, le=1)] | None = None
+    start: Literal["first_cycle", "detrended"] | None = None
+
+    later_options: ClassVar[tuple[str, ...]] = ("trend", "phi", "start")
+
+    @model_validator(mode="after")
+    def _constants_apply(self) -> Self:
+        if self.beta is not None and self.trend == "none":
+            raise ValueError('beta smooths the trend, and trend is "none". Leave out one of them.')
+        if self.gamma is not None and self.seasonal == "none":
+            raise ValueError('gamma smooths the season, and seasonal is "none". Leave out one of them.')
+        if self.phi is not None and self.trend not in ("damped", "auto"):
+            raise ValueError('phi damps the trend. Set trend = "damped", or leave it out.')
+        return self
 
     @property
     def measure(self) -> Loss:
         return Loss(self.loss, self.over, self.under)
 
     @property
-    def fixed(self) -> list[float | None]:
-        return [self.alpha, self.beta, self.gamma]
+    def averages_forms(self) -> bool:
+        return "auto" in (self.trend, self.seasonal)
 
-    def seasonal_period(self, series: Series) -> int:
-        return period_of(series, self.period)
+    def seasonal_period(self, series: Series) -> int | None:
+        if self.seasonal == "auto":
+            return self.period or series.time.calendar.usual_period()
+        return None if self.seasonal == "none" else period_of(series, self.period)
 
     def periods_ahead(self, table: Table) -> int:
         return self.horizon or self.period or table.time.calendar.usual_period() or 1
 
-    def smoother(self, series: Series) -> Smoother:
-        smoother = Smoother.of(series, self.seasonal_period(series), self.seasonal == "multiplicative")
-        first = smoother.skipped + smoother.period
-        self.measure.require_defined(smoother.observed, lambda step: series.place(first + step))
-        return smoother
+    def _bounds(self, form: Form) -> Floats:
+        """The constants' least and greatest values; equal for those that are fixed, or that the form lacks."""
+        most_beta = averaging.MOST_BETA if self.averages_forms and self.search != "grid" else 1.0
+        bounds, own = [(0.0, 1.0), (0.0, most_beta), (0.0, 1.0), DAMPING], form.constants
+        for index, name in enumerate(CONSTANTS):
+            if (fixed := getattr(self, name) if name in own else NEUTRAL[index]) is not None:
+                bounds[index] = (fixed, fixed)
+        return np.array(bounds).T
 
-    def ranked_grid(self, smoother: Smoother) -> tuple[Floats, Floats]:
-        """The grid's (α, β, γ) and their losses, best first."""
-        constants = _grid(self.grid_step, *self.fixed)
-        losses = Scorer(smoother, self.measure).losses(constants)
-        order = np.argsort(losses, kind="stable")
-        return constants[order], losses[order]
+    def _starts(self, form: Form) -> tuple[str, ...]:
+        if self.start is not None:
+            return (self.start,)
+        if self.search == "grid" or all(getattr(self, name) is not None for name in form.constants):
+            return ("first_cycle",)
+        return ("detrended",) if self.averages_forms else ("first_cycle", "detrended")
+
+    def _trial(self, series: Series, form: Form, compiles: bool) -> Trial:
+        period = 1 if form.seasonal == "none" else period_of(series, self.period)
+        smoother = Smoother.of(series, period, form, whole=self.averages_forms)
+        self.measure.require_defined(smoother.observed, lambda step: series.place(smoother.skipped + period + step))
+        scorer = Scorer(smoother, self.measure, self._bounds(form), compiles)
+        coarse = self.averages_forms and self.search != "grid"
+        return Trial(scorer, *ranked_grid(scorer, None if coarse else self.grid_step))
+
+    def grid_trial(self, series: Series, start: str | None = None) -> Trial:
+        """Of a single form. Unless told otherwise, a grid keeps the paper's start."""
+        form = Form(self.trend, self.seasonal, start or self.start or "first_cycle")
+        return self._trial(series, form, Scorer.repays_compiling(len(series.values)))
+
+    def _searched(self, trial: Trial) -> Outcome:
+        """By our own search, which knows nothing of a subclass's algebra. Its `weights` are the constants."""
+        scorer, grid, losses = trial
+        if (scorer.bounds[0] == scorer.bounds[1]).all():
+            return Outcome("formula", weights=grid[0], solver=SolverUsed.built_in())
+        if self.search == "grid":
+            message = f"The best of {len(grid):,} grid points; values between them were not tried."
+            return Outcome("feasible", message, grid[0], solver=SolverUsed.built_in("grid"))
+        if self.averages_forms:  # An average gains nothing from the last digits of each form's loss.
+            return descend(scorer, grid[0])
+        starts = spread_starts(grid, losses) + corner_starts(scorer, grid[0])
+        return searched(scorer, lambda start: descend(scorer, start), starts)
+
+    def _each_searched(self, series: Series, forms: list[Form]) -> list[tuple[Trial, Outcome]]:
+        """Each form from each of its starts, but for those that diverge."""
+        compiles = Scorer.repays_compiling(len(series.values))
+        trials = [
+            self._trial(series, replace(form, start=start), compiles) for form in forms for start in self._starts(form)
+        ]
+        if not (found := [(trial, self._searched(trial)) for trial in trials if np.isfinite(trial.losses[0])]):
+            raise InputError(_DIVERGES)
+        return found
+
+    def _better_start(self, series: Series) -> tuple[Trial, Outcome]:
+        found = self._each_searched(series, [Form(self.trend, self.seasonal)])
+        if len(found) == 1:
+            return found[0]
+        paper, detrended = (trial.scorer.losses(self.require_answer(outcome)[None])[0] for trial, outcome in found)
+        return found[int(detrended < paper)]
+
+    def _require_one_form(self, purpose: str) -> None:
+        if self.averages_forms:
+            raise InputError(
+                f'"auto" averages several forms, so it has no single model {purpose}. Name the trend and the '
+                "seasonal, such as those that solve weighs most."
+            )
 
     def _declare(self, model: Any, smoother: Smoother, start: Floats, with_objective: bool = True) -> Any:
-        for name, value, fixed in zip(CONSTANTS, start.tolist(), self.fixed, strict=True):
-            model.add_component(name, pyo.Var(bounds=(0, 1), initialize=value))
+        for name, value in smoother.form.named(start).items():
+            fixed = getattr(self, name)
+            bounds = DAMPING if name == "phi" and fixed is None else (0, 1)
+            model.add_component(name, pyo.Var(bounds=bounds, initialize=value))
             if fixed is not None:
                 model.component(name).fix(fixed)
         algebra.declare_loss(model, smoother, self.measure, algebra.declare_recursion(model, smoother, start))
+        model._kind_of_start = smoother.form.start
         actual = smoother.observed[~np.isnan(smoother.observed)]
         size = pyo.value(model.sse if self.measure.squared else model.loss) or 1.0
         self.complete(model, Data(model, Sample((), actual[:, None][:, :0], actual)), size if with_objective else None)
@@ -102,85 +191,100 @@ class HoltWinters(SeriesMethod):
         return model.sse if self.measure.squared else model.loss
 
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
-        """The variables start at the grid's best point."""
-        smoother = self.smoother(series_of(table))
-        self._declare(block, smoother, self.ranked_grid(smoother)[0][0], with_objective)
+        """The model has the start that our search prefers, and its variables begin at the grid's best point."""
+        self._require_one_form("to build")
+        trial = self._better_start(series_of(table))[0]
+        self._declare(block, trial.scorer.smoother, trial.grid[0], with_objective)
 
-    def _solve_model(
-        self, smoother: Smoother, start: Floats, settings: SolverSettings, held: Held | None = None
-    ) -> Outcome:
-        state = self.problem_state(held)
+    def _solve_model(self, trial: Trial, start: Floats, settings: SolverSettings, held: Held | None = None) -> Outcome:
+        state, smoother = self.problem_state(held), trial.scorer.smoother
         state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), smoother, start))
-        return optimise(Problem(read_weights=_read_constants, **state), settings)
+        problem = Problem(read_weights=lambda solved: _read_constants(solved, smoother.form), **state)
+        return optimise(problem, settings.replace(time_limit=max(min(clock.left(), settings.time_limit), 1e-3)))
 
-    def _best_constants(self, smoother: Smoother, grid: Floats, losses: Floats, settings: SolverSettings) -> Outcome:
-        """An outcome whose `weights` are α, β and γ."""
-        if not np.isfinite(losses[0]):
-            raise InputError('The recursion diverges for these constants. Try others, or seasonal = "additive".')
+    def _one_form(self, series: Series, settings: SolverSettings, held: Held | None) -> tuple[Trial, Outcome]:
+        if held is not None:
+            trial = self.grid_trial(series, getattr(held.block, "_kind_of_start", None))
+            return trial, self._solve_model(trial, trial.grid[0], settings, held)
+        if self.has_own_algebra() and self.search == "grid":
+            raise InputError(f"{self.method} has algebra of its own, which a grid ignores. Leave out search.")
+        trial, outcome = self._better_start(series)
         if self.has_own_algebra():
-            if self.search == "grid":
-                raise InputError(f"{self.method} has algebra of its own, which a grid ignores. Leave out search.")
-            return self._solve_model(smoother, grid[0], settings)
-        if None not in self.fixed:
-            return Outcome("formula", weights=grid[0], solver=SolverUsed.built_in())
-        if self.search == "grid":
-            message = f"The best of {len(grid):,} grid points; values between them were not tried."
-            return Outcome("feasible", message, grid[0], solver=SolverUsed.built_in("grid"))
+            return trial, self._solve_model(trial, trial.grid[0], settings)
+        if settings.name == "auto" or self.search == "grid" or outcome.status == "formula":
+            return trial, outcome
+        starts = spread_starts(trial.grid, trial.losses)
+        return trial, searched(trial.scorer, lambda start: self._solve_model(trial, start, settings), starts)
 
-        scorer, free = Scorer(smoother, self.measure), np.array([value is None for value in self.fixed])
-
-        def from_start(start: Floats) -> Outcome:
-            if settings.name != "auto":
-                return self._solve_model(smoother, start, settings.replace(time_limit=max(clock.left(), 1e-3)))
-            return descend(scorer, start, free)
-
-        starts = spread_starts(grid, losses) + (corner_starts(scorer, grid[0], free) if settings.name == "auto" else [])
-        return searched(scorer, from_start, starts, settings.time_limit)
+    def average_of_forms(self, series: Series, positive: bool = True) -> tuple[Average, Outcome]:
+        """`positive` is False if values that are not may follow."""
+        if self.has_own_algebra():
+            self._require_one_form(f"for {self.method} to add to")
+        positive = positive and not (series.values <= 0).any()
+        forms = averaging.candidates(series, self.seasonal_period(series), self.trend, self.seasonal, positive)
+        found = self._each_searched(series, forms)
+        fits = [Fitted(trial.scorer.smoother, self.require_answer(outcome)) for trial, outcome in found]
+        average = averaging.averaged(fits, series.values, self.measure)
+        outcome = next((own for _, own in found if own.status != "formula"), found[0][1])
+        message = f"Weighed {counted(len(fits), 'form')} and kept {len(average.fits)}; nothing is proved best."
+        if clock.expired():
+            message = "The time limit ended the search; these are the best points it had reached."
+        return average, replace(outcome, message=message)
 
     def fit_series(
         self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None
     ) -> Result:
-        series = series_of(table)
-        smoother = self.smoother(series)
-        grid, losses = self.ranked_grid(smoother)
-        if held is None:
-            outcome = self._best_constants(smoother, grid, losses, settings)
-        else:
-            outcome = self._solve_model(smoother, grid[0], settings, held)
-        rows = int((~np.isnan(smoother.observed)).sum())
-        notes = table.notes + (() if self.period else (f"Took period {smoother.period} from the calendar.",))
-        result = self.bare_result(table, rows, outcome, notes=notes)
+        series, ranking, notes = series_of(table), {}, list(table.notes)
+        period, average = self.seasonal_period(series), None
+        with clock.limit(settings.time_limit):
+            if not self.averages_forms:
+                trial, outcome = self._one_form(series, settings, held)
+            else:
+                if settings.name != "auto":
+                    self._require_one_form(f"for the solver {settings.name}")
+                average, outcome = self.average_of_forms(series)
+        if self.seasonal == "auto" and (reason := averaging.why_no_season(series, period)):
+            notes.append(f"Tried no seasonal form: {reason}.")
+        elif period and not self.period:
+            notes.append(f"Took period {period} from the calendar.")
+        rows = int((series.known >= series.known[0] + (period or 1)).sum())
+        result = self.bare_result(table, rows, outcome, notes=tuple(notes))
         if outcome.weights is None:
             return result
-        fitted, warnings = Fitted(series, smoother, outcome.weights), series_warnings(table, smoother.period)
-        if rows < smoother.period and len(grid) > 1:
+        if average is None:
+            average = Average([Fitted(trial.scorer.smoother, outcome.weights)])
+            # The grid knows nothing of a subclass's algebra, so its ranking would mislead.
+            ranking = {} if self.has_own_algebra() else _ranking(trial)
+        cycle = max(fit.smoother.period for fit in average.fits)
+        warnings = series_warnings(table, cycle)
+        if rows < cycle and outcome.status != "formula":
             warnings.append(
                 f"Only {rows} values follow the first cycle, too few to estimate gamma; treat it as arbitrary."
             )
-        forecast = fitted.forecast(self.horizon or smoother.period, self.confidence, settings.seed)
-        if bare := [point.time for point in forecast if point.lower is None]:
-            warnings.append(
-                f"No interval for {counted(len(bare), 'period')}, first {bare[0]}: that far out, the multiplicative "
-                'paths drift away from the forecast. Use a shorter horizon, or seasonal = "additive".'
-            )
-        # The grid knows nothing of a subclass's algebra, so its ranking would mislead.
-        ranked = slice(0 if self.has_own_algebra() else None)
-        return result.with_(
-            parameters=by_name(CONSTANTS, outcome.weights),
-            loss=fitted.loss(self.measure),
-            filled=fitted.filled(),
-            forecast=forecast,
-            details={**fitted.details(grid[ranked], losses[ranked]), **result.details},
-            warnings=tuple(warnings),
-        )
+        result = result.with_(warnings=tuple(warnings), details=ranking | result.details)
+        return with_fit(result, series, average, self.measure, self.periods_ahead(table), settings.seed)
 
     def one_step(self, known: Series, values: Floats) -> Floats:
-        smoother = self.smoother(known)
-        constants = self.require_answer(self._best_constants(smoother, *self.ranked_grid(smoother), SolverSettings()))
-        if smoother.multiplicative and (values <= 0).any():
+        settings = SolverSettings()
+        with clock.limit(settings.time_limit):
+            if self.averages_forms:
+                average = self.average_of_forms(known)[0]
+            else:
+                trial, outcome = self._one_form(known, settings, None)
+                average = Average([Fitted(trial.scorer.smoother, self.require_answer(outcome))])
+        if not (values <= 0).any() or not any(fit.form.multiplicative for fit in average.fits):
+            return average.over(values).one_step
+        if self.seasonal != "auto":
             raise InputError('A multiplicative model needs positive values. Use seasonal = "additive".')
-        fitted = replace(smoother, values=values[smoother.skipped :]).run(*constants.tolist())[0]
-        return np.concatenate([np.full(len(values) - len(fitted), np.nan), fitted])
+        # The other forms take over only once that value has been seen.
+        after = int(np.argmax(values <= 0)) + 1
+        others = self.average_of_forms(known, positive=False)[0].over(values).one_step
+        return np.append(average.over(np.append(values[: after - 1], np.nan)).one_step, others[after:])
+
+    @classmethod
+    def apply_saved(cls, saved: Result, table: Table) -> Result:
+        cls._require_applicable(saved, "series")
+        return applied(saved, table)
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:
@@ -191,12 +295,17 @@ class HoltWinters(SeriesMethod):
         return report.charts(result)
 
 
-@lru_cache(maxsize=1)
-def _grid(step: float, *fixed: float | None) -> Floats:
-    steps = np.arange(step, 1 - 1e-9, step).round(12)
-    axes = [steps if value is None else np.array([value]) for value in fixed]
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(fixed))
+def _ranking(trial: Trial) -> dict[str, Any]:
+    if len(trial.grid) == 1:
+        return {}
+    best = trial.grid[:_RANKED]
+    columns = {name: best[:, CONSTANTS.index(name)].tolist() for name in trial.scorer.smoother.form.constants}
+    return {"grid_size": len(trial.grid), "ranking": columns | {"loss": trial.losses[:_RANKED].tolist()}}
 
 
-def _read_constants(solved: Any) -> Floats:
-    return np.asarray(np.clip([pyo.value(solved.component(name)) for name in CONSTANTS], 0.0, 1.0))
+def _read_constants(solved: Any, form: Form) -> Floats:
+    values = [
+        pyo.value(solved.component(name)) if name in form.constants else neutral
+        for name, neutral in zip(CONSTANTS, NEUTRAL, strict=True)
+    ]
+    return np.asarray(np.clip(values, 0.0, 1.0))

@@ -5,21 +5,31 @@ from typing import cast
 import pandas as pd
 
 from optcomb.document import MOST_POINTS, Chart, Line, Section, show
-from optcomb.models.holt_winters.forecast import Details
+from optcomb.models.holt_winters.forms import CONSTANTS, Form
+from optcomb.models.holt_winters.saved import Details, forms_of
 from optcomb.results import Result
 
 
 def sections(result: Result) -> list[Section]:
-    details = cast(Details, result.details)
+    details, forms = cast(Details, result.details), forms_of(result)
     assert result.loss is not None
+    form, final = Form(**forms[0]["form"]), details["final"]
     constants = ", ".join(f"{name} {show(value, 4)}" for name, value in (result.parameters or {}).items())
+    period = "" if form.seasonal == "none" else f" of period {len(final['seasons'])}"
+    trend = "" if form.trend == "none" else f", trend {show(final['trend'])}"
+    main = f"{form.describe()}{period}: {constants}."
+    loss = "undefined" if result.loss.value is None else show(result.loss.value)
     lines = [
-        f"{result.specification['seasonal'].capitalize()}, period {details['period']}: {constants}.",
-        f"One-step {result.loss.name} {show(result.loss.value)}, SSE {show(details['sse'])}, on "
-        f"{result.input.rows:,} values.",
-        f"Final level {show(details['final']['level'])}, trend {show(details['final']['trend'])}.",
+        f"An average of {len(forms)} forms. The heaviest has {main}" if len(forms) > 1 else main.capitalize(),
+        f"One-step {result.loss.name} {loss}, SSE {show(details['sse'])}, on {result.input.rows:,} values, from the "
+        f"{form.start} start.",
+        f"Final level {show(final['level'])}{trend}.",
     ]
     found = [Section("Model", lines)]
+    if len(forms) > 1:
+        rows = [{**one["form"], "weight": one["weight"], **one["parameters"], "loss": one["loss"]} for one in forms]
+        columns = ["trend", "seasonal", "weight", *CONSTANTS, "loss"]
+        found.append(Section("Forms", table=pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all")))
     if "ranking" in details:
         found.append(
             Section(
@@ -30,18 +40,24 @@ def sections(result: Result) -> list[Section]:
         )
     if result.filled:
         filled = pd.DataFrame({"time": list(result.filled), "interpolated": list(result.filled.values())})
-        found.append(Section("Filled gaps", table=filled, most_rows=12))
+        before = details["series"]["kind"].count("extrapolated")
+        if before < len(filled):
+            found.append(Section("Filled gaps", table=filled[before:], most_rows=12))
+        if before:
+            early = filled[:before].rename(columns={"interpolated": "extrapolated"})
+            found.append(Section("Before the series begins", table=early, brief=False))
     return found
 
 
 def charts(result: Result) -> list[Chart]:
     details = cast(Details, result.details)
     series = pd.DataFrame(details["series"]).tail(MOST_POINTS)
-    gaps, seasons = (series["kind"] == "interpolated").to_numpy(), details["final"]["seasons"]
-    lines = [Line("observed", series["value"].mask(gaps), "observed")]
-    if gaps.any():
-        lines.append(Line("interpolated", series["value"][gaps], "marked", gaps))
-    return [
-        Chart("The series, its filled gaps and the forecast", series["time"].tolist(), lines),
-        Chart("Seasonal pattern", range(1, len(seasons) + 1), [Line("season", seasons, "fitted")], "periods ahead"),
-    ]
+    lines = [Line("observed", series["value"].where(series["kind"] == "observed"), "observed")]
+    for kind in ("interpolated", "extrapolated"):
+        if (rows := (series["kind"] == kind).to_numpy()).any():
+            lines.append(Line(kind, series["value"][rows], "marked", rows))
+    found = [Chart("The series, its filled gaps and the forecast", series["time"].tolist(), lines)]
+    if len(seasons := details["final"]["seasons"]) > 1:
+        pattern = [Line("season", seasons, "fitted")]
+        found.append(Chart("Seasonal pattern", range(1, len(seasons) + 1), pattern, "periods ahead"))
+    return found

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from optcomb import clock
-from optcomb.arrays import Floats, Mask
+from optcomb.arrays import Floats
 from optcomb.compiling import compiled, in_large_job
 from optcomb.kernels import smoothing
 from optcomb.losses import Loss
@@ -23,14 +23,20 @@ class Scorer:
     plain_seconds: ClassVar[float] = 0.0
     """Spent on uncompiled descents in this process. The answers do not depend on it."""
 
-    def __init__(self, smoother: Smoother, measure: Loss) -> None:
+    @classmethod
+    def repays_compiling(cls, length: int) -> bool:
+        """Ask once for all of a series' forms, or a single small fit would load Numba half way."""
+        return in_large_job() or length > _LONG or cls.plain_seconds > _PLAIN_SECONDS
+
+    def __init__(self, smoother: Smoother, measure: Loss, bounds: Floats, compiles: bool) -> None:
+        """`bounds` has a row of the constants' least values, and one of their greatest."""
+        self.smoother, self.bounds, self._compiles = smoother, bounds, compiles
         values, start = smoother.observed, smoother.start
         known, rates = ~np.isnan(values), np.zeros((2, len(values)))
         self._measure, self._actual = measure, values[known]
         if measure.linear:
             rates[:, known] = measure.slopes(self._actual, None)
         kind = smoothing.SQUARED if measure.squared else smoothing.LINEAR if measure.linear else smoothing.SYMMETRIC
-        self._compiles = in_large_job() or len(values) > _LONG or Scorer.plain_seconds > _PLAIN_SECONDS
         self._model = smoothing.Recursion(
             self._held(values),
             self._held(rates[0]),
@@ -41,6 +47,8 @@ class Scorer:
             float(start.trend),
             self._held(start.seasons),
             self._held(start.seasons),
+            self._held(bounds[0]),
+            self._held(bounds[1]),
         )
         self._a_call = max(_STEPS_A_CALL // len(values), 50)
 
@@ -55,7 +63,7 @@ class Scorer:
             return function(self._model, *arguments)
 
     def losses(self, constants: Floats) -> Floats:
-        """Of the one-step fits on known values, for each row of (α, β, γ); infinite if one diverges."""
+        """Of the one-step fits on known values, for each row of (α, β, γ, φ); infinite if one diverges."""
         totals, size = np.empty(len(constants)), min(self._a_call, 1000) if self._compiles else 4000
         for start in range(0, len(constants), size):
             some, found = constants[start : start + size].T.copy(), totals[start : start + size]
@@ -68,18 +76,18 @@ class Scorer:
             return self._measure.from_mean_square(totals / len(self._actual), self._actual, None)
         return totals if self._measure.linear else 200 * totals / len(self._actual)
 
-    def descend(self, start: Floats, free: Mask) -> Floats:
+    def descend(self, start: Floats) -> Floats:
         """To a local optimum, or as far as the time allows."""
         began = time.perf_counter()
-        point, flags, count = self._held(start), self._held(free), len(start)
+        point, count = self._held(start), len(start)
         room, most = self._held(np.zeros((4 + 2 * count, count + 1))), min(self._a_call, _MOST_EVALUATIONS)
         # Wide differences pass over the kinks of absolute errors, at which a gradient method would stop early.
         for width in (1e-5,) if self._measure.squared else (2e-2, 1e-3):
             for _ in range(_MOST_EVALUATIONS // most):
-                if clock.expired() or self._run(smoothing.newton_descent, point, flags, width, most, room):
+                if clock.expired() or self._run(smoothing.newton_descent, point, width, most, room):
                     break
         for width in () if self._measure.squared else (5e-2, 2e-3):
             if not clock.expired():
-                self._run(smoothing.simplex_descent, point, flags, width, min(4 * most, 400), room)
+                self._run(smoothing.simplex_descent, point, width, min(4 * most, 400), room)
         Scorer.plain_seconds += 0.0 if self._compiles else time.perf_counter() - began
         return np.array(point)

@@ -1,28 +1,56 @@
-"""The local search for the constants, from the best points of the grid."""
+"""The search for the constants: a grid, and local descents from its best points."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
 
 from optcomb import clock
-from optcomb.arrays import Floats, Mask
+from optcomb.arrays import Floats
 from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.records import SolverUsed
 from optcomb.solvers.problem import Outcome
 
 _STARTS = 4
+_SHARES = ((0.05, 0.2, 0.5, 0.9), (0.0, 0.1, 0.5), (0.0, 0.3), (0.3, 1.0))
+"""The coarse grid, as shares of each constant's range."""
 
 
-def searched(scorer: Scorer, from_start: Callable[[Floats], Outcome], starts: list[Floats], seconds: float) -> Outcome:
+def ranked_grid(scorer: Scorer, step: float | None) -> tuple[Floats, Floats]:
+    """The grid's (α, β, γ, φ) and their losses, best first. Without a step, the grid is a coarse one."""
+    bounds = tuple(map(tuple, scorer.bounds.T.tolist()))
+    constants = _coarse_grid(bounds) if step is None else _grid(step, bounds)
+    losses = scorer.losses(constants)
+    order = np.argsort(losses, kind="stable")
+    return constants[order], losses[order]
+
+
+@lru_cache(maxsize=1)
+def _grid(step: float, bounds: tuple[tuple[float, float], ...]) -> Floats:
+    steps, (least, most) = np.arange(step, 1 - 1e-9, step).round(12), bounds[-1]
+    axes = [steps if low < high else np.array([low]) for low, high in bounds[:-1]]
+    axes.append(np.array([least, 0.9, most] if least < most else [least]))
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+@lru_cache(maxsize=16)
+def _coarse_grid(bounds: tuple[tuple[float, float], ...]) -> Floats:
+    axes = [
+        sorted({min(low + share * (high - low), high) for share in shares})
+        for (low, high), shares in zip(bounds, _SHARES, strict=True)
+    ]
+    return np.array(list(product(*axes)))
+
+
+def searched(scorer: Scorer, from_start: Callable[[Floats], Outcome], starts: list[Floats]) -> Outcome:
     """The best of several descents, in the time that is left. The first start is the grid's best point."""
     outcomes = []
-    with clock.limit(seconds):
-        for start in starts:
-            outcomes.append(from_start(start))
-            if (late := clock.expired()) or outcomes[-1].status == "optimal":
-                break
+    for start in starts:
+        outcomes.append(from_start(start))
+        if (late := clock.expired()) or outcomes[-1].status == "optimal":
+            break
     found = [outcome for outcome in outcomes if outcome.weights is not None]
     on_grid, *losses = scorer.losses(np.array([starts[0], *(outcome.weights for outcome in found)]))
     best = found[int(np.argmin(losses))] if found else outcomes[0]
@@ -44,14 +72,15 @@ def spread_starts(grid: Floats, losses: Floats) -> list[Floats]:
     return starts
 
 
-def corner_starts(scorer: Scorer, best: Floats, free: Mask) -> list[Floats]:
+def corner_starts(scorer: Scorer, best: Floats) -> list[Floats]:
     """Many optima lie on the bounds, which the grid does not reach. So the best of its best point pushed onto them."""
-    sides = [(0.0, value, 1.0) if own else (value,) for value, own in zip(best.tolist(), free, strict=True)]
+    ranges = zip(scorer.bounds[0].tolist(), best.tolist(), scorer.bounds[1].tolist(), strict=True)
+    sides = [sorted(set(own)) for own in ranges]
     points = np.array(list(product(*sides)))
     order = np.argsort(losses := scorer.losses(points), kind="stable")
     return spread_starts(points[order], losses[order])[:2]
 
 
-def descend(scorer: Scorer, start: Floats, free: Mask) -> Outcome:
+def descend(scorer: Scorer, start: Floats) -> Outcome:
     message = "A local optimum, reached from the best grid points; not proved global."
-    return Outcome("feasible", message, scorer.descend(start, free), solver=SolverUsed.built_in("optcomb"))
+    return Outcome("feasible", message, scorer.descend(start), solver=SolverUsed.built_in("optcomb"))

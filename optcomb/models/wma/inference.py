@@ -1,6 +1,6 @@
 """The moving average's standard errors, ex-ante error and Lagrangian diagnostics."""
 
-from typing import NotRequired, TypedDict
+from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 import scipy
@@ -27,6 +27,26 @@ class Details(Diagnostics, Choice):
     sse: float
     s2: float
     standard_errors: dict[str, float]
+    recent: NotRequired[list[float | None]]
+    covariance_root: NotRequired[list[list[float]]]
+    """These two carry the model on to newer values. Release 0.1.0 saved neither."""
+
+
+class Predictor(NamedTuple):
+    """All that a forecast and its interval need."""
+
+    lag_weights: Floats
+    variance: float
+    dof: int
+    root: Floats | None
+    mean_leverage: float = 0.0
+    """It stands in for x'Cx where the root of C is not known."""
+
+    def ex_ante_error(self, latest: Floats) -> float:
+        if self.root is None:
+            return float(np.sqrt(self.variance * (1 + self.mean_leverage)))
+        leverage = plain_averages(latest - latest[-1], len(latest)) @ self.root
+        return float(np.sqrt(self.variance * (1 + leverage @ leverage)))
 
 
 class Inference:
@@ -47,19 +67,26 @@ class Inference:
         self.lag_weights = to_lags @ shares
         self.standard_errors = np.sqrt(self.variance) * np.linalg.norm(to_lags @ self.root, axis=1)
 
-    def ex_ante_error(self, latest: Floats) -> float:
-        leverage = plain_averages(latest - latest[-1], len(latest)) @ self.root
-        return float(np.sqrt(self.variance * (1 + leverage @ leverage)))
+    def predictor(self) -> Predictor:
+        # Only the free shares have a row that is not zero, so as many columns hold the same C.
+        free = np.flatnonzero(self.root.any(axis=1))
+        root = np.zeros((len(self.shares), min(len(free), self.root.shape[1])))
+        if len(free):
+            root[free] = np.transpose(np.linalg.qr(self.root[free].T, mode="r"))
+        return Predictor(self.lag_weights, self.variance, self.dof, root)
 
 
 def forecasts(
-    series: Series, fit: Inference, horizon: int, confidence: float, threshold: float | None
-) -> tuple[Forecast, ...]:
+    whole: Series, fit: Predictor, horizon: int, confidence: float, threshold: float | None
+) -> tuple[tuple[Forecast, ...], list[str]]:
+    """From the last known value on, through any empty rows after it; and warnings."""
+    series, lags = whole.head(int(whole.known[-1]) + 1), len(fit.lag_weights)
+    horizon = max(horizon, len(whole.values) - len(series.values))
     values = continued(np.append(series.values, np.full(horizon, np.nan)), fit.lag_weights)[1][-horizon:].tolist()
     points = [
         Forecast(time=label, value=value) for label, value in zip(series.time.after(horizon), values, strict=True)
     ]
-    latest = series.values[-len(fit.shares) :]
+    latest = series.values[-lags:]
     if not np.isnan(latest).any():
         error, value = fit.ex_ante_error(latest), values[0]
         reach = float(scipy.special.stdtrit(fit.dof, (1 + confidence) / 2)) * error
@@ -74,7 +101,8 @@ def forecasts(
             relative_error=relative,
             admissible=verdict,
         )
-    return tuple(points)
+        return tuple(points), []
+    return tuple(points), [f"The last {lags} values have a gap, filled by the model's own forecasts; so no interval."]
 
 
 def lagrangian(

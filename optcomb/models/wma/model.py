@@ -17,8 +17,17 @@ from optcomb.models.base.modelled import Held, own_values
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
 from optcomb.models.wma import report
+from optcomb.models.wma.applying import applied
 from optcomb.models.wma.inference import Details, Inference, forecasts, lagrangian
-from optcomb.models.wma.windows import Choice, averages_problem, choose_lags, continued, lag_names, lagged_values
+from optcomb.models.wma.windows import (
+    Choice,
+    averages_problem,
+    choose_lags,
+    continued,
+    lag_names,
+    lagged_values,
+    recent_values,
+)
 from optcomb.options import Amount, Count
 from optcomb.programs.expressions import dot, put
 from optcomb.proving.optimise import optimise
@@ -124,16 +133,17 @@ class WMA(SeriesMethod):
             warnings.append(f"threshold is a share, so {self.threshold:g} admits errors of {self.threshold:.0%}.")
         if problem.edited:
             warnings.append("The standard errors and the interval take no account of your changes to the model.")
-        horizon = max(self.horizon, len(whole.values) - len(series.values))
-        forecast = forecasts(series, fit, horizon, self.confidence, self.threshold)
-        if forecast[0].std_error is None:
-            warnings.append(f"The last {lags} values have a gap, filled by the model's own forecasts; so no interval.")
+        predictor = fit.predictor()
+        assert predictor.root is not None
+        forecast, said = forecasts(whole, predictor, self.horizon, self.confidence, self.threshold)
         lagrange, diagnostics = lagrangian(outcome, weighting, fit, actual, problem.edited)
         details: Details = {
             "lags": lags,
             "sse": fit.sse,
             "s2": fit.variance,
             "standard_errors": by_name(lag_names(lags), fit.standard_errors),
+            "recent": recent_values(series.values, lags) or [],
+            "covariance_root": predictor.root.tolist(),
             **diagnostics,
             **choice,
         }
@@ -143,7 +153,7 @@ class WMA(SeriesMethod):
             lagrange=lagrange,
             forecast=forecast,
             details={**details, **result.details, **(own_values(problem.block) if problem.edited else {})},
-            warnings=tuple(warnings),
+            warnings=(*warnings, *said),
         )
 
     def one_step(self, known: Series, values: Floats) -> Floats:
@@ -154,6 +164,11 @@ class WMA(SeriesMethod):
         else:
             shares = simplex_weights(weighting.design[0])
         return continued(values, np.cumsum(shares / np.arange(lags, 0, -1))[::-1])[0]
+
+    @classmethod
+    def apply_saved(cls, saved: Result, table: Table) -> Result:
+        cls._require_applicable(saved, "lags")
+        return applied(saved, table)
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:

@@ -26,6 +26,8 @@ def sections(result: Result) -> list[Section]:
         f"lag_1 is the newest value. SSE {show(details['sse'])}, s² {show(details['s2'])}, {lagrange.dof} "
         "degrees of freedom."
     ]
+    if result.status == "formula":
+        lines.append("The weights and these figures are those of the saved fit.")
     if "rmse_by_lags" in details:
         lines.append(
             f"{counted(details['lags'], 'lag')} had the least one-step RMSE on {details['validation_rows']} "

@@ -20,6 +20,8 @@ from optcomb.weighting import Weighting
 
 _LARGE = 200_000
 _ORIGINS_A_CALL = 2000
+_RECENT = 24
+"""Enough values by which to know the series again in a table without times."""
 
 
 class Choice(TypedDict, total=False):
@@ -65,10 +67,15 @@ def lagged_values(values: Floats, lags: int) -> Sample:
     return Sample(tuple(lag_names(lags)), values[periods[:, None] - np.arange(1, lags + 1)], values[periods])
 
 
+def _runs(values: Floats) -> Ints:
+    """Known values in a row, up to each period."""
+    index = np.arange(len(values))
+    return np.asarray(index - np.maximum.accumulate(np.where(np.isnan(values), index, -1)))
+
+
 def choose_lags(values: Floats, most: int) -> tuple[int, Choice]:
     """The window with the least rolling one-step RMSE. All windows are scored on the same rows."""
-    index = np.arange(len(values))
-    runs = index - np.maximum.accumulate(np.where(np.isnan(values), index, -1))  # Known values in a row, up to each.
+    runs = _runs(values)
     while most > 1 and (runs > most).sum() < max(2 * most, 4):
         most -= 1
     common = np.flatnonzero(runs > most)
@@ -108,6 +115,16 @@ def _rolling_in_kernel(errors: Floats, periods: Ints, rows: Ints) -> Floats:
         some = slice(start, start + _ORIGINS_A_CALL)
         compiled(rolling_errors)(scaled, rows[some], *state, found[some])
     return found * scale
+
+
+def recent_values(values: Floats, lags: int) -> list[float | None] | None:
+    """The end of a series, back to its last full window, which decides all later forecasts. None if it has none."""
+    runs = _runs(values)
+    if not len(ends := np.flatnonzero(runs >= lags)):
+        return None
+    stop = int(np.flatnonzero(runs)[-1]) + 1
+    kept = values[max(min(int(ends[-1]) + 1 - lags, stop - _RECENT), 0) : stop]
+    return [value if value == value else None for value in kept.tolist()]
 
 
 def continued(values: Floats, lag_weights: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,46 @@
+"""A saved result carried on over newer values, with nothing fitted again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optcomb.errors import InputError
+from optcomb.losses import Loss
+from optcomb.models.base.series_method import carried_on, past_of
+from optcomb.models.holt_winters.fitted import Average
+from optcomb.models.holt_winters.recursion import require_positive
+from optcomb.models.holt_winters.saved import Details, forms_of, observed_values, restored, with_fit
+from optcomb.results import Result
+from optcomb.tables.series import joined, series_warnings
+from optcomb.tables.table import Table
+
+
+def applied(saved: Result, table: Table) -> Result:
+    """The recursion runs again from the saved start, so a value that was revised or came late counts too."""
+    past, forms, options = observed_values(saved), forms_of(saved), saved.specification
+    labels = saved.details["series"]["time"]
+    whole = joined(replace(past_of(saved, past), labels=labels), table)
+    # The start belongs to the first value that the fit saw, so nothing before that can be used.
+    skipped, period = int(np.argmax(~np.isnan(past))), saved.details["period"]
+    series, notes, warnings = whole.series.tail_from(whole.earlier), whole.notes, whole.warnings
+    if not (~np.isnan(series.values[skipped + period :])).any():
+        raise InputError(
+            f"The saved model starts after {labels[skipped + period - 1]}, and the table has no later value. Give "
+            "newer values, or solve again on these."
+        )
+    if (~np.isnan(whole.series.values[: whole.earlier + skipped])).any():
+        notes.append(f"Left out the values before {series.time.label(skipped)}, where the saved model starts.")
+        series = replace(series, values=np.where(np.arange(len(series.values)) < skipped, np.nan, series.values))
+    others = [one for one in forms if one["form"]["seasonal"] != "multiplicative"]
+    if not others:
+        require_positive(series, 'Solve again with seasonal = "additive" or "auto"')
+    elif len(others) < len(forms) and (series.values <= 0).any():
+        warnings.append("A value is zero or less, so the multiplicative forms were left out of the average.")
+        total = sum(one["weight"] for one in others)
+        forms = [{**one, "weight": one["weight"] / total} for one in others]
+    average = Average([restored(one, series.values, skipped) for one in forms], [one["weight"] for one in forms])
+    details = {key: value for key, value in saved.details.items() if key not in Details.__annotations__}
+    warnings = [*series_warnings(table, period), *warnings]
+    result = carried_on(saved, table, series, notes, warnings).with_(details=details)
+    measure = Loss(options["loss"], options["over"], options["under"])
+    return with_fit(result, series, average, measure, len(saved.forecast), saved.details.get("seed", 0))
