@@ -19,6 +19,8 @@ with warnings.catch_warnings(action="ignore"):
     )
 print(f"  the search with its result and intervals {1000 * ours:.1f} ms; one statsmodels fit {1000 * theirs:.1f} ms")
 verdict("statsmodels' time over the default search's", theirs / ours, 20)
+one, _ = best_time(lambda: oc.solve(spec.replace(start="detrended"), table), 50)
+print(f"  from one start only {1000 * one:.1f} ms, {theirs / one:.0f} times faster than statsmodels")
 
 per_value = []
 for length in (1_000, 4_000, 16_000, 64_000):

@@ -125,7 +125,7 @@ def test_the_window_is_the_same_on_the_kernel(monkeypatch, values):
 
 
 def test_a_far_multiplicative_interval_that_misses_its_forecast_is_withheld():
-    spec = oc.HoltWinters(period=12, seasonal="multiplicative", horizon=5000)
+    spec = oc.HoltWinters(period=12, seasonal="multiplicative", horizon=5000, start="first_cycle")
     result = oc.solve(spec, oc.Table.from_arrays(np.arange(1.0, 901)))
     assert result.forecast[0].lower is not None and result.forecast[-1].lower is None
     assert all(point.lower is None or point.lower <= point.value <= point.upper for point in result.forecast)

@@ -10,7 +10,7 @@ import pandas as pd
 from optcomb.arrays import Floats, Ints, Mask
 from optcomb.errors import InputError, counted
 from optcomb.tables import limits
-from optcomb.tables.calendars import DAY, Calendar, Timeline, iso_weeks
+from optcomb.tables.calendars import Calendar, Timeline, iso_weeks
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
@@ -203,9 +203,9 @@ def _offsets_by_time(past: Past, table: Table) -> Ints | None:
     elif saved.dated:
         # A few dates say little of their calendar: two months of a monthly series may look like quarters.
         wrong |= len(stamps) > 2 and np.diff(offsets).min() > 1 and own.length > saved.length
-        if saved.by_date and not (saved.spans_days and len(stamps) == 1):
-            drift = saved.advance(past.last_stamp, offsets) - stamps
-            wrong |= np.abs(drift - drift[0]) > 3 * DAY if saved.spans_days else drift != 0
+        # A period may be dated on any of its days, but on about the same one each time.
+        drift = saved.advance(past.last_stamp, offsets) - stamps
+        wrong |= np.abs(drift - drift[0]) > saved.length / 4 if saved.spans_days else drift != 0
     if wrong.any():
         raise InputError(
             f"The saved series has a value for each of its {saved.describe()}, up to {saved.label(past.last_stamp)}, "

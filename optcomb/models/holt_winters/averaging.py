@@ -17,6 +17,8 @@ _TEMPER = 4
 _LEAST_WEIGHT = 0.01
 _TREND_PARAMETERS = {"none": 0, "additive": 2, "damped": 3}
 """The first slope, β and φ."""
+_SHARED_PARAMETERS = 2
+"""The first level, and α."""
 
 
 def why_no_season(series: Series, period: int | None) -> str | None:
@@ -33,13 +35,19 @@ def candidates(series: Series, period: int | None, trend: str, seasonal: str, po
     """A trend needs values to spare, or it would win by passing through them all."""
     trends, seasons = [trend], [seasonal]
     if trend == "auto":
-        spare = len(series.known) - 2 - (1 if seasonal in ("none", "auto") else period or 1)
+        spare = len(series.known) - _SHARED_PARAMETERS - 1 - (1 if seasonal in ("none", "auto") else period or 1)
         trends = [kind for kind, size in _TREND_PARAMETERS.items() if size <= max(spare, 0)]
     if seasonal == "auto":
         seasons = ["none"]
         if why_no_season(series, period) is None:
             seasons += ["additive", "multiplicative"] if positive else ["additive"]
     return [Form(*pair) for pair in product(trends, seasons)]
+
+
+def _penalty(fit: Fitted, count: int) -> float:
+    """Corrected for few values, but not in the seasons: that would deny a season to a series of two cycles."""
+    size = _SHARED_PARAMETERS + _TREND_PARAMETERS[fit.form.trend]
+    return 2 * size * count / max(count - size - 1, 1) + 2 * fit.smoother.period * (fit.form.seasonal != "none")
 
 
 def averaged(fits: list[Fitted], values: Floats, measure: Loss) -> Average:
@@ -52,8 +60,8 @@ def averaged(fits: list[Fitted], values: Floats, measure: Loss) -> Average:
     rounding = max(1e-13 * float(np.abs(actual).max()), 1e-150)  # Exact fits tie, whatever their last bits.
     errors = np.where(np.abs(errors) < rounding, rounding, errors)
     sizes = (Loss("rmse") if measure.squared or measure.rule == "last_error" else measure)(errors, actual)
-    counts = [_TREND_PARAMETERS[fit.form.trend] + fit.smoother.period * (fit.form.seasonal != "none") for fit in fits]
-    criterion = 2 * len(actual) * np.log(np.maximum(sizes, 1e-300)) + 2 * np.array(counts)
+    penalties = [_penalty(fit, int((~np.isnan(values)).sum())) for fit in fits]
+    criterion = 2 * len(actual) * np.log(np.maximum(sizes, 1e-300)) + np.array(penalties)
     weights = np.exp((criterion.min() - criterion) / (2 * _TEMPER))
     kept = [index for index in np.argsort(-weights, kind="stable") if weights[index] >= _LEAST_WEIGHT * weights.sum()]
     return Average([fits[index] for index in kept], (weights[kept] / weights[kept].sum()).tolist())
