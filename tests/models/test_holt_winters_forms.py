@@ -179,6 +179,13 @@ def test_auto_answers_for_any_series_of_two_values(values, shift):
     assert shift > 0 or "multiplicative" not in str(result.details["forms"])
 
 
+def test_seasons_seen_only_early_are_not_bent_by_a_curved_trend():
+    steps = np.arange(80)
+    truth, hidden = 100 + 0.02 * steps**2 + np.tile([20, -5, -20, 5], 20), (steps > 7) & (steps % 4 == 1)
+    filled = fit(np.where(hidden, np.nan, truth), trend="auto").filled
+    assert list(filled.values()) == approx(truth[hidden], abs=4)  # The best straight line misses the start by 20.
+
+
 def test_a_damped_interval_matches_its_formula():
     result = fit(noisy(swing=0), horizon=8, **fixed("damped", "none"))
     gains = [0.3 * (1 + 0.2 * sum(0.7**power for power in range(1, step + 1))) for step in range(1, 8)]

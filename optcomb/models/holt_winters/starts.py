@@ -12,6 +12,7 @@ from optcomb.models.holt_winters.forms import Form
 _CYCLES = 3
 _VALUES = 10
 """The detrended start takes so many cycles, and more if they hold fewer values than this."""
+_ROUNDS = 10
 _NO_TREND_SHOWN = "The series is too short: no season is observed twice, so it shows no trend. Add data."
 
 
@@ -80,15 +81,32 @@ def detrended(values: Floats, period: int, form: Form, times: Ints) -> State:
         line = 1 + late * (rise.sum() / size if size > 0 else 0.0)
         seasons = mean / line if line.min() > 0 else mean
         seasons = seasons / seasons.mean()
-        plain, rise = y / seasons[season], rise / seasons
+        rise = rise / seasons
     else:
         seasons = mean - late * (rise.sum() / (run.sum() or 1.0))
         seasons = seasons - seasons.mean()
-        plain = y - seasons[season]
-    slope = 0.0 if form.trend == "none" else float(rise.sum() / run.sum())
+    slope = float(rise.sum() / (run.sum() or 1.0))
+    if np.ptp(mean_time) > period:
+        seasons = _beside_their_neighbours(y, times, seasons, slope, form.multiplicative)
+    plain = y / seasons[season] if form.multiplicative else y - seasons[season]
+    slope = 0.0 if form.trend == "none" else slope
     # The line goes through the earliest values, since a series that bends would leave it far from them.
     early = slice(max(period, 3))
     centre, middle = float(plain[early].mean()), float(times[early].mean())
     if form.multiplicative and min(centre - slope * middle, centre + slope * (period - middle)) <= 0:
         slope = 0.0
     return State(centre + slope * (period - 1 - middle), slope, seasons.tolist())
+
+
+def _beside_their_neighbours(y: Floats, times: Ints, seasons: Floats, slope: float, multiplicative: bool) -> Floats:
+    """Gaps can leave a season in a part of the series that the line misses. So give each cycle a level of its own."""
+    cycle, season = np.divmod(times, len(seasons))
+    cycle = np.unique(cycle, return_inverse=True)[1]
+    for _ in range(_ROUNDS):
+        plain = y / seasons[season] if multiplicative else y - seasons[season]
+        levels = (np.bincount(cycle, plain - slope * times) / np.bincount(cycle))[cycle] + slope * times
+        if not multiplicative:
+            seasons = np.bincount(season, y - levels) / np.bincount(season)
+        elif levels.min() > 0:
+            seasons = np.bincount(season, y) / np.bincount(season, levels)
+    return np.asarray(seasons / seasons.mean() if multiplicative else seasons - seasons.mean())
