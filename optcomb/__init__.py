@@ -27,5 +27,6 @@ def __dir__() -> list[str]:
 
 
 services.FRAME_READER.provided_by("optcomb.reading.read")
+services.UPDATER.provided_by("optcomb.studies.updating")
 services.DISPLAY.provided_by("optcomb.report.display")
 _sys.meta_path.append(former_modules.FormerModules())

@@ -23,9 +23,12 @@ from .models.mean import Mean as Mean
 from .models.min_loss import MinLoss as MinLoss
 from .models.nerls import NERLS as NERLS
 from .models.ols import OLS as OLS
+from .models.online import Online as Online
+from .models.quantile import Quantile as Quantile
 from .models.row_rules import Median as Median
 from .models.row_rules import Trimmed as Trimmed
 from .models.row_rules import Winsorized as Winsorized
+from .models.subset_regression import SubsetRegression as SubsetRegression
 from .models.variance_covariance import VarianceCovariance as VarianceCovariance
 from .models.wma import WMA as WMA
 from .reading.prices import read_prices as read_prices

@@ -42,6 +42,12 @@ class Combiner:
     """A row per season. Under a row rule, a non-zero weight only marks a forecast as taking part."""
     intercepts: Floats
     rule: Rule | None = None
+    shares_out: bool = False
+    """An absent forecast's weight goes to those present, in proportion to theirs."""
+
+    @property
+    def uses_present(self) -> bool:
+        return self.shares_out or self.rule is not None
 
     def apply(self, forecasts: Floats, seasons: Ints | None = None) -> tuple[Floats, Mask]:
         """The combined forecasts, and which cells were needed but missing."""
@@ -49,11 +55,23 @@ class Combiner:
         weights = self.weights[chosen]
         if self.rule is not None:
             used = self.weights[0] != 0
-            return self.rule.apply(forecasts[:, used]), np.isnan(forecasts) & used
+            return self.rule.apply(forecasts[:, used]) + self.intercepts[0], np.isnan(forecasts) & used
+        if self.shares_out:
+            values = (shared_out(weights, forecasts) * np.nan_to_num(forecasts)).sum(axis=-1)
+            return values + self.intercepts[chosen], np.isnan(forecasts) & (weights != 0)
         if seasons is None and not np.isnan(values := forecasts @ weights).any():
             return values + self.intercepts[0], np.zeros(forecasts.shape, dtype=bool)
         values, lacking = weighted_sum(forecasts, weights)
         return values + self.intercepts[chosen], lacking
+
+
+def shared_out(weights: Floats, forecasts: Floats) -> Floats:
+    """Each row's weights over the forecasts present: equal if none of them has any, and NaN if there are none."""
+    present = ~np.isnan(forecasts)
+    own = weights * present
+    own = np.where(own.any(axis=-1, keepdims=True), own, present)
+    with np.errstate(invalid="ignore"):
+        return np.asarray(own / own.sum(axis=-1, keepdims=True))
 
 
 def weighted_sum(forecasts: Floats, weights: Floats) -> tuple[Floats, Mask]:

@@ -46,9 +46,16 @@ class Document:
 class Line:
     name: str
     values: Any
-    role: Literal["actual", "observed", "fitted", "marked", "single"]
+    role: Literal["actual", "observed", "fitted", "marked", "single", "named"]
     at: Mask | None = None
     """Which of the chart's positions have a value, if not all."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fan:
+    levels: Sequence[float]
+    values: Any
+    """By position and level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +66,9 @@ class Chart:
     positions: Sequence[Any]
     lines: list[Line]
     axis: str = ""
+    unit: str = ""
+    """Of lines over time that are not in the actual's unit, and so have no forecast to continue them."""
+    fan: Fan | None = None
 
 
 def is_empty(value: Any) -> bool:

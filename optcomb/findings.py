@@ -25,6 +25,7 @@ class Score(TypedDict):
     loss: NamedLoss
     losses: NotRequired[Losses]
     cost: NotRequired[CostParts]
+    coverage: NotRequired[dict[str, float]]
 
 
 class NamedScore(Score):
@@ -34,6 +35,14 @@ class NamedScore(Score):
 class WhenMade(TypedDict, total=False):
     origin: list[str]
     horizon: list[int]
+
+
+class QuantileScore(TypedDict):
+    pinball: float
+    coverage: dict[str, float]
+    """By the probability of a central interval: the share of actuals inside it."""
+    below: dict[str, float]
+    """By level: the share of actuals at or below that quantile."""
 
 
 class HeldOutTest(Score, WhenMade):

@@ -2,18 +2,27 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
 import numpy as np
 
 from optcomb.arrays import Floats
-from optcomb.errors import InputError
+from optcomb.errors import InputError, counted
 from optcomb.tables.sample import Sample
 
-LossName = Literal["rmse", "mse", "theil", "mae", "mape", "smape", "last_error", "asymmetric"]
-LOSS_NAMES: tuple[LossName, ...] = get_args(LossName)
+LossName = Literal[
+    "rmse", "mse", "theil", "mae", "mape", "smape", "last_error", "asymmetric", "wape", "mase", "pinball"
+]
+LOSS_NAMES: tuple[LossName, ...] = tuple(name for name in get_args(LossName) if name != "pinball")
+"""Those of point forecasts."""
+_UNDEFINED = {
+    "theil": "theil divides by the actuals' sum of squares, which is zero. Use rmse.",
+    "wape": "wape divides by the sum of the actuals' sizes, which is zero. Use mae.",
+    "mase": "mase divides by the naive forecast's error on the fitted actuals, and there is none. Use mae.",
+    "pinball": "The pinball loss is for quantile forecasts, which this does not take. Use another loss.",
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,45 @@ class Loss:
     rule: LossName | Callable[..., float] = "rmse"
     over: float = 1.0
     under: float = 1.0
+    naive_error: float | None = None
+    """What mase divides by."""
+    levels: tuple[float, ...] = ()
+    """For pinball, whose rows take these in turn."""
+
+    @property
+    def needs_sample(self) -> bool:
+        """Whether the actuals alone do not define it, so that it must be put `on` the fitted rows."""
+        return self.rule in ("mase", "pinball")
+
+    @property
+    def of_quantiles(self) -> bool:
+        return self.rule == "pinball"
+
+    def on(self, fitted: Sample) -> "Loss":
+        """With what it needs to know of those rows, unless it knows already."""
+        if self.rule == "mase" and self.naive_error is None:
+            return replace(self, naive_error=fitted.when.naive_error(fitted.actual))
+        return replace(self, levels=fitted.levels) if self.of_quantiles and not self.levels else self
+
+    def notes_on(self, fitted: Sample) -> list[str]:
+        if self.rule != "mase":
+            return []
+        lag, size = fitted.when.naive_changes(fitted.actual)[0], fitted.when.naive_error(fitted.actual)
+        return [f"mase divides by {size:.6g}, the MAE of the actual {counted(lag, 'period')} earlier."]
+
+    def rows_of(self, sample: Sample) -> Sample:
+        """Those that it is a mean over."""
+        return sample.by_level() if self.of_quantiles else sample
+
+    @property
+    def scales_mae(self) -> bool:
+        """It is the MAE over a constant of the rows, which `divisor_on` gives."""
+        return self.rule in ("wape", "mase")
+
+    def divisor_on(self, sample: Sample) -> float:
+        if self.rule == "wape":
+            return float(_mean(np.abs(sample.actual), sample.importance)) / 100
+        return sample.when.naive_error(sample.actual)
 
     @property
     def name(self) -> str:
@@ -36,7 +84,7 @@ class Loss:
     @property
     def linear(self) -> bool:
         """A sum over rows of piecewise linear terms."""
-        return self.rule in ("mae", "mape", "last_error", "asymmetric")
+        return self.rule in ("mae", "mape", "last_error", "asymmetric", "wape", "mase", "pinball")
 
     @property
     def or_squared(self) -> "Loss":
@@ -72,30 +120,40 @@ class Loss:
             share = (np.arange(actual.shape[-1]) == actual.shape[-1] - 1).astype(float)
         elif self.rule == "mape":
             share = 100 * share / np.abs(actual)
+        elif self.rule == "wape":
+            share = 100 * share / (share * np.abs(actual)).sum(axis=-1, keepdims=True)
+        elif self.rule == "mase":
+            share = share / self.naive_error
+        elif self.of_quantiles:
+            levels = np.tile(self.levels, actual.shape[-1] // len(self.levels))
+            return (1 - levels) * share, levels * share
         return (self.over * share, self.under * share) if self.rule == "asymmetric" else (share, share)
 
     def undefined_on(self, actual: Floats) -> Any:
         """Whether the actuals along the last axis leave the loss without a value."""
         if self.rule == "mape":
             return (actual == 0).any(axis=-1)
-        return (actual == 0).all(axis=-1) & (self.rule == "theil")
+        if self.needs_sample:
+            return np.full(actual.shape[:-1], not (self.naive_error or self.levels))
+        return (actual == 0).all(axis=-1) & (self.rule in ("theil", "wape"))
 
     def require_defined(self, actual: Floats, place: Callable[[int], str]) -> None:
         if self.rule == "mape" and self.undefined_on(actual):
             raise InputError(
                 f"mape divides by the actual, which is zero in {place(int(np.argmax(actual == 0)))}. "
-                "Use another loss, such as mae or smape."
+                "Use another loss, such as mae, wape or smape."
             )
-        if self.rule == "theil" and self.undefined_on(actual):
-            raise InputError("theil divides by the actuals' sum of squares, which is zero. Use rmse.")
+        if isinstance(self.rule, str) and self.rule in _UNDEFINED and self.undefined_on(actual):
+            raise InputError(_UNDEFINED[self.rule])
 
     def of_each(self, sample: Sample) -> Floats:
         """The loss of each single forecast."""
+        sample = self.rows_of(sample)
         actual = sample.actual if sample.actual.ndim == 1 else sample.actual[..., None, :]
         importance = None if sample.importance is None else sample.importance.reshape(actual.shape)
         if self.squared:
             return self.from_mean_square(sample.squared_errors / sample.mass[..., None], actual, importance)
-        return self(np.swapaxes(sample.errors, -1, -2), actual, importance)
+        return self.on(sample)(np.swapaxes(sample.errors, -1, -2), actual, importance)
 
     @cached_property
     def _takes_two(self) -> bool:
@@ -124,7 +182,9 @@ def _mean(values: Floats, importance: Floats | None) -> Floats:
     return np.asarray((values * importance).sum(axis=-1) / importance.sum(axis=-1))
 
 
-def every_loss(errors: Floats, actual: Floats, over: float = 1.0, under: float = 1.0) -> dict[str, float | None]:
-    """All named losses; None for one that these actuals leave undefined."""
-    losses = [Loss(name, over, under) for name in LOSS_NAMES]
+def every_loss(
+    errors: Floats, actual: Floats, over: float = 1.0, under: float = 1.0, naive_error: float | None = None
+) -> dict[str, float | None]:
+    """All named losses of point forecasts; None for one that these actuals leave undefined."""
+    losses = [Loss(name, over, under, naive_error) for name in LOSS_NAMES]
     return {loss.name: None if loss.undefined_on(actual) else float(loss(errors, actual)) for loss in losses}

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from optcomb.errors import InputError
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.read import read_forecasts
+from optcomb.reading.read import read, read_forecasts
 from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import key_columns
 from optcomb.tables.table import Table
@@ -101,6 +101,8 @@ class Forecast(Record):
     """Forecasts with weight that were absent in this period."""
     origin: str | None = None
     horizon: int | None = None
+    quantiles: dict[str, float] | None = Field(default=None, repr=False)
+    """By level, such as "0.9"."""
 
 
 class InputSummary(Record):
@@ -119,6 +121,8 @@ class InputSummary(Record):
     keys: tuple[str, ...] | None = Field(default=None, repr=False)
     """If several columns name the series."""
     key_values: dict[str, tuple[str, ...]] | None = Field(default=None, repr=False)
+    levels: tuple[float, ...] | None = Field(default=None, repr=False)
+    """If the forecasts are quantiles."""
 
     @classmethod
     def of(cls, table: Table, rows: int, last: int, hashed: bool = True) -> "InputSummary":
@@ -135,6 +139,7 @@ class InputSummary(Record):
             horizon=table.origins.horizon_column if table.origins else None,
             keys=table.series_keys or None,
             key_values=_among(table.key_values, table.ids_present()) if table.key_values else None,
+            levels=table.levels or None,
         )
 
     def key_columns(self, ids: Iterable[Any]) -> dict[str, list[Any]]:
@@ -154,8 +159,6 @@ class InputSummary(Record):
             if np.atleast_2d(data).shape[1:] != (len(self.forecasts),):
                 raise InputError(f"An array needs one column for each of {', '.join(self.forecasts)}.")
             data = pd.DataFrame(np.atleast_2d(data), columns=list(self.forecasts))
-        if self.calendar.unit in ("quarter", "month", "dekad", "week"):
-            options = {"frequency": self.calendar.unit, **options}
         fitted = {
             "time": self.time,
             "series": self.keys,
@@ -163,4 +166,24 @@ class InputSummary(Record):
             "horizon_column": [self.horizon],
         }
         columns = {option: list(filter(None, own or ())) for option, own in fitted.items()}
-        return read_forecasts(data, names, ReadOptions(**options), columns, self.calendar, needs_time, self.forecasts)
+        reading = ReadOptions(**self._on_its_calendar(options))
+        return read_forecasts(
+            data, names, reading, columns, self.calendar, needs_time, self.forecasts, bool(self.levels)
+        )
+
+    def read_newer(self, data: Any, options: dict[str, Any]) -> Table:
+        """Rows with their actuals, from a Table, a frame or a file."""
+        if isinstance(data, Table):
+            table = data
+        elif isinstance(data, pd.Series | np.ndarray | list | tuple):
+            table = Table.from_arrays(data)
+        else:
+            fitted = {"actual": [self.actual], "time": self.time, "series": self.keys or [self.series]}
+            fitted |= {"origin_column": [self.origin], "horizon_column": [self.horizon]}
+            columns = {option: list(filter(None, own)) for option, own in fitted.items()}
+            table = read(data, ReadOptions(**self._on_its_calendar(options)), columns)
+        return table.as_quantiles() if self.levels else table
+
+    def _on_its_calendar(self, options: dict[str, Any]) -> dict[str, Any]:
+        spaced = self.calendar.unit in ("quarter", "month", "dekad", "week")
+        return {"frequency": self.calendar.unit, **options} if spaced else options

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -25,8 +26,9 @@ from optcomb.records import (
     library_versions,
 )
 from optcomb.saving import plain_data, to_json
-from optcomb.services import DISPLAY
+from optcomb.services import DISPLAY, UPDATER
 from optcomb.tables.calendars import Timeline
+from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
 
 FORMAT_VERSION = 1
@@ -44,7 +46,7 @@ _ALWAYS_SAVED = (
     "filled",
 )
 
-_SAVED_IF_SET = ("origin", "horizon", "keys", "key_values")
+_SAVED_IF_SET = ("origin", "horizon", "keys", "key_values", "levels", "quantiles")
 
 
 class Presentable:
@@ -174,10 +176,7 @@ class Result(Presentable, Record):
         if not self.solved:
             raise InputError(f"This result is {self.status}, so it has no weights to apply. {self.message}")
         if not self.input.forecasts:
-            raise InputError(
-                f"A {self.method} result forecasts its own series: read its `forecast`, or solve again with "
-                "more data or a longer horizon."
-            )
+            raise InputError(f"A {self.method} result forecasts its own series, and has no weights. Use `predict`.")
 
     def _combiner(self) -> Combiner:
         self._require_weights()
@@ -186,10 +185,11 @@ class Result(Presentable, Record):
             used = np.array([[name in self.details["combines"] for name in names]], dtype=float)
             # Release 0.1.0 saved only the method's name.
             winsorize = self.details.get("winsorize", self.method == "winsorized")
-            return Combiner(used, np.zeros(1), Rule(self.specification.get("trim", 0.5), winsorize))
+            return Combiner(used, np.array([self.intercept]), Rule(self.specification.get("trim", 0.5), winsorize))
         seasons = self.seasonal_weights or (self.weight_by_name or {},)
         weights = np.array([[season.get(name, 0.0) for name in names] for season in seasons])
-        return Combiner(weights, np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons)))
+        intercepts = np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons))
+        return Combiner(weights, intercepts, shares_out=self.details.get("shares_out", False))
 
     def _combine(self, table: Table, same_calendar: bool = False) -> tuple[Any, Any, list[str]]:
         """Values, missing cells and warnings, for a table whose columns are some of the fitted ones."""
@@ -210,7 +210,17 @@ class Result(Presentable, Record):
             if assumed:
                 notes.append("The new rows have no dates; took them to follow the last fitted row.")
         values, lacking = combiner.apply(forecasts, seasons)
-        return values, lacking, notes + missing_warnings(names, values, lacking, combiner.rule is not None)
+        return values, lacking, notes + missing_warnings(names, values, lacking, combiner.uses_present)
+
+    def _quantiles(self, table: Table, same_calendar: bool = False) -> Any:
+        """By row and level. Sorting changes nothing unless a weight is negative."""
+        if self.seasonal_weights and not same_calendar:  # Before the rows are repeated, as they may have no dates.
+            fitted = Timeline(np.empty(0, dtype=np.int64), self.input.calendar, self.input.time)
+            table, same_calendar = (
+                replace(table, time=on_calendar_of(fitted, table.time, self.input.last_stamp)[0]),
+                True,
+            )
+        return np.sort(self._combine(table.by_level(), same_calendar)[0].reshape(len(table), len(table.levels)), axis=1)
 
     def _combine_by_horizon(self, table: Table, same_calendar: bool) -> tuple[Any, Any, list[str]]:
         self._require_weights()
@@ -240,7 +250,8 @@ class Result(Presentable, Record):
     def _read_new_rows(self, data: Any, options: dict[str, Any]) -> Table:
         self._require_weights()
         parts = list((self.horizon_results or {}).values()) or [self]
-        used = np.any([part._combiner().weights.any(axis=0) for part in parts], axis=0)
+        combiners = [part._combiner() for part in parts]
+        used = np.any([one.weights.any(axis=0) | one.shares_out for one in combiners], axis=0)
         names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
         return self.input.read_new_rows(data, names, bool(self.seasonal_weights or self.horizon_results), options)
 
@@ -249,12 +260,49 @@ class Result(Presentable, Record):
 
         A column with zero weight is never read. A missing forecast that has weight is replaced by the mean
         of the row's other forecasts with weight, and an OptcombWarning says so.
+        A model of one series takes its newer values, and gives the forecasts that follow them.
         """
+        if self.solved and not self.input.forecasts:
+            newer = self.update(frame, **options)
+            warn_of(newer.warnings)
+            times = pd.Index([point.time for point in newer.forecast], name="time")
+            return pd.Series([point.value for point in newer.forecast], times, float, "forecast")
         table = self._read_new_rows(frame, options)
         values, _, notes = self._combine(table)
-        for note in notes:
-            warnings.warn(note, OptcombWarning, stacklevel=2)
+        warn_of(notes)
         return aligned(values, table, frame)
+
+    def predict_quantiles(self, frame: Any, **options: Any) -> pd.DataFrame:
+        """As `predict`, for quantile forecasts: a column for each level, such as q0.9."""
+        table = require_levels(self._read_new_rows(frame, options))
+        warn_of(self._combine(table)[2])
+        return aligned_quantiles(self._quantiles(table), table, frame)
+
+    def update(self, data: Any, **options: Any) -> "Result":
+        """Go on with newer rows and their actuals, without fitting again. For `online`, `wma` and `holt_winters`."""
+        updated: Result = UPDATER.get().update(self, data, options)
+        return updated
+
+
+def warn_of(notes: Sequence[str]) -> None:
+    for note in notes:
+        warnings.warn(note, OptcombWarning, stacklevel=3)
+
+
+def require_levels(table: Table) -> Table:
+    if not table.levels:
+        raise InputError("Quantiles need weights fitted on quantile forecasts, and new rows of them. Use predict.")
+    return table
+
+
+def quantile_columns(values: Any, levels: Sequence[float]) -> dict[str, Any]:
+    return {f"q{level_name(level)}": values[:, place] for place, level in enumerate(levels)}
+
+
+def aligned_quantiles(values: Any, table: Table, frame: Any) -> pd.DataFrame:
+    return pd.DataFrame(
+        {name: aligned(own, table, frame) for name, own in quantile_columns(values, table.levels).items()}
+    )
 
 
 def aligned(values: Any, table: Table, frame: Any) -> "pd.Series[float]":

@@ -30,5 +30,10 @@ class Display(Protocol):
     def save(self, result: Any, path: str | os.PathLike[str]) -> None: ...
 
 
+class Updater(Protocol):
+    def update(self, saved: Any, data: Any, options: dict[str, Any]) -> Any: ...
+
+
+UPDATER = Service[Updater]()
 FRAME_READER = Service[FrameReader]()
 DISPLAY = Service[Display]()

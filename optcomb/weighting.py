@@ -92,6 +92,11 @@ class Weighting:
     """Free weights and an intercept, in place of weights that sum to one."""
     purchase: Purchase | None = None
 
+    def __post_init__(self) -> None:
+        if self.loss.needs_sample:
+            object.__setattr__(self, "sample", self.loss.rows_of(self.sample))
+            object.__setattr__(self, "loss", self.loss.on(self.sample))
+
     @property
     def bounds(self) -> dict[str, tuple[float | None, ...]]:
         """By forecast, as Pyomo takes them."""

@@ -52,6 +52,8 @@ def plain_loss(name, errors, actual, over=1.0, under=1.0):
         "mae": lambda: np.mean(abs(errors)),
         "mape": lambda: 100 * np.mean(abs(errors / actual)),
         "smape": lambda: 100 * np.mean(abs(errors) / ((abs(errors + actual) + abs(actual)) / 2)),
+        "wape": lambda: 100 * np.sum(abs(errors)) / np.sum(abs(actual)),
+        "mase": lambda: np.mean(abs(errors)) / np.mean(abs(np.diff(actual))),
         "last_error": lambda: abs(errors[-1]),
         "asymmetric": lambda: np.mean(over * np.maximum(errors, 0) + under * np.maximum(-errors, 0)),
     }[name]()

@@ -22,6 +22,7 @@ EXPECTED = {
     "production_plan": r"(?s)\(optimal\).*\(optimal\)",
     "subset_study": "57 subsets",
     "one_series": "2002-01-05",
+    "order_quantity": r"(?s)81.8% quantile.*2024-12-23: order",
     "step_penalty": "feasible",
 }
 

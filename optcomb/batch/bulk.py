@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from optcomb import bias
 from optcomb.arrays import Floats, Ints, Mask
 from optcomb.batch.chunks import Part
 from optcomb.combining import weighted_sum
@@ -37,6 +38,8 @@ class SolveEach:
         spec = self.spec
         if not combines(spec) or spec.seasons or spec.by_horizon or callable(spec.loss) or self.holdout is not None:
             return False
+        if spec.measure.needs_sample or (spec.debias and spec.priced):
+            return False
         return spec.stacks_with(self.settings) or (spec.stacked and self.settings.name != "deap")
 
     @property
@@ -59,7 +62,7 @@ class SolveEach:
             self.in_bulk
             and table.names
             and table.cutoffs is None
-            and not table.residuals
+            and not (table.residuals or table.levels)
             and not (self.spec.priced and table.missing == "fill" and np.isnan(table.forecasts).any())
             and not self._order_in_doubt(table)
         ):
@@ -71,7 +74,7 @@ class SolveEach:
         return Part(ids, data, arrays)
 
     def _order_in_doubt(self, table: Table) -> bool:
-        return bool(table.order_warnings) and combines(self.spec) and bool(self.spec.window or self.spec.discount)
+        return bool(table.order_warnings) and combines(self.spec) and self.spec.needs_order
 
     def one(self, table: Table) -> Result:
         try:
@@ -181,7 +184,7 @@ class _Bulk:
 
     def errors(self, stack: Sample, weights: Floats, intercepts: Floats) -> Floats:
         if rule := self.spec.row_rule:
-            return rule.apply(stack.given) - stack.actual
+            return rule.apply(stack.given) + intercepts[:, None] - stack.actual
         errors = (stack.errors @ weights[..., None])[..., 0] + intercepts[:, None]
         excess = weights.sum(axis=1, keepdims=True) - 1
         excess *= np.abs(excess) > 1e-12 * np.abs(weights).sum(axis=1, keepdims=True)  # As in `excess_of`.
@@ -212,6 +215,13 @@ class _Bulk:
             first = builder.for_solvers(builder.problem(stack.member(0)))
             settled &= solver_agrees(first, stack, found.values, self.task.settings)
         errors = self.errors(stack, weights, intercepts)
+        if spec.debias:
+            added, shares = bias.intercept_after(errors, stack.when)
+            errors, intercepts = errors + added[:, None], intercepts + added
+            for name, values in zip(("intercept", *bias.CANDIDATES), (added, *shares.T), strict=True):
+                self.store(f"debias {name}", members, values)
+        elif spec.warns_of_bias:
+            self.store("bias", members, bias.clear_bias(errors, stack.actual))
         counted = errors if stack.importance is None else errors * stack.importance
         self.store("level_multiplier", members, 2 * np.einsum("nt,nt->n", counted, stack.actual))
         self.store("settled", members, settled)
@@ -228,7 +238,8 @@ class _Bulk:
             self.store(f"concern {number}", members, mask, columns)
         if held := calibration_rows(spec, stack.rows, len(columns)):
             earlier = spec.weigh_stack(stack.alone(slice(-held))).shrunk(spec.shrink)
-            later_errors = self.errors(stack.take(slice(-held, None)), *earlier)
+            every = self.errors(stack if spec.debias else stack.take(slice(-held, None)), *earlier)
+            later_errors = bias.corrected(every, stack.when)[:, -held:] if spec.debias else every
             self.out["settled"][members] &= ~np.isnan(later_errors).any(axis=1)
             self.out["spread"][members] = spread_of(later_errors, spec.confidence)
 

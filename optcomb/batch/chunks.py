@@ -155,7 +155,7 @@ def _dataset(folder: Path, options: ReadOptions) -> DatasetSource | None:
     if not dataset.files:
         raise InputError(f"The folder {folder} holds no tables. Pass a table file, or a folder of them.")
     first = read(dataset.head(10_000), options)
-    alone = first.series_name in dataset.schema.names and not first.series_keys
+    alone = first.series_name in dataset.schema.names and not (first.series_keys or first.quantiles)
     return DatasetSource(folder, dataset, first, options) if alone else None
 
 

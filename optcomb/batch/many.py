@@ -2,13 +2,10 @@
 
 import os
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from optcomb.batch.bulk import SolveEach
-from optcomb.batch.chunks import DatasetSource, Source, source_of, table_of
+from optcomb.batch.chunks import DatasetSource, Source, TableSource, source_of, table_of
 from optcomb.batch.fallbacks import add_fallbacks, has_failures
 from optcomb.batch.many_results import ManyResults
 from optcomb.batch.parallel import execution_from, run_chunks, spreading
@@ -19,6 +16,7 @@ from optcomb.errors import InputError
 from optcomb.fitting.assembly import with_forecast
 from optcomb.fitting.by_horizon import fit_by_horizon
 from optcomb.fitting.combine import fit_result
+from optcomb.fitting.scores import scored_on
 from optcomb.models.base.combination import Combination, combines
 from optcomb.models.base.spec import Spec
 from optcomb.models.catalogue import as_spec
@@ -26,11 +24,10 @@ from optcomb.models.cost import is_priced
 from optcomb.progress import Progress, silent
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import read
-from optcomb.records import LossValue
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
-from optcomb.tables.sample import fill_rows, future_rows, future_start, training
+from optcomb.tables.sample import future_rows, future_start, training
 from optcomb.tables.table import Table
 
 
@@ -60,6 +57,7 @@ def solve_many(
     settings, source = settings_from(solver), source_of(panel, ReadOptions(**read_options))
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)
+    source = as_seen_by(spec, source)
     if is_priced(spec) and spec.shares_purchase:
         refuse_pooling(pooled)
         with spreading(execution) as spread:
@@ -78,6 +76,11 @@ def solve_many(
         pairs = zip(parts, source.chunks(size), strict=True)
         add_fallbacks(results, spec, ((part, table_of(chunk)) for part, chunk in pairs if has_failures(part)))
     return results
+
+
+def as_seen_by(spec: Spec, source: Source) -> Source:
+    table = None if isinstance(source, DatasetSource) else spec.table_for(source.table)
+    return source if table is None else TableSource(table)
 
 
 def refuse_pooling(pooled: bool) -> None:
@@ -126,18 +129,11 @@ def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
 
 def _applied(shared: Result, spec: Combination, own: Table) -> Result:
     """The pooled result, with one series' own loss and forecasts."""
-    result = shared.with_(warnings=(), notes=(), cost=None, details=shared.details | {"pooled": True})
+    details = {name: value for name, value in shared.details.items() if name not in ("state", "quantiles")}
+    result = shared.with_(warnings=(), notes=(), cost=None, details=details | {"pooled": True})
     if not shared.solved:
         return result
-    past = replace(own, forecasts=fill_rows(own.forecasts)) if own.missing == "fill" and not spec.row_rule else own
-    errors = result._combine(past, same_calendar=True)[0] - own.actual
-    known = ~np.isnan(errors)
-    defined = known.any() and not spec.measure.undefined_on(own.actual[known])
-    value = float(spec.measure(errors[known], own.actual[known])) if defined else None
     last = int(own.time.stamps[future_start(own) - 1])
-    result = result.with_(
-        loss=LossValue(name=spec.measure.name, value=value),
-        input=shared.input.model_copy(update={"last_stamp": last}),
-    )
+    result = scored_on(result, spec, own).with_(input=shared.input.model_copy(update={"last_stamp": last}))
     future = future_rows(own)
     return with_forecast(result, future, None) if len(future) else result

@@ -1,6 +1,5 @@
 """The results of many series. They are held as arrays, and a Result is made only when one is asked for."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,10 +12,22 @@ from optcomb.batch.chunks import Part
 from optcomb.batch.series_warnings import counted_warnings
 from optcomb.batch.stacked_results import FIGURES, forecasts_of, half_widths_of, result_from_arrays, tidy_part
 from optcomb.combining import missing_warnings, weighted_sum
-from optcomb.errors import InputError, OptcombWarning, counted, listed
+from optcomb.errors import InputError, counted, listed
 from optcomb.records import InputSummary
-from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, aligned, tidy_row
+from optcomb.results import (
+    FORMAT_VERSION,
+    SOLVED,
+    Presentable,
+    Result,
+    aligned,
+    aligned_quantiles,
+    require_levels,
+    tidy_row,
+    warn_of,
+)
+from optcomb.services import UPDATER
 from optcomb.tables.keys import id_text, loosely
+from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
 
 
@@ -154,8 +165,9 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     def forecasts(self) -> pd.DataFrame:
         """A row per series and future period."""
         ahead = ["origin", "horizon"] if self._input.origin or self._input.horizon else []
+        levels = [f"q{level_name(level)}" for level in self._input.levels or ()]
         frame = pd.concat([forecasts_of(part) for part in self._parts]).reindex(
-            columns=["id", "time", *ahead, *FIGURES, "missing", "fallback"]
+            columns=["id", "time", *ahead, *FIGURES, *levels, "missing", "fallback"]
         )
         shown = frame.drop(columns=["id", *(name for name in ("missing", "fallback") if frame[name].isna().all())])
         return self._with_keys(frame["id"].tolist(), shown)
@@ -172,10 +184,25 @@ class ManyResults(Presentable, Mapping[Any, Result]):
 
     def predict(self, frame: Any, **options: Any) -> "pd.Series[float]":
         """Each row's combined forecast under its own series' weights, by the rules of `Result.predict`."""
+        if self._example.solved and not self._input.forecasts:
+            newer = self.update(frame, **options)
+            warn_of(newer.warnings)
+            ahead = newer.forecasts()
+            return ahead.set_index(list(ahead.columns[: ahead.columns.get_loc("value")]))["value"].rename("forecast")
         found = self._predict(frame, options)
-        for note in found.notes:
-            warnings.warn(note, OptcombWarning, stacklevel=2)
+        warn_of(found.notes)
         return aligned(found.values, found.table, frame)
+
+    def predict_quantiles(self, frame: Any, **options: Any) -> pd.DataFrame:
+        """As `predict`, for quantile forecasts: a column for each level, such as q0.9."""
+        found = self._predict(frame, options)
+        warn_of(found.notes)
+        return aligned_quantiles(found.quantiles, require_levels(found.table), frame)
+
+    def update(self, data: Any, **options: Any) -> "ManyResults":
+        """`Result.update` for each series."""
+        updated: ManyResults = UPDATER.get().update(self, data, options)
+        return updated
 
     @cached_property
     def _example(self) -> Result:
@@ -193,7 +220,10 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         example = self._example
         if example.details.get("pooled") or example._combiner().rule is not None:
             rows = table.select([name for name in table.names if name in example.input.forecasts])
-            return example._combine(rows)[0], "by the common weights" if example.weight_by_name else "by the same rule"
+            own_level = 0.0 if example.details.get("pooled") else example.intercept
+            return example._combine(rows)[
+                0
+            ] - own_level, "by the common weights" if example.weight_by_name else "by the same rule"
         weights, how = (
             self._usual_weights.reindex(table.names, fill_value=0.0).to_numpy(),
             "by the other series' mean weights",
@@ -209,7 +239,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     def _predict(self, data: Any, options: dict[str, Any]) -> "Predicted":
         example, solved, weights = self._example, self._tidy["status"].isin(SOLVED), self.weights
         timed = bool(example.seasonal_weights or example.horizon_results)
-        one_by_one = example._combiner().rule is not None or timed
+        one_by_one = example._combiner().uses_present or timed or bool(self._input.levels)
         names = [name for name in self._input.forecasts if one_by_one or weights.get(name, np.zeros(1)).any()]
         series = {"series": self._input.keys or self._input.series}
         table = self._input.read_new_rows(data, names, timed, series | options)
@@ -222,12 +252,14 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         every, known = list(self), (places >= 0) & solved.to_numpy()[places]
         rows, (values, reach) = known[table.series_codes], np.full((2, len(table)), np.nan)
         notes: list[str] = []
+        quantiles = np.full((len(table), len(table.levels)), np.nan)
         if one_by_one:
             for code, own in pd.Series(table.series_codes).groupby(table.series_codes).indices.items():
                 if known[code]:  # type: ignore[call-overload]
                     result = self[every[places[code]]]  # type: ignore[call-overload]
                     part = table.take(own).select([name for name in names if name in result.input.forecasts])
                     (values[own], _, said), reach[own] = result._combine(part), result._half_widths(part)
+                    quantiles[own] = result._quantiles(part) if part.levels else np.nan
                     notes += said
         else:
             chosen = places[table.series_codes[rows]]
@@ -238,10 +270,17 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         how = None
         if not known.all():
             values[~rows], how = self._fallback(table.take(~rows))
+            if table.levels:
+                quantiles[~rows] = self._fallback(table.take(~rows).by_level())[0].reshape(-1, len(table.levels))
             new = f"{counted(int((~known).sum()), 'series')} without weights: {listed(ids[~known])}"
             notes.append(f"The forecast is {how}, with no interval, for {new}.")
         return Predicted(
-            table, values, reach, [None if own else how for own in rows.tolist()], list(dict.fromkeys(notes))
+            table,
+            values,
+            reach,
+            [None if own else how for own in rows.tolist()],
+            list(dict.fromkeys(notes)),
+            np.sort(quantiles),
         )
 
 
@@ -252,3 +291,5 @@ class Predicted(NamedTuple):
     fallbacks: list[str | None]
     """By row: how its forecast was made, if not by its own series' weights."""
     notes: list[str]
+    quantiles: Floats
+    """By row and level."""

@@ -23,6 +23,7 @@ def _alike(part: Part) -> list[Ints]:
     twins = (arrays["twins"] != has.cumsum(axis=1) - 1) & has
     signs = [has.all(axis=1), arrays["filled"], arrays["dropped"], arrays["rows"] < has.sum(axis=1), twins.any(axis=1)]
     signs += [values.any(axis=1) for key, values in arrays.items() if key.startswith("concern ")]
+    signs += [arrays["bias"]] if "bias" in arrays else []
     for rows in (
         np.isnan(arrays["spread"][future, 0]),
         np.isnan(arrays["future_values"]),
@@ -34,9 +35,10 @@ def _alike(part: Part) -> list[Ints]:
 
 
 def _kind(text: str) -> str:
-    return re.sub(
-        r"[\d,]+ ?(row|forecast)?s?|'[^']*'( and)?| (is|are) |\.$|; their weight is split equally", "", text
-    ).replace(" ", "")
+    numbers = r"-?\d[\d.]*(e[-+]\d+)?(?=\. )|[\d,]+ ?(row|forecast)?s?"
+    return re.sub(rf"{numbers}|'[^']*'( and)?| (is|are) |\.$|; their weight is split equally", "", text).replace(
+        " ", ""
+    )
 
 
 def counted_warnings(parts: Sequence[Part], spec: Any) -> list[str]:

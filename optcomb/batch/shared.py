@@ -23,7 +23,7 @@ from optcomb.portfolio.parts import Spread, here
 from optcomb.records import InputSummary, LossValue
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.sample import fill_rows
+from optcomb.tables.sample import with_gaps_filled
 from optcomb.tables.table import Table
 
 
@@ -126,14 +126,15 @@ class SharedPurchase:
             test = (
                 test if part.horizon is None or not test.origins else test.take(test.origins.horizons == part.horizon)
             )
-            forecasts = fill_rows(test.forecasts) if test.missing == "fill" else test.forecasts
-            errors = weighted_sum(forecasts[:, columns], own)[0] - test.actual
+            test = with_gaps_filled(test) if test.missing == "fill" else test
+            test = test.by_level() if self.spec.measure.of_quantiles else test
+            errors = weighted_sum(test.forecasts[:, columns], own)[0] - test.actual
             found[part.series].append(np.array([errors, test.actual])[:, ~np.isnan(errors)])
-        loss, purchase = self.spec.measure, self.buyer.costs.purchase
-        pairs = map(np.hstack, found)
+        each, measure = self.buyer.costs, self.spec.measure
+        losses = (each.loss_for(panel.parts[first]) if measure.needs_sample else measure for first in each.starts)
         costs = [
-            np.nan if not own.size or loss.undefined_on(own[1]) else purchase.error_cost(float(loss(*own)))
-            for own in pairs
+            np.nan if not own.size or loss.undefined_on(own[1]) else each.purchase.error_cost(float(loss(*own)))
+            for loss, own in zip(losses, map(np.hstack, found), strict=True)
         ]
         return panel.values * costs
 

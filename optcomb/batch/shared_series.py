@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from optcomb import bias
 from optcomb.arrays import Floats
 from optcomb.batch.bulk import failed_result
 from optcomb.batch.fallbacks import add_fallbacks, has_failures
@@ -105,8 +106,11 @@ class SeriesResults:
         outcome = Outcome(whole.status, weights=self.solved.weights[index, part.columns], solver=whole.solver)
         result = assemble(spec, table, self.panel.fitted[index], [Fit(outcome)])
         spread: Floats | str = "No prediction intervals: these weights cannot be fitted again on fewer rows."
+        if table.levels:
+            return with_forecast(result, future, None) if len(future) else result
         if self.held_out_errors is not None:
             errors, least = self.costs.parts.rows_of(self.held_out_errors, index), least_errors(spec.confidence)
+            errors = bias.corrected(errors, part.sample.when) if spec.debias else errors
             spread = (
                 spread_of(errors, spec.confidence)
                 if len(errors) >= max(least, 2)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from optcomb.arrays import Floats, by_name
 from optcomb.batch.chunks import Part
+from optcomb.bias import CANDIDATES, bias_warning
 from optcomb.combining import missing_warnings
 from optcomb.fitting.assembly import duplicate_warnings, forecast_points
 from optcomb.fitting.intervals import too_few_rows_warning
@@ -33,6 +34,7 @@ def forecasts_of(part: Part) -> pd.DataFrame:
         {
             "place": int(index),
             **point,
+            **{f"q{level}": value for level, value in point.get("quantiles", {}).items()},
             "missing": ", ".join(point["missing"]) or None,
             "fallback": result["details"].get("fallback"),
         }
@@ -64,7 +66,7 @@ def half_widths_of(part: Part) -> Floats:
 
 
 def _status(spec: Combination, part: Part) -> Any:
-    return "optimal" if "solver" in part.data and not spec.shrink else "formula"
+    return "optimal" if "solver" in part.data and not (spec.shrink or spec.debias) else "formula"
 
 
 def _by_series(part: Part) -> list[str]:
@@ -119,6 +121,7 @@ def result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
         *([filled_warning(int(own("filled")), spec.uses_present)] if own("filled") else []),
         *([dropped_warning(int(own("dropped")))] if own("dropped") else []),
         *([] if spec.uses_present or rows >= len(names) else [few_rows_warning(rows, len(names))]),
+        *([bias_warning(float(own("bias")))] if "bias" in arrays and own("bias") else []),
         *duplicate_warnings(names, groups, None if is_rule else weights),
         *fit.warnings,
         *([NOT_UNIQUE] if fit.outcome.unique is False else []),
@@ -129,7 +132,10 @@ def result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
         else {"weights": by_name(names, weights), "details": fit.details}
     )
     fields["loss"] = LossValue(name=spec.measure.name, value=float(own("loss")))
-    fields |= {} if spec.shrink else spec.stacked_fields(figures, names, weights)
+    fields |= {} if spec.shrink or (spec.debias and spec.has_model) else spec.stacked_fields(figures, names, weights)
+    if spec.debias:
+        shares = {name: float(own(f"debias {name}")) for name in CANDIDATES}
+        fields["details"] |= {"debias": {"intercept": float(own("debias intercept")), "shares": shares}}
     fields["details"] |= spec.lineage()
     fields["solver"] = SolverUsed(**data["solver"]) if "solver" in data else SolverUsed.built_in()
     fields["half_width"] = None if np.isnan(reach := arrays["spread"][index, 1]) else float(reach)

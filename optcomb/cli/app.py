@@ -21,6 +21,7 @@ app = typer.Typer(
 for command in (
     combination.solve,
     combination.predict,
+    combination.update,
     studies.frontier,
     studies.sweep,
     studies.compare,

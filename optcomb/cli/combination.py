@@ -50,7 +50,7 @@ def predict(
     result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="Saved by solve --out.")],
     file: Annotated[str, typer.Argument(metavar="TABLE", help="New forecasts, or - for standard input.")],
 ) -> None:
-    """Apply saved weights to new forecasts."""
+    """Apply a saved result to new forecasts, or to newer values."""
     from optcomb.cli.job import Job
     from optcomb.storage.loading import load_result
     from optcomb.studies.prediction import predicted_rows
@@ -59,6 +59,23 @@ def predict(
     with job.progress("Predicting"):
         rows = predicted_rows(load_result(result), job.model.source, job.model.read_options.given())
     job.deliver(rows, solved=bool(rows.to_frame()["value"].notna().any()))
+
+
+@takes(*OUTPUT, "set_", "actual", "actuals_file", "time", "series", "sheet")
+def update(
+    flags: Flags,
+    result: Annotated[Path, typer.Argument(metavar="RESULT.json", help="Of online, wma or holt_winters.")],
+    file: Annotated[str, typer.Argument(metavar="TABLE", help="Newer rows with actuals, or - for standard input.")],
+) -> None:
+    """Bring a saved result up to date, without fitting again."""
+    from optcomb.cli.job import Job
+    from optcomb.storage.loading import load_result
+    from optcomb.studies import updating
+
+    job = Job(replace(flags, file=file), inputs=(result,))
+    with job.progress("Updating"):
+        updated = updating.update(load_result(result), job.model.source, job.model.read_options.given())
+    job.deliver(updated)
 
 
 @takes(*TABLE, "method", "prices", "as_json")

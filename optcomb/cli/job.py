@@ -75,7 +75,14 @@ class Job:
     def methods(self, defaults: tuple[str, ...]) -> dict[str, Spec]:
         names = [name.strip() for text in self.flags.methods or () for name in text.split(",") if name.strip()]
         own = self.model.model_keys.get("method")
-        return {name: self.spec_for(name) for name in names or [*defaults, *filter(None, [own])]}
+        found = {}
+        for name in names or [*defaults, *filter(None, [own])]:
+            try:
+                found[name] = self.spec_for(name)
+            except InputError:
+                if names or ":" not in name:  # A default with options of its own gives way to the user's.
+                    raise
+        return found
 
     def test_table(self) -> Table | None:
         if self.flags.test is None:

@@ -65,12 +65,12 @@ def compare(
     """Backtest methods against the plain mean."""
     import optcomb as oc
     from optcomb.cli.job import Job, pairs
-    from optcomb.studies.backtest import DEFAULT_METHODS
+    from optcomb.studies.backtest import default_methods
 
     if any(key == "gap" for key, _ in pairs(flags.set_, "--set")):
         raise oc.InputError("Which gap? Use --gap N for the backtest, or --set solver.gap=G for the solver.")
     job = Job(flags)
-    specs, data = job.methods(DEFAULT_METHODS), job.data()
+    specs = job.methods(default_methods(data := job.data()))
     with job.progress("Backtest") as progress:
         comparison = oc.compare(
             specs,

@@ -6,14 +6,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from optcomb.arrays import Floats, Mask, by_name
+from optcomb.bias import bias_warning, clear_bias
 from optcomb.errors import listed
-from optcomb.fitting.seasons import seasons_of
+from optcomb.fitting.scores import scored_on
+from optcomb.fitting.seasons import season_rows, seasons_of
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.fit import NOT_UNIQUE, Fit
 from optcomb.proving.proof import BY_BOUND
 from optcomb.records import Check, Forecast, InputSummary, LossValue, SolverUsed
 from optcomb.results import Result
 from optcomb.tables.origins import Origins
+from optcomb.tables.quantiles import interval, level_name
 from optcomb.tables.sample import Training, few_rows_warning, future_start
 from optcomb.tables.table import Table
 
@@ -43,6 +46,9 @@ def assemble(
 ) -> Result:
     """`fits` has one entry per season."""
     sample, names = fitted.sample, fitted.sample.names
+    if spec.debias:
+        groups = season_rows(spec, table, fitted.rows, len(names))[0]
+        fits = [spec.debiased(fit, sample.take(rows)) for fit, rows in zip(fits, groups, strict=True)]
     worst = worst_of(fits, lambda fit: fit.outcome.status).outcome
     fields: dict[str, Any] = {
         "method": spec.method,
@@ -55,23 +61,27 @@ def assemble(
         "input": InputSummary.of(table, sample.rows, future_start(table) - 1),
     }
     said = [*table.warnings, *fitted.warnings, *warnings]
-    said += table.order_warnings if spec.seasons or spec.window or spec.discount else ()
+    said += table.order_warnings if spec.needs_order else ()
     said += [few_rows_warning(sample.rows, len(names))] if sample.rows < len(names) and not spec.uses_present else []
     if worst.weights is not None:
         weights = np.array([fit.outcome.weights for fit in fits])
         intercepts = np.array([fit.outcome.intercept for fit in fits])
         fields |= _seasonal(spec, table, fits, names) if spec.seasons else _single(spec, fits[0])
+        fields["intercept"] = float(intercepts.mean())
         if spec.row_rule is None:
-            fields |= {"weights": by_name(names, weights.mean(axis=0)), "intercept": float(intercepts.mean())}
-        if "loss" not in fields:
-            if len(fits) == 1 and spec.row_rule is None and not spec.needs_actuals:
-                errors = sample.combined_errors(weights[0]) + intercepts[0]
-            else:
-                combined = spec.combiner(weights, intercepts).apply(
-                    sample.given if spec.row_rule else sample.forecasts, seasons_of(spec, table, fitted.rows)
-                )
-                errors = combined[0] - sample.actual
-            fields["loss"] = LossValue(name=spec.measure.name, value=float(spec.measure(errors, sample.actual)))
+            fields["weights"] = by_name(names, weights.mean(axis=0))
+        if spec.seasons:
+            seasons = seasons_of(spec, table, fitted.rows)
+            errors = spec.combiner(weights, intercepts).apply(sample.forecasts, seasons)[0] - sample.actual
+        else:
+            errors = fits[0].record.errors if fits[0].record else spec.errors_of(sample, weights[0], intercepts[0])
+        if "loss" not in fields and not spec.measure.of_quantiles:
+            fields["loss"] = LossValue(
+                name=spec.measure.name, value=float(spec.measure.on(sample)(errors, sample.actual))
+            )
+        if spec.warns_of_bias and not (table.levels or "edited" in fits[0].details):
+            said += [bias_warning(float(mean))] if (mean := clear_bias(errors, sample.actual)) else []
+        fields["notes"] = (*table.notes, *spec.measure.notes_on(sample))
         said += duplicate_warnings(names, sample.duplicates, None if spec.row_rule else weights.mean(axis=0))
         labels = fields.get("season_names") or [None]
         for label, fit in zip(labels, fits, strict=True):
@@ -80,6 +90,8 @@ def assemble(
     fields["details"] = fields.get("details", {}) | spec.lineage()
     result = Result(**fields, warnings=tuple(said))
     result._table = table
+    if table.levels and worst.weights is not None:
+        return scored_on(result, spec, table.take(fitted.rows), keep_loss="loss" in fields)
     return result
 
 
@@ -151,6 +163,23 @@ def with_forecast(result: Result, future: Table, spread: Floats | str | None) ->
         None if isinstance(spread, str) else spread,
         future.origins,
     )
+    if future.levels:
+        points, spread = _with_quantiles(result, future, points)
     said = (*result.warnings, *warnings, *([spread] if isinstance(spread, str) else []))
     reach = None if spread is None or isinstance(spread, str) else float(spread[1])
     return result.with_(forecast=points, warnings=said, half_width=reach)
+
+
+def _with_quantiles(
+    result: Result, future: Table, points: Sequence[Forecast]
+) -> tuple[tuple[Forecast, ...], str | None]:
+    """The interval is then the quantiles' own; or a warning stands in its place."""
+    quantiles, levels = result._quantiles(future, same_calendar=True), future.levels
+    bounds = interval(quantiles, levels, confidence := result.specification["confidence"])
+    found = list(points)
+    for row in np.flatnonzero(~np.isnan(quantiles[:, 0])).tolist():
+        fields: dict[str, Any] = {"quantiles": dict(zip(map(level_name, levels), quantiles[row].tolist(), strict=True))}
+        fields |= {"lower": float(bounds[0][row]), "upper": float(bounds[1][row])} if bounds else {}
+        found[row] = found[row].model_copy(update=fields)
+    lacking = f"No {confidence:.0%} interval, as the quantiles do not reach so far. Use them, or lower `confidence`."
+    return tuple(found), None if bounds else lacking

@@ -1,14 +1,16 @@
 """A fit of its own for each horizon, gathered into one Result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from optcomb import bias
 from optcomb.arrays import by_name
 from optcomb.errors import InputError, listed
 from optcomb.fitting.assembly import forecast_points, worst_check, worst_of
+from optcomb.fitting.scores import scored_on
 from optcomb.models.base.combination import Combination
 from optcomb.records import InputSummary, LossValue
 from optcomb.results import Result
@@ -38,6 +40,26 @@ def fit_by_horizon(
     concerns = [f"Horizon {listed(horizons)}: {text}" for text, horizons in said.items()]
     if not found:
         raise InputError(concerns[0])
+    result = gathered(spec, table, future, found, concerns)
+    if not result.solved:
+        return result
+    result = scored_on(result, spec, table.take(fitted.rows))
+    return result.with_(loss=loss_as_made(spec, found.values()) or result.loss)
+
+
+def loss_as_made(spec: Combination, results: Iterable[Result]) -> LossValue | None:
+    """Over all horizons, if the method keeps a record of its errors."""
+    if not spec.learns_in_order or spec.measure.needs_sample:
+        return None
+    records = [spec.record_in(result) for result in results]
+    errors = np.concatenate([bias.corrected(own.errors, own.when) if spec.debias else own.errors for own in records])
+    return LossValue(
+        name=spec.measure.name, value=float(spec.measure(errors, np.concatenate([own.actual for own in records])))
+    )
+
+
+def gathered(spec: Combination, table: Table, future: Table, found: dict[int, Result], concerns: list[str]) -> Result:
+    """The horizons' results as one, but for its loss."""
     worst = worst_of(found, lambda horizon: found[horizon].status)
     result = Result(
         method=spec.method,
@@ -53,17 +75,14 @@ def fit_by_horizon(
         input=InputSummary.of(table, sum(one.input.rows for one in found.values()), future_start(table) - 1),
     )
     result._table = table
-    return _with_answers(result, spec, table.take(fitted.rows), future, found) if result.solved else result
+    return _with_answers(result, spec, future, found) if result.solved else result
 
 
-def _with_answers(result: Result, spec: Combination, past: Table, future: Table, found: dict[int, Result]) -> Result:
-    errors = result._combine(past, same_calendar=True)[0] - past.actual
-    known = ~np.isnan(errors)
-    loss = LossValue(name=spec.measure.name, value=float(spec.measure(errors[known], past.actual[known])))
-    result = result.with_(loss=loss)
+def _with_answers(result: Result, spec: Combination, future: Table, found: dict[int, Result]) -> Result:
+    every = tuple(dict.fromkeys(name for one in found.values() for name in one.input.forecasts))
     if spec.row_rule is None:
         weights = pd.DataFrame([one.weight_by_name for one in found.values()]).fillna(0.0)
-        weights = weights[names := [name for name in past.names if name in weights]]
+        weights = weights[names := [name for name in every if name in weights]]
         result = result.with_(
             horizon_weights={h: by_name(names, row) for h, row in zip(found, weights.to_numpy(), strict=True)},
             weight_by_name=by_name(names, weights.mean().to_numpy()),
@@ -71,7 +90,7 @@ def _with_answers(result: Result, spec: Combination, past: Table, future: Table,
         )
     if spec.priced:
         bought = {name for one in found.values() for name in one.bought or ()}
-        result = result.with_(bought=tuple(name for name in past.names if name in bought))
+        result = result.with_(bought=tuple(name for name in every if name in bought))
     assert future.origins is not None
     points = {horizon: iter(one.forecast) for horizon, one in found.items()}
     nothing = np.full(len(future), np.nan), np.zeros((len(future), 0), dtype=bool)

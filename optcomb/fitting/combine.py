@@ -6,7 +6,7 @@ from typing import cast
 from optcomb.fitting.assembly import assemble, with_forecast
 from optcomb.fitting.by_horizon import fit_by_horizon
 from optcomb.fitting.held_out import Split, with_test
-from optcomb.fitting.intervals import held_out_spread
+from optcomb.fitting.intervals import held_out_spread, spread_as_made
 from optcomb.fitting.seasons import season_rows
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.formulation import Formulation
@@ -46,6 +46,8 @@ def combine(
         result = with_test(result, spec, split)
     if not result.solved or spec.by_horizon:
         return result
+    if table.levels or spec.learns_in_order:
+        return with_own_interval(result, spec, split.future)
     if len(split.future):
         spread = _EDITED if held and held.edited else held_out_spread(spec, table, fitted, settings)
         return with_forecast(result, split.future, spread)
@@ -57,6 +59,14 @@ def combine(
         spread = held_out_spread(spec, table, fitted, SolverSettings(time_limit=settings.time_limit))
         return result if isinstance(spread, str) else result.with_(half_width=float(spread[1]))
     return result
+
+
+def with_own_interval(result: Result, spec: Combination, future: Table) -> Result:
+    """For a result that needs no second fit: it has quantiles, or a record of its errors."""
+    spread = None if result.input.levels else spread_as_made(spec, spec.record_in(result))
+    if len(future):
+        return with_forecast(result, future, spread)
+    return result if spread is None or isinstance(spread, str) else result.with_(half_width=float(spread[1]))
 
 
 def fit_result(

@@ -7,11 +7,12 @@ import numpy as np
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
 from optcomb.findings import HeldOutTest, Score, WhenMade
+from optcomb.fitting.scores import quantile_score
 from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
 from optcomb.results import Result
 from optcomb.tables.names import find
-from optcomb.tables.sample import Training, fill_rows, future_rows, require_one_series
+from optcomb.tables.sample import Training, future_rows, require_one_series, with_gaps_filled
 from optcomb.tables.table import Table
 
 
@@ -29,6 +30,7 @@ class Split:
 
     @classmethod
     def of(cls, spec: Combination, table: Table, test: Table | None = None, holdout: int | None = None) -> "Split":
+        table = spec.table_for(table)
         earlier, test = (table, test) if holdout is None else split_off(table, holdout)
         return cls(earlier, spec.training(earlier), future_rows(table), test, holdout is not None)
 
@@ -56,15 +58,13 @@ def aligned_test(table: Table, test: Table, fill: bool) -> Table:
     require_one_series(test)
     if test.residuals:
         raise InputError("The test table needs forecasts and actuals, not residuals.")
+    test = test.as_quantiles() if table.levels else replace(test, quantiles=None)
     found = {name: match for name in table.names if (match := find(name, test.names))}
     test = test.select(list(found.values())).take(~np.isnan(test.actual))
     if not found or not len(test):
         raise InputError(f"The test table needs rows with actuals, and the forecasts {', '.join(table.names)}.")
-    return replace(
-        test,
-        names=tuple(found),
-        forecasts=fill_rows(test.forecasts) if fill else test.forecasts,
-    )
+    test = replace(test, names=tuple(found), quantiles=test.quantiles and replace(test.quantiles, names=tuple(found)))
+    return with_gaps_filled(test) if fill else test
 
 
 def with_test(result: Result, spec: Combination, split: Split) -> Result:
@@ -72,37 +72,46 @@ def with_test(result: Result, spec: Combination, split: Split) -> Result:
     assert split.test is not None
     fill, sample = split.table.missing == "fill", split.fitted.sample
     test = aligned_test(split.table, split.test, fill)
-    given = aligned_test(split.table, split.test, False) if spec.row_rule else test
+    given = aligned_test(split.table, split.test, False) if spec.row_rule or spec.shares_out else test
     values, _, warnings = result._combine(given, split.same_calendar)
     warnings += split.table.order_warnings if split.same_calendar else ()
     scored = ~np.isnan(values)
     if not scored.any():
         raise InputError("No test row has any of the forecasts with weight. Check the test table's columns.")
     test, values = test.take(scored), values[scored]
-    spec.measure.require_defined(test.actual, test.place)
+    measure, naive_error = spec.measure.on(sample), sample.when.naive_error(sample.actual)
+    measure.require_defined(test.actual, test.place)
     present = tuple(name for name in sample.names if name in test.names)
-    forecasts = test.select(present).forecasts
-    best = present[int(spec.measure.of_each(sample)[[sample.names.index(name) for name in present]].argmin())]
+    best = present[int(measure.of_each(sample)[[sample.names.index(name) for name in present]].argmin())]
 
-    def score(forecast: Floats, bought: tuple[str, ...]) -> Score:
-        errors = forecast - test.actual
-        loss = None if np.isnan(errors).any() else float(spec.measure(errors, test.actual))
-        found: Score = {"loss": {"name": spec.measure.name, "value": loss}}
-        if loss is not None:
-            found["losses"] = every_loss(errors, test.actual, spec.over, spec.under)
-            if not spec.by_horizon and (cost := spec.cost_at(sample, bought, loss)):
-                found["cost"] = {"total": cost.total, "input": cost.input, "error": cost.error}
+    def score(forecast: Floats, quantiles: Floats | None, bought: tuple[str, ...]) -> Score:
+        found: Score = {"loss": {"name": measure.name, "value": None}}
+        if np.isnan(errors := forecast - test.actual).any():
+            return found
+        losses = every_loss(errors, test.actual, spec.over, spec.under, naive_error)
+        if quantiles is not None:
+            scores = quantile_score(quantiles, test.levels, test.actual)
+            losses["pinball"], found["coverage"] = scores["pinball"], scores["coverage"]
+        loss = scores["pinball"] if measure.of_quantiles else float(measure(errors, test.actual))
+        found["loss"], found["losses"] = {"name": measure.name, "value": loss}, losses
+        if not spec.by_horizon and (cost := spec.cost_at(sample, bought, loss)):
+            found["cost"] = {"total": cost.total, "input": cost.input, "error": cost.error}
         return found
 
+    def mean_of(names: tuple[str, ...]) -> Score:
+        own = with_gaps_filled(test.select(names))
+        return score(own.forecasts.mean(axis=1), own.quantiles.values.mean(axis=-1) if own.quantiles else None, names)
+
+    combined = result._quantiles(given.take(scored), split.same_calendar) if test.levels else None
     made: WhenMade = {}
     if test.origins is not None:
         made = {"origin": test.origins.time.labels(), "horizon": test.origins.horizons.tolist()}
     report: HeldOutTest = {
         "rows": len(test),
-        **score(values, result.bought or ()),
+        **score(values, combined, result.bought or ()),
         **made,
-        "mean": score(fill_rows(forecasts).mean(axis=1), present),
-        "best_single": {**score(forecasts[:, present.index(best)], (best,)), "name": best},
+        "mean": mean_of(present),
+        "best_single": {**mean_of((best,)), "name": best},
         "time": test.time.labels(),
         "actual": test.actual.tolist(),
         "forecast": values.tolist(),

@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 
+from optcomb import bias
 from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError
 from optcomb.fitting.seasons import season_rows, seasons_of
 from optcomb.models.base.combination import Combination
+from optcomb.models.base.fit import Record
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Training
 from optcomb.tables.table import Table
@@ -57,12 +59,23 @@ def held_out_spread(spec: Combination, table: Table, fitted: Training, settings:
         before, after = np.flatnonzero(stamps <= last), np.flatnonzero(known >= last)
         if len(before) < max(spec.least_rows(len(sample.names)), sample.rows // 10):
             return "No prediction intervals: too few actuals were known at the later rows' origins. Add earlier rows."
-    earlier, later = sample.take(before), sample.take(after)
+    earlier = sample.take(before)
     try:
         groups = season_rows(spec, table, fitted.rows[before], len(sample.names))[0]
         weights, intercepts = zip(*(spec.weigh_one(earlier.alone(rows), settings) for rows in groups), strict=True)
     except InputError as error:
         return f"No prediction intervals, since the earlier half of the rows cannot be fitted alone. {error}"
-    seasons = seasons_of(spec, table, fitted.rows[after])
-    values = spec.combiner(weights, intercepts).apply(later.given if spec.row_rule else later.forecasts, seasons)[0]
-    return spread_of(values - later.actual, spec.confidence)
+    seasons = seasons_of(spec, table, fitted.rows)
+    values = spec.combiner(weights, intercepts).apply(sample.given if spec.row_rule else sample.forecasts, seasons)[0]
+    errors = values - sample.actual
+    for rows in season_rows(spec, table, fitted.rows, len(sample.names))[0] if spec.debias else ():
+        errors[rows] = bias.corrected(errors[rows], sample.when.take(rows))
+    return spread_of(errors[after], spec.confidence)
+
+
+def spread_as_made(spec: Combination, record: Record) -> Floats | str:
+    """The same from errors that were all made out of sample."""
+    if not (held := calibration_rows(spec, len(record.errors), 1)):
+        return too_few_rows_warning(spec, len(record.errors))
+    errors = bias.corrected(record.errors, record.when) if spec.debias else record.errors
+    return spread_of(errors[-held:], spec.confidence)

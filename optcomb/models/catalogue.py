@@ -7,6 +7,7 @@ from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
 
+from optcomb.dotted_keys import parse_value
 from optcomb.errors import InputError, OptcombWarning, nearest
 from optcomb.models.auto import Auto
 from optcomb.models.base.combination import Combination, combines
@@ -24,7 +25,10 @@ from optcomb.models.mean import Mean
 from optcomb.models.min_loss import MinLoss
 from optcomb.models.nerls import NERLS
 from optcomb.models.ols import OLS
+from optcomb.models.online import Online
+from optcomb.models.quantile import Quantile
 from optcomb.models.row_rules import Median, Trimmed, Winsorized
+from optcomb.models.subset_regression import SubsetRegression
 from optcomb.models.variance_covariance import VarianceCovariance
 from optcomb.models.wma import WMA
 from optcomb.results import Result
@@ -48,6 +52,9 @@ _BUILT_IN: tuple[type[Spec], ...] = (
     Trimmed,
     Winsorized,
     Auto,
+    Online,
+    Quantile,
+    SubsetRegression,
     WMA,
     HoltWinters,
 )
@@ -119,10 +126,14 @@ def make_spec(values: Mapping[str, Any]) -> Spec:
 
 
 def as_spec(method: Any) -> Spec:
-    """From a specification, or a method's name."""
+    """From a specification, or a method's name with any options after colons, as in auto:debias=true."""
     if isinstance(method, type):
         raise InputError(f"Give a specification, not its class: {method.__name__}().")
-    return method if isinstance(method, Spec) else make_spec({"method": method})
+    if isinstance(method, Spec):
+        return method
+    name, *own = str(method).split(":")
+    pairs = (text.partition("=") for text in own)
+    return make_spec({**{key.strip(): parse_value(key, value) for key, _, value in pairs}, "method": name})
 
 
 def applicable(method: object, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -146,6 +157,8 @@ def labelled_combinations(methods: Any) -> dict[str, Combination]:
     for label, method in given:
         if not combines(spec := as_spec(method)):
             raise InputError(f"{spec.method} forecasts one series. Turn it into a column first, with `rolling`.")
+        if label is None and isinstance(method, str) and ":" in method:
+            label = method
         if label is None and spec.method in found and found[spec.method] != spec:
             label = f"{spec.method}({', '.join(f'{k}={v}' for k, v in spec.given().items() if k != 'method')})"
         found[label or spec.method] = spec

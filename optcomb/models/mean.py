@@ -13,7 +13,7 @@ class Mean(Formula):
     """Equal weights."""
 
     method: str = "mean"
-    is_plain_mean: ClassVar[bool] = True
+    weighs_equally: ClassVar[bool] = True
     uses_present: ClassVar[bool] = True
 
     def weigh(self, sample: Sample) -> Weights:

@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from optcomb.combining import Rule
+from optcomb.document import show
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.weights_report import loss_in_words
@@ -42,7 +43,8 @@ class RowRule(Combination):
 
     @classmethod
     def headline(cls, result: Result) -> str:
-        return f"Take the {cls.in_words} of each row's forecasts; in sample that has {loss_in_words(result)}."
+        shift = f" and add {show(result.intercept)}" if result.intercept else ""
+        return f"Take the {cls.in_words} of each row's forecasts{shift}; in sample that has {loss_in_words(result)}."
 
 
 class Median(RowRule):

@@ -1,7 +1,7 @@
 """What the series cost under a purchase: their errors, and the fees of the sources that each chooses to use."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -10,8 +10,9 @@ import numpy as np
 from optcomb import clock
 from optcomb.arrays import Floats, Ints, Mask
 from optcomb.checking.tolerances import ROUNDING
+from optcomb.losses import Loss
 from optcomb.portfolio.fees import cheapest_within
-from optcomb.portfolio.parts import Parts
+from optcomb.portfolio.parts import Part, Parts
 from optcomb.portfolio.shards import Fits
 from optcomb.weighting import Weighting, purchase_of
 
@@ -64,6 +65,8 @@ class SeriesCosts:
         if rules.loss.rule == "theil":
             squares = [float(part.sample.mean(part.sample.actual[:, None] ** 2)[0]) for part in parts.parts]
             self.divisors = self.by_series(np.array(squares))
+        elif rules.loss.scales_mae:
+            self.divisors = self.by_series(np.array([rules.loss.divisor_on(part.sample) for part in parts.parts]))
         self._kept: dict[bytes, Errors] = {}
         self._most_kept = _KEPT_BYTES // (len(self.series) * (32 + len(fees)))
 
@@ -72,7 +75,14 @@ class SeriesCosts:
 
     def losses(self, sizes: Floats) -> Floats:
         """From each series' size."""
-        return np.sqrt(sizes / self.divisors) if self.rules.loss.rule in ("rmse", "theil") else sizes
+        return np.sqrt(sizes / self.divisors) if self.rules.loss.rule in ("rmse", "theil") else sizes / self.divisors
+
+    def loss_for(self, part: Part) -> Loss:
+        """Such that the parts of a series add up to its loss."""
+        loss = self.rules.loss
+        if loss.scales_mae:
+            return Loss("mase", naive_error=float(self.divisors[part.series]))
+        return replace(loss, levels=part.sample.levels) if loss.of_quantiles else loss
 
     def money(self, sizes: Floats) -> Floats:
         losses, purchase = self.losses(sizes), self.purchase

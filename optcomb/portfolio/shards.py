@@ -1,6 +1,7 @@
 """The best weights of many samples, each on sources of its own, with a checked bound on each one's loss.
 
-A size is what averages over rows: the mean square for a squared loss, and else the loss itself.
+A size is what averages over rows: the mean square for a squared loss, the MAE for wape and mase, and else the loss
+itself.
 """
 
 from dataclasses import replace
@@ -39,7 +40,7 @@ class Shard:
     def __init__(self, stack: Sample, loss: Loss, on_kernels: bool) -> None:
         assert stack.importance is not None
         self.stack, self.importance, self.on_kernels = stack, stack.importance, on_kernels
-        self.loss = Loss("mse") if loss.squared else loss
+        self.loss = Loss("mse") if loss.squared else Loss("mae") if loss.scales_mae else loss
 
     def without(self, folds: Ints, fold: int) -> "Shard":
         """A sample whose rows are all in that fold keeps them."""
@@ -141,4 +142,7 @@ class Shard:
 
     def row_sizes(self, errors: Floats) -> Floats:
         """Their mean by importance is the size, for every named loss but last_error."""
+        if self.loss.of_quantiles:
+            over, under = self.loss.slopes(self.stack.actual, None)
+            return np.asarray(np.maximum(over * errors, -under * errors) * errors.shape[-1])
         return self.loss(errors[..., None], self.stack.actual[..., None], np.ones((*errors.shape, 1)))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from optcomb.arrays import Ints, Mask
+from optcomb.arrays import Floats, Ints, Mask
 from optcomb.errors import InputError
 from optcomb.reading.dates import looks_like_time
 from optcomb.reading.options import ReadOptions
@@ -46,6 +46,11 @@ class Grid:
     """For messages, if it is not the main table."""
     from_1904: bool = False
     """Where Excel's serial dates start."""
+    quantiles: dict[str, Floats] = field(default_factory=dict)
+    """By row and level, for each column of point forecasts or medians."""
+    levels: tuple[float, ...] = ()
+    only_quantiles: bool = False
+    quantile_warnings: list[str] = field(default_factory=list)
 
     def place(self, index: int, column: str) -> str:
         source = "" if self.sources is None else f" ({self.sources[index]})"
@@ -60,6 +65,7 @@ class Grid:
         if not wanted.all():
             self.columns = {name: cells[wanted].reset_index(drop=True) for name, cells in self.columns.items()}
             self.rows, self.sources = self.rows[wanted], None if self.sources is None else self.sources[wanted]
+            self.quantiles = {name: values[wanted] for name, values in self.quantiles.items()}
 
 
 def filled_sample(cells: "pd.Series[Any]", count: int = 200) -> list[Any]:

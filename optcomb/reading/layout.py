@@ -18,6 +18,7 @@ from optcomb.reading.labels import codes_of, count_of, holds_labels, is_whole, r
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.origins import Timing, find_timing, without_idle_origins
+from optcomb.reading.quantiles import gathered
 from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import SEPARATOR
 from optcomb.tables.names import find, key, require
@@ -184,6 +185,7 @@ class Layout:
             origins=self.timing.origins,
             series_keys=self.keys if len(self.keys) > 1 else (),
             key_values=key_values or None,
+            quantiles=gathered(grid, names, options),
         )
 
 

@@ -43,7 +43,8 @@ def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dic
         wide = np.full((len(names), len(first)), np.nan)
         wide[models, periods] = numbers[values[0]]
         columns = {str(name): column for name, column in zip(names, wide, strict=True)}
-        grid.notes.append(f"Read a long table: models in '{model}', their forecasts in '{values[0]}'.")
+        held = "" if grid.only_quantiles else f", their forecasts in '{values[0]}'"
+        grid.notes.append(f"Read a long table: models in '{model}'{held}.")
     elif values and all(len(np.unique(models[~np.isnan(numbers[name])])) <= 1 for name in values):
         columns = {name: _first(numbers[name], periods) for name in values}  # Each source has columns of its own.
     else:
@@ -57,7 +58,14 @@ def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dic
                 f"{grid.place(index, actual)}: differs from an earlier actual for {time.label(index)}. "
                 "Make them equal, or name the series column with --series."
             )
+    given = grid.quantiles
     grid.keep(np.isin(np.arange(len(periods)), first))
+    if len(values) == 1 and values[0] in given:
+        every = np.full((len(names), len(first), len(grid.levels)), np.nan)
+        every[models, periods] = given[values[0]]
+        grid.quantiles = {str(name): own for name, own in zip(names, every, strict=True)}
+    else:
+        grid.quantiles = {name: pd.DataFrame(own).groupby(periods).first().to_numpy() for name, own in given.items()}
     return _from_all_origins(layout, periods, first), columns
 
 

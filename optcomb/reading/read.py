@@ -24,6 +24,7 @@ from optcomb.reading.layout import Layout
 from optcomb.reading.long import widen
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
+from optcomb.reading.quantiles import take_quantiles
 from optcomb.reading.rows import keep_matching, keep_one_frequency, refuse_several_outputs
 from optcomb.reading.values import actual_column, constant_columns, forecast_columns, value_columns
 from optcomb.tables.calendars import Calendar, Timeline
@@ -40,8 +41,10 @@ def read_table(path: str | os.PathLike[str], **options: Any) -> Table:
     return read(path, ReadOptions(**options))
 
 
-def read(source: Any, options: ReadOptions) -> Table:
+def read(source: Any, options: ReadOptions, fitted: Mapping[str, Sequence[str]] | None = None) -> Table:
+    """`fitted` has the columns that each option stood for in an earlier table."""
     grid, actuals = open_grid(source, options), None
+    options = _as_fitted(grid, options, fitted or {})
     if options.has_separate_actuals:
         shared = options.replace(sheet=options.actuals_sheet, header_row=None, skip_rows=(), time=None, forecasts=None)
         try:
@@ -54,6 +57,13 @@ def read(source: Any, options: ReadOptions) -> Table:
         actuals.title = "Actuals: "
     table = table_from_grid(grid, options, actuals)
     return replace(table, source=Path(source).absolute()) if isinstance(source, str | os.PathLike) else table
+
+
+def _as_fitted(grid: Grid, options: ReadOptions, fitted: Mapping[str, Sequence[str]]) -> ReadOptions:
+    for option, columns in fitted.items():
+        if getattr(options, option) is None and columns and all(find(name, grid.columns) for name in columns):
+            options = options.replace(**{option: tuple(columns) if option in ("time", "series") else columns[0]})
+    return options
 
 
 def _prepare(grid: Grid, options: ReadOptions) -> None:
@@ -107,6 +117,7 @@ def read_forecasts(
     calendar: Calendar,
     needs_time: bool = False,
     unread: Sequence[str] = (),
+    of_quantiles: bool = False,
 ) -> Table:
     """Read just these forecasts, in the source's row order; one that is absent is all NaN.
 
@@ -116,9 +127,8 @@ def read_forecasts(
     _prepare(grid, options.replace(forecasts=names))
     if not options.has_separate_actuals:
         _require_conditions(options, grid)
-    for option, columns in fitted.items():
-        if getattr(options, option) is None and columns and all(find(name, grid.columns) for name in columns):
-            options = options.replace(**{option: columns[0] if option.endswith("column") else tuple(columns)})
+    take_quantiles(grid, options.replace(forecasts=names), insist=of_quantiles)
+    options = _as_fitted(grid, options, fitted)
     try:
         layout = _layout(grid, options, [*names, *unread], calendar)
     except InputError:
@@ -144,6 +154,7 @@ def read_forecasts(
 def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = None) -> Table:
     _prepare(grid, options)
     _require_conditions(options, grid, actuals)
+    take_quantiles(grid, options)
     actuals = actuals or _actuals_among_rows(grid, options)
     grid.actuals = actuals
     layout = _layout(grid, options, [*(options.forecasts or ()), *filter(None, [options.actual])])
@@ -203,8 +214,12 @@ def _actuals_among_rows(grid: Grid, options: ReadOptions) -> Grid | None:
 def _with_gaps(table: Table, gaps: Ints) -> Table:
     """Without a time column a row's place is its time, so empty rows go back in."""
     places = np.searchsorted(table.row_numbers, gaps)
+    quantiles = table.quantiles and replace(
+        table.quantiles, values=np.insert(table.quantiles.values, places, np.nan, 0)
+    )
     return replace(
         table,
+        quantiles=quantiles,
         forecasts=np.insert(table.forecasts, places, np.nan, axis=0),
         actual=np.insert(table.actual, places, np.nan),
         row_numbers=np.insert(table.row_numbers, places, gaps),

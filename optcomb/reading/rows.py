@@ -51,15 +51,15 @@ def _comparable(value: Any) -> Any:
 
 
 def refuse_several_outputs(grid: Grid) -> None:
-    """A forecast hub's file holds several kinds of output, of which only points can be combined."""
+    """A forecast hub's file holds several kinds of output, of which points and quantiles can be combined."""
     kind = roles.first_named(list(grid.columns), ("outputtype",))
     kind = kind or (find("quantile", grid.columns) and find("type", grid.columns))
     found = sorted(map(as_text, grid.columns[kind].dropna().unique())) if kind else []
     if len(found) > 1:
         point = next((name for name in ("median", "mean", "point") if name in found), "NAME")
         raise InputError(
-            f"The table holds several kinds of output in '{kind}': {listed(found)}. Only point forecasts are read; "
-            f"choose them with --set data.where.{kind}={point}."
+            f"The table holds several kinds of output in '{kind}': {listed(found)}. Only points and quantiles are "
+            f"read; choose some with --set data.where.{kind}={point}."
         )
 
 

@@ -111,7 +111,13 @@ def actual_column(columns: Any, options: ReadOptions) -> str:
 def forecast_columns(grid: Grid, numbers: dict[str, Floats], actual: Floats, options: ReadOptions) -> dict[str, Floats]:
     if options.forecasts is not None:
         names = [require(name, list(numbers), "forecasts", "forecast column") for name in options.forecasts]
+        if grid.only_quantiles and (points := [name for name in names if name not in grid.quantiles]):
+            raise InputError(f"forecasts: {listed(points)} has no quantiles, as the others do. Leave it out.")
         return {name: numbers.pop(name) for name in dict.fromkeys(names)}
+    if grid.only_quantiles:
+        if points := [name for name in numbers if name not in grid.quantiles]:
+            grid.warnings.append(f"Left out for having no quantiles: column {listed(map(repr, points))}.")
+        return {name: numbers.pop(name) for name in list(numbers) if name not in points}
     if across := _horizons_across(list(numbers), "h|horizon|lead|lag|step|t"):
         grid.warnings.append(_across_advice(across))
     if counters := [name for name in numbers if roles.counts_rows_or_years(name, numbers[name], actual)]:

@@ -10,7 +10,7 @@ from optcomb.batch.portfolio import Portfolio
 from optcomb.document import Document, Section, mix, money, show
 from optcomb.errors import counted, listed
 from optcomb.report.horizons import backtest_by_horizon
-from optcomb.report.single import describe_result
+from optcomb.report.single import COVERAGE, coverage_columns, describe_result
 from optcomb.results import Result, ResultList
 from optcomb.studies.comparison import Comparison
 from optcomb.studies.frontier import Frontier
@@ -123,7 +123,9 @@ def _many(results: ManyResults) -> Document:
         shown = shown.drop(columns=shown.filter(regex="^weight_").columns)
     sections.append(Section("Series", table=shown, most_rows=10))
     if len(ahead := results.forecasts().dropna(axis=1, how="all")):
-        sections += _forecast_sections(ahead)
+        levels = ahead.filter(regex=r"^q0\.\d+$").columns
+        sections += _forecast_sections(ahead.drop(columns=levels))
+        sections += [Section("Forecast quantiles", table=ahead, brief=False)] * bool(len(levels))
     headline = f"{counted(len(results), 'series')}: {_counts(results.status)}."
     return Document("many series", headline, sections, list(results.warnings), list(results.notes))
 
@@ -145,13 +147,14 @@ def _portfolio(found: Portfolio) -> Document:
 
 @describe.register
 def _comparison(comparison: Comparison) -> Document:
-    table = comparison.summary().sort_values("rmse", kind="stable")
-    best, first = table[table["kind"] == "combination"].iloc[0], comparison.entries[0]
+    (loss, named, ratio), first = comparison._yardstick, comparison.entries[0]
+    table = comparison.summary().sort_values(loss, kind="stable")
+    best = table[table["kind"] == "combination"].iloc[0]
     rows = counted(int(best["rows"]), "row") + (
         f" of {counted(len(first['series']), 'series')}" if "series" in first else ""
     )
-    if pd.isna(best["rmse_over_mean"]) or best["rmse_over_mean"] >= 1 - 1e-12:
-        headline = f"Over {rows}, no combination had a lower RMSE than the plain mean."
+    if pd.isna(best[ratio]) or best[ratio] >= 1 - 1e-12:
+        headline = f"Over {rows}, no combination had a lower {named} than the plain mean."
     else:
         p_value = best["dm_p_value"]
         verdict = (
@@ -160,20 +163,22 @@ def _comparison(comparison: Comparison) -> Document:
             else f", which {'is significant' if p_value < 0.05 else 'could be chance'} (p = {p_value:.2g})"
         )
         headline = (
-            f"Over {rows}, {best['method']} was the best combination, with {best['rmse_over_mean']:.3f} of the "
-            f"plain mean's RMSE{verdict}."
+            f"Over {rows}, {best['method']} was the best combination, with {best[ratio]:.3f} of the "
+            f"plain mean's {named}{verdict}."
         )
-    main = table[
-        ["method", "kind", "rmse", "mae", "mape", "rmse_over_mean", "dm_p_value", "coverage", "reason"]
-    ].dropna(axis=1, how="all")
-    main = main.round({"rmse_over_mean": 3, "dm_p_value": 3, "coverage": 3}).rename(
-        columns={"rmse_over_mean": "vs mean", "dm_p_value": "p"}
-    )
-    lines = [
-        "vs mean: RMSE over the plain mean's. p: Diebold-Mariano test against it. coverage: of the prediction "
-        "intervals."
-    ]
-    every = table.drop(columns=["rmse_over_mean", "dm_p_value", "coverage", "reason"]).dropna(axis=1, how="all")
+    lines = [f"vs mean: {named} over the plain mean's. p: Diebold-Mariano test against it."]
+    if loss == "pinball":
+        inside = pd.DataFrame([coverage_columns(entry.get("interval_coverage", {})) for entry in comparison.entries])
+        main = table[["method", "kind", loss, ratio, "dm_p_value"]].join(inside).join(table["reason"])
+        lines.append(COVERAGE)
+    else:
+        asked = {entry["specification"]["loss"] for entry in comparison.entries if "specification" in entry}
+        losses = ["rmse", "mae", *([name for name in ("wape", "mase") if name in asked] or ["mape"])]
+        main = table[["method", "kind", *losses, ratio, "dm_p_value", "coverage", "reason"]]
+        lines[0] += " coverage: of the prediction intervals."
+    main = main.dropna(axis=1, how="all").round({ratio: 3, "dm_p_value": 3, "coverage": 3})
+    main = main.rename(columns={ratio: "vs mean", "dm_p_value": "p"})
+    every = table.drop(columns=[ratio, "dm_p_value", "coverage", "reason"]).dropna(axis=1, how="all")
     sections = [
         Section("Backtest", lines, main, most_rows=60),
         Section("Every loss", table=every, brief=False),

@@ -10,7 +10,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from optcomb.batch.many_results import ManyResults
-from optcomb.document import MOST_POINTS, Chart, mix
+from optcomb.document import MOST_POINTS, Chart, Fan, mix
 from optcomb.models.catalogue import shown_as
 from optcomb.results import Result
 from optcomb.studies.comparison import Comparison, is_plain_mean
@@ -21,6 +21,7 @@ from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
 from optcomb.studies.sweep import ManySweeps, Sweep
 from optcomb.tables.keys import id_text
+from optcomb.tables.quantiles import central_pairs
 
 BLUE, ORANGE, INK, GREY = "#1f63b5", "#d9730d", "#1c2430", "#a9b2bf"
 _PALETTE = [BLUE, ORANGE, "#1a8f6b", "#a6479b", "#c7a100", "#4aa8d8", "#c23b3b", "#6b7280"]
@@ -29,6 +30,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "observed": {"colour": INK, "width": 1.3},
     "fitted": {"colour": BLUE},
     "marked": {"colour": BLUE, "mode": "markers"},
+    "named": {},
     "single": {"colour": GREY, "width": 1, "mode": "lines", "legendgroup": "single"},
 }
 
@@ -109,12 +111,35 @@ def _band(figure: Any, x: Sequence[str], lower: Sequence[Any], upper: Sequence[A
         )
 
 
+def _fan(figure: Any, x: Sequence[str], fan: Fan, rgb: str = "31,99,181", legend: bool = True) -> None:
+    values, pairs = np.asarray(fan.values, dtype=float), central_pairs(fan.levels)
+    usual = [pair for pair in pairs if pair[0] in (0.5, 0.8, 0.95)]
+    known = np.flatnonzero(~np.isnan(values[:, 0])).tolist()
+    for chance, lower, upper in usual if len(pairs) > 4 and len(usual) > 1 else pairs[:4]:
+        figure.add_scatter(
+            x=[x[row] for row in known + known[::-1]],
+            y=[*values[known, upper].tolist(), *values[known[::-1], lower].tolist()],
+            name=f"{100 * chance:g}%",
+            fill="toself",
+            fillcolor=f"rgba({rgb},{0.36 - 0.25 * chance:.2f})",
+            line={"width": 12 * (len(known) == 1), "color": f"rgba({rgb},0.25)"},
+            mode="lines",
+            hoverinfo="skip",
+            legendgroup=str(chance),
+            showlegend=legend,
+        )
+
+
 def _with_future(title: str, result: Result, past: Sequence[str]) -> tuple[Any, list[str]]:
     points = list({point.time: point for point in result.forecast}.values())  # Each period's latest origin.
     figure, labels = _over_time(title, [*past, *(point.time for point in points)], result.input.actual)
     if points:
         future, values = labels[len(past) :], [point.value for point in points]
-        _band(figure, future, [point.lower for point in points], [point.upper for point in points], values)
+        if levels := next((list(map(float, point.quantiles)) for point in points if point.quantiles), None):
+            rows = [list(point.quantiles.values()) if point.quantiles else [np.nan] * len(levels) for point in points]
+            _fan(figure, future, Fan(levels, rows), "217,115,13", legend=not past)
+        else:
+            _band(figure, future, [point.lower for point in points], [point.upper for point in points], values)
         _line(figure, future, values, "forecast", ORANGE)
     return figure, labels[: len(past)]
 
@@ -150,8 +175,12 @@ def _shortest_horizon(rows: Mapping[str, Any]) -> tuple[Callable[[Sequence[Any]]
 def _drawn(chart: Chart, result: Result) -> Any:
     if chart.axis:
         figure, positions = _figure(chart.title, chart.axis, height=280), list(chart.positions)
+    elif chart.unit:
+        figure, positions = _over_time(chart.title, chart.positions, chart.unit)
     else:
         figure, positions = _with_future(chart.title, result, chart.positions)
+    if chart.fan:
+        _fan(figure, positions, chart.fan)
     for line in chart.lines:
         x = positions if line.at is None else np.array(positions)[line.at].tolist()
         name, style = line.name, _STYLES[line.role]
@@ -244,32 +273,42 @@ def _sweep(results: Sweep) -> list[Any]:
 
 @figures.register
 def _comparison(comparison: Comparison) -> list[Any]:
-    table = comparison.summary().dropna(subset="rmse_over_mean").sort_values("rmse_over_mean").head(40)
+    loss, named, ratio = comparison._yardstick
+    table = comparison.summary().dropna(subset=ratio).sort_values(ratio).head(40)
     colours = [BLUE if kind == "combination" else GREY for kind in table["kind"]]
     bars = _bars(
-        "Backtest RMSE against the mean's",
+        f"Backtest {named} against the mean's",
         table["method"].tolist(),
-        table["rmse_over_mean"].tolist(),
+        table[ratio].tolist(),
         "ratio (grey: single forecasts)",
         colours,
     )
     found = [bars.add_vline(1, line_dash="dot", line_width=1, opacity=1)]
     timed = sorted(
-        (entry for entry in comparison.entries if "half_width" in entry),
-        key=lambda entry: entry["losses"]["rmse"] or 0.0,
+        (entry for entry in comparison.entries if "half_width" in entry or "quantiles" in entry),
+        key=lambda entry: entry["losses"][loss] or 0.0,
     )
     if not (by_horizon := comparison.by_horizon()).empty:
-        figure = _figure("RMSE against the mean's, by horizon", "horizon", "ratio", height=400)
+        figure = _figure(f"By horizon: {named} against the mean's", "horizon", "ratio", height=400)
         for method, own in by_horizon[by_horizon["kind"] == "combination"].groupby("method", sort=False):
-            _line(figure, own["horizon"].tolist(), own["rmse_over_mean"], str(method))
+            _line(figure, own["horizon"].tolist(), own[ratio], str(method))
         found.append(figure)
     if not timed:
         return found
     best, (drawn, which) = timed[0], _shortest_horizon(timed[0])
     figure, labels = _over_time(f"Backtest of {inert(best['method'])}{which}", drawn(best["time"]))
-    forecast, reach = drawn(best["forecast"]), drawn(best["half_width"])
-    sides = [[None if h is None else v + sign * h for v, h in zip(forecast, reach, strict=True)] for sign in (-1, 1)]
-    _band(figure, labels, sides[0], sides[1], forecast)
+    forecast = drawn(best["forecast"])
+    if quantiles := best.get("quantiles"):
+        _fan(
+            figure,
+            labels,
+            Fan(list(map(float, quantiles)), np.transpose([*map(drawn, quantiles.values())])),
+            "217,115,13",
+        )
+    else:
+        pairs = list(zip(forecast, drawn(best["half_width"]), strict=True))
+        lower, upper = ([None if reach is None else value + sign * reach for value, reach in pairs] for sign in (-1, 1))
+        _band(figure, labels, lower, upper, forecast)
     _line(figure, labels, drawn(best["actual"]), "actual", INK)
     _line(figure, labels, forecast, "forecast", ORANGE)
     found.append(figure)
@@ -340,6 +379,9 @@ def _rows(rows: Rows) -> list[Any]:
     time = rows.about.get("time")
     title = "Forecasts" + (f" for {inert(id_text(tuple(table[keys].iloc[0])))}" if series else "")
     figure, labels = _over_time(title, table[time].tolist() if time else [str(row + 1) for row in table.index])
+    if len((quantiles := table.filter(regex=r"^q0\.\d+$")).columns):
+        _fan(figure, labels, Fan([float(name[1:]) for name in quantiles.columns], quantiles))
+        table = table[["value"]]
     for name in table.select_dtypes("float"):
         _line(figure, labels, table[name], str(name), width=1.3)
     return [figure]

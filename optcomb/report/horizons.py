@@ -37,11 +37,11 @@ def backtest_by_horizon(comparison: Comparison) -> list[Section]:
     table = comparison.by_horizon()
     if table.empty:
         return []
-    table = table[table["kind"] == "combination"]
-    ratios = table.pivot(index="horizon", columns="method", values="rmse_over_mean")[table["method"].unique()].round(3)
+    table, (_, named, ratio) = table[table["kind"] == "combination"], comparison._yardstick
+    ratios = table.pivot(index="horizon", columns="method", values=ratio)[table["method"].unique()].round(3)
     rows = table.groupby("horizon")["rows"].max()
     shown = pd.concat([rows, ratios], axis=1).reset_index()
     return [
-        Section("RMSE over the plain mean's, by horizon", table=shown, most_rows=60),
+        Section(f"{named[0].upper()}{named[1:]} over the plain mean's, by horizon", table=shown, most_rows=60),
         Section("Every loss by horizon", table=comparison.by_horizon().dropna(axis=1, how="all"), brief=False),
     ]

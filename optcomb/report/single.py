@@ -1,5 +1,6 @@
 """The words and tables for one Result."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -12,13 +13,22 @@ from optcomb.records import Forecast
 from optcomb.report import horizons
 from optcomb.results import Result
 
+COVERAGE = "The percentages are the shares of actuals inside each central interval."
+
 
 def describe_result(result: Result) -> Document:
     kind, warnings, notes = shown_as(result), list(result.warnings), list(result.notes)
     if not result.solved or result.loss is None:
         sections = [*([horizons.by_horizon(result)] if result.horizon_results else []), _evidence(result, [])]
         return Document(result.method, result.message or result.status, sections, warnings, notes)
-    shared = [_own_values(result), _test(result), *_forecasts(result), _evidence(result, kind.evidence(result))]
+    shared = [
+        _own_values(result),
+        _intercept(result),
+        _quantile_scores(result),
+        _test(result),
+        *_forecasts(result),
+        _evidence(result, kind.evidence(result)),
+    ]
     if result.horizon_results:
         costs = [own for own in kind.sections(result) if own.title != "Weights"] if result.cost else []
         sections = [horizons.by_horizon(result), *costs, *filter(None, shared)]
@@ -34,6 +44,30 @@ def _own_values(result: Result) -> Section | None:
     return Section(f"In the model of {result.method}", [listed(f"{k} = {show(v)}" for k, v in values.items()) + "."])
 
 
+def _intercept(result: Result) -> Section | None:
+    if not (added := result.details.get("debias")):
+        return None
+    shares = added["shares"]
+    lines = [
+        f"debias adds {show(added['intercept'])}. Validation gives {shares['none']:.0%} to no bias, "
+        f"{shares['steady']:.0%} to a steady one and {shares['drifting']:.0%} to one that drifts."
+    ]
+    return Section("Bias", lines + ["The purchase, its loss and its costs are those without it."] * bool(result.cost))
+
+
+def _quantile_scores(result: Result) -> Section | None:
+    if not (scores := result.details.get("quantiles")):
+        return None
+    rows = [{"": name, "pinball": own["pinball"], **coverage_columns(own["coverage"])} for name, own in scores.items()]
+    return Section("Quantiles, in sample", [COVERAGE], pd.DataFrame(rows))
+
+
+def coverage_columns(coverage: Mapping[str, float]) -> dict[str, str]:
+    usual = [chance for chance in ("0.5", "0.8", "0.95") if chance in coverage]
+    shown = usual if len(coverage) > 3 and usual else sorted(coverage, key=float)[-3:]
+    return {f"in {100 * float(chance):g}%": f"{coverage[chance]:.0%}" for chance in shown}
+
+
 def _test(result: Result) -> Section | None:
     test = result.test
     if not test or result.loss is None:
@@ -43,7 +77,8 @@ def _test(result: Result) -> Section | None:
         return {"": label, test["loss"]["name"]: loss, **({} if total is None else {"total cost": total})}
 
     def held_out(label: str, score: Score) -> dict[str, Any]:
-        return row(f"{label}, held out", score["loss"]["value"], score["cost"]["total"] if "cost" in score else None)
+        total = score["cost"]["total"] if "cost" in score else None
+        return row(f"{label}, held out", score["loss"]["value"], total) | coverage_columns(score.get("coverage", {}))
 
     rows = [
         row("combination, in sample", result.loss.value, result.cost.total if result.cost else None),
@@ -55,7 +90,8 @@ def _test(result: Result) -> Section | None:
 
 
 def forecast_table(points: tuple[Forecast, ...]) -> pd.DataFrame:
-    table = pd.DataFrame([point.model_dump() | {"missing": ", ".join(point.missing) or None} for point in points])
+    rows = [point.model_dump(exclude={"quantiles"}) | {"missing": ", ".join(point.missing) or None} for point in points]
+    table = pd.DataFrame(rows)
     order = dict.fromkeys(["time", "origin", "horizon", *table])
     return table[[name for name in order if name == "value" or table[name].notna().any()]]
 
@@ -66,10 +102,13 @@ def _forecasts(result: Result) -> list[Section]:
     has_interval = any(point.lower is not None for point in result.forecast)
     lines = [f"lower and upper bound a {result.specification['confidence']:.0%} interval."] if has_interval else []
     every = forecast_table(result.forecast)
+    levels = pd.DataFrame([point.quantiles or {} for point in result.forecast]).add_prefix("q")
+    spread = pd.concat([every.filter(["time", "origin", "horizon"]), levels], axis=1)
+    more = [Section("Forecast quantiles", table=spread, brief=levels.shape[1] <= 7)] if levels.size else []
     if "origin" not in every or every["time"].is_unique:
-        return [Section("Forecast", lines, every, most_rows=24)]
+        return [Section("Forecast", lines, every, most_rows=24), *more]
     latest = Section("Forecast from the latest origin", lines, every.drop_duplicates("time", keep="last"), most_rows=24)
-    return [latest, Section("Forecast from every origin", table=every, brief=False)]
+    return [latest, Section("Forecast from every origin", table=every, brief=False), *more]
 
 
 def _evidence(result: Result, own: list[str]) -> Section:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from optcomb.batch.chunks import one_or_many
+from optcomb.batch.chunks import Source, one_or_many
+from optcomb.batch.many import as_seen_by
 from optcomb.batch.parallel import execution_from
 from optcomb.errors import InputError
 from optcomb.models.catalogue import labelled_combinations
@@ -15,7 +16,14 @@ from optcomb.studies.comparison import Comparison
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
-DEFAULT_METHODS = ("mean", "median", "bates_granger", "nerls", "auto")
+DEFAULT_METHODS = ("mean", "median", "bates_granger", "nerls", "auto", "auto:debias=true")
+DEFAULTS_FOR_QUANTILES = ("mean", "median", "quantile")
+
+
+def default_methods(data: Table | Source) -> tuple[str, ...]:
+    """As the command spells them."""
+    table = data if isinstance(data, Table) else getattr(data, "table", None)
+    return DEFAULTS_FOR_QUANTILES if table is not None and table.levels else DEFAULT_METHODS
 
 
 def compare(
@@ -36,7 +44,8 @@ def compare(
     all after the first third). `window` slides in place of expanding. `gap` withholds the latest periods.
     For many series, `pooled` and the keywords `jobs`, `scheduler`, `checkpoint` and `resume` are as in `solve_many`.
     """
-    specs = labelled_combinations(DEFAULT_METHODS if methods is None else methods)
+    table = one_or_many(table)
+    specs = labelled_combinations(default_methods(table) if methods is None else methods)
     if not any(spec.is_plain_mean for spec in specs.values()):
         specs = {"mean" if "mean" not in specs else "plain mean": Mean(), **specs}
     if gap < 0 or (holdout is not None and holdout < 1) or (window is not None and window < 1):
@@ -44,7 +53,8 @@ def compare(
     design = Design(specs, holdout, window, gap, settings_from(solver))
     require_installed(design.settings)
     running = execution_from(**execution)
-    table = one_or_many(table)
+    for spec in specs.values():
+        table = spec.table_for(table) if isinstance(table, Table) else as_seen_by(spec, table)
     if not isinstance(table, Table):
         return compare_many(design, table, pooled, progress, running)
     require_one_series(table)

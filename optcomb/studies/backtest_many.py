@@ -1,13 +1,13 @@
 """The backtest of every series in a long table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NotRequired, cast
 
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Mask
+from optcomb.arrays import Floats, Ints, Mask
 from optcomb.batch.bulk import reason_for
 from optcomb.batch.chunks import Part, Source, table_of
 from optcomb.batch.many import refuse_shared_faults, whole_table
@@ -17,6 +17,7 @@ from optcomb.losses import LOSS_NAMES, every_loss
 from optcomb.progress import Progress
 from optcomb.studies.backtest_one import Design, backtest
 from optcomb.studies.comparison import Comparison, Entry, Kind, Summary, new_entry
+from optcomb.tables.dating import Dating
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
@@ -26,6 +27,8 @@ class _Addable(Summary):
 
     mean_mse: float | None
     mean_square: float
+    mean_size: float
+    mean_pinball: NotRequired[float]
 
 
 class _OfOneSeries(_Addable):
@@ -35,7 +38,7 @@ class _OfOneSeries(_Addable):
 
 
 def _summary(entry: Summary) -> Summary:
-    return {
+    summary: Summary = {
         "rows": entry["rows"],
         "losses": entry["losses"],
         "rmse_over_mean": entry.get("rmse_over_mean"),
@@ -44,6 +47,12 @@ def _summary(entry: Summary) -> Summary:
         "interval_rows": entry.get("interval_rows"),
         "reason": entry.get("reason"),
     }
+    if "interval_coverage" in entry:
+        summary["pinball_over_mean"], summary["interval_coverage"] = (
+            entry["pinball_over_mean"],
+            entry["interval_coverage"],
+        )
+    return summary
 
 
 @dataclass(frozen=True)
@@ -68,10 +77,18 @@ def _of_one_series(entry: Entry, baseline: Entry) -> _OfOneSeries:
     mean_errors = np.array(baseline.get("forecast", []), dtype=float) - baseline.get("actual", [])
 
     def addable(scores: Summary, own: Mask) -> _Addable:
-        sizes = [
-            float(np.mean(values[own] ** 2)) if len(values) and own.any() else 0.0 for values in (mean_errors, actual)
-        ]
-        return {**_summary(scores), "mean_mse": sizes[0], "mean_square": sizes[1]}
+        def mean(values: Floats) -> float:
+            return float(values[own].mean()) if len(values) and own.any() else 0.0
+
+        sizes: Any = {
+            **_summary(scores),
+            "mean_mse": mean(mean_errors**2),
+            "mean_square": mean(actual**2),
+            "mean_size": mean(np.abs(actual)),
+        }
+        if "pinball" in baseline:
+            sizes["mean_pinball"] = mean(np.array(baseline["pinball"]))
+        return cast(_Addable, sizes)
 
     horizons = np.array(entry.get("horizon", []))
     # A series with one horizon has no scores by horizon of its own, but counts toward that horizon's.
@@ -114,6 +131,12 @@ def _mean(values: Sequence[Any], weights: Sequence[Any] | None) -> Any:
     return None if None in values or not values else float(np.average(values, weights=weights))
 
 
+def _mean_mase(series: Iterable[Summary]) -> Any:
+    """Over those that have one."""
+    scaled = [own for own in series if own["losses"]["mase"] is not None]
+    return _mean([own["losses"]["mase"] for own in scaled], [own["rows"] for own in scaled])
+
+
 def _over_all_series(label: str, kind: Kind, series: Mapping[str, Summary]) -> Entry:
     scored = [cast(_OfOneSeries, own) for own in series.values() if own["rows"]]
     entry: Entry = {**new_entry(label, kind), **_added_up(scored)}
@@ -129,7 +152,7 @@ def _over_all_series(label: str, kind: Kind, series: Mapping[str, Summary]) -> E
 
 
 def _added_up(scored: Sequence[_Addable]) -> Summary:
-    """Losses as if all series' scored rows were one table; last_error is averaged over the series."""
+    """Losses as if all series' scored rows were one table; last_error and mase are averaged over the series."""
     rows = [own["rows"] for own in scored]
     if not scored:
         return {"rows": 0, "losses": {}}
@@ -137,15 +160,28 @@ def _added_up(scored: Sequence[_Addable]) -> Summary:
         name: _mean([own["losses"][name] for own in scored], None if name == "last_error" else rows)
         for name in LOSS_NAMES
     }
-    size = _mean([own["mean_square"] for own in scored], rows)
-    baseline = _mean([own["mean_mse"] for own in scored], rows)
+    size, absolute, baseline = (
+        _mean([own[name] for own in scored], rows) for name in ("mean_square", "mean_size", "mean_mse")
+    )
+    losses |= {"rmse": losses["mse"] ** 0.5, "theil": (losses["mse"] / size) ** 0.5 if size else None}
+    losses["wape"] = 100 * losses["mae"] / absolute if absolute else None
+    losses["mase"] = _mean_mase(scored)
     judged = [own for own in scored if own.get("interval_rows")]
-    return {
+    total: Summary = {
         "rows": sum(rows),
-        "losses": {**losses, "rmse": losses["mse"] ** 0.5, "theil": (losses["mse"] / size) ** 0.5 if size else None},
+        "losses": losses,
         "rmse_over_mean": (losses["mse"] / baseline) ** 0.5 if baseline else None,
         "coverage": _mean([own["coverage"] for own in judged], [own["interval_rows"] for own in judged]),
     }
+    if "mean_pinball" in scored[0]:
+        losses["pinball"] = _mean([own["losses"]["pinball"] for own in scored], rows)
+        of_mean = _mean([own["mean_pinball"] for own in scored], rows)
+        total["pinball_over_mean"] = losses["pinball"] / of_mean if of_mean else None
+        total["interval_coverage"] = {
+            chance: _mean([own["interval_coverage"][chance] for own in scored], rows)
+            for chance in scored[0]["interval_coverage"]
+        }
+    return total
 
 
 def _with_keys(entries: list[Entry], source: Source) -> Comparison:
@@ -160,22 +196,30 @@ def _compare_pooled(design: Design, table: Table, progress: Progress) -> list[En
     entries, scored = backtest(design, table, progress)
     assert table.series_codes is not None
     groups: dict[Any, Any] = pd.Series(scored).groupby(table.series_codes[scored]).indices
+    naive_errors = _naive_errors(table, scored)
     for entry in entries:
         actual, forecast = np.array(entry.pop("actual", [])), np.array(entry.pop("forecast", []), dtype=float)
-        prices = [entry.get("specification", {}).get(side, 1.0) for side in ("over", "under")]
-        entry["series"] = {
-            str(table.series_ids[code]): {
-                "rows": len(rows),
-                "losses": every_loss((forecast - actual)[rows], actual[rows], *prices),
-                "rmse_over_mean": None,
-                "coverage": None,
-            }
-            for code, every in (groups.items() if entry["rows"] else ())
-            if len(rows := every[~np.isnan(forecast[every])])
-        }
-        entry.pop("time", None)
-        entry.pop("weights", None)
-        entry.pop("half_width", None)
-        entry.pop("origin", None)
-        entry.pop("horizon", None)
+        over, under = (entry.get("specification", {}).get(side, 1.0) for side in ("over", "under"))
+        pinball, entry["series"] = np.array(entry.pop("pinball", []), dtype=float), {}
+        for code, every in groups.items() if entry["rows"] else ():
+            if len(rows := every[~np.isnan(forecast[every])]):
+                losses = every_loss((forecast - actual)[rows], actual[rows], over, under, naive_errors.get(code))
+                losses |= {"pinball": float(pinball[rows].mean())} if len(pinball) else {}
+                own: Summary = {"rows": len(rows), "losses": losses, "rmse_over_mean": None, "coverage": None}
+                entry["series"][str(table.series_ids[code])] = own
+        if entry["rows"]:
+            entry["losses"]["mase"] = _mean_mase(entry["series"].values())
+        for name in ("time", "weights", "intercept", "quantiles", "half_width", "origin", "horizon"):
+            cast(dict[str, Any], entry).pop(name, None)
     return entries
+
+
+def _naive_errors(table: Table, scored: Ints) -> dict[Any, float]:
+    """By series, on its rows before the first that is scored."""
+    assert table.series_codes is not None
+    earlier = ~np.isnan(table.actual) & (
+        pd.Series(np.isin(np.arange(len(table)), scored)).groupby(table.series_codes).cumsum() == 0
+    )
+    rows, when = np.flatnonzero(earlier), Dating(table.time)
+    groups: dict[Any, Any] = pd.Series(rows).groupby(table.series_codes[rows]).indices
+    return {code: when.take(rows[own]).naive_error(table.actual[rows[own]]) for code, own in groups.items()}

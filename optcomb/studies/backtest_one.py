@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints, Mask
+from optcomb.arrays import Floats, Ints
+from optcomb.combining import shared_out
 from optcomb.errors import InputError
 from optcomb.fitting.intervals import conformal_rank, least_errors
-from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.origins import weights_at_origins
 from optcomb.progress import Progress, silent
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.backtest_origins import Knowledge
-from optcomb.studies.comparison import Entry, Kind, Summary, failed_entry, new_entry
-from optcomb.tables.sample import TooRaggedError, Training, training
+from optcomb.studies.backtest_scores import Scored, Scorer, with_none
+from optcomb.studies.comparison import Entry, failed_entry
+from optcomb.tables.quantiles import level_name
+from optcomb.tables.sample import Sample, TooRaggedError, Training, training
 from optcomb.tables.table import Table
 
 _WARM_UP_ROWS = 100
-_MOST_HORIZONS = 400
-"""More than these are the distances of irregular times, and get no scores of their own."""
 
 
 @dataclass(frozen=True)
@@ -49,26 +49,40 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
     # Earlier origins are fitted too, only so that the first scored rows already have errors for an interval.
     warm_up = np.flatnonzero(able & (known.ends >= scored[0] // 3))
     most = _WARM_UP_ROWS * max(len(known.horizon_groups(spec)) for spec in usable)
-    earlier = warm_up[warm_up < scored[0]][-most:]
-    forecast_rows, scorer = np.union1d(earlier, scored), _Scorer(design, known, scored)
+    earlier = warm_up[(warm_up < scored[0]) & (not sample.levels)][-most:]
+    forecast_rows, scorer = np.union1d(earlier, scored), Scorer(design.methods.values(), known, scored)
     entries = []
     for label, spec in design.methods.items():
         try:
             if label in refused:
                 raise refused[label]
-            values, weights = _forecasts(spec, design, known, forecast_rows)
+            weights, intercepts = _weights(spec, design, known, forecast_rows)
         except InputError as error:
             entries.append(failed_entry(label, str(error)))
             continue
-        radius = _half_widths(spec, known, values, forecast_rows, scored)
-        found = scorer.entry(label, "combination", values[scored], radius)
-        found["confidence"], found["half_width"] = spec.confidence, _with_none(radius)
+        if spec.shares_out:
+            weights = shared_out(weights, sample.given)
+        values = _combined(spec, sample, weights) + intercepts
+        if sample.levels:
+            each = _combined(spec, sample.by_level(), weights.repeat(len(sample.levels), axis=0))
+            quantiles = np.sort(each.reshape(sample.rows, -1) + intercepts[:, None])[scored]
+            found = scorer.entry(label, "combination", Scored(values[scored], None, quantiles, spec.confidence))
+            found["quantiles"] = dict(zip(map(level_name, sample.levels), quantiles.T.tolist(), strict=True))
+        else:
+            radius = _half_widths(spec, known, values, forecast_rows, scored)
+            found = scorer.entry(label, "combination", Scored(values[scored], radius))
+            found["half_width"] = with_none(radius)
+        found["confidence"] = spec.confidence
         if spec.row_rule is None:
             found["weights"] = dict(zip(sample.names, weights[scored].T.tolist(), strict=True))
+        if intercepts.any():
+            found["intercept"] = intercepts[scored].tolist()
         entries.append({**found, "specification": spec.to_data()})
         progress(len(entries), len(design.methods))
-    singles = zip(sample.names, (sample.forecasts if table.missing == "fill" else sample.given)[scored].T, strict=True)
-    entries += [scorer.entry(name, "single", values) for name, values in singles if not np.isnan(values).all()]
+    singles = (sample.forecasts if table.missing == "fill" else sample.given)[scored]
+    for column in np.flatnonzero(~np.isnan(singles).all(axis=0)).tolist():
+        own = None if sample.quantiles is None else sample.quantiles[scored, :, column]
+        entries.append(scorer.entry(sample.names[column], "single", Scored(singles[:, column], None, own)))
     entries[0]["warnings"] = [*table.warnings, *table.order_warnings, *fitted.warnings]
     entries[0]["notes"] = list(table.notes)
     return entries, fitted.rows[scored]
@@ -81,53 +95,6 @@ def _common_rows(design: Design, table: Table) -> tuple[Training, dict[str, Inpu
         return training(table, use_present=not weighing, by_horizon=all(s.by_horizon for s in weighing.values())), {}
     except TooRaggedError as error:
         return training(table, use_present=True), dict.fromkeys(weighing, error)
-
-
-def _with_none(values: Floats) -> list[Any]:
-    return [None if np.isnan(value) else value for value in values.tolist()]
-
-
-class _Scorer:
-    def __init__(self, design: Design, known: Knowledge, scored: Ints) -> None:
-        self._known, self._scored, sample = known, scored, known.fitted.sample
-        self._actual, self._mean_errors = sample.actual[scored], sample.errors[scored].mean(axis=1)
-        self._prices = next(((s.over, s.under) for s in design.methods.values() if s.loss == "asymmetric"), (1.0, 1.0))
-        rows = known.table.take(known.fitted.rows[scored])
-        self._labels, self._origins = rows.time.labels(), rows.origins.time.labels() if rows.origins else None
-
-    def entry(self, label: str, kind: Kind, values: Floats, radius: Floats | None = None) -> Entry:
-        """A single forecast is scored where it is present."""
-        present, horizons = ~np.isnan(values), self._known.horizons[self._scored]
-        entry: Entry = {
-            **new_entry(label, kind),
-            **self._summary(present, values, radius, one_horizon=False),
-            "time": self._labels,
-            "actual": self._actual.tolist(),
-            "forecast": _with_none(values),
-        }
-        if self._origins is not None:
-            entry["origin"], entry["horizon"] = self._origins, horizons.tolist()
-        if 1 < len(distinct := np.unique(horizons[present])) <= _MOST_HORIZONS:
-            entry["horizons"] = {
-                str(horizon): self._summary(present & (horizons == horizon), values, radius, one_horizon=True)
-                for horizon in distinct.tolist()
-            }
-        return entry
-
-    def _summary(self, own: Mask, values: Floats, radius: Floats | None, one_horizon: bool) -> Summary:
-        errors, mean_errors = (values - self._actual)[own], self._mean_errors[own]
-        baseline = np.linalg.norm(mean_errors)
-        summary: Summary = {
-            "rows": len(errors),
-            "losses": every_loss(errors, self._actual[own], *self._prices),
-            "rmse_over_mean": float(np.linalg.norm(errors) / baseline) if baseline else None,
-            "diebold_mariano": self._known.test(self._scored[own], errors, mean_errors, one_horizon),
-        }
-        if radius is not None:
-            judged = ~np.isnan(radius[own])
-            summary["coverage"] = float((np.abs(errors) <= radius[own])[judged].mean()) if judged.any() else None
-            summary["interval_rows"] = int(judged.sum())
-        return summary
 
 
 def _scored_rows(design: Design, known: Knowledge, able: Any) -> Ints:
@@ -158,11 +125,16 @@ def _scored_rows(design: Design, known: Knowledge, able: Any) -> Ints:
     return scored
 
 
-def _forecasts(spec: Combination, design: Design, known: Knowledge, rows: Ints) -> tuple[Floats, Floats]:
-    sample = known.fitted.sample
+def _combined(spec: Combination, sample: Sample, weights: Floats) -> Floats:
+    return spec.row_rule.apply(sample.given) if spec.row_rule else (sample.forecasts * weights).sum(axis=1)
+
+
+def _weights(spec: Combination, design: Design, known: Knowledge, rows: Ints) -> tuple[Floats, Floats]:
+    """And intercepts, for each of the fitted rows; zero outside `rows`."""
+    sample = known.sample
     weights, intercepts = np.zeros(sample.forecasts.shape), np.zeros(sample.rows)
-    if rule := spec.row_rule:
-        return rule.apply(sample.given), weights
+    if spec.row_rule and not spec.debias:
+        return weights, intercepts
     for own, starts, ends in known.spans(spec, design.window):
         if (wanted := np.isin(own, rows)).any():
             part, columns = sample.take(own), np.arange(len(sample.names))
@@ -171,7 +143,7 @@ def _forecasts(spec: Combination, design: Design, known: Knowledge, rows: Ints) 
             weights[np.ix_(own[wanted], columns)], intercepts[own[wanted]] = weights_at_origins(
                 spec, part, known.periods[own], starts[wanted], ends[wanted], design.settings
             )
-    return (sample.forecasts * weights).sum(axis=1) + intercepts, weights
+    return weights, intercepts
 
 
 def _half_widths(spec: Combination, known: Knowledge, values: Floats, rows: Ints, scored: Ints) -> Floats:

@@ -1,6 +1,7 @@
 """For each row of a backtest: which rows were known when it was forecast."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,6 +29,12 @@ class Knowledge:
         self._ahead = np.where((latest >= 0) | (table.cutoffs is None), self.periods - self.latest, gap + 1)
         self.ends = np.searchsorted(self.periods, self.latest, side="right")
         self.horizons = np.zeros(len(rows), dtype=np.int64) if table.origins is None else table.origins.horizons[rows]
+        self.sample = sample = fitted.sample
+        """Its rows know of the gap too."""
+        if gap:
+            stamps = sample.when.time.stamps
+            cutoffs = np.where(self.ends > 0, stamps[self.ends - 1], stamps[0] - 1)
+            self.sample = replace(sample, dating=replace(sample.when, cutoffs=cutoffs))
 
     def horizon_groups(self, spec: Combination) -> list[Ints]:
         groups = self.horizons * spec.by_horizon

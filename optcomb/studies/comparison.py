@@ -31,6 +31,9 @@ class Summary(_Scored, total=False):
 
     rmse_over_mean: float | None
     diebold_mariano: Test | None
+    pinball_over_mean: float | None
+    interval_coverage: dict[str, float]
+    """Of quantile forecasts, by the probability of a central interval."""
     coverage: float | None
     interval_rows: int | None
     reason: str | None
@@ -55,6 +58,9 @@ class Entry(_Labelled, total=False):
     confidence: float
     half_width: list[float | None]
     weights: dict[str, list[float]]
+    intercept: list[float]
+    quantiles: dict[str, list[float]]
+    pinball: list[float | None]
     specification: dict[str, Any]
     failed_series: int
     series: dict[str, Summary]
@@ -75,7 +81,7 @@ def failed_entry(label: str, reason: str) -> Entry:
 
 def is_plain_mean(entry: Entry) -> bool:
     kind = find_method(entry["specification"]["method"]) if "specification" in entry else None
-    return getattr(kind, "is_plain_mean", False)
+    return getattr(kind, "weighs_equally", False) and not entry["specification"].get("debias")
 
 
 class Comparison(Presentable):
@@ -89,6 +95,13 @@ class Comparison(Presentable):
 
     def to_data(self) -> list[Entry]:
         return self.entries
+
+    @property
+    def _yardstick(self) -> tuple[str, str, str]:
+        """The loss that ranks the methods, its name in words, and the key of its ratio to the plain mean's."""
+        if any("pinball" in entry["losses"] for entry in self.entries):
+            return "pinball", "pinball loss", "pinball_over_mean"
+        return "rmse", "RMSE", "rmse_over_mean"
 
     def summary(self) -> pd.DataFrame:
         """A row per method, over all scored rows."""
@@ -131,6 +144,7 @@ def _tidy(entry: Entry, scores: Summary) -> dict[str, Any]:
         "rows": scores["rows"],
         **scores["losses"],
         "rmse_over_mean": scores.get("rmse_over_mean"),
+        **({"pinball_over_mean": scores["pinball_over_mean"]} if "pinball_over_mean" in scores else {}),
         "dm_statistic": test and test["statistic"],
         "dm_p_value": test and test["p_value"],
         "coverage": scores.get("coverage"),

@@ -47,7 +47,7 @@ def shared_frontier(spec: Cost, settings: SolverSettings, table: Table, users: i
         return None
     try:
         spec = spec.replace(combination_cost=0.0)
-        fitted = spec.training(table)
+        fitted = spec.training(spec.table_for(table))
         found = trace(spec, spec.problem(fitted.sample), settings)
     except OptcombError:
         return None  # Each scenario then reports the reason itself.

@@ -56,7 +56,7 @@ def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress:
     if spec.shares_purchase or (spec.validate and not table.holds_many_series and not spec.by_horizon):
         return Frontier(frontier_points(spec, table, settings_from(solver)), spec)
     spec.refuse_by_horizon("A frontier")
-    asked = spec
+    asked, table = spec, spec.table_for(table)
     spec = spec.replace(budget=None, input_budget=None, beat_best=False, error_cost=spec.error_cost or ErrorCost())
     fitted = spec.training(table)
     problem = spec.problem(fitted.sample)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from optcomb.batch.many_results import ManyResults
 from optcomb.errors import InputError, counted, listed
-from optcomb.results import FrameResult, Result
+from optcomb.results import FrameResult, Result, quantile_columns
+from optcomb.tables.quantiles import interval
 from optcomb.tables.table import Table
 
 
@@ -17,13 +18,17 @@ class Rows(FrameResult):
 
 
 def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
+    if not isinstance(saved, ManyResults | Result):
+        raise InputError("This file holds a study, not one set of weights. Save a result with `optcomb solve --out`.")
+    example = saved if isinstance(saved, Result) else saved._example
+    if example.solved and not example.input.forecasts:
+        return _after_newer_values(saved.update(source, **options))
     if isinstance(saved, ManyResults):
-        table, values, reach, fallbacks, warnings = saved._predict(source, options)
-    elif isinstance(saved, Result):
+        table, values, reach, fallbacks, warnings, quantiles = saved._predict(source, options)
+    else:
         table = saved._read_new_rows(source, options)
         (values, _, warnings), reach, fallbacks = saved._combine(table), saved._half_widths(table), []
-    else:
-        raise InputError("This file holds a study, not one set of weights. Save a result with `optcomb solve --out`.")
+        quantiles = saved._quantiles(table) if table.levels else np.empty(0)
     labels, ahead = table.label_columns(), table.origins
     keys = {name: labels[name] for name in table.series_keys} or (
         {"series": labels[table.series_name]} if table.series_name else {}
@@ -32,7 +37,11 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
     if ahead is not None:
         frame = frame.assign(origin=ahead.time.labels(), horizon=ahead.horizons)
     frame["value"] = values
-    if not np.isnan(reach).all():
+    if table.levels:
+        if bounds := interval(quantiles, table.levels, example.specification["confidence"]):
+            frame = frame.assign(lower=bounds[0], upper=bounds[1])
+        frame = frame.assign(**quantile_columns(quantiles, table.levels))
+    elif not np.isnan(reach).all():
         frame = frame.assign(lower=values - reach, upper=values + reach)
     if any(fallbacks):
         frame["fallback"] = fallbacks
@@ -47,6 +56,24 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
         "notes": list(table.notes),
     }
     return Rows(frame, about)
+
+
+def _after_newer_values(newer: Result | ManyResults) -> Rows:
+    if isinstance(newer, Result):
+        points = [point.model_dump(include={"time", "value", "lower", "upper"}) for point in newer.forecast]
+        frame, keys = pd.DataFrame(points).astype(dict.fromkeys(("value", "lower", "upper"), float)), []
+    else:
+        frame, keys = newer.forecasts().drop(columns="std_error"), list(newer._input.key_columns([]))
+    about = {
+        "title": "predict",
+        "headline": f"{counted(len(frame), 'forecast')} after the newer values, with the saved parameters.",
+        "time": "time",
+        "series": next(iter(keys), None),
+        **({"keys": keys} if len(keys) > 1 else {}),
+        "warnings": list(newer.warnings),
+        "notes": list(newer.notes),
+    }
+    return Rows(frame.dropna(axis=1, how="all"), about)
 
 
 def rolling_rows(forecasts: Table, notes: tuple[str, ...]) -> Rows:

@@ -54,7 +54,7 @@ def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test
     with LOCK, deep_expressions():
         block = find_block(model)
         spec, own_table = block.origin.spec, block.origin.table
-        if table is not None and getattr(table, "digest", None) != own_table.digest:
+        if table is not None and getattr(spec.table_for(table), "digest", None) != own_table.digest:
             raise InputError("The model was built from another table. Call solve(model), or build it again.")
         with evaluating(block.model()):
             follow_edits(block.model())

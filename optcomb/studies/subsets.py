@@ -118,6 +118,8 @@ def subsets(
         raise InputError("Prices and bounds name forecasts that a subset may lack. Use `frontier`, or plain methods.")
     for spec in specs.values():
         spec.refuse_by_horizon("The subset study")
+        if spec.debias or spec.measure.of_quantiles:
+            raise InputError("The subset study is of weights on point forecasts. Leave out debias and pinball.")
     settings, measure = settings_from(solver), Mean(loss=loss).measure
     measure = next((spec.measure for spec in specs.values() if spec.loss == loss), measure)
     require_installed(settings)
@@ -148,6 +150,7 @@ def subsets(
             f"The test rows lack {', '.join(sorted(set(names) - set(scoring.sample.names)))}. Add or drop it."
         )
     test = test.take(scoring.rows)
+    measure = measure.on(fitted.sample)
     measure.require_defined(test.actual, test.place)
     scorers = {
         label: _Scorer(spec, table, test, measure, settings) for label, spec in {"mean": Mean(), **specs}.items()

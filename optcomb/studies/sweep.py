@@ -131,7 +131,7 @@ class _SweepEach:
                     if shared is None:
                         result = solve_spec(case, table, settings, repeated=True)
                     else:
-                        result = from_frontier(cast(Cost, case), table, *shared)
+                        result = from_frontier(cast(Cost, case), case.table_for(table), *shared)
                 except OptcombError as error:
                     result = failed_result(case, error, table)
                 results[index] = result.with_(scenario=self.scenarios[index])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Ints, Mask, distinct
 from optcomb.errors import InputError, counted, listed
+from optcomb.tables.dating import Dating
 from optcomb.tables.table import Table
 
 _BLOCK_ROWS = 8192
@@ -36,6 +37,22 @@ class Sample:
     """The table held errors alone, so the actuals are zeros that stand in."""
     gaps: Mask | None = None
     """Which forecasts were absent, and hold the mean of their row's others."""
+    dating: Dating | None = None
+    """None for consecutive periods, each forecast when the one before it was known."""
+    levels: tuple[float, ...] = ()
+    quantiles: Floats | None = None
+    """By row, level and forecast; `forecasts` are then the medians. `by_level` turns them into rows."""
+
+    @property
+    def when(self) -> Dating:
+        return self.dating or Dating.consecutive(self.rows)
+
+    def by_level(self) -> "Sample":
+        """Each row once for each of the `levels` in turn, with that level's quantiles as its forecasts."""
+        if self.quantiles is None:
+            return self
+        repeated = replace(self, quantiles=None).take(np.repeat(np.arange(self.rows), len(self.levels)))
+        return replace(repeated, forecasts=self.quantiles.reshape(repeated.forecasts.shape))
 
     @property
     def given(self) -> Floats:
@@ -101,6 +118,9 @@ class Sample:
             discount=self.discount,
             residuals=self.residuals,
             gaps=None if self.gaps is None else self.gaps[..., rows, :],
+            dating=self.dating and self.dating.take(rows),
+            levels=self.levels,
+            quantiles=None if self.quantiles is None else self.quantiles[rows],
         )
 
     def aged(self, ages: Floats, discount: float | None) -> "Sample":
@@ -123,6 +143,7 @@ class Sample:
             forecasts=self.forecasts[..., columns],
             known_factor=None if factor is None else factor[..., columns],
             gaps=None if self.gaps is None else self.gaps[..., columns],
+            quantiles=None if self.quantiles is None else self.quantiles[..., columns],
         )
 
     def member(self, index: int | Mask) -> "Sample":
@@ -138,11 +159,14 @@ class Sample:
             ages=ages,
             discount=self.discount,
             gaps=gaps,
+            dating=self.dating,
         )
 
     @cached_property
     def duplicates(self) -> list[list[int]]:
         """Groups of identical forecasts."""
+        if self.quantiles is not None:
+            return self.by_level().duplicates
         groups: dict[bytes, list[list[int]]] = {}
         for column, values in enumerate(self.forecasts.T):
             similar = groups.setdefault((values[:32] + 0.0).tobytes(), [])
@@ -179,6 +203,11 @@ def fill_rows(forecasts: Floats) -> Floats:
     with np.errstate(invalid="ignore"):
         means = np.where(missing, 0.0, forecasts).sum(axis=-1, keepdims=True) / present
     return np.where(missing, means, forecasts)
+
+
+def with_gaps_filled(table: Table) -> Table:
+    quantiles = table.quantiles and replace(table.quantiles, values=fill_rows(table.quantiles.values))
+    return replace(table, forecasts=fill_rows(table.forecasts), quantiles=quantiles)
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,6 +312,9 @@ def training(
         place=lambda row: table.place(rows[row]),
         residuals=table.residuals,
         gaps=gaps,
+        dating=Dating.of(table).take(_compact(rows)),
+        levels=table.levels,
+        quantiles=fill_rows(table.quantiles.values[rows][..., columns]) if table.quantiles and table.levels else None,
     )
     if discount is not None:
         sample = sample.aged(-table.time.periods()[rows].astype(float), discount)

@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError, nearest
+from optcomb.errors import InputError, listed, nearest
 from optcomb.services import FRAME_READER
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.columns import as_columns
 from optcomb.tables.keys import id_text, key_columns
 from optcomb.tables.names import require
 from optcomb.tables.origins import Origins
+from optcomb.tables.quantiles import Quantiles, level_name
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +56,7 @@ class Table:
     """The parts of those ids that cannot simply be split."""
     constants: Mapping[str, Mapping[Any, float]] | None = None
     """The columns of numbers that never change within a series, such as a margin: each one's value by series."""
+    quantiles: Quantiles | None = None
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> "Table":
@@ -97,12 +99,46 @@ class Table:
             series_codes=None if self.series_codes is None else self.series_codes[rows],
             cutoffs=None if self.cutoffs is None else self.cutoffs[rows],
             origins=None if self.origins is None else self.origins.take(rows),
+            quantiles=self.quantiles and self.quantiles.take(rows),
         )
 
     def select(self, names: Sequence[str]) -> "Table":
         """Some of the forecasts."""
         found = tuple(require(name, self.names, "forecasts", "forecast") for name in names)
-        return replace(self, names=found, forecasts=self.forecasts[:, [self.names.index(name) for name in found]])
+        forecasts = self.forecasts[:, [self.names.index(name) for name in found]]
+        return replace(
+            self, names=found, forecasts=forecasts, quantiles=self.quantiles and self.quantiles.select(found)
+        )
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """Of the quantiles, if the forecasts are such; else empty."""
+        return self.quantiles.levels if self.quantiles and self.quantiles.are_forecasts else ()
+
+    def as_quantiles(self) -> "Table":
+        """With the quantiles that stand beside point forecasts in place of those."""
+        if self.levels:
+            return self
+        if (found := self.quantiles) is None or not found.names:
+            raise InputError(
+                "The pinball loss is for quantile forecasts, and the table has none. Give each source columns such as "
+                'A_q0.1 or A-lo-80; or, for one quantile of point forecasts, use loss = "asymmetric".'
+            )
+        unread = [text for text in self.warnings if not text.startswith("Left out as the bound of an interval")]
+        return replace(
+            self,
+            names=found.names,
+            forecasts=found.medians,
+            quantiles=replace(found, are_forecasts=True, warnings=()),
+            warnings=(*unread, *found.warnings),
+            notes=(*self.notes, f"Took the quantiles of {listed(found.names)}, in place of the point forecasts."),
+        )
+
+    def by_level(self) -> "Table":
+        """Each row once for each level, with that level's quantiles as its forecasts."""
+        assert self.quantiles is not None and self.levels
+        repeated = replace(self, quantiles=None).take(np.repeat(np.arange(len(self)), len(self.levels)))
+        return replace(repeated, forecasts=self.quantiles.values.reshape(len(repeated), len(self.names)))
 
     def series(self, series_id: Any) -> "Table":
         """One series of a table that holds many."""
@@ -176,7 +212,7 @@ class Table:
         labelled = self.origins.horizons if self.origins is not None and self.origins.horizon_column else None
         for array in (self.series_bounds, self.time.stamps, self.cutoffs, labelled):
             digest.update(b"" if array is None else np.ascontiguousarray(array, dtype="<i8").data)
-        for column in (self.actual, *self.forecasts.T):
+        for column in (self.actual, *self.forecasts.T, *self._quantile_columns().values(), np.array(self.levels)):
             missing = np.isnan(column)  # NaN has many bit patterns
             digest.update(np.ascontiguousarray(np.where(missing, np.nan, column) if missing.any() else column).data)
         return digest.hexdigest()
@@ -196,5 +232,13 @@ class Table:
         return columns
 
     def to_frame(self) -> pd.DataFrame:
-        numbers = {self.actual_name: self.actual, **dict(zip(self.names, self.forecasts.T, strict=True))}
-        return pd.DataFrame(self.label_columns() | numbers)
+        points = {} if self.levels else dict(zip(self.names, self.forecasts.T, strict=True))
+        return pd.DataFrame(self.label_columns() | {self.actual_name: self.actual} | points | self._quantile_columns())
+
+    def _quantile_columns(self) -> dict[str, Floats]:
+        return {
+            f"{name}_q{level_name(level)}": self.quantiles.values[:, place, column]
+            for column, name in enumerate(self.names)
+            for place, level in enumerate(self.levels)
+            if self.quantiles
+        }

@@ -51,7 +51,7 @@ def test_matches_r(electricity, from_r, name):
 
 @pytest.mark.parametrize("name", LOSS_NAMES)
 def test_losses(name):
-    assert Loss(name, 2, 3)(B - Y, Y) == approx(plain_loss(name, B - Y, Y, 2, 3))
+    assert Loss(name, 2, 3, naive_error=1.8)(B - Y, Y) == approx(plain_loss(name, B - Y, Y, 2, 3))
 
 
 def test_zero_actuals():

@@ -1,12 +1,14 @@
 """The base of every method that combines several forecasts."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from typing_extensions import TypeIs
 
+from optcomb import bias
 from optcomb.arrays import Floats, Ints
 from optcomb.combining import Combiner, Rule
 from optcomb.compiling import in_large_job
@@ -14,7 +16,7 @@ from optcomb.document import Chart, Section
 from optcomb.errors import InputError, counted
 from optcomb.losses import Loss, LossName
 from optcomb.models.base import weights_report
-from optcomb.models.base.fit import Fit, Weights
+from optcomb.models.base.fit import Fit, Record, Weights
 from optcomb.models.base.spec import Confidence, Spec
 from optcomb.options import Amount, Count, Number
 from optcomb.progress import Progress, silent
@@ -38,21 +40,49 @@ class Combination(Spec):
     shrink: Annotated[Number, Field(ge=0, le=1)] = 0.0
     confidence: Confidence = 0.95
     by_horizon: bool = False
+    debias: bool = False
 
-    later_options: ClassVar[tuple[str, ...]] = ("by_horizon",)
+    later_options: ClassVar[tuple[str, ...]] = ("by_horizon", "debias")
     uses_present: ClassVar[bool] = False
-    """It estimates nothing, and so works with whichever forecasts a row has."""
+    """It works with whichever forecasts a row has."""
+    shares_out: ClassVar[bool] = False
+    """An absent forecast's weight goes to the others, in proportion to theirs."""
+    learns_in_order: ClassVar[bool] = False
+    """It takes the rows one by one, keeps a Record of its errors, and can be `continued` from a saved result."""
     symbols: ClassVar[str] = "y: actuals.  F: forecasts.  E = F − y.  w: weights."
     needs_actuals: ClassVar[bool] = False
     """False if the errors alone decide the weights."""
-    is_plain_mean: ClassVar[bool] = False
-    """It is what studies measure the others against."""
+    weighs_equally: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _sides_have_a_loss(self) -> Self:
         if self.loss != "asymmetric" and (self.over, self.under) != (1, 1):
             raise ValueError('over and under price the two sides of loss = "asymmetric". Set that loss too.')
+        if self.debias and self.leans:
+            raise ValueError(f"debias would undo the lean to one side that loss {self.loss} asks for. Leave it out.")
         return self
+
+    @property
+    def is_plain_mean(self) -> bool:
+        """It is what studies measure the others against."""
+        return self.weighs_equally and not self.debias
+
+    @property
+    def leans(self) -> bool:
+        """Whether its loss wants a bias."""
+        return self.over != self.under or self.measure.of_quantiles
+
+    @property
+    def needs_order(self) -> bool:
+        """Whether the order of the rows, or their season, matters."""
+        return bool(self.seasons or self.window or self.discount or self.debias or self.learns_in_order)
+
+    @property
+    def warns_of_bias(self) -> bool:
+        return not (self.debias or self.leans)
+
+    def table_for(self, table: Table) -> Table:
+        return table.as_quantiles() if self.measure.of_quantiles and isinstance(table, Table) else table
 
     @property
     def measure(self) -> Loss:
@@ -75,7 +105,7 @@ class Combination(Spec):
     def stacks_with(self, settings: SolverSettings) -> bool:
         """Whether `weigh_stack` can stand in for that solver, in this job."""
         able = self.stacked or (self.stacked_when_large and in_large_job())
-        return able and (settings.name in ("auto", "activeset") or not self.has_model)
+        return able and not self.measure.needs_sample and (settings.name in ("auto", "activeset") or not self.has_model)
 
     @property
     def sequential(self) -> bool:
@@ -150,10 +180,14 @@ class Combination(Spec):
                 f"{self.method} needs at least {counted(needed, 'complete row')} but has {sample.rows}. "
                 "Add rows, or use a method such as bates_granger or mean."
             )
-        self.measure.require_defined(sample.actual, sample.place)
+        self.measure.on(sample).require_defined(sample.actual, sample.place)
 
     def require_fit_for_residuals(self) -> None:
-        if self.needs_actuals or self.loss in ("mape", "smape", "theil") or callable(self.loss):
+        if (
+            self.needs_actuals
+            or self.loss in ("mape", "smape", "theil", "wape", "mase", "pinball")
+            or callable(self.loss)
+        ):
             raise InputError(
                 f"{self.method} with loss {self.measure.name} needs the actuals, not residuals alone. "
                 "Give a table of fitted values and actuals."
@@ -179,6 +213,38 @@ class Combination(Spec):
         """From the rows before each of the rising `ends`, where that is quicker than one by one; else NaN."""
         return np.full((len(ends), len(sample.names)), np.nan)
 
+    def continued(self, saved: Result | None, sample: Sample) -> Fit:
+        """This and the next three are for a method that `learns_in_order`."""
+        raise NotImplementedError
+
+    def times_learnt(self, saved: Result) -> Sequence[int]:
+        raise NotImplementedError
+
+    def record_in(self, result: Result) -> Record:
+        raise NotImplementedError
+
+    def errors_as_made(self, sample: Sample) -> Floats:
+        raise NotImplementedError
+
+    def errors_of(self, sample: Sample, weights: Floats, intercept: float) -> Floats:
+        if self.row_rule or self.needs_actuals or self.shares_out:
+            forecasts = sample.forecasts if self.needs_actuals else sample.given
+            return self.combiner(weights, intercept).apply(forecasts)[0] - sample.actual
+        return self.refilled(sample).combined_errors(weights) + intercept
+
+    def debiased(self, fit: Fit, sample: Sample) -> Fit:
+        """The weights are then no optimum of the loss that is reported. A purchase is still that of its weights."""
+        outcome = fit.outcome
+        if not self.debias or outcome.weights is None:
+            return fit
+        errors = fit.record.errors if fit.record else self.errors_of(sample, outcome.weights, outcome.intercept)
+        value, shares = bias.intercept_after(errors, fit.record.when if fit.record else sample.when)
+        added = {"intercept": float(value), "shares": dict(zip(bias.CANDIDATES, shares.tolist(), strict=True))}
+        fit, intercept = replace(fit, details={**fit.details, "debias": added}), outcome.intercept + float(value)
+        if self.priced:
+            return replace(fit, outcome=replace(outcome, intercept=intercept))
+        return fit.moved_to(outcome.weights, intercept)
+
     def fit(self, sample: Sample, settings: SolverSettings, repeated: bool = False, progress: Progress = silent) -> Fit:
         self.require_fit_for(sample)
         return self.estimate(sample, settings, repeated, progress).shrunk(self.shrink)
@@ -188,7 +254,7 @@ class Combination(Spec):
         return self.estimate(sample, settings, True, silent)
 
     def weigh_one(self, sample: Sample, settings: SolverSettings) -> tuple[Floats, float]:
-        """Just the weights and intercept, by the quickest checked route. Raises InputError if there are none."""
+        """Weights and intercept before `debias`, by the quickest checked route. InputError if there are none."""
         self.require_fit_for(sample)
         outcome = self.estimate_quickly(sample, settings).shrunk(self.shrink).outcome
         if outcome.weights is None:
@@ -208,7 +274,7 @@ class Combination(Spec):
         return weights, intercepts
 
     def combiner(self, weights: Any, intercepts: Any) -> Combiner:
-        return Combiner(np.atleast_2d(weights), np.atleast_1d(intercepts), self.row_rule)
+        return Combiner(np.atleast_2d(weights), np.atleast_1d(intercepts), self.row_rule, self.shares_out)
 
     def result_fields(self, fit: Fit) -> dict[str, Any]:
         """The fields of a Result that only this kind of method has, for a fit with weights."""
@@ -236,6 +302,8 @@ class Combination(Spec):
 
     @classmethod
     def charts(cls, result: Result, table: Table | None) -> list[Chart]:
+        if table is not None and table.levels:
+            return [weights_report.fan_against_actuals(result, table)]
         return [] if table is None or table.residuals else [weights_report.against_actuals(result, table)]
 
 

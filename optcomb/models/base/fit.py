@@ -1,16 +1,25 @@
 """What a method makes of one sample."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from optcomb.arrays import Floats, Mask
 from optcomb.errors import listed
 from optcomb.solvers.problem import Outcome
+from optcomb.tables.dating import Dating
 from optcomb.weighting import Weighting
 
 NOT_UNIQUE = "The optimum is not unique: other weights fit these rows equally well."
+
+
+class Record(NamedTuple):
+    """A method's errors in all the rows that it has learnt from, each made before that row's actual was known."""
+
+    errors: Floats
+    actual: Floats
+    when: Dating
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +32,7 @@ class Fit:
     """The solved Pyomo block, where it says more than `weighting` does."""
     bought: Mask | None = None
     """Where that is more than the forecasts with weight."""
+    record: Record | None = None
 
     def shrunk(self, shrink: float) -> "Fit":
         """Shrunk weights are no longer the optimum, so they keep neither its status nor its multipliers."""
@@ -30,10 +40,12 @@ class Fit:
         if not shrink or outcome.weights is None:
             return self
         weights, intercept = shrunk(outcome.weights, outcome.intercept, shrink)
+        return self.moved_to(weights, float(intercept))
+
+    def moved_to(self, weights: Floats, intercept: float) -> "Fit":
+        outcome = self.outcome
         status = "formula" if outcome.status == "optimal" else outcome.status
-        moved = Outcome(
-            status, outcome.message, weights, float(intercept), unique=outcome.unique, solver=outcome.solver
-        )
+        moved = Outcome(status, outcome.message, weights, intercept, unique=outcome.unique, solver=outcome.solver)
         return replace(self, outcome=moved, block=None)
 
 

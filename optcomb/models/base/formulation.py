@@ -68,9 +68,9 @@ class Formulation(Modelled, Combination):
 
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
         self.refuse_by_horizon("A Pyomo model")
-        if self.seasons or self.shrink:
+        if self.seasons or self.shrink or self.debias:
             raise InputError(
-                "seasons and shrink act on solved weights, so they are no part of one Pyomo model. Leave them "
+                "seasons, shrink and debias act on solved weights, so they are no part of one Pyomo model. Leave them "
                 "out; for one season's model, pass its rows with table.take(rows)."
             )
         fitted = self.training(table)

@@ -46,7 +46,7 @@ class Modelled(Spec):
 
     def build(self, table: Table) -> Any:
         """An unsolved Pyomo ConcreteModel, free to edit. `optcomb.solve(model)` solves and checks it."""
-        model = pyo.ConcreteModel(name=self.method)
+        model, table = pyo.ConcreteModel(name=self.method), self.table_for(table)
         self.declare_on(model, table, with_objective=True)
         model.origin = Origin(self, table)
         remember_as_built(model)
@@ -54,7 +54,7 @@ class Modelled(Spec):
 
     def block(self, table: Table) -> Any:
         """The same model without its objective, as a Block for a model of your own to hold."""
-        block = pyo.Block(concrete=True)
+        block, table = pyo.Block(concrete=True), self.table_for(table)
         self.declare_on(block, table, with_objective=False)
         block.origin = Origin(self, table)
         return block

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optcomb import progress
+from optcomb import bias, progress
 from optcomb.arrays import Floats, Ints
 from optcomb.compiling import large_job
 from optcomb.models.base.combination import Combination
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.sample import Sample, triangle
+from optcomb.tables.sample import Sample, excess_of, triangle
 
 _STACK_CELLS = 2_000_000
 
@@ -23,11 +23,13 @@ def weights_at_origins(
     (ends, starts), count, discount = spans.T, len(sample.names), spec.discount or 1.0
     weights, intercepts = np.full((len(spans), count), np.nan), np.zeros(len(spans))
     with large_job(not spec.stacked and len(spans) >= spec.large_from), progress.doing("backtesting") as say:
-        if spec.sequential:
+        if spec.row_rule:
+            weights[:] = 1.0
+        elif spec.sequential:
             same_weights = spec.replace(loss="mse" if spec.loss == "mse" else "rmse", over=1.0, under=1.0)
             for some, factors in factors_at(sample, periods, starts, ends, discount):
                 stack = Sample(sample.names, factors, np.zeros(factors.shape[:2]))
-                if spec.stacks_with(settings):
+                if same_weights.stacks_with(settings):
                     weights[some], intercepts[some] = same_weights.weigh_stack(stack).shrunk(spec.shrink)
                 elif spec.stacked:
                     weights[some], intercepts[some] = same_weights.weigh_many(stack, settings)
@@ -41,7 +43,29 @@ def weights_at_origins(
             own = _rows(sample, periods, starts[index], ends[index], discount)
             weights[index], intercepts[index] = spec.weigh_one(own, settings)
             say(f"origin {index:,} of {len(spans):,}")
+    if spec.debias:
+        intercepts = intercepts + _added_by_debias(spec, sample, starts, ends, weights, intercepts)
     return weights[which], intercepts[which]
+
+
+def _added_by_debias(
+    spec: Combination, sample: Sample, starts: Ints, ends: Ints, weights: Floats, intercepts: Floats
+) -> Floats:
+    def errors(rows: Sample, index: int) -> Floats:
+        return (
+            spec.errors_as_made(rows)
+            if spec.learns_in_order
+            else spec.errors_of(rows, weights[index], intercepts[index])
+        )
+
+    if starts.any():
+        windows = enumerate(sample.take(slice(*span)) for span in zip(starts, ends, strict=True))
+        return np.array([bias.intercept_after(errors(rows, index), rows.when).value for index, rows in windows])
+    if spec.learns_in_order or spec.row_rule:  # Then a row's error is the same at every origin.
+        return bias.intercepts_along(errors(sample, 0), sample.when)[ends]
+    parts = np.vstack([sample.errors.T, sample.actual, np.ones(sample.rows)])
+    mixes = np.column_stack([weights, list(map(excess_of, weights)), intercepts])
+    return bias.intercepts_as_rows_grow(parts, mixes, ends, sample.when)
 
 
 def _rows(sample: Sample, periods: Ints, start: int, end: int, discount: float) -> Sample:

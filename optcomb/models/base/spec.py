@@ -125,6 +125,10 @@ class Spec(Options):
         """So many fits are a large job: the kernels then save more time than loading them takes."""
         return 200
 
+    def table_for(self, table: Table) -> Table:
+        """As this method sees it."""
+        return table
+
     def many_series_warnings(self, count: int) -> list[str]:
         """For a run that fits each of so many series by itself."""
         return []

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from optcomb.document import MOST_POINTS, STATUS, Chart, Line, Section, mix, show
+from optcomb.document import MOST_POINTS, STATUS, Chart, Fan, Line, Section, mix, show
 from optcomb.results import Result
 from optcomb.tables.sample import future_start
 from optcomb.tables.table import Table
@@ -44,13 +44,22 @@ def sections(
     return [Section("Weights", list(lines), table, most_rows=100)]
 
 
-def against_actuals(result: Result, table: Table) -> Chart:
-    end = future_start(table)
-    past, title = table.take(slice(end)), "Forecasts against actuals"
+def _drawn_rows(result: Result, table: Table, title: str) -> tuple[Table, str]:
+    past = table.take(slice(future_start(table)))
     if past.origins is not None and (np.diff(past.time.stamps) == 0).any():  # One line cannot show every horizon.
         shortest = min(result.horizon_results or past.origins.horizons.tolist())
         past, title = past.take(past.origins.horizons == shortest), f"{title}, horizon {shortest}"
-    past = past.take(slice(-MOST_POINTS, None))
+    return past.take(slice(-MOST_POINTS, None)), title
+
+
+def fan_against_actuals(result: Result, table: Table) -> Chart:
+    past, title = _drawn_rows(result, table, "Combined quantiles against actuals")
+    lines = [Line("actual", past.actual, "actual"), Line("median", result._combine(past, True)[0], "fitted")]
+    return Chart(title, past.time.labels(), lines, fan=Fan(table.levels, result._quantiles(past, True)))
+
+
+def against_actuals(result: Result, table: Table) -> Chart:
+    past, title = _drawn_rows(result, table, "Forecasts against actuals")
     lines = [Line(name, past.forecasts[:, column], "single") for column, name in enumerate(past.names[:30])]
     lines.append(Line("actual", past.actual, "actual"))
     lines.append(Line("combination", result._combine(past, same_calendar=True)[0], "fitted"))

@@ -74,6 +74,8 @@ class Cost(Priced):
         if not self.shares_purchase:
             return super().declare_on(block, table, with_objective)
         self.require_rates()
+        if self.debias:
+            raise InputError("debias acts on solved weights, so it is no part of the Pyomo model. Leave it out.")
         panel = Panel.of(self, for_sharing(self, table))
         SharedModel(panel, panel.buyer(SolverSettings()).costs).declare(block, with_objective)
         return None

@@ -134,10 +134,13 @@ class Priced(Bounded):
             return sample
         given = self._free(sample.names) & ~sample.gaps
         count = given.sum(axis=-1, keepdims=True)
-        means = (sample.forecasts * given).sum(axis=-1, keepdims=True) / np.maximum(count, 1)
-        return replace(
-            sample, forecasts=np.where(sample.gaps & (count > 0), means, sample.forecasts), known_factor=None
-        )
+        open_gaps = sample.gaps & (count > 0)
+
+        def filled(values: Floats) -> Floats:
+            return np.where(open_gaps, (values * given).sum(axis=-1, keepdims=True) / np.maximum(count, 1), values)
+
+        quantiles = None if sample.quantiles is None else filled(sample.quantiles.swapaxes(0, 1)).swapaxes(0, 1)
+        return replace(sample, forecasts=filled(sample.forecasts), quantiles=quantiles, known_factor=None)
 
     def fill_warnings(self, sample: Sample) -> tuple[str, ...]:
         if (
@@ -156,7 +159,8 @@ class Priced(Bounded):
 
     def rules_for(self, names: tuple[str, ...]) -> Weighting:
         """The problem on no rows in particular, and without the fees."""
-        return self._problem(Sample(names, np.full((1, len(names)), 2.0), np.ones(1)), np.zeros(len(names)))
+        rows = Sample(names, np.full((2, len(names)), 3.0), np.array([1.0, 2.0]), levels=(0.5,))
+        return self._problem(rows, np.zeros(len(names)))
 
     @property
     def rates(self) -> ErrorCost | None:

@@ -67,9 +67,9 @@ class Panel:
 
     @classmethod
     def of_one(cls, spec: Priced, sample: Sample) -> "Panel":
-        return cls(
-            spec, sample.names, [None], [Part(0, None, sample, np.arange(len(sample.names)), np.arange(sample.rows))]
-        )
+        sample = spec.measure.rows_of(sample)
+        periods = np.arange(sample.rows) // (len(sample.levels) if spec.measure.of_quantiles else 1)
+        return cls(spec, sample.names, [None], [Part(0, None, sample, np.arange(len(sample.names)), periods)])
 
     def _add(self, series_id: Any, table: Table, places: Any) -> None:
         spec, before = self.spec, len(self.parts)
@@ -79,14 +79,14 @@ class Panel:
             try:
                 require_one_series(table)
                 fitted = training(own, spec.window, spec.discount)
-                spec.measure.require_defined(fitted.sample.actual, fitted.sample.place)
+                spec.measure.on(fitted.sample).require_defined(fitted.sample.actual, fitted.sample.place)
             except InputError as error:
                 self.failures[series_id, horizon] = error
                 continue
             self.warnings += [text for text in spec.fill_warnings(fitted.sample) if text not in self.warnings]
             fitted = replace(fitted, sample=spec.refilled(fitted.sample))
-            columns, stamps = places[fitted.columns], own.time.stamps[fitted.rows]
-            self.parts.append(Part(len(self.ids), horizon, fitted.sample, columns, stamps))
+            rows = spec.measure.rows_of(fitted.sample)
+            self.parts.append(Part(len(self.ids), horizon, rows, places[fitted.columns], rows.when.time.stamps))
             # A source that covers only some series is usual here.
             absent = empty_columns_warning([name for name in own.names if name not in fitted.sample.names])
             self.fitted.append(replace(fitted, warnings=tuple(text for text in fitted.warnings if text != absent)))
@@ -123,12 +123,13 @@ class Panel:
         fits = len(self.parts) * (purchases * (1 + FOLDS * self.spec.validate) + 2 * FOLDS)
         plain = loss.squared and not (self.spec.bounds or purchase.min_weight)
         on_kernels = in_large_job() or fits > (_PLAIN_FITS if plain else _PLAIN_PROGRAMS)
-        parts = Parts(self.parts, self.names, loss, on_kernels and loss.convex, spread)
+        parts = Parts(self.parts, self.names, loss.on(self.parts[0].sample), on_kernels and loss.convex, spread)
         return Buyer(SeriesCosts(parts, self.rules, self.values, self.fees), self.spec.validate, settings)
 
 
 def for_sharing(spec: Priced, table: Table) -> Table:
     """Without the column of values; and without a source in never_use wherever its gaps would cost a series rows."""
+    table = spec.table_for(table)
     if isinstance(column := spec.series_value, str):
         about = [text for text in table.warnings if text.startswith("Left out") and text.count("'") == 2]
         said = tuple(text for text in table.warnings if not (text in about and f"'{key(column)}'" in key(text)))

@@ -98,7 +98,7 @@ class SharedModel:
 
     def _problem(self, index: int) -> Weighting:
         part, rules = self.panel.parts[index], self.costs.rules
-        return Weighting(part.sample, self.loss, rules.lower[part.columns], rules.upper[part.columns])
+        return Weighting(part.sample, self.costs.loss_for(part), rules.lower[part.columns], rules.upper[part.columns])
 
     def _size_of(self, index: int, problem: Weighting) -> float:
         return float(self.costs.shares[index]) * (problem.error_scale**2 if self.loss.squared else problem.loss_scale)

@@ -1,0 +1,56 @@
+"""Complete subset regression (Elliott, Gargano and Timmermann 2013)."""
+
+import math
+from itertools import combinations, islice
+from typing import ClassVar
+
+import numpy as np
+
+from optcomb.arrays import column_norms
+from optcomb.errors import InputError
+from optcomb.models.base.fit import Weights
+from optcomb.models.base.formula import Formula
+from optcomb.options import Count
+from optcomb.tables.sample import Sample, triangle
+
+_MOST_SUBSETS = 200_000
+_CELLS = 2_000_000
+
+
+class SubsetRegression(Formula):
+    """The mean of the least-squares regressions of y, with an intercept, on every subset of k forecasts."""
+
+    method: str = "subset_regression"
+    k: Count | None = None
+
+    needs_actuals: ClassVar[bool] = True
+
+    def _size(self, forecasts: int) -> int:
+        return self.k or min(2, forecasts)
+
+    def least_rows(self, forecasts: int) -> int:
+        return self._size(forecasts) + 1
+
+    def thin_rows(self, forecasts: int) -> int:
+        return 2 * self._size(forecasts)
+
+    def weigh(self, sample: Sample) -> Weights:
+        count, size = len(sample.names), self._size(len(sample.names))
+        if not 0 < (total := math.comb(count, size)) <= _MOST_SUBSETS:
+            raise InputError(
+                f"k = {size} makes {total:,} subsets of {count} forecasts, and subset_regression takes 1 to "
+                f"{_MOST_SUBSETS:,}. Lower k."
+            )
+        both = np.concatenate([sample.forecasts, sample.actual[..., None]], axis=-1)
+        means = sample.mean(both)
+        constant = (both == both[..., :1, :]).all(axis=-2, keepdims=True)
+        factor = triangle(sample.weighted(np.where(constant, 0.0, both - means[..., None, :])))
+        sizes = np.where(constant[..., 0, :-1], 1.0, column_norms(factor[..., :-1]))
+        columns, target = (factor[..., :-1] / np.where(sizes > 0, sizes, 1.0)[..., None, :]).mT, factor[..., -1]
+        weights, every = np.zeros(sizes.shape), combinations(range(count), size)
+        while some := list(islice(every, max(_CELLS // (target.size * size), 1))):
+            members = np.array(some)
+            fits = np.einsum("...skr,...r->...sk", np.linalg.pinv(columns[..., members, :].mT, 1e-10), target)
+            np.add.at(weights.T, members.ravel(), fits.reshape(*weights.shape[:-1], -1).T)
+        weights /= total * np.where(sizes > 0, sizes, 1.0)
+        return Weights(weights, means[..., -1] - np.vecdot(means[..., :-1], weights))

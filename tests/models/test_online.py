@@ -1,0 +1,170 @@
+from math import exp, log, sqrt
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+from support import monthly, panel, random_table, table_of
+
+import optcomb as oc
+
+RULES = ["mlpol", "boa", "ewa", "fixed_share"]
+
+
+def weights_after(rule, rows):
+    table = table_of([0.0, 0.0][:rows], A=[1.0, 2.0][:rows], B=[3.0, 1.0][:rows])
+    return oc.solve(oc.Online(rule=rule), table).weights.tolist()
+
+
+def shares(*values):
+    return approx([value / sum(values) for value in values])
+
+
+def test_first_steps_by_hand():
+    """Row 1 has p = 2, so r = (4, −4)."""
+    assert weights_after("mlpol", 1) == [1, 0]
+    assert weights_after("mlpol", 2) == [1, 0]  # p = 2, r = (0, 4), R = (4, 0)
+    # The first gap is 4, so η = ln 2 / 4. Then p = 1.8 and r = (−0.72, 2.88).
+    assert weights_after("ewa", 1) == shares(2, 0.5)
+    gap = 4 + log(0.8 * 2 ** (-0.72 / 4) + 0.2 * 2 ** (2.88 / 4)) * 4 / log(2)
+    assert weights_after("ewa", 2) == shares(2 ** (3.28 / gap), 2 ** (-1.12 / gap))
+    assert weights_after("fixed_share", 1) == approx([0.4 + 0.25, 0.1 + 0.25])
+    # η = min(1/8, √(ln 2)/4), and the scores are ±4 − 2.
+    assert weights_after("boa", 1) == shares(exp(2 / 8), exp(-6 / 8))
+    p = 1 + 1 / (1 + exp(-1))
+    r = [2 * p * (p - 2), 2 * p * (p - 1)]
+    assert weights_after("boa", 2) == shares(*(exp((s + x - x * x / 8) / 8) for s, x in zip((2, -6), r, strict=True)))
+
+
+def test_mlpol_with_a_sleeper_by_hand():
+    """Row 1 has p = 3 and r = (12, 6, −18); row 2 lacks A, has p = 2 and r = (0, 0, 4)."""
+    table = table_of([0.0, 0.0], A=[1, np.nan], B=[2.0, 2.0], C=[6.0, 1.0])
+    result = oc.solve(oc.Online(), table)
+    assert result.details["regret"] == approx({"A": 12, "B": 6, "C": -14})
+    assert result.weights.tolist() == shares(12 / (144 + 324), 6 / (36 + 324), 0)
+    assert result.loss.value == approx(sqrt((9 + 4) / 2))
+    with pytest.warns(oc.OptcombWarning, match="forecasts present"):
+        new = pd.DataFrame({"A": [np.nan, np.nan], "B": [5, np.nan], "C": [7.0, 7.0]})
+        assert result.predict(new).tolist() == [5, 7]
+
+
+def regrets(rule, table):
+    errors = np.array(oc.solve(oc.Online(rule=rule), table).details["state"]["error"])[:, None]
+    return np.nan_to_num(2 * errors * (errors + table.actual[:, None] - table.forecasts)), errors
+
+
+@given(st.sampled_from(RULES), st.integers(0, 999), st.integers(2, 8), st.sampled_from([1e-6, 1, 1e8]), st.booleans())
+def test_regret_bounds(rule, seed, count, unit, sleeping):
+    rng, rows = np.random.default_rng(seed), 1500
+    forecasts = unit * (rng.uniform(-1, 1, (rows, count)) * rng.uniform(0, 0.5, count) + rng.uniform(0, 1, count))
+    forecasts[:, 1:][rng.random((rows, count - 1)) < 0.3 * sleeping] = np.nan
+    table = oc.Table.from_arrays(np.zeros(rows), forecasts)
+    r, errors = regrets(rule, table)
+    most, squares, spans, m = abs(r).max(), (r**2).sum(axis=0), np.ptp(r, axis=1), log(count)
+    gap = sqrt((spans**2).sum() / 4 * m) + spans.max() * (2 / 3 * m + 1)
+    bound = {
+        # Gaillard, Stoltz and van Erven (2014), Theorem 5; Wintenberger (2017); de Rooij and others (2014), Theorem 6.
+        "mlpol": np.sqrt(count * (1 + log(1 + rows)) * (most**2 + squares)),
+        "boa": np.sqrt(squares) * (3.5 * sqrt(m) + log(1 + log(rows)) / sqrt(m))
+        + 2 * most * (m + log(1 + log(rows)) + 1),
+        "ewa": 2 * gap,
+        "fixed_share": gap * (2 + log(rows + 1) / m),
+    }[rule]
+    assert (np.nansum(errors**2 - forecasts**2, axis=0) <= r.sum(axis=0) + 1e-9 * unit**2).all()
+    assert (r.sum(axis=0) <= bound).all()
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_regret_does_not_grow_where_equal_weights_would(rule):
+    table = table_of(np.zeros(3000), A=np.random.default_rng(0).normal(0, 0.1, 3000), B=np.ones(3000))
+    assert regrets(rule, table)[0].sum(axis=0).max() < 0.02 * 3000 * 0.5
+
+
+def test_fixed_share_follows_a_new_leader():
+    first = np.arange(600) < 400
+    table = table_of(np.zeros(600), A=np.where(first, 0.1, 1), B=np.where(first, 1, 0.1))
+    switching, plain = (oc.solve(oc.Online(rule=rule), table) for rule in ("fixed_share", "ewa"))
+    assert switching.weights["B"] > 0.95 and switching.loss.value < 0.2 < plain.loss.value
+
+
+@given(st.sampled_from(RULES), st.sampled_from([1e-9, 1e11]))
+def test_units_do_not_matter(rule, unit):
+    table = random_table(2)
+    scaled = oc.Table.from_arrays(table.actual * unit, table.forecasts * unit)
+    assert oc.solve(oc.Online(rule=rule), scaled).weights.tolist() == approx(
+        oc.solve(f"online:rule={rule}", table).weights.tolist()
+    )
+
+
+def ragged(origins):
+    frame = monthly(1, 70, 4)
+    frame = frame.mask((np.random.default_rng(0).random(frame.shape) < 0.2) & frame.columns.isin(["f2", "f3", "f4"]))
+    if not origins:
+        return frame
+    dates = pd.PeriodIndex(frame["date"], freq="M")
+    ahead = [frame.assign(cutoff=(dates - h).astype(str), f1=frame["f1"] + h * np.sin(frame.index)) for h in (1, 3)]
+    return pd.concat(ahead, ignore_index=True)
+
+
+def known_until(frame, date):
+    return frame.assign(actual=frame["actual"].where(frame["date"] <= date))
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize(
+    ("origins", "options"),
+    [(False, {}), (False, {"debias": True, "loss": "mase"}), (True, {"debias": True}), (True, {"by_horizon": True})],
+)
+def test_updating_equals_a_run_from_the_start(rule, origins, options, tmp_path):
+    frame, spec = known_until(ragged(origins), "2020-07"), oc.Online(rule=rule, **options)
+    whole = oc.solve(spec, oc.Table.from_frame(frame))
+    result = oc.solve(spec, oc.Table.from_frame(known_until(frame, "2016-09")))
+    for rows in (frame[frame["date"] == "2016-10"], frame[frame["date"].between("2016-02", "2018-01")], frame):
+        result.save(tmp_path / "state.json")
+        result = oc.load_result(tmp_path / "state.json").update(rows)
+    assert result.weights.tolist() == approx(whole.weights.tolist(), abs=1e-12)
+    assert (result.intercept, result.loss.value) == approx((whole.intercept, whole.loss.value))
+    assert result.input.rows == whole.input.rows and len(whole.forecast) == 3 + 3 * origins
+    for mine, theirs in zip(result.forecast, whole.forecast, strict=True):
+        assert (mine.value, mine.lower) == approx((theirs.value, theirs.lower)) and mine.lower is not None
+
+
+def test_an_actual_that_comes_late_is_learnt():
+    frame = monthly(rows=20)
+    saved = oc.solve(oc.Online(), oc.Table.from_frame(frame.assign(actual=frame["actual"].mask(frame.index == 15))))
+    arrival = oc.Table.from_frame(pd.concat([frame.drop(index=15), frame[15:16]]).drop(columns="date"))
+    updated = saved.update(frame)
+    assert updated.weights.tolist() == approx(oc.solve(oc.Online(), arrival).weights.tolist())
+    assert "came after later ones" in updated.warnings[0] and updated.update(frame).input.rows == 20
+
+
+@pytest.mark.parametrize("gap", [0, 2])
+def test_a_backtest_uses_only_the_actuals_that_had_come(gap):
+    table = oc.Table.from_frame(ragged(False))
+    entry = oc.compare([oc.Online(rule="boa")], table, holdout=5, gap=gap).entries[1]
+    for row, forecast in zip(range(65, 70), entry["forecast"], strict=True):
+        weights = oc.solve(oc.Online(rule="boa"), table.take(slice(row - gap))).weights.to_numpy()
+        awake = ~np.isnan(table.forecasts[row])
+        assert forecast == approx(np.average(table.forecasts[row, awake], weights=weights[awake]))
+
+
+def test_many_series_by_the_command(run):
+    frame = panel(3, 40)
+    frame[(frame["date"] < "2017") & (frame["unique_id"] != "s2")].to_csv("old.csv", index=False)
+    frame.to_csv("new.csv", index=False)
+    assert run("solve", "old.csv", "--method", "online", "--out", "old.json").code == 0
+    done = run("update", "old.json", "new.csv", "--out", "new.json")
+    assert "(s2): had no saved model" in done.err
+    whole = oc.solve_many(oc.Online(), frame)
+    assert oc.load_result("new.json").weights.to_numpy() == approx(whole.weights.to_numpy())
+    assert oc.load_result("new.json").predict(frame).tolist() == approx(whole.predict(frame).tolist())
+
+
+def test_what_cannot_be_updated():
+    table = oc.Table.from_frame(monthly())
+    with pytest.raises(oc.InputError, match="keeps no state"):
+        oc.solve(oc.NERLS(), table).update(table)
+    with pytest.raises(oc.InputError, match="need their dates"):
+        oc.solve(oc.Online(), table).update(monthly().drop(columns="date"))
