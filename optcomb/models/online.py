@@ -163,7 +163,7 @@ class Online(Combination):
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:
-        lines = ["Regret is at least what the combination's errors, summed, exceeded that forecast's by."]
+        lines = ["Regret bounds how much less total loss that forecast alone would have had."]
         return weights_report.sections(result, lines, {"regret": result.details["regret"]})
 
     @classmethod

@@ -226,7 +226,9 @@ def _gaps(study: GapStudy) -> Document:
     inner, outer = (table.sort_values(name).iloc[0] for name in ("interpolation", "extrapolation"))
 
     def model(row: Any) -> str:
-        return f"period {row['period']:.0f} with constants {row['alpha']:g}, {row['beta']:g}, {row['gamma']:g}"
+        period = f"period {row['period']:.0f}" if row["period"] > 1 else "the model"
+        constants = ", ".join(f"{row[name]:g}" for name in ("alpha", "beta", "gamma", "phi") if pd.notna(row.get(name)))
+        return f"{period} as an {row['form']}" if "form" in row else f"{period} with constants {constants}"
 
     headline = (
         f"With {counted(about['hidden'], 'value')} hidden, {model(inner)} interpolates best ({about['loss']} "

@@ -68,7 +68,8 @@ def gap_study(
     hidden[-1] = False
     if not hidden.any():
         raise InputError(f"Nothing is hidden: the pattern starts at period {start} of {len(hidden)}. Start earlier.")
-    spec.measure.require_defined(whole.values, whole.place)
+    measure = spec.measure_on(replace(series, values=np.where(hidden, np.nan, series.values)))
+    measure.require_defined(whole.values, whole.place)
     frames = [_score(spec.replace(period=cycle), series, hidden, ahead, best) for cycle in cycles]
     averaged = ['With "auto", the errors are those of the average, and the constants those of its heaviest form.']
     visible = np.flatnonzero(~hidden & ~np.isnan(series.values))
@@ -78,7 +79,7 @@ def gap_study(
         "hidden": int(hidden.sum()),
         "holdout": holdout,
         "start": start,
-        "linear_interpolation": float(spec.measure(straight - series.values[hidden], series.values[hidden])),
+        "linear_interpolation": float(measure(straight - series.values[hidden], series.values[hidden])),
         "notes": [*table.notes, *(averaged if spec.averages_forms else [])],
         "warnings": series_warnings(table, longest),
     }
@@ -87,12 +88,13 @@ def gap_study(
 
 def _score(spec: HoltWinters, series: Series, hidden: Mask, ahead: Floats, best: int) -> pd.DataFrame:
     shown, known = replace(series, values=np.where(hidden, np.nan, series.values)), ~np.isnan(ahead)
+    measure = spec.measure_on(shown)
     columns: dict[str, Any] = {"period": spec.seasonal_period(series) or 1}
     if spec.averages_forms:
         average = spec.average_of_forms(shown)[0]
         grid, losses = (
             average.fits[0].constants[None],
-            np.array([loss_of(spec.measure, average.one_step, shown.values)]),
+            np.array([loss_of(measure, average.one_step, shown.values)]),
         )
         estimates, forecasts = average.estimates()[:, None], average.ahead(len(ahead))[:, None]
         columns["form"] = f"average of {counted(len(average.fits), 'form')}"
@@ -105,6 +107,6 @@ def _score(spec: HoltWinters, series: Series, hidden: Mask, ahead: Floats, best:
     columns |= {"rank": np.arange(1, len(grid) + 1), **dict(zip(CONSTANTS, grid.T, strict=True)), "fit": losses}
     if spec.trend not in ("damped", "auto"):
         del columns["phi"]
-    columns["interpolation"] = spec.measure(estimates[hidden].T - series.values[hidden], series.values[hidden])
-    columns["extrapolation"] = spec.measure(forecasts[known].T - ahead[known], ahead[known])
+    columns["interpolation"] = measure(estimates[hidden].T - series.values[hidden], series.values[hidden])
+    columns["extrapolation"] = measure(forecasts[known].T - ahead[known], ahead[known])
     return pd.DataFrame(columns)

@@ -18,6 +18,8 @@ class Dating:
     cutoffs: Ints | None = None
     series: Ints | None = None
     """Where several are pooled."""
+    cycle: int | None = None
+    """In periods, if it is not the calendar's."""
 
     @classmethod
     def of(cls, table: Table) -> "Dating":
@@ -29,7 +31,7 @@ class Dating:
 
     def take(self, rows: Any) -> "Dating":
         cutoffs, series = (None if part is None else part[rows] for part in (self.cutoffs, self.series))
-        return Dating(self.time.take(rows), cutoffs, series)
+        return Dating(self.time.take(rows), cutoffs, series, self.cycle)
 
     @property
     def latest(self) -> Ints:
@@ -52,7 +54,7 @@ class Dating:
     def naive_changes(self, actual: Floats) -> tuple[int, Floats]:
         """A lag, and the changes over it: one cycle of the calendar, or one period if no values lie so far apart."""
         periods = self.time.periods()
-        cycle, span = self.time.calendar.usual_period() or 1, int(periods.max(initial=0)) + 1
+        cycle, span = self.cycle or self.time.calendar.usual_period() or 1, int(periods.max(initial=0)) + 1
         series = np.zeros(len(periods), dtype=np.int64) if self.series is None else self.series.astype(np.int64)
         places, first = np.unique(series * (span + cycle) + periods, return_index=True)
         values, earlier = actual[first], np.searchsorted(places, places - cycle)

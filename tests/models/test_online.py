@@ -65,7 +65,6 @@ def test_regret_bounds(rule, seed, count, unit, sleeping):
     most, squares, spans, m = abs(r).max(), (r**2).sum(axis=0), np.ptp(r, axis=1), log(count)
     gap = sqrt((spans**2).sum() / 4 * m) + spans.max() * (2 / 3 * m + 1)
     bound = {
-        # Gaillard, Stoltz and van Erven (2014), Theorem 5; Wintenberger (2017); de Rooij and others (2014), Theorem 6.
         "mlpol": np.sqrt(count * (1 + log(1 + rows)) * (most**2 + squares)),
         "boa": np.sqrt(squares) * (3.5 * sqrt(m) + log(1 + log(rows)) / sqrt(m))
         + 2 * most * (m + log(1 + log(rows)) + 1),

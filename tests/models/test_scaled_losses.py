@@ -95,3 +95,27 @@ def test_in_bulk(loss):
 def test_nothing_to_divide_by(loss, actual):
     with pytest.raises(oc.InputError, match=f"{loss} divides by"):
         oc.solve(oc.MinLoss(loss=loss), table_of([actual] * 3, A=[1, 2, 3], B=[2, 1, 1]))
+
+
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
+@pytest.mark.parametrize("loss", ["wape", "mase"])
+def test_holt_winters(loss, solver):
+    pytest.importorskip("cyipopt")
+    frame = monthly(rows=30)[["date", "actual"]]
+    table, actual = oc.Table.from_frame(frame), frame["actual"].to_numpy()
+    found = [oc.solve(oc.HoltWinters(loss=own, period=4, beta=0, gamma=0.2), table, solver) for own in (loss, "mae")]
+    scale = divisor(loss, actual[4:] if loss == "wape" else actual, 4)
+    assert found[0].loss.value == approx(found[1].loss.value / scale, rel=1e-4)
+    assert found[0].update(table).loss.value == approx(found[0].loss.value)
+
+
+@pytest.mark.parametrize("method", ["holt_winters:trend=auto:seasonal=auto", "wma"])
+def test_predict_takes_newer_values_of_each_series(run, method):
+    frame = panel(2, 40)[["unique_id", "date", "actual"]]
+    saved = oc.solve_many(method, frame[frame["date"] < "2018"])
+    saved.save("r.json")
+    frame[frame["date"] >= "2018"].to_csv("new.csv", index=False)
+    rows = run("predict", "r.json", "new.csv", "--json", "--report", "p.html").json["forecast"]
+    alone = saved["s0"].predict(frame[frame["unique_id"] == "s0"].drop(columns="unique_id"))
+    assert (rows[0]["time"], rows[0]["value"]) == ("2018-05", approx(alone["2018-05"]))
+    assert saved.predict(frame)["s0", "2018-05"] == approx(alone["2018-05"])

@@ -7,7 +7,7 @@ import numpy as np
 from optcomb.errors import InputError
 from optcomb.losses import Loss
 from optcomb.models.base.series_method import carried_on, past_of
-from optcomb.models.holt_winters.fitted import Average
+from optcomb.models.holt_winters.fitted import Average, measure_on
 from optcomb.models.holt_winters.recursion import require_positive
 from optcomb.models.holt_winters.saved import Details, forms_of, observed_values, restored, with_fit
 from optcomb.results import Result
@@ -42,5 +42,5 @@ def applied(saved: Result, table: Table) -> Result:
     details = {key: value for key, value in saved.details.items() if key not in Details.__annotations__}
     warnings = [*series_warnings(table, period), *warnings]
     result = carried_on(saved, table, series, notes, warnings).with_(details=details)
-    measure = Loss(options["loss"], options["over"], options["under"])
+    measure = measure_on(Loss(options["loss"], options["over"], options["under"]), series, options.get("period"))
     return with_fit(result, series, average, measure, len(saved.forecast), saved.details.get("seed", 0))

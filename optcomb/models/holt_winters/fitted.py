@@ -11,6 +11,8 @@ from optcomb.arrays import Floats
 from optcomb.losses import Loss
 from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.models.holt_winters.starts import State
+from optcomb.tables.dating import Dating
+from optcomb.tables.series import Series
 
 
 class Fitted:
@@ -67,6 +69,14 @@ class Average:
 
     def ahead(self, horizon: int) -> Floats:
         return self._mean([fit.ahead(horizon) for fit in self.fits])
+
+
+def measure_on(measure: Loss, series: Series, period: int | None) -> Loss:
+    """With the naive error that mase needs: over the given period, or else the calendar's."""
+    if not measure.needs_sample:
+        return measure
+    known = series.known
+    return replace(measure, naive_error=Dating(series.time.take(known), cycle=period).naive_error(series.values[known]))
 
 
 def loss_of(measure: Loss, forecasts: Floats, values: Floats) -> float | None:

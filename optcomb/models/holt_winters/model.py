@@ -18,7 +18,7 @@ from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
 from optcomb.models.holt_winters import algebra, averaging, report
 from optcomb.models.holt_winters.applying import applied
-from optcomb.models.holt_winters.fitted import Average, Fitted
+from optcomb.models.holt_winters.fitted import Average, Fitted, measure_on
 from optcomb.models.holt_winters.forms import CONSTANTS, DAMPING, NEUTRAL, Form
 from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.models.holt_winters.saved import with_fit
@@ -95,6 +95,9 @@ class HoltWinters(SeriesMethod):
     def measure(self) -> Loss:
         return Loss(self.loss, self.over, self.under)
 
+    def measure_on(self, series: Series) -> Loss:
+        return measure_on(self.measure, series, self.period)
+
     @property
     def averages_forms(self) -> bool:
         return "auto" in (self.trend, self.seasonal)
@@ -126,8 +129,9 @@ class HoltWinters(SeriesMethod):
     def _trial(self, series: Series, form: Form, compiles: bool) -> Trial:
         period = 1 if form.seasonal == "none" else period_of(series, self.period)
         smoother = Smoother.of(series, period, form, whole=self.averages_forms)
-        self.measure.require_defined(smoother.observed, lambda step: series.place(smoother.skipped + period + step))
-        scorer = Scorer(smoother, self.measure, self._bounds(form), compiles)
+        measure = self.measure_on(series)
+        measure.require_defined(smoother.observed, lambda step: series.place(smoother.skipped + period + step))
+        scorer = Scorer(smoother, measure, self._bounds(form), compiles)
         coarse = self.averages_forms and self.search != "grid"
         return Trial(scorer, *ranked_grid(scorer, None if coarse else self.grid_step))
 
@@ -173,14 +177,15 @@ class HoltWinters(SeriesMethod):
                 "seasonal, such as those that solve weighs most."
             )
 
-    def _declare(self, model: Any, smoother: Smoother, start: Floats, with_objective: bool = True) -> Any:
+    def _declare(self, model: Any, scorer: Scorer, start: Floats, with_objective: bool = True) -> Any:
+        smoother = scorer.smoother
         for name, value in smoother.form.named(start).items():
             fixed = getattr(self, name)
             bounds = DAMPING if name == "phi" and fixed is None else (0, 1)
             model.add_component(name, pyo.Var(bounds=bounds, initialize=value))
             if fixed is not None:
                 model.component(name).fix(fixed)
-        algebra.declare_loss(model, smoother, self.measure, algebra.declare_recursion(model, smoother, start))
+        algebra.declare_loss(model, smoother, scorer.measure, algebra.declare_recursion(model, smoother, start))
         model._kind_of_start = smoother.form.start
         actual = smoother.observed[~np.isnan(smoother.observed)]
         size = pyo.value(model.sse if self.measure.squared else model.loss) or 1.0
@@ -194,11 +199,11 @@ class HoltWinters(SeriesMethod):
         """The model has the start that our search prefers, and its variables begin at the grid's best point."""
         self._require_one_form("to build")
         trial = self._better_start(series_of(table))[0]
-        self._declare(block, trial.scorer.smoother, trial.grid[0], with_objective)
+        self._declare(block, trial.scorer, trial.grid[0], with_objective)
 
     def _solve_model(self, trial: Trial, start: Floats, settings: SolverSettings, held: Held | None = None) -> Outcome:
         state, smoother = self.problem_state(held), trial.scorer.smoother
-        state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), smoother, start))
+        state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), trial.scorer, start))
         problem = Problem(read_weights=lambda solved: _read_constants(solved, smoother.form), **state)
         return optimise(problem, settings.replace(time_limit=max(min(clock.left(), settings.time_limit), 1e-3)))
 
@@ -224,7 +229,7 @@ class HoltWinters(SeriesMethod):
         forms = averaging.candidates(series, self.seasonal_period(series), self.trend, self.seasonal, positive)
         found = self._each_searched(series, forms)
         fits = [Fitted(trial.scorer.smoother, self.require_answer(outcome)) for trial, outcome in found]
-        average = averaging.averaged(fits, series.values, self.measure)
+        average = averaging.averaged(fits, series.values, self.measure_on(series))
         outcome = next((own for _, own in found if own.status != "formula"), found[0][1])
         message = f"Weighed {counted(len(fits), 'form')} and kept {len(average.fits)}; nothing is proved best."
         if clock.expired():
@@ -262,7 +267,7 @@ class HoltWinters(SeriesMethod):
                 f"Only {rows} values follow the first cycle, too few to estimate gamma; treat it as arbitrary."
             )
         result = result.with_(warnings=tuple(warnings), details=ranking | result.details)
-        return with_fit(result, series, average, self.measure, self.periods_ahead(table), settings.seed)
+        return with_fit(result, series, average, self.measure_on(series), self.periods_ahead(table), settings.seed)
 
     def one_step(self, known: Series, values: Floats) -> Floats:
         settings = SolverSettings()

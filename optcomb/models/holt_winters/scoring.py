@@ -33,7 +33,7 @@ class Scorer:
         self.smoother, self.bounds, self._compiles = smoother, bounds, compiles
         values, start = smoother.observed, smoother.start
         known, rates = ~np.isnan(values), np.zeros((2, len(values)))
-        self._measure, self._actual = measure, values[known]
+        self.measure, self._actual = measure, values[known]
         if measure.linear:
             rates[:, known] = measure.slopes(self._actual, None)
         kind = smoothing.SQUARED if measure.squared else smoothing.LINEAR if measure.linear else smoothing.SYMMETRIC
@@ -72,9 +72,9 @@ class Scorer:
             else:
                 found[:] = self._run(smoothing.total_loss, *(some[:, 0].tolist() if len(found) == 1 else some))
         totals[~(totals < np.inf)] = np.inf
-        if self._measure.squared:
-            return self._measure.from_mean_square(totals / len(self._actual), self._actual, None)
-        return totals if self._measure.linear else 200 * totals / len(self._actual)
+        if self.measure.squared:
+            return self.measure.from_mean_square(totals / len(self._actual), self._actual, None)
+        return totals if self.measure.linear else 200 * totals / len(self._actual)
 
     def descend(self, start: Floats) -> Floats:
         """To a local optimum, or as far as the time allows."""
@@ -82,11 +82,11 @@ class Scorer:
         point, count = self._held(start), len(start)
         room, most = self._held(np.zeros((4 + 2 * count, count + 1))), min(self._a_call, _MOST_EVALUATIONS)
         # Wide differences pass over the kinks of absolute errors, at which a gradient method would stop early.
-        for width in (1e-5,) if self._measure.squared else (2e-2, 1e-3):
+        for width in (1e-5,) if self.measure.squared else (2e-2, 1e-3):
             for _ in range(_MOST_EVALUATIONS // most):
                 if clock.expired() or self._run(smoothing.newton_descent, point, width, most, room):
                     break
-        for width in () if self._measure.squared else (5e-2, 2e-3):
+        for width in () if self.measure.squared else (5e-2, 2e-3):
             if not clock.expired():
                 self._run(smoothing.simplex_descent, point, width, min(4 * most, 400), room)
         Scorer.plain_seconds += 0.0 if self._compiles else time.perf_counter() - began
