@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optcomb.arrays import Floats
-from optcomb.checking.tolerances import TRUSTED
+from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.programs.components import sums_to_one
 from optcomb.programs.lifting import lift
 from optcomb.proving.check_convex import check_convex, verdict_at
@@ -31,6 +31,8 @@ def check_model(problem: Problem, answer: Answer, ability: Ability, checked_boun
         return INFEASIBLE if verdict == NO_POINT else Outcome("failed", verdict, disputed=verdict == LEANS_ON_TOLERANCE)
     program.write(verdict.point)
     weights, intercept = _settled_weights(problem, verdict)
+    if verdict.proof and _sum_hides_error(problem, weights):
+        return Outcome("failed", LEANS_ON_TOLERANCE, disputed=True)
     objective, difference = float(pyo.value(program.objective)) * unit, None
     if weighting := problem.structure:
         # An intercept at a high level holds only so many digits.
@@ -53,6 +55,15 @@ def check_model(problem: Problem, answer: Answer, ability: Ability, checked_boun
         point=program.read(),
     )
     return _with_multipliers(outcome, problem, verdict, answer)
+
+
+def _sum_hides_error(problem: Problem, weights: Floats) -> bool:
+    """The errors hold y·excess, so at a high level a breach of the excess's row that is within tolerance counts."""
+    excess, weighting = getattr(problem.block, "excess", None), problem.weighting
+    if weighting is None or excess is None or excess.value is None:
+        return False
+    breach = abs(excess.value - (weights.sum() - 1)) - 1e-11 * np.abs(weights).sum()
+    return bool(breach * np.abs(weighting.sample.actual).mean() > PROVED / 10 * weighting.error_scale)
 
 
 def _judge(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool) -> Verdict | str:
