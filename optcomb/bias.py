@@ -12,6 +12,7 @@ import numpy as np
 from optcomb.arrays import Floats, Ints
 from optcomb.tables.dating import Dating
 from optcomb.tables.sample import triangle
+from optcomb.wording import spoken
 
 CANDIDATES = ("none", "steady", "drifting")
 _PRIOR = np.array([0.8, 0.1, 0.1])
@@ -110,7 +111,7 @@ def clear_bias(errors: Floats, actual: Floats) -> Floats:
 
 
 def bias_warning(mean_error: float) -> str:
-    return (
+    return spoken(
         f"The combination is biased: its mean error (forecast − actual) is {mean_error:.4g}. "
         "debias = true (--set debias=true) adds an intercept, as far as validation supports one."
     )

@@ -1,7 +1,8 @@
 """What there is to say about a result, whatever it is then shown in."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -9,7 +10,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from optcomb.arrays import Mask
-from optcomb.errors import listed
+from optcomb.errors import joined
+from optcomb.wording import spoken
 
 MOST_POINTS = 3000
 """Of a line in a chart."""
@@ -20,6 +22,12 @@ STATUS = {
     "infeasible": "infeasible",
     "failed": "failed",
 }
+Holds = Literal["always", "purchase", "settings"]
+"""How long something stays true as a page's sliders move: while the purchase is the same, or only until they do."""
+_MONEY = re.compile(
+    r"(total|input|error)[_ ]cost|(input_)?budget|(flip )?price|paid|fee per series|its total|saving|from|to"
+    r"|on held-out rows|prices\..*|combination_cost"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +39,10 @@ class Section:
     """For the terminal. Pages show more, and workbooks all."""
     brief: bool = True
     """False leaves it out of the terminal."""
+    holds: Holds = "always"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "lines", list(map(spoken, self.lines)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +52,13 @@ class Document:
     sections: list[Section] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    lead: list[str] = field(default_factory=list)
+    """The sentences that follow the headline in the first paragraph."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "headline", spoken(self.headline))
+        for name in ("warnings", "notes", "lead"):
+            object.__setattr__(self, name, list(map(spoken, getattr(self, name))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,17 +110,43 @@ def show(value: Any, digits: int = 6) -> str:
     return str(value)
 
 
-def money(amount: float) -> str:
-    return f"{amount:.3f}" if 1 <= abs(amount) < 1e6 and amount != round(amount) else show(amount, 7)
+def money(value: float) -> str:
+    """Exact enough to check a total by."""
+    return f"{value:,.{0 if round(value, 3) == round(value) else 3}f}" if 1 <= abs(value) < math.inf else show(value, 7)
+
+
+def amount(value: float) -> str:
+    """Money in a sentence."""
+    if not 1 <= abs(value) < math.inf:
+        return show(value, 3)
+    return f"{value:,.{0 if abs(value) >= 1000 or round(value, 2) == round(value) else 2}f}"
 
 
 def share(weight: float) -> str:
-    return f"{weight:.5f}" if weight and abs(weight) < 1e5 else show(weight)
+    if 0 < abs(weight) < 0.0005:
+        return "<0.1%" if weight > 0 else ">-0.1%"
+    return f"{weight + 0.0:,.{0 if weight in (0, 1) else 1}%}"
 
 
-def mix(weights: dict[str, float]) -> str:
+def mix(weights: Mapping[Any, float]) -> str:
     used = sorted((pair for pair in weights.items() if pair[1]), key=lambda pair: -abs(pair[1]))
-    return listed((f"{name} {share(weight)}" for name, weight in used), 6)
+    return joined(f"{name} {share(weight)}" for name, weight in used)
+
+
+def compared(value: float, other: float) -> str:
+    """As in "12% below"."""
+    if math.isclose(value, other, rel_tol=5e-4):
+        return "about the same as"
+    change = f"{abs(value / other - 1):,.{0 if abs(value / other - 1) >= 0.02 else 1}%} " if other else ""
+    return change + ("below" if value < other else "above")
+
+
+def is_weight(heading: str) -> bool:
+    return heading == "weight" or heading.startswith("weight_")
+
+
+def is_money(heading: str) -> bool:
+    return _MONEY.fullmatch(heading) is not None
 
 
 def residual(name: str, value: float) -> str:
@@ -112,12 +157,10 @@ def cells(table: pd.DataFrame, most: int) -> tuple[list[str], list[bool], list[l
     """Headings, which columns are numbers, and the first rows as text."""
     headings = [str(name) for name in table.columns]
     numeric = [dtype.kind in "fiu" for dtype in table.dtypes]
-    weights = [name == "weight" or name.startswith("weight_") for name in headings]
-    rows = [
-        [
-            share(value) if is_weight and not is_empty(value) else show(value)
-            for value, is_weight in zip(row, weights, strict=True)
-        ]
-        for row in table.head(most).itertuples(index=False)
-    ]
-    return headings, numeric, rows
+    forms = [share if is_weight(name) else money if is_money(name) else show for name in headings]
+
+    def text(value: Any, form: Any) -> str:
+        is_number = isinstance(value, Real) and not is_empty(value)
+        return str(form(value) if is_number else show(value))
+
+    return headings, numeric, [list(map(text, row, forms)) for row in table.head(most).itertuples(index=False)]

@@ -3,9 +3,14 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from optcomb.wording import spoken
+
 
 class OptcombError(Exception):
     """Base of every error that optcomb raises on purpose. The message names the cause and the remedy."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(spoken(text) if isinstance(text, str) else text for text in args))
 
 
 class InputError(OptcombError, ValueError):
@@ -24,6 +29,12 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def joined(items: Iterable[object], most: int = 6) -> str:
+    """As in a sentence: A, B and C."""
+    texts = [str(item) for item in items]
+    return listed(texts, most) if not 1 < len(texts) <= most else f"{', '.join(texts[:-1])} and {texts[-1]}"
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

@@ -32,6 +32,13 @@ class NamedScore(Score):
     name: str
 
 
+class Baselines(TypedDict):
+    """On the fitted rows."""
+
+    mean: Score
+    best_single: NamedScore
+
+
 class WhenMade(TypedDict, total=False):
     origin: list[str]
     horizon: list[int]

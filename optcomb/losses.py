@@ -49,18 +49,26 @@ class Loss:
     def on(self, fitted: Sample) -> "Loss":
         """With what it needs to know of those rows, unless it knows already."""
         if self.rule == "mase" and self.naive_error is None:
-            return replace(self, naive_error=fitted.when.naive_error(fitted.actual))
+            return replace(self, naive_error=self.divisor_on(fitted))
         return replace(self, levels=fitted.levels) if self.of_quantiles and not self.levels else self
 
     def notes_on(self, fitted: Sample) -> list[str]:
-        if self.rule != "mase":
+        if self.rule != "mase" or fitted.when.series is not None:
             return []
         lag, size = fitted.when.naive_changes(fitted.actual)[0], fitted.when.naive_error(fitted.actual)
         return [f"mase divides by {size:.6g}, the MAE of the actual {counted(lag, 'period')} earlier."]
 
     def rows_of(self, sample: Sample) -> Sample:
         """Those that it is a mean over."""
+        if self.rule == "mase" and sample.divisor is None and sample.when.series is not None:
+            return _by_own_scales(sample)
         return sample.by_level() if self.of_quantiles else sample
+
+    def of(self, errors: Floats, sample: Sample) -> float | None:
+        """Of a point forecast on these rows, with no discount; None if they leave it undefined."""
+        rows = self.rows_of(replace(sample, importance=None))
+        loss = self.on(rows)
+        return None if loss.undefined_on(rows.actual) else float(loss(errors, rows.actual, rows.importance))
 
     @property
     def scales_mae(self) -> bool:
@@ -70,7 +78,8 @@ class Loss:
     def divisor_on(self, sample: Sample) -> float:
         if self.rule == "wape":
             return float(_mean(np.abs(sample.actual), sample.importance)) / 100
-        return sample.when.naive_error(sample.actual)
+        divisor = self.rows_of(sample).divisor
+        return sample.when.naive_error(sample.actual) if divisor is None else divisor
 
     @property
     def name(self) -> str:
@@ -166,6 +175,18 @@ class Loss:
     def _custom(self, errors: Floats, actual: Floats) -> float:
         assert callable(self.rule)
         return number_from(self.rule, "loss", *((actual, errors + actual) if self._takes_two else (errors,)))
+
+
+def _by_own_scales(pooled: Sample) -> Sample:
+    """Each row counts by one over its series' naive error. A series that has none does not count."""
+    given, rates = np.ones(pooled.rows) if pooled.importance is None else pooled.importance, np.zeros(pooled.rows)
+    for rows in pooled.when.rows_by_series():
+        if size := pooled.when.take(rows).naive_error(pooled.actual[rows]):
+            rates[rows] = given[rows] / size
+    if not rates.any():
+        return replace(pooled, divisor=0.0)
+    divisor = float(given[rates > 0].sum() / rates.sum())
+    return replace(pooled, importance=rates / rates.max(), known_factor=None, divisor=divisor)
 
 
 def number_from(function: Callable[..., Any], role: str, *arguments: Any) -> float:

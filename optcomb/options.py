@@ -1,7 +1,9 @@
 """Frozen, validated sets of options."""
 
-from collections.abc import Iterator, Mapping
-from typing import Annotated, Any, ClassVar, NoReturn, Self, TypeVar
+import inspect
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NoReturn, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -12,10 +14,12 @@ from pydantic import (
     ValidationError,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from optcomb.errors import InputError, nearest
 
 Value = TypeVar("Value")
+_OPTIONS = "\n\nOptions:\n"
 
 
 class FrozenDict(dict[str, Any]):
@@ -47,20 +51,58 @@ def _not_a_flag(value: Any) -> Any:
     return value
 
 
-Named = Annotated[dict[str, Value], BeforeValidator(_as_mapping), AfterValidator(FrozenDict)]
-Several = Annotated[tuple[Value, ...], BeforeValidator(_as_sequence)]
+if TYPE_CHECKING:  # What a caller may pass. It is kept as a frozen dict, or a tuple.
+    Named = Mapping[str, Value]
+    Several = Sequence[Value]
+else:
+    Named = Annotated[dict[str, Value], BeforeValidator(_as_mapping), AfterValidator(FrozenDict)]
+    Several = Annotated[tuple[Value, ...], BeforeValidator(_as_sequence)]
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_a_flag)]
 Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_not_a_flag)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_flag)]
 
 
 class Options(BaseModel):
-    """Base of every specification. A wrong key or value raises InputError."""
+    """Base of every specification. A wrong key or value raises InputError.
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True)
+    The docstring under an option is its one description, for help(), `optcomb options` and the manual.
+    """
+
+    model_config = ConfigDict(
+        frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True, use_attribute_docstrings=True
+    )
 
     later_options: ClassVar[tuple[str, ...]] = ()
     """Those that release 0.1.0 lacked. Its pickles do too, and its checkpoints know a job by its repr."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        for name, field in cls.model_fields.items():
+            inherited = (base.model_fields.get(name) for base in cls.__mro__[1:] if issubclass(base, Options))
+            text = field.description or next((own.description for own in inherited if own and own.description), None)
+            field.description = text and " ".join(text.split())
+        cls.__doc__ = f"{inspect.cleandoc(cls.__doc__ or '')}{_OPTIONS}{cls.options_help()}"
+
+    @classmethod
+    def own_docstring(cls) -> str:
+        return (cls.__doc__ or "").partition(_OPTIONS)[0]
+
+    @classmethod
+    def described_options(cls) -> list[tuple[str, str, str]]:
+        """The name, default and description of each that a user sets. The default is as a model file has it."""
+        fields = cls.model_fields.items()
+        return [(name, _default_of(field), field.description or "") for name, field in fields if cls._offers(name)]
+
+    @classmethod
+    def _offers(cls, name: str) -> bool:
+        return True
+
+    @classmethod
+    def options_help(cls) -> str:
+        return "\n".join(
+            f"  {name}{f' = {default}' if default else ''}\n      {text}"
+            for name, default, text in cls.described_options()
+        )
 
     def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
         unset = [name for name in self.later_options if getattr(self, name) is type(self).model_fields[name].default]
@@ -97,6 +139,10 @@ class Options(BaseModel):
     def given(self) -> dict[str, Any]:
         """The values that were set, as opposed to left at their defaults."""
         return {name: getattr(self, name) for name in type(self).model_fields if name in self.model_fields_set}
+
+
+def _default_of(field: FieldInfo) -> str:
+    return json.dumps(field.default) if isinstance(field.default, str | int | float) else ""
 
 
 def _first_fault(error: ValidationError) -> str:

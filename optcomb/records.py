@@ -10,8 +10,9 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
 from optcomb.errors import InputError
+from optcomb.reading.dates import as_text
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.read import read, read_forecasts
+from optcomb.reading.read import Earlier, read, read_forecasts
 from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import key_columns
 from optcomb.tables.table import Table
@@ -123,6 +124,9 @@ class InputSummary(Record):
     key_values: dict[str, tuple[str, ...]] | None = Field(default=None, repr=False)
     levels: tuple[float, ...] | None = Field(default=None, repr=False)
     """If the forecasts are quantiles."""
+    utc_offset: int | None = Field(default=None, repr=False)
+    """In seconds, of times of day that had one."""
+    where: dict[str, Any] | None = Field(default=None, repr=False)
 
     @classmethod
     def of(cls, table: Table, rows: int, last: int, hashed: bool = True) -> "InputSummary":
@@ -140,6 +144,13 @@ class InputSummary(Record):
             keys=table.series_keys or None,
             key_values=_among(table.key_values, table.ids_present()) if table.key_values else None,
             levels=table.levels or None,
+            utc_offset=table.utc_offset if table.time.calendar.unit == "second" else None,
+            where={
+                name: list(map(as_text, own)) if isinstance(own, tuple) else as_text(own)
+                for name, own in table.where.items()
+            }
+            if table.where
+            else None,
         )
 
     def key_columns(self, ids: Iterable[Any]) -> dict[str, list[Any]]:
@@ -168,7 +179,7 @@ class InputSummary(Record):
         columns = {option: list(filter(None, own or ())) for option, own in fitted.items()}
         reading = ReadOptions(**self._on_its_calendar(options))
         return read_forecasts(
-            data, names, reading, columns, self.calendar, needs_time, self.forecasts, bool(self.levels)
+            data, names, reading, columns, self.calendar, needs_time, self.forecasts, self.levels or ()
         )
 
     def read_newer(self, data: Any, options: dict[str, Any]) -> Table:
@@ -181,8 +192,9 @@ class InputSummary(Record):
             fitted = {"actual": [self.actual], "time": self.time, "series": self.keys or [self.series]}
             fitted |= {"origin_column": [self.origin], "horizon_column": [self.horizon]}
             columns = {option: list(filter(None, own)) for option, own in fitted.items()}
-            table = read(data, ReadOptions(**self._on_its_calendar(options)), columns)
-        return table.as_quantiles() if self.levels else table
+            earlier = Earlier(columns, self.forecasts, self.levels or (), self.where or {})
+            table = read(data, ReadOptions(**self._on_its_calendar(options)), earlier)
+        return (table.as_quantiles() if self.levels else table).on_clock_of(self.calendar, self.utc_offset)
 
     def _on_its_calendar(self, options: dict[str, Any]) -> dict[str, Any]:
         spaced = self.calendar.unit in ("quarter", "month", "dekad", "week")

@@ -4,15 +4,15 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Literal, overload
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, PrivateAttr
+from pydantic import Field, FiniteFloat, PrivateAttr
 
 from optcomb.combining import Combiner, Rule, missing_warnings
 from optcomb.errors import InputError, OptcombWarning, listed
-from optcomb.findings import Explanation, HeldOutTest
+from optcomb.findings import Baselines, Explanation, HeldOutTest
 from optcomb.reading.timing import on_calendar_of
 from optcomb.records import (
     Check,
@@ -28,6 +28,7 @@ from optcomb.records import (
 from optcomb.saving import plain_data, to_json
 from optcomb.services import DISPLAY, UPDATER
 from optcomb.tables.calendars import Timeline
+from optcomb.tables.keywords import ReadKeywords
 from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
 
@@ -46,7 +47,7 @@ _ALWAYS_SAVED = (
     "filled",
 )
 
-_SAVED_IF_SET = ("origin", "horizon", "keys", "key_values", "levels", "quantiles")
+_SAVED_IF_SET = ("origin", "horizon", "keys", "key_values", "levels", "quantiles", "utc_offset", "where")
 
 
 class Presentable:
@@ -85,12 +86,12 @@ class Result(Presentable, Record):
     status: Status
     message: str | None = None
     solver: SolverUsed | None = None
-    weight_by_name: dict[str, float] | None = Field(default=None, alias="weights")
-    intercept: float = 0.0
-    seasonal_weights: tuple[dict[str, float], ...] | None = None
-    seasonal_intercepts: tuple[float, ...] | None = None
+    weight_by_name: dict[str, FiniteFloat] | None = Field(default=None, alias="weights")
+    intercept: FiniteFloat = 0.0
+    seasonal_weights: tuple[dict[str, FiniteFloat], ...] | None = None
+    seasonal_intercepts: tuple[FiniteFloat, ...] | None = None
     season_names: tuple[str, ...] | None = None
-    horizon_weights: dict[int, dict[str, float]] | None = None
+    horizon_weights: dict[int, dict[str, FiniteFloat]] | None = None
     horizon_results: "dict[int, Result] | None" = None
     loss: LossValue | None = None
     cost: Costs | None = None
@@ -103,7 +104,7 @@ class Result(Presentable, Record):
     unique: bool | None = None
     check: Check | None = None
     lagrange: Lagrange | None = None
-    parameters: dict[str, float] | None = None
+    parameters: dict[str, FiniteFloat] | None = None
     filled: dict[str, float] | None = None
     forecast: tuple[Forecast, ...] = ()
     half_width: float | None = None
@@ -111,7 +112,11 @@ class Result(Presentable, Record):
     """Each method has a type of its own for these, named `Details`."""
     test: HeldOutTest | None = None
     explanation: Explanation | None = None
+    baselines: Baselines | None = None
     scenario: dict[str, Any] | None = None
+    seconds: float | None = None
+    agrees: bool | None = None
+    """These two are from a sweep of solvers."""
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     specification: dict[str, Any] = Field(default_factory=dict)
@@ -255,7 +260,7 @@ class Result(Presentable, Record):
         names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
         return self.input.read_new_rows(data, names, bool(self.seasonal_weights or self.horizon_results), options)
 
-    def predict(self, frame: Any, **options: Any) -> "pd.Series[float]":
+    def predict(self, frame: Any, **options: Unpack[ReadKeywords]) -> "pd.Series[float]":
         """The combined forecast for each row of a frame, Table or file, matching columns by name.
 
         A column with zero weight is never read. A missing forecast that has weight is replaced by the mean
@@ -267,20 +272,20 @@ class Result(Presentable, Record):
             warn_of(newer.warnings)
             times = pd.Index([point.time for point in newer.forecast], name="time")
             return pd.Series([point.value for point in newer.forecast], times, float, "forecast")
-        table = self._read_new_rows(frame, options)
+        table = self._read_new_rows(frame, dict(options))
         values, _, notes = self._combine(table)
         warn_of(notes)
         return aligned(values, table, frame)
 
-    def predict_quantiles(self, frame: Any, **options: Any) -> pd.DataFrame:
+    def predict_quantiles(self, frame: Any, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
         """As `predict`, for quantile forecasts: a column for each level, such as q0.9."""
-        table = require_levels(self._read_new_rows(frame, options))
-        warn_of(self._combine(table)[2])
+        table = require_levels(self._read_new_rows(frame, dict(options)))
+        warn_of([*table.warnings, *self._combine(table)[2]])
         return aligned_quantiles(self._quantiles(table), table, frame)
 
-    def update(self, data: Any, **options: Any) -> "Result":
+    def update(self, data: Any, **options: Unpack[ReadKeywords]) -> "Result":
         """Go on with newer rows and their actuals, without fitting again. For `online`, `wma` and `holt_winters`."""
-        updated: Result = UPDATER.get().update(self, data, options)
+        updated: Result = UPDATER.get().update(self, data, dict(options))
         return updated
 
 
@@ -330,6 +335,8 @@ def _terms(weights: dict[str, float], intercept: float) -> list[tuple[str, float
 def tidy_row(result: Result) -> dict[str, Any]:
     """One result as one row of a table."""
     row: dict[str, Any] = {**(result.scenario or {}), "status": result.status}
+    if result.seconds is not None:
+        row |= {name: getattr(result, name) for name in ("seconds", "objective", "bound", "gap", "agrees")}
     if result.cost:
         row |= {
             "total_cost": result.cost.total,

@@ -11,6 +11,7 @@ from support import ROOT
 
 from optcomb.models.catalogue import METHODS
 from optcomb.reading.options import ReadOptions
+from optcomb.report.option_pages import manual_page
 from optcomb.results import Result
 from optcomb.solvers import registry
 from optcomb.solvers.protocol import SolverSettings
@@ -69,7 +70,7 @@ def test_pages(run, page, monkeypatch):
         for command in re.findall(r"(?:^|/)optcomb (.*)", block, re.MULTILINE) if language == "sh" else ():
             done = run(*shlex.split(command, comments=True))
             assert done.code == (1 if "# exits 1" in command else 0), done.err
-            output = done.out
+            output = done.out + done.err
     assert [link for link in re.findall(r"\]\(([^)#]+)", text) if not (page.parent / link).exists()] == []
 
 
@@ -78,3 +79,7 @@ def test_every_key_is_documented():
     keys = {*METHODS, *(key for kind in (*METHODS.values(), ReadOptions, SolverSettings) for key in kind.model_fields)}
     keys |= {field.alias or name for name, field in Result.model_fields.items()}
     assert [key for key in keys if not re.search(rf"`{key}\b", manual)] == []
+
+
+def test_the_page_of_options_is_up_to_date():
+    assert (ROOT / "docs/options.md").read_text(encoding="utf-8") == manual_page(), "Run python docs/make.py"

@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from typing import Any
+from typing import Any, Unpack, cast
 
 from optcomb.batch.bulk import SolveEach
 from optcomb.batch.chunks import DatasetSource, Source, TableSource, source_of, table_of
@@ -19,7 +19,7 @@ from optcomb.fitting.combine import fit_result
 from optcomb.fitting.scores import scored_on
 from optcomb.models.base.combination import Combination, combines
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import as_spec
+from optcomb.models.catalogue import SpecChoice, as_spec
 from optcomb.models.cost import is_priced
 from optcomb.progress import Progress, silent
 from optcomb.reading.options import ReadOptions
@@ -27,12 +27,13 @@ from optcomb.reading.read import read
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
+from optcomb.tables.keywords import ReadKeywords
 from optcomb.tables.sample import future_rows, future_start, training
 from optcomb.tables.table import Table
 
 
 def solve_many(
-    spec: Spec | str,
+    spec: SpecChoice,
     panel: Any,
     solver: SolverChoice = None,
     *,
@@ -44,7 +45,7 @@ def solve_many(
     checkpoint: str | os.PathLike[str] | None = None,
     resume: bool = False,
     progress: Progress = silent,
-    **read_options: Any,
+    **read_options: Unpack[ReadKeywords],
 ) -> ManyResults:
     """Fit each series of `panel`: a Table with a series column, a frame, a file or a folder of Parquet files.
 
@@ -54,7 +55,7 @@ def solve_many(
     With purchase="shared", the result's `portfolio` has the decision for the whole.
     """
     spec = as_spec(spec)
-    settings, source = settings_from(solver), source_of(panel, ReadOptions(**read_options))
+    settings, source = settings_from(solver), source_of(panel, ReadOptions(**cast(Any, read_options)))
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)
     source = as_seen_by(spec, source)
@@ -72,6 +73,7 @@ def solve_many(
         parts = run_chunks(task, source, size := task.chunk_size, execution, progress)
     said = [*source.warnings, *spec.many_series_warnings(source.count)]
     results = ManyResults(parts, spec, source.notes, said, source.fingerprint, count_warnings=True)
+    results._table = None if isinstance(source, DatasetSource) else source.table
     if any(map(has_failures, parts)):
         pairs = zip(parts, source.chunks(size), strict=True)
         add_fallbacks(results, spec, ((part, table_of(chunk)) for part, chunk in pairs if has_failures(part)))
@@ -123,8 +125,12 @@ def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
     }
     notes = (*table.notes, f"Pooled: one set of weights, fitted on {shared.input.rows:,} rows of all series.")
     if cost := shared.cost:
-        notes += (f"Cost of the whole: {money(cost.total)} = input {money(cost.input)} + error {money(cost.error)}.",)
-    return ManyResults.of(results, notes, shared.warnings, table.digest)
+        notes += (
+            f"Cost of the whole: {money(cost.total)} = forecasts {money(cost.input)} + errors {money(cost.error)}.",
+        )
+    found = ManyResults.of(results, notes, shared.warnings, table.digest)
+    found._table = table
+    return found
 
 
 def _applied(shared: Result, spec: Combination, own: Table) -> Result:

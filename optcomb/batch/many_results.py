@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from optcomb.results import (
 )
 from optcomb.services import UPDATER
 from optcomb.tables.keys import id_text, loosely
+from optcomb.tables.keywords import ReadKeywords
 from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
 
@@ -38,6 +39,9 @@ def part_of(results: Mapping[Any, Mapping[str, Any]]) -> Part:
 
 class ManyResults(Presentable, Mapping[Any, Result]):
     """A mapping from series to Result, with tidy views of them all."""
+
+    _table: Table | None = None
+    """Kept only for a page's charts."""
 
     def __init__(
         self,
@@ -162,13 +166,15 @@ class ManyResults(Presentable, Mapping[Any, Result]):
     def _with_keys(self, ids: Any, frame: pd.DataFrame) -> pd.DataFrame:
         return pd.concat([pd.DataFrame(self._input.key_columns(ids)), frame.reset_index(drop=True)], axis=1)
 
-    def forecasts(self) -> pd.DataFrame:
-        """A row per series and future period."""
+    def _forecasts(self) -> pd.DataFrame:
         ahead = ["origin", "horizon"] if self._input.origin or self._input.horizon else []
         levels = [f"q{level_name(level)}" for level in self._input.levels or ()]
-        frame = pd.concat([forecasts_of(part) for part in self._parts]).reindex(
-            columns=["id", "time", *ahead, *FIGURES, *levels, "missing", "fallback"]
-        )
+        columns = ["id", "time", *ahead, *FIGURES, *levels, "missing", "fallback"]
+        return pd.concat([forecasts_of(part) for part in self._parts]).reindex(columns=columns)
+
+    def forecasts(self) -> pd.DataFrame:
+        """A row per series and future period."""
+        frame = self._forecasts()
         shown = frame.drop(columns=["id", *(name for name in ("missing", "fallback") if frame[name].isna().all())])
         return self._with_keys(frame["id"].tolist(), shown)
 
@@ -182,26 +188,26 @@ class ManyResults(Presentable, Mapping[Any, Result]):
             "series": {str(series_id): result.to_data() for series_id, result in self.items()},
         }
 
-    def predict(self, frame: Any, **options: Any) -> "pd.Series[float]":
+    def predict(self, frame: Any, **options: Unpack[ReadKeywords]) -> "pd.Series[float]":
         """Each row's combined forecast under its own series' weights, by the rules of `Result.predict`."""
         if self._example.solved and not self._input.forecasts:
             newer = self.update(frame, **options)
             warn_of(newer.warnings)
             ahead = newer.forecasts()
             return ahead.set_index(list(ahead.columns[: ahead.columns.get_loc("value")]))["value"].rename("forecast")
-        found = self._predict(frame, options)
+        found = self._predict(frame, dict(options))
         warn_of(found.notes)
         return aligned(found.values, found.table, frame)
 
-    def predict_quantiles(self, frame: Any, **options: Any) -> pd.DataFrame:
+    def predict_quantiles(self, frame: Any, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
         """As `predict`, for quantile forecasts: a column for each level, such as q0.9."""
-        found = self._predict(frame, options)
-        warn_of(found.notes)
+        found = self._predict(frame, dict(options))
+        warn_of([*found.table.warnings, *found.notes])
         return aligned_quantiles(found.quantiles, require_levels(found.table), frame)
 
-    def update(self, data: Any, **options: Any) -> "ManyResults":
+    def update(self, data: Any, **options: Unpack[ReadKeywords]) -> "ManyResults":
         """`Result.update` for each series."""
-        updated: ManyResults = UPDATER.get().update(self, data, options)
+        updated: ManyResults = UPDATER.get().update(self, data, dict(options))
         return updated
 
     @cached_property

@@ -13,7 +13,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from optcomb.batch.checkpoint import Checkpoint, HeldFolder
 from optcomb.batch.chunks import Chunk, Part, Source, table_of
@@ -24,6 +24,7 @@ from optcomb.portfolio.parts import Spread, here
 from optcomb.portfolio.shards import Shard
 from optcomb.progress import Progress, doing
 from optcomb.tables.table import Table
+from optcomb.wording import is_on_command_line, on_command_line
 
 Task = Callable[[Table], Part]
 _QUIET_SECONDS = 2.0
@@ -51,6 +52,14 @@ class Execution:
             raise InputError("resume needs the checkpoint folder of the interrupted run.")
 
 
+class ExecutionKeywords(TypedDict, total=False):
+    jobs: int
+    scheduler: Any
+    client: Any
+    checkpoint: str | os.PathLike[str] | None
+    resume: bool
+
+
 def execution_from(client: Any = None, **options: Any) -> Execution:
     known = [field.name for field in fields(Execution)]
     if unknown := [name for name in options if name not in known]:
@@ -69,7 +78,9 @@ def run_chunks(task: Task, source: Source, size: int, execution: Execution, prog
     done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()
     progress(done, source.count)
     try:
-        with closing(_run(partial(_as_large_job, task) if in_large_job() else task, waiting, execution)) as finished:
+        with closing(
+            _run(partial(_as_here, task, in_large_job(), is_on_command_line()), waiting, execution)
+        ) as finished:
             for index, part in finished:
                 parts[index] = part
                 done += len(part.ids)
@@ -105,8 +116,9 @@ def _work(task: Task, index: int, chunk: Chunk) -> tuple[int, Part]:
     return index, task(table_of(chunk))
 
 
-def _as_large_job(task: Task, table: Table) -> Part:
-    with large_job():
+def _as_here(task: Task, large: bool, for_command: bool, table: Table) -> Part:
+    """A worker knows nothing of the job that it works for."""
+    with large_job(large), on_command_line(for_command):
         return task(table)
 
 

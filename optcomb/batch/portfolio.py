@@ -7,14 +7,15 @@ from typing import Any
 from optcomb.batch.chunks import Part
 from optcomb.batch.many_results import ManyResults, part_of
 from optcomb.results import Result
+from optcomb.tables.table import Table
 
 
 class Portfolio(ManyResults):
     """Each series' Result, and in `portfolio` one for the whole. The series' are made when they are first needed."""
 
-    def __init__(self, portfolio: Result, series: Callable[[], ManyResults]) -> None:
+    def __init__(self, portfolio: Result, series: Callable[[], ManyResults], table: Table | None = None) -> None:
         self.portfolio, self._make, self._spec = portfolio, series, None
-        self.notes = portfolio.notes
+        self.notes, self._table = portfolio.notes, table
 
     @cached_property
     def _series(self) -> ManyResults:

@@ -41,6 +41,10 @@ def _kind(text: str) -> str:
     )
 
 
+def _whose(text: str, ids: dict[Any, None]) -> str:
+    return f" (The figures are those of {next(iter(ids))}.)" if len(ids) > 1 and re.search(r"\d", text) else ""
+
+
 def counted_warnings(parts: Sequence[Part], spec: Any) -> list[str]:
     """One for each kind, in the words of one of its series."""
     kinds: dict[str, tuple[str, dict[Any, None]]] = {}
@@ -56,6 +60,9 @@ def counted_warnings(parts: Sequence[Part], spec: Any) -> list[str]:
             for text in result["warnings"]:
                 add(text, [part.ids[int(index)]])
     common = sorted(kinds.values(), key=lambda kind: -len(kind[1]))
-    said = [f"{counted(len(ids), 'series')} ({listed(ids, 3)}): {text}" for text, ids in common[:_MOST_KINDS]]
+    said = [
+        f"{counted(len(ids), 'series')} ({listed(ids, 3)}): {text}{_whose(text, ids)}"
+        for text, ids in common[:_MOST_KINDS]
+    ]
     rest = len(common) - _MOST_KINDS
     return said + ([f"The series' own results have {counted(rest, 'further kind')} of warning."] if rest > 0 else [])

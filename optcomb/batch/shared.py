@@ -64,7 +64,7 @@ class SharedPurchase:
             )
         series = SeriesResults(self.panel, self.buyer.costs, solved, whole, self.earlier, self.tests)
         self.buyer.costs.parts.spread = here  # The workers may be gone by the time the series are wanted.
-        return Portfolio(whole, partial(series.every, self.table, self.series))
+        return Portfolio(whole, partial(series.every, self.table, self.series), self.table)
 
     def whole(self, solved: Solved, edited: bool = False) -> Result:
         """The weights are the series' mean, and the loss is their average by what it costs."""
@@ -86,7 +86,7 @@ class SharedPurchase:
             specification=self.spec.to_data(),
             input=InputSummary.of(table, int(buyer.costs.parts.rows.sum()), int(table.time.stamps.argmax())),
         )
-        result._table = table
+        result._table = self._fitted_rows()
         if outcome.weights is None or solved.cost is None or solved.bought is None:
             explained = outcome.status == "infeasible" and buyer.can_search and not edited
             return result.with_(**summary.diagnosis(panel, buyer)) if explained else result
@@ -106,6 +106,13 @@ class SharedPurchase:
             check=outcome.check,
             details={**result.details, **details},
         )
+
+    def _fitted_rows(self) -> Table:
+        """A page's sliders must start from the rows that decided."""
+        if not self.tests:
+            return self.table
+        kept = (np.arange(len(own)) < len(self.earlier.get(name, ())) for name, own in self.series.items())
+        return self.table.take(np.concatenate(list(kept)))
 
     def _held_out(self, solved: Solved) -> HeldOutCost:
         assert solved.weights is not None and solved.cost is not None

@@ -10,6 +10,7 @@ import typer
 from optcomb.cli import combination, series, setup, studies
 from optcomb.errors import OptcombError
 from optcomb.version import __version__
+from optcomb.wording import on_command_line
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -31,6 +32,7 @@ for command in (
     series.harmonics,
     combination.export,
     setup.init,
+    setup.options,
     setup.solvers,
 ):
     app.command()(command)
@@ -58,7 +60,8 @@ def main(arguments: list[str] | None = None) -> None:
     # After Ctrl-C, Python's tracker frees a lock that Pyomo made in each worker, and would warn that it did.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning")
     try:
-        app(arguments, prog_name="optcomb")
+        with on_command_line():
+            app(arguments, prog_name="optcomb")
     except (OptcombError, MemoryError) as error:
         from optcomb.report.terminal import console, literal
 

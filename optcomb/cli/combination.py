@@ -30,7 +30,7 @@ def solve(
     if not isinstance(data, oc.Table):
         with job.progress("Series") as progress:
             if explain:
-                found: Any = oc.explain(spec, job.model.table, job.settings, holdout=holdout)  # type: ignore[arg-type]
+                found: Any = oc.explain(spec, job.model.table, job.settings, holdout=holdout)
             else:
                 found = oc.solve_many(spec, data, job.settings, holdout=holdout, progress=progress, **job.execution)
             solved = bool(set(found.summary) - {"failed", "infeasible"})
@@ -38,7 +38,7 @@ def solve(
         return
     with job.progress("Searching") as progress:
         if explain:
-            result = oc.explain(spec, data, job.settings, holdout=holdout, progress=progress)  # type: ignore[arg-type]
+            result = oc.explain(spec, data, job.settings, holdout=holdout, progress=progress)
         else:
             result = oc.solve(spec, data, job.settings, test=job.test_table(), holdout=holdout, progress=progress)
     job.deliver(result, result.solved)

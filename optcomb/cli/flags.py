@@ -35,7 +35,7 @@ class Flags:
         ),
     ] = None
     set_: Annotated[
-        list[str] | None, _option("--set", "Set any model file key: budget=900, data.missing=fill.", "KEY=VALUE")
+        list[str] | None, _option("--set", "Set any key of `optcomb options`: budget=900.", "KEY=VALUE")
     ] = None
     holdout: Annotated[int | None, _option("--holdout", "Score on the last N rows.", "N")] = None
     test: Annotated[Path | None, _option("--test", "Score the weights on another table.", "FILE")] = None

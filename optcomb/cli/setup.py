@@ -7,9 +7,17 @@ from typing import Annotated
 import typer
 
 from optcomb.cli.flags import Flags, takes
+from optcomb.cli.startup import import_libraries
 from optcomb.errors import InputError
 
-STARTER_FILES = ("gdp_cost.toml", "gdp.csv", "portfolio.toml", "portfolio_forecasts.csv", "portfolio_actuals.csv")
+STARTER_FILES = (
+    "gdp_cost.toml",
+    "gdp.csv",
+    "portfolio.toml",
+    "portfolio_forecasts.csv",
+    "portfolio_actuals.csv",
+    "demand.csv",
+)
 
 
 @takes("as_json")
@@ -48,8 +56,18 @@ def solvers(flags: Flags) -> None:
     )
 
 
+def options(
+    name: Annotated[str | None, typer.Argument(metavar="[METHOD|data|solver]", show_default=False)] = None,
+) -> None:
+    """Describe the keys of a model file, which --set takes too."""
+    import_libraries()
+    from optcomb.report.option_pages import options_of, overview
+
+    typer.echo(overview() if name is None else options_of(name))
+
+
 def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path()) -> None:
-    """Write two starter model files with their data."""
+    """Write two starter model files, and example data."""
     if taken := [str(folder / name) for name in STARTER_FILES if (folder / name).exists()]:
         raise InputError(f"Nothing was written, as {' and '.join(taken)} would be replaced. Name another folder.")
     try:

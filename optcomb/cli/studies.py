@@ -16,7 +16,7 @@ def frontier(flags: Flags) -> None:
 
     job = Job(flags)
     with job.progress("Frontier") as progress:
-        points = oc.frontier(job.model.spec, job.model.table, job.settings, progress=progress)  # type: ignore[arg-type]
+        points = oc.frontier(job.model.spec, job.model.table, job.settings, progress=progress)
     job.deliver(points, points[0].solved)
 
 

@@ -76,9 +76,7 @@ def assemble(
         else:
             errors = fits[0].record.errors if fits[0].record else spec.errors_of(sample, weights[0], intercepts[0])
         if "loss" not in fields and not spec.measure.of_quantiles:
-            fields["loss"] = LossValue(
-                name=spec.measure.name, value=float(spec.measure.on(sample)(errors, sample.actual))
-            )
+            fields["loss"] = LossValue(name=spec.measure.name, value=spec.measure.of(errors, sample))
         if spec.warns_of_bias and not (table.levels or "edited" in fits[0].details):
             said += [bias_warning(float(mean))] if (mean := clear_bias(errors, sample.actual)) else []
         fields["notes"] = (*table.notes, *spec.measure.notes_on(sample))
@@ -90,7 +88,7 @@ def assemble(
     fields["details"] = fields.get("details", {}) | spec.lineage()
     result = Result(**fields, warnings=tuple(said))
     result._table = table
-    if table.levels and worst.weights is not None:
+    if table.levels and worst.weights is not None and not spec.learns_in_order:
         return scored_on(result, spec, table.take(fitted.rows), keep_loss="loss" in fields)
     return result
 

@@ -49,8 +49,12 @@ def fit_by_horizon(
 
 def loss_as_made(spec: Combination, results: Iterable[Result]) -> LossValue | None:
     """Over all horizons, if the method keeps a record of its errors."""
-    if not spec.learns_in_order or spec.measure.needs_sample:
+    if not spec.learns_in_order:
         return None
+    if spec.measure.needs_sample:
+        scored = [(one.loss.value, one.input.rows) for one in results if one.loss and one.loss.value is not None]
+        mean = sum(value * rows for value, rows in scored) / sum(rows for _, rows in scored) if scored else None
+        return LossValue(name=spec.measure.name, value=mean)
     records = [spec.record_in(result) for result in results]
     errors = np.concatenate([bias.corrected(own.errors, own.when) if spec.debias else own.errors for own in records])
     return LossValue(

@@ -5,7 +5,7 @@ from typing import cast
 
 from optcomb.fitting.assembly import assemble, with_forecast
 from optcomb.fitting.by_horizon import fit_by_horizon
-from optcomb.fitting.held_out import Split, with_test
+from optcomb.fitting.held_out import Split, with_baselines, with_test
 from optcomb.fitting.intervals import held_out_spread, spread_as_made
 from optcomb.fitting.seasons import season_rows
 from optcomb.models.base.combination import Combination
@@ -29,19 +29,27 @@ def combine(
     progress: Progress = silent,
     held: Held | None = None,
     wants_interval: bool = False,
+    baselines: bool = True,
 ) -> Result:
     """`wants_interval` fits one for `predict` even in a repeated solve with no future rows."""
     table, fitted = split.table, split.fitted
 
     def one_horizon(plain: Combination, own: Table, future: Table) -> Result:
         return combine(
-            plain, replace(Split.of(plain, own), future=future), settings, repeated, wants_interval=wants_interval
+            plain,
+            replace(Split.of(plain, own), future=future),
+            settings,
+            repeated,
+            wants_interval=wants_interval,
+            baselines=False,
         )
 
     if spec.by_horizon:
         result = fit_by_horizon(spec, table, fitted, split.future, one_horizon)
     else:
         result = fit_result(spec, table, fitted, settings, repeated, progress, held)
+    if result.solved and baselines and not repeated:
+        result = with_baselines(result, spec, fitted.sample)
     if result.solved and split.test is not None:
         result = with_test(result, spec, split)
     if not result.solved or spec.by_horizon:

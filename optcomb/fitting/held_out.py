@@ -6,13 +6,13 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.findings import HeldOutTest, Score, WhenMade
+from optcomb.findings import HeldOutTest, NamedScore, Score, WhenMade
 from optcomb.fitting.scores import quantile_score
 from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
 from optcomb.results import Result
 from optcomb.tables.names import find
-from optcomb.tables.sample import Training, future_rows, require_one_series, with_gaps_filled
+from optcomb.tables.sample import Sample, Training, future_rows, require_one_series, with_gaps_filled
 from optcomb.tables.table import Table
 
 
@@ -65,6 +65,26 @@ def aligned_test(table: Table, test: Table, fill: bool) -> Table:
         raise InputError(f"The test table needs rows with actuals, and the forecasts {', '.join(table.names)}.")
     test = replace(test, names=tuple(found), quantiles=test.quantiles and replace(test.quantiles, names=tuple(found)))
     return with_gaps_filled(test) if fill else test
+
+
+def with_baselines(result: Result, spec: Combination, sample: Sample) -> Result:
+    """The plain mean and the best single forecast, on the fitted rows."""
+    rows, count = spec.measure.rows_of(spec.refilled(sample)), len(sample.names)
+    if count < 2 or callable(spec.loss) or "edited" in result.details:
+        return result
+    loss = spec.measure.on(rows)
+    rows = rows if spec.priced or rows.importance is None else replace(rows, importance=None)  # As the result's own.
+    each = loss.of_each(rows)
+
+    def score(value: float, used: tuple[str, ...]) -> Score:
+        found: Score = {"loss": {"name": loss.name, "value": value}}
+        if not spec.by_horizon and not spec.has_own_algebra() and (cost := spec.cost_at(sample, used, value)):
+            found["cost"] = {"total": cost.total, "input": cost.input, "error": cost.error}
+        return found
+
+    mean, best = loss(rows.combined_errors(np.full(count, 1 / count)), rows.actual, rows.importance), int(each.argmin())
+    single: NamedScore = {**score(float(each[best]), sample.names[best : best + 1]), "name": sample.names[best]}
+    return result.with_(baselines={"mean": score(float(mean), sample.names), "best_single": single})
 
 
 def with_test(result: Result, spec: Combination, split: Split) -> Result:

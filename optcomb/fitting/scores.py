@@ -57,6 +57,5 @@ def scored_on(result: Result, spec: Combination, past: Table, keep_loss: bool = 
         scores = {name: quantile_score(own, past.levels, past.actual) for name, own in every.items()}
         result, value = result.with_(details=result.details | {"quantiles": scores}), scores["combination"]["pinball"]
     if len(past) and not spec.measure.of_quantiles:
-        rows = Sample((), past.forecasts, past.actual, dating=Dating.of(past))
-        value = None if (loss := spec.measure.on(rows)).undefined_on(past.actual) else float(loss(errors, past.actual))
+        value = spec.measure.of(errors, Sample((), past.forecasts, past.actual, dating=Dating.of(past)))
     return result if keep_loss else result.with_(loss=LossValue(name=spec.measure.name, value=value))

@@ -34,6 +34,7 @@ from optcomb.models.wma import WMA
 from optcomb.results import Result
 
 Kind = TypeVar("Kind", bound=type[Spec])
+SpecChoice = Spec | str | Mapping[str, Any]
 _BUILT_IN: tuple[type[Spec], ...] = (
     NERLS,
     ERLS,
@@ -126,11 +127,13 @@ def make_spec(values: Mapping[str, Any]) -> Spec:
 
 
 def as_spec(method: Any) -> Spec:
-    """From a specification, or a method's name with any options after colons, as in auto:debias=true."""
+    """From a specification, a [model] section as a dict, or a name with any options, as in auto:debias=true."""
     if isinstance(method, type):
         raise InputError(f"Give a specification, not its class: {method.__name__}().")
     if isinstance(method, Spec):
         return method
+    if isinstance(method, Mapping):
+        return make_spec(method)
     name, *own = str(method).split(":")
     pairs = (text.partition("=") for text in own)
     return make_spec({**{key.strip(): parse_value(key, value) for key, _, value in pairs}, "method": name})

@@ -13,7 +13,9 @@ class Eigen(Formula):
 
     method: str = "eigen"
     bias_corrected: bool = False
+    """Centre the errors, and add an intercept."""
     keep: Count | None = None
+    """Use only so many of the most accurate forecasts."""
 
     @property
     def sequential(self) -> bool:

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator
 from optcomb import bias, progress
 from optcomb.arrays import Floats, Ints, by_name
 from optcomb.combining import shared_out
-from optcomb.document import MOST_POINTS, Chart, Line, Section, mix, show
+from optcomb.document import MOST_POINTS, Chart, Line, Section, mix
 from optcomb.errors import counted
 from optcomb.models.base import weights_report
 from optcomb.models.base.combination import Combination
@@ -39,6 +39,8 @@ class State(TypedDict):
     actual: list[float]
     error: list[float]
     """These four are by row. The error is that of the weights known at its origin."""
+    pinball: float
+    """Its sum over the rows, if it is the loss."""
 
 
 class Details(TypedDict):
@@ -71,6 +73,7 @@ class Online(Combination):
 
     method: str = "online"
     rule: Annotated[RuleName, BeforeValidator(_spelt_freely)] = "mlpol"
+    """How regrets become weights: mlpol, boa, ewa or fixed_share."""
 
     inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "window", "discount", "shrink")
     uses_present: ClassVar[bool] = True
@@ -80,7 +83,7 @@ class Online(Combination):
 
     def _slopes(self, actual: Floats) -> Floats | None:
         """Of a linear loss, above and below the actual and up to a constant factor; None to learn by squares."""
-        if not self.measure.linear or self.loss in ("last_error", "pinball"):
+        if not self.measure.linear or self.loss == "last_error":
             return None
         return np.outer(1 / np.abs(actual) if self.loss == "mape" else np.ones(len(actual)), [self.over, self.under])
 
@@ -89,14 +92,22 @@ class Online(Combination):
         learner = learner or RULES[self.rule].start(count)
         path, total = np.empty((sample.rows + 1, count)), np.zeros(count)
         path[0] = learner.weights()
+        levels = np.array(sample.levels if self.measure.of_quantiles else ())
+        every = (
+            sample.quantiles - sample.actual[:, None, None] if len(levels) and sample.quantiles is not None else None
+        )
         with progress.doing("learning") as say:
-            for row, errors in enumerate(sample.errors):
+            for row, errors in enumerate(sample.errors[:, None] if every is None else every):
                 awake = slice(None) if sample.gaps is None else ~sample.gaps[row]
-                error = (path[row] if sample.gaps is None else learner.weights(awake)) @ (own := errors[awake])
-                error = own[0] if own.min() == own.max() else error  # Rounding must not pass for regret.
-                slope = 2 * error if slopes is None else np.sign(error) * slopes[row, int(error < 0)]
+                own = errors[:, awake]  # A row for each level, or just one.
+                error = own @ (path[row] if sample.gaps is None else learner.weights(awake))
+                error = np.where((own == own[:, :1]).all(axis=1), own[:, 0], error)  # Rounding is no regret.
+                if len(levels):
+                    slope = ((error > 0) * (1 - levels) - (error < 0) * levels) / len(levels)
+                else:
+                    slope = 2 * error if slopes is None else np.sign(error) * slopes[row, int(error[0] < 0)]
                 regret = np.zeros(count)
-                regret[awake] = slope * (error - own)
+                regret[awake] = slope @ (error[:, None] - own)
                 learner.learn(regret)
                 path[row + 1], total = learner.weights(), total + regret
                 if not row % 4096:
@@ -107,7 +118,15 @@ class Online(Combination):
         return self.continued(None, sample)
 
     def continued(self, saved: Result | None, sample: Sample) -> Fit:
-        empty: State = {"learner": {}, "recent": [], "time": [], "known_by": [], "actual": [], "error": []}
+        empty: State = {
+            "learner": {},
+            "recent": [],
+            "time": [],
+            "known_by": [],
+            "actual": [],
+            "error": [],
+            "pinball": 0,
+        }
         state: State = saved.details["state"] if saved else empty
         run = self._run(sample, RULES[self.rule].from_data(state["learner"]) if saved else None)
         path = np.vstack([*state["recent"][:-1], run.path])
@@ -115,7 +134,11 @@ class Online(Combination):
         # An actual that came late counts as that of the period in which it came.
         behind = len(arrived) - np.searchsorted(np.maximum.accumulate(arrived), sample.when.latest, side="right")
         used = path[np.maximum(len(path) - 1 - behind, 0)]
-        errors = (shared_out(used, sample.given) * sample.errors).sum(axis=1)
+        errors = ((used := shared_out(used, sample.given)) * sample.errors).sum(axis=1)
+        pinball = 0.0
+        if self.measure.of_quantiles and sample.quantiles is not None:
+            missed = np.einsum("tlm,tm->tl", sample.quantiles, used) - sample.actual[:, None]
+            pinball = float(self.measure.on(sample)(missed, missed).sum())
         delay = max(int((behind - np.arange(sample.rows)[::-1]).max(initial=0)) + _SPARE_STATES, len(state["recent"]))
         state = {
             "learner": run.learner.to_data(),
@@ -124,28 +147,29 @@ class Online(Combination):
             "known_by": state["known_by"] + sample.when.latest.tolist(),
             "actual": state["actual"] + sample.actual.tolist(),
             "error": state["error"] + errors.tolist(),
+            "pinball": state["pinball"] + pinball,
         }
         regret = run.regret + (list(saved.details["regret"].values()) if saved else 0.0)
         details: Details = {"shares_out": True, "regret": by_name(sample.names, regret), "state": state}
         record = _record(state, sample.when)
         return Fit(Outcome("formula", weights=path[-1]), details={**details}, record=record)
 
-    def times_learnt(self, saved: Result) -> Sequence[int]:
+    def times_learnt(self, saved: Result) -> tuple[Sequence[int], Sequence[int]]:
         state: State = saved.details["state"]
-        return state["time"]
+        return state["time"], state["known_by"]
 
     def record_in(self, result: Result) -> Record:
         return _record(result.details["state"], Dating(Timeline(np.empty(0, dtype=np.int64), result.input.calendar)))
 
     def result_fields(self, fit: Fit) -> dict[str, Any]:
         """The loss is that of the forecasts as they were made."""
-        if self.measure.of_quantiles:
-            return {}
         assert fit.record is not None
         errors, actual, when = fit.record
-        loss = self.measure.on(Sample((), np.empty((len(actual), 0)), actual, dating=when))
-        value = float(loss(bias.corrected(errors, when) if self.debias else errors, actual))
-        return {"loss": LossValue(name=loss.name, value=value)}
+        if self.measure.of_quantiles:
+            return {"loss": LossValue(name="pinball", value=fit.details["state"]["pinball"] / len(errors))}
+        rows = Sample((), np.empty((len(actual), 0)), actual, dating=when)
+        value = self.measure.of(bias.corrected(errors, when) if self.debias else errors, rows)
+        return {"loss": LossValue(name=self.measure.name, value=value)}
 
     def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints) -> Floats:
         return self._run(sample.take(slice(int(ends[-1])))).path[ends]
@@ -155,11 +179,14 @@ class Online(Combination):
 
     @classmethod
     def headline(cls, result: Result) -> str:
-        shift = f" and add {show(result.intercept)}" if result.intercept else ""
-        return (
-            f"Weight {mix(result.weight_by_name or {})}{shift} next. Learning by {result.specification['rule']} over "
-            f"{counted(result.input.rows, 'row')} had {weights_report.loss_in_words(result)}."
-        )
+        weights, shift = mix(result.weight_by_name or {}), weights_report.shift_in_words(result)
+        return f"For the next period, weight {weights}{shift}.{weights_report.bad_news(result)}"
+
+    @classmethod
+    def lead(cls, result: Result) -> list[str]:
+        rows, loss = counted(result.input.rows, "row"), weights_report.loss_in_words(result, 4)
+        learnt = f"Learning by {result.specification['rule']} as the actuals came, it had {loss} over {rows}"
+        return [*weights_report.held_out(result), f"{learnt}{weights_report.beside_baselines(result)}."]
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:

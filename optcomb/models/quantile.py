@@ -21,6 +21,7 @@ class Quantile(Bounded):
 
     method: str = "quantile"
     loss: Literal["pinball"] = "pinball"
+    """The loss of quantile forecasts. There is no other."""
 
     symbols: ClassVar[str] = "y: actuals.  w: weights."
     inapplicable: ClassVar[tuple[str, ...]] = ("debias",)

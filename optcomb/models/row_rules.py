@@ -6,10 +6,9 @@ import numpy as np
 from pydantic import Field
 
 from optcomb.combining import Rule
-from optcomb.document import show
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.fit import Fit, Weights
-from optcomb.models.base.weights_report import loss_in_words
+from optcomb.models.base.weights_report import bad_news, shift_in_words
 from optcomb.options import Number
 from optcomb.progress import Progress
 from optcomb.results import Result
@@ -43,8 +42,7 @@ class RowRule(Combination):
 
     @classmethod
     def headline(cls, result: Result) -> str:
-        shift = f" and add {show(result.intercept)}" if result.intercept else ""
-        return f"Take the {cls.in_words} of each row's forecasts{shift}; in sample that has {loss_in_words(result)}."
+        return f"Take the {cls.in_words} of each row's forecasts{shift_in_words(result)}.{bad_news(result)}"
 
 
 class Median(RowRule):
@@ -63,6 +61,7 @@ class Trimmed(RowRule):
 
     method: str = "trimmed"
     trim: Trim = 0.2
+    """The share of a row's forecasts that is cut or clipped at each end."""
     in_words: ClassVar[str] = "trimmed mean"
 
     @property
@@ -75,6 +74,7 @@ class Winsorized(RowRule):
 
     method: str = "winsorized"
     trim: Trim = 0.2
+    """The share of a row's forecasts that is cut or clipped at each end."""
     in_words: ClassVar[str] = "winsorized mean"
 
     @property

@@ -22,6 +22,7 @@ class SubsetRegression(Formula):
 
     method: str = "subset_regression"
     k: Count | None = None
+    """The forecasts in each regression. The default is 2, or 1 if there is no other."""
 
     needs_actuals: ClassVar[bool] = True
 

@@ -19,6 +19,7 @@ from optcomb.tables.names import find
 
 def _period_columns(names: list[str]) -> tuple[list[str], str]:
     """The columns that are named for periods, and the name of the column that they become."""
+    names = [name for name in names if not re.fullmatch(r"q?0[.,]\d+", name, re.IGNORECASE)]  # Quantile levels.
     dated = [name for name in names if looks_like_time(name) or re.fullmatch(r"(19|20)\d\d", name)]
     months = [name for name in names if len(name) >= 3 and name.isalpha() and month_number(name)]
     quarters = [name for name in names if re.fullmatch("[QK][1-4]", name, re.IGNORECASE)]

@@ -27,6 +27,14 @@ def simplified(time: Timeline) -> Timeline:
     return Timeline(time.stamps, time.calendar, time.columns, time.texts)
 
 
+def clock_of(time: Timeline) -> tuple[int, int | None]:
+    """What `simplified` loses: the time of day that every row shares, and how far the times are ahead of UTC."""
+    if not isinstance(time, Written) or not len(time.stamps):
+        return 0, None
+    shared = 0 if time.calendar.unit == "second" else int(time.local[0] - time.stamps[0])
+    return shared, None if time.utc is None else int(time.stamps[0] + shared - time.utc[0])
+
+
 def on_one_clock(first: Timeline, second: Timeline) -> tuple[Ints, Ints]:
     """Both in UTC if both say their offset, and else as the wall clock showed them."""
     moments = [getattr(time, "utc", None) for time in (first, second)]

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +21,49 @@ from optcomb.tables import limits
 _TOO_LARGE = "Save it as a partitioned Parquet dataset."
 
 
+@dataclass(frozen=True)
+class _Held:
+    raw: bytes
+    encoding: str | None
+    """Where it was text, and so needs no guess."""
+
+
+def held_in_memory(source: Any) -> Any:
+    """An open file is read once, from where it stands. Anything else is left as it is."""
+    if not is_open_file(source):
+        return source
+    content = _content(source, limits.FILE_BYTES, _TOO_LARGE)
+    return _Held(content, None) if isinstance(content, bytes) else _Held(_encoded(content), "utf-8")
+
+
+def is_open_file(source: Any) -> bool:
+    return callable(getattr(source, "read", None)) and not hasattr(source, "columns")
+
+
+def _encoded(text: str) -> bytes:
+    return text.removeprefix("\ufeff").encode(errors="replace")
+
+
+def _content(file: Any, limit: int, remedy: str) -> bytes | str:
+    try:
+        parts = [file.read(1 << 20)]
+        while parts[-1] and sum(map(len, parts)) <= limit:
+            parts.append(file.read(1 << 20))
+        content = "".join(parts) if isinstance(parts[0], str) else b"".join(parts)
+    except UnicodeDecodeError as error:
+        raise InputError(f"The open file is not text in {error.encoding}. Open it in binary mode, 'rb'.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read the open file: {error}. Open it for reading.") from None
+    limits.refuse_past(len(content), limit, "Size of the open file", remedy)
+    if not content:
+        raise InputError("The open file is empty, or was read to its end already. Go back with seek(0).")
+    return content
+
+
 def open_grid(source: Any, options: ReadOptions) -> Grid:
-    """`source` is a path, "-" for standard input, or data in memory."""
+    """`source` is a path, "-" for standard input, an open file, or data in memory."""
+    if isinstance(source := held_in_memory(source), _Held):
+        return _grid_of(source.raw, options.replace(encoding=source.encoding) if source.encoding else options)
     if not isinstance(source, str | os.PathLike):
         return grid_from_frame(source, options)
     path = Path(source)
@@ -36,6 +78,10 @@ def open_grid(source: Any, options: ReadOptions) -> Grid:
         return read_parquet(parquet_dataset(path), options)
     else:
         raw = read_bytes(path, limits.FILE_BYTES, _TOO_LARGE)
+    return _grid_of(raw, options)
+
+
+def _grid_of(raw: bytes, options: ReadOptions) -> Grid:
     if raw.startswith(b"PAR1"):
         return read_parquet(parquet_dataset(pa.py_buffer(raw)), options)
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -55,7 +101,12 @@ def _open_part(path: Path, options: ReadOptions) -> Grid:
     return grid
 
 
-def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
+def read_bytes(source: Any, limit: int, remedy: str) -> bytes:
+    """From a path or an open file."""
+    if is_open_file(source):
+        content = _content(source, limit, remedy)
+        return content if isinstance(content, bytes) else _encoded(content)
+    path = Path(source)
     try:
         limits.refuse_past(path.stat().st_size, limit, f"Size of {path} in bytes", remedy)
         with path.open("rb") as file:

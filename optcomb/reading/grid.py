@@ -49,6 +49,9 @@ class Grid:
     quantiles: dict[str, Floats] = field(default_factory=dict)
     """By row and level, for each column of point forecasts or medians."""
     levels: tuple[float, ...] = ()
+    """Theirs. Set beforehand, these are taken if the table has them all."""
+    known_forecasts: Sequence[str] = ()
+    """Those of a saved result, which count as forecasts however they look."""
     only_quantiles: bool = False
     quantile_warnings: list[str] = field(default_factory=list)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from optcomb.arrays import Floats
 from optcomb.errors import InputError, listed
 from optcomb.reading import roles
-from optcomb.reading.clocks import simplified
+from optcomb.reading.clocks import clock_of, simplified
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.horizons import names_horizon
 from optcomb.reading.keys import Repeats, series_of_rows, warn_of_like_ids
@@ -23,6 +23,7 @@ from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import SEPARATOR
 from optcomb.tables.names import find, key, require
 from optcomb.tables.table import Table
+from optcomb.wording import spoken
 
 _MOST_SLIPS = 0.25
 """The share of rows that may repeat, and spoil only their own series."""
@@ -135,7 +136,7 @@ class Layout:
                 and cells.dtype.kind != "f"
                 and wanted & {key(label) for label in cells.unique()}
             ):
-                return replace(self, keys=tuple(name for name in self.keys if name != column), model=column)
+                return replace(self, keys=tuple(name for name in self.keys if name != column), model=column, fault=None)
         return self
 
     def used(self) -> list[str]:
@@ -162,6 +163,7 @@ class Layout:
         codes, ids, key_values = series_of_rows(grid, self.keys) if self.keys else (None, [], {})
         warn_of_like_ids(grid, ids)
         names = tuple(forecasts)
+        time_of_day, utc_offset = clock_of(self.timing.time)
         grid.columns.clear()
         matrix = np.empty((len(actual), len(names)), order="F")
         for place, name in enumerate(names):
@@ -179,13 +181,16 @@ class Layout:
             self.timing.cutoffs,
             options.missing,
             options.residuals,
-            tuple(grid.notes),
-            tuple(dict.fromkeys(grid.warnings)),
+            tuple(map(spoken, grid.notes)),
+            tuple(map(spoken, dict.fromkeys(grid.warnings))),
             was_long=self.model is not None or grid.sources is not None,
             origins=self.timing.origins,
             series_keys=self.keys if len(self.keys) > 1 else (),
             key_values=key_values or None,
             quantiles=gathered(grid, names, options),
+            time_of_day=time_of_day,
+            utc_offset=utc_offset,
+            where=options.where,
         )
 
 

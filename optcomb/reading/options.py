@@ -15,29 +15,49 @@ class ReadOptions(Options):
     """The keys of a model file's [data] section. What is left out is detected."""
 
     actual: str | None = None
+    """The column of actual values."""
     time: Several[str] | None = None
+    """The time column, or its parts, such as year and month. An empty list takes the rows as they come."""
     series: str | tuple[str, ...] | None = None
+    """The column or columns that name each row's series."""
     forecasts: Several[str] | None = None
+    """The forecasts to use. The default is every column of numbers that could be one."""
     model_column: str | None = None
+    """In a long table, the column that names each row's source."""
     value_column: str | None = None
+    """In a long table, the column that holds the forecasts."""
     missing: Literal["drop", "fill"] = "drop"
+    """For a row that lacks a forecast: drop it, or fill the gap with the mean of the row's others."""
     residuals: bool = False
+    """The columns hold actual − forecast, and there is no actual."""
     sheet: str | None = None
+    """The workbook's sheet."""
     encoding: str | None = None
+    """The file's encoding, such as cp1250."""
     delimiter: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    """The character between cells."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark: a point or a comma."""
     date_order: Literal["dmy", "mdy"] | None = None
+    """Whether the day or the month comes first: dmy or mdy."""
     frequency: Literal["quarter", "month", "dekad", "week", "year"] | None = None
+    """What a period is, where the table leaves it open: year, quarter, month, dekad or week."""
     header_row: Count | None = None
+    """The number of the row that has the columns' names."""
     skip_rows: Several[Count] = ()
+    """The numbers of rows to leave out."""
     na_values: Several[str] = ()
+    """Further texts or numbers that mean a missing value."""
     origin_column: str | None = None
-    """Like the next, "" says that there is none."""
+    """The column that says when each forecast was made. An empty name says that there is none."""
     horizon_column: str | None = None
+    """The column that says how far ahead each forecast is. An empty name says that there is none."""
     actuals_path: Any = None
-    """A file, or in Python a frame too."""
+    """A second file with the actuals, joined on keys and time. In Python, a frame too."""
     actuals_sheet: str | None = None
+    """The sheet that has the actuals."""
     where: Named[Annotated[Any, BeforeValidator(_frozen)]] | None = None
+    """Keep only the rows that have these values, by column."""
 
     later_options: ClassVar[tuple[str, ...]] = (
         "origin_column",

@@ -1,6 +1,6 @@
 """Prices from a second table or sheet."""
 
-from typing import Any
+from typing import Any, Unpack, cast
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from optcomb.reading.files import open_grid
 from optcomb.reading.numbers import read_numbers, share_of_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.roles import first_named
+from optcomb.tables.keywords import ReadKeywords
 from optcomb.tables.names import key
 
 
-def read_prices(source: Any, **options: Any) -> dict[str, float]:
+def read_prices(source: Any, **options: Unpack[ReadKeywords]) -> dict[str, float]:
     """Read a column of names beside a column of prices, or one row of prices under the names."""
-    settings = ReadOptions(**options)
+    settings = ReadOptions(**cast(Any, options))
     grid = open_grid(source, settings)
     numeric = [name for name, cells in grid.columns.items() if share_of_numbers(cells, settings) >= 0.5]
     texts = [name for name in grid.columns if name not in numeric]

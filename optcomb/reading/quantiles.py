@@ -38,6 +38,10 @@ def take_quantiles(grid: Grid, options: ReadOptions, insist: bool = False) -> No
     if options.residuals or not (sources := _columns_by_source(list(grid.columns))):
         return
     columns = [name for own in sources.values() for name in own.values()]
+    if insist:  # The other sources are never read.
+        sources = {
+            name: own for name, own in sources.items() if not name or find(name, options.forecasts or ())
+        } or sources
     if any(find(name, columns) for name in (*(options.forecasts or ()), options.value_column, options.actual) if name):
         return
     if insist or turned or not _has_points(grid, sources, columns, options):
@@ -132,22 +136,23 @@ def _read(grid: Grid, sources: dict[str, Levels], options: ReadOptions, quiet: G
         source or value: np.column_stack([numbers[own[level]] if level in own else absent for level in levels])
         for source, own in sources.items()
     }
-    grid.quantiles, grid.levels, grid.quantile_warnings = _made_regular(found, levels)
+    grid.quantiles, grid.levels, grid.quantile_warnings = _made_regular(found, levels, grid.levels)
     if points := [name for name in middles.values() if not key(name).endswith("-median")]:
         grid.quantile_warnings.append(f"Took the point forecast of {listed(points)} as its median.")
 
 
 def _made_regular(
-    found: dict[str, Floats], levels: tuple[float, ...]
+    found: dict[str, Floats], levels: tuple[float, ...], wanted: tuple[float, ...]
 ) -> tuple[dict[str, Floats], tuple[float, ...], list[str]]:
     """The levels that hardly any forecast lacks; in each row all of them or none, and in rising order."""
     present = np.concatenate([~np.isnan(values) for values in found.values()])
     present = present[present.any(axis=1)]
-    kept = present.sum(axis=0) >= 0.9 * max(len(present), 1)
+    given = bool(wanted) and set(wanted) <= set(levels)
+    kept = np.isin(levels, wanted) if given else present.sum(axis=0) >= 0.9 * max(len(present), 1)
     if not kept.any():
         raise InputError("The quantile forecasts have no level in common. Choose sources that share some.")
     said, lacking, crossed, regular = [], int((~present[:, kept].all(axis=1)).sum()), 0, {}
-    if dropped := [level_name(level) for level, keep in zip(levels, kept, strict=True) if not keep]:
+    if dropped := [level_name(level) for level, keep in zip(levels, kept, strict=True) if not (keep or given)]:
         said.append(f"Left out the quantile level {listed(dropped)}, which over a tenth of the forecasts lack.")
     for name, values in found.items():
         values = np.where(np.isnan(values[:, kept]).any(axis=1, keepdims=True), np.nan, values[:, kept])

@@ -1,11 +1,12 @@
 """From a file or frame to a Table."""
 
+import inspect
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from optcomb.reading import roles
 from optcomb.reading.across import turn_periods_down
 from optcomb.reading.actuals import join_actuals
 from optcomb.reading.dates import as_text
-from optcomb.reading.files import open_grid
+from optcomb.reading.files import held_in_memory, open_grid
 from optcomb.reading.grid import Grid
 from optcomb.reading.horizons import names_horizon, steps_in
 from optcomb.reading.labels import holds_labels
@@ -28,23 +29,51 @@ from optcomb.reading.quantiles import take_quantiles
 from optcomb.reading.rows import keep_matching, keep_one_frequency, refuse_several_outputs
 from optcomb.reading.values import actual_column, constant_columns, forecast_columns, value_columns
 from optcomb.tables.calendars import Calendar, Timeline
+from optcomb.tables.keywords import ReadKeywords
 from optcomb.tables.names import find, key, require
-from optcomb.tables.table import Table
+from optcomb.tables.table import Table, TableLike
 
 
-def read_table(path: str | os.PathLike[str], **options: Any) -> Table:
-    """Read CSV, TSV, xlsx, Parquet, or "-" for standard input.
+def read_table(path: Any, **options: Unpack[ReadKeywords]) -> Table:
+    """Read CSV, TSV, xlsx or Parquet from a path, a folder or an open file; "-" is standard input. Or take a frame.
 
-    The options are the keys of a model file's [data] section: `actual`, `time`, `series`, `forecasts`,
-    `sheet`, `missing` and more. Columns that are not named are detected, and `Table.notes` says how.
+    The options are the keys of a model file's [data] section. Columns that are not named are detected, and
+    `Table.notes` says how.
     """
-    return read(path, ReadOptions(**options))
+    return read(path, ReadOptions(**cast(Any, options)))
 
 
-def read(source: Any, options: ReadOptions, fitted: Mapping[str, Sequence[str]] | None = None) -> Table:
-    """`fitted` has the columns that each option stood for in an earlier table."""
+read_table.__doc__ = f"{inspect.cleandoc(read_table.__doc__ or '')}\n\nOptions:\n{ReadOptions.options_help()}"
+
+
+def as_table(data: TableLike) -> Table:
+    """A frame or a file is read with the default options."""
+    return data if isinstance(data, Table) else read(data, ReadOptions())
+
+
+class Earlier(NamedTuple):
+    """How a table was read, for its newer rows."""
+
+    columns: Mapping[str, Sequence[str]]
+    """Those that each option stood for."""
+    forecasts: Sequence[str]
+    levels: tuple[float, ...]
+    where: Mapping[str, Any]
+
+
+def read(source: Any, options: ReadOptions, earlier: Earlier | None = None) -> Table:
+    source = held_in_memory(source)  # It may hold the actuals too.
     grid, actuals = open_grid(source, options), None
-    options = _as_fitted(grid, options, fitted or {})
+    if earlier is not None:
+        options, grid.known_forecasts, grid.levels = (
+            _as_fitted(grid, options, earlier.columns),
+            earlier.forecasts,
+            earlier.levels,
+        )
+        if options.where is None and (
+            own := {key: one for key, one in earlier.where.items() if find(key, grid.columns)}
+        ):
+            options = options.replace(where=own)
     if options.has_separate_actuals:
         shared = options.replace(sheet=options.actuals_sheet, header_row=None, skip_rows=(), time=None, forecasts=None)
         try:
@@ -117,7 +146,7 @@ def read_forecasts(
     calendar: Calendar,
     needs_time: bool = False,
     unread: Sequence[str] = (),
-    of_quantiles: bool = False,
+    levels: tuple[float, ...] = (),
 ) -> Table:
     """Read just these forecasts, in the source's row order; one that is absent is all NaN.
 
@@ -127,7 +156,8 @@ def read_forecasts(
     _prepare(grid, options.replace(forecasts=names))
     if not options.has_separate_actuals:
         _require_conditions(options, grid)
-    take_quantiles(grid, options.replace(forecasts=names), insist=of_quantiles)
+    grid.levels = levels
+    take_quantiles(grid, options.replace(forecasts=names), insist=bool(levels))
     options = _as_fitted(grid, options, fitted)
     try:
         layout = _layout(grid, options, [*names, *unread], calendar)

@@ -11,8 +11,13 @@ from optcomb.reading.files import read_bytes
 from optcomb.tables import limits
 
 
-def read_toml(path: Path) -> dict[str, Any]:
-    raw = read_bytes(path, limits.SETTINGS_BYTES, "Keep data in a table, and only settings in this file.")
+def read_toml(path: Path, opened: Any = None) -> dict[str, Any]:
+    """With an `opened` file, the path only names it."""
+    raw = read_bytes(
+        path if opened is None else opened,
+        limits.SETTINGS_BYTES,
+        "Keep data in a table, and only settings in this file.",
+    )
     text = re.sub(r"\r\n?", "\n", decode(raw)[0]).replace("\u00a0", " ").removesuffix("\x1a")
     try:
         return tomllib.loads(text)

@@ -126,5 +126,7 @@ def forecast_columns(grid: Grid, numbers: dict[str, Floats], actual: Floats, opt
         grid.warnings.append(f"Left out for having no name in the header: {listed(unnamed)}.")
     kept = {name: numbers.pop(name) for name in list(numbers) if name not in counters + unnamed}
     if not options.residuals:
+        known = {name: kept.pop(name) for name in list(kept) if find(name, grid.known_forecasts)}
         grid.warnings += screen(kept, actual)
+        return known | kept
     return kept

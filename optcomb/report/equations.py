@@ -1,12 +1,13 @@
 """Each method's equations as plain text, with the values that a result used."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from optcomb.document import show
 from optcomb.models.catalogue import find_method
 
 
-def equations(specification: dict[str, Any]) -> str:
+def equations(specification: dict[str, Any], without: Sequence[str] = ()) -> str:
     if "method" not in specification:
         return ""
     kind = find_method(specification["method"])
@@ -15,7 +16,7 @@ def equations(specification: dict[str, Any]) -> str:
     chosen = [
         f"{name} = {_value(value)}"
         for name, value in specification.items()
-        if name == "loss" or (value != defaults.get(name) and value not in ([], {}))
+        if name not in without and (name == "loss" or (value != defaults.get(name) and value not in ([], {})))
     ]
     unknown = f"The equations of {specification['method']} are not shown, as it is not registered or installed here."
     stated = [unknown] if kind is None else [kind.symbols, kind.equations()]
@@ -25,4 +26,6 @@ def equations(specification: dict[str, Any]) -> str:
 def _value(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{name} = {_value(item)}" for name, item in value.items()) + " }"
+    if isinstance(value, bool):
+        return str(value).lower()
     return f"[{', '.join(map(_value, value))}]" if isinstance(value, list) else show(value, 10)

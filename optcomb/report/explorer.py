@@ -5,14 +5,17 @@ from typing import Any
 from optcomb.batch.portfolio import Portfolio
 from optcomb.batch.shared import SharedPurchase
 from optcomb.checking.tolerances import ROUNDING
-from optcomb.errors import listed
+from optcomb.fitting.assembly import with_forecast
 from optcomb.models.catalogue import make_spec, shown_as
 from optcomb.models.cost import Cost, ErrorCost, is_priced
+from optcomb.models.cost.decision import decision, use_of_sources
 from optcomb.models.cost.summary import typical_loss
+from optcomb.report.equations import equations
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Frontier, frontier
 from optcomb.studies.sweep import Sweep
+from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
 from optcomb.weighting import LOSS_ROUNDING
 
@@ -24,7 +27,7 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
     """The frontier and the sliders' data; or why there are none; or None if this is no cost study."""
     result = result.portfolio if isinstance(result, Portfolio) else result
     first = result[0] if isinstance(result, Frontier | Sweep) and len(result) else result
-    if not isinstance(first, Result) or not shown_as(first).priced:
+    if not isinstance(first, Result) or not shown_as(first).priced or first.seconds is not None:
         return None
     if first._table is None:
         return NO_SLIDERS.format("they need the table, which a saved result does not hold")
@@ -56,8 +59,15 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
     fixed = (
         ("linear", "quadratic") if rates.linear and rates.quadratic else ("linear" if rates.quadratic else "quadratic",)
     )
+    points = Frontier([_with_forecast(point, spec.table_for(first._table)) for point in points])
+    own = (place for place, point in enumerate(points) if first.solved and point.bought == first.bought)
     return points, {
-        "points": [_point(point) for point in points if point.cost and point.loss],
+        "points": list(map(_point, points)),
+        "decides": first is result,
+        "isFrontier": isinstance(result, Frontier),
+        "own": next(own, None),
+        "warnings": points[0].warnings,
+        "model": equations(spec.to_data(), without=("budget", "input_budget", "error_cost", "beat_best")),
         "lossName": spec.measure.name,
         "bestSingle": best,
         "scale": scale * whole.get("series_value", 1.0),
@@ -74,16 +84,19 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
 
 def _point(point: Result) -> dict[str, Any]:
     assert point.cost is not None and point.loss is not None
-    if point.details.get("series_count", 1) > 1:
-        bought = listed(line["name"] for line in point.details["paid"] if line["bought"]) or "nothing"
-    else:
-        bought = ", ".join(f"{name} {(point.weight_by_name or {})[name]:.5f}" for name in point.bought or ())
-    return {"input": point.cost.input, "loss": point.loss.value, "bought": bought}
+    said = {"decision": decision(point), "use": " ".join(use_of_sources(point))}
+    return {"input": point.cost.input, "loss": point.loss.value, **said}
+
+
+def _with_forecast(point: Result, table: Table) -> Result:
+    if "paid" in point.details or point.horizon_results or not len(future := future_rows(table)):
+        return point
+    return with_forecast(point, future, None).with_(warnings=point.warnings)
 
 
 def _best_single(spec: Cost, table: Table) -> float | None:
     if not spec.shares_purchase:
-        return float(spec.measure.of_each(spec.training(table).sample).min())
+        return float(spec.measure.of_each(spec.training(spec.table_for(table)).sample).min())
     buyer = SharedPurchase(
         spec if spec.rates != ErrorCost() else spec.replace(error_cost={"linear": 1}), table, SolverSettings()
     ).buyer

@@ -2,18 +2,21 @@
 
 import pandas as pd
 
-from optcomb.document import STATUS, Section
-from optcomb.errors import counted, listed
-from optcomb.models.base.weights_report import loss_in_words
+from optcomb.document import Section, mix
+from optcomb.errors import counted
+from optcomb.models.base.weights_report import bad_news
+from optcomb.models.cost.decision import decision
 from optcomb.results import Result, tidy_row
 from optcomb.studies.comparison import Comparison
 
 
 def headline(result: Result) -> str:
     count = counted(len(result.horizon_results or ()), "horizon")
-    what = f"a set of {result.method} weights" if result.horizon_weights else f"the {result.method} rule"
-    buy = "" if result.bought is None else f"Buy {listed(result.bought, 6)}. "
-    return f"{buy}Use {what} for each of {count}, for {loss_in_words(result)} in sample: {STATUS[result.status]}."
+    if not result.horizon_weights:
+        return f"Use the {result.method} rule for each of {count}.{bad_news(result)}"
+    buy = "" if result.bought is None else f"{decision(result)} "
+    weights = mix(result.weight_by_name or {})
+    return f"{buy}Use a set of weights for each of {count}: on average {weights}.{bad_news(result)}"
 
 
 def by_horizon(result: Result) -> Section:
@@ -30,7 +33,7 @@ def by_horizon(result: Result) -> Section:
     table = table[[*table.columns.drop([*weights, *unwanted], errors="ignore"), *weights]].dropna(axis=1, how="all")
     lines = ["Weights are the mean over the seasons."] if any(one.seasonal_weights for one in found.values()) else []
     name = result.loss.name if result.loss else "loss"
-    return Section("By horizon", lines, table.rename(columns={"loss_value": name}), most_rows=60)
+    return Section("By horizon", lines, table.rename(columns={"loss_value": name}), most_rows=60, holds="purchase")
 
 
 def backtest_by_horizon(comparison: Comparison) -> list[Section]:

@@ -6,12 +6,16 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from optcomb.document import Document, cells
+from optcomb.batch.many_results import ManyResults
+from optcomb.document import MOST_POINTS, Holds
 from optcomb.records import library_versions
 from optcomb.report.describe import describe
+from optcomb.report.page_tables import shown_sections
 from optcomb.results import Result, ResultList
+from optcomb.wording import spoken
 
-_PAGE_ROWS = 200
+_MOST_DRAWN = 60
+"""A frontier of more points, or a thousand times as many rows in all, has only each point's weights drawn."""
 
 
 @cache
@@ -20,47 +24,71 @@ def _templates() -> Environment:
     return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
 
 
-def _sections(document: Document, full: bool) -> list[dict[str, Any]]:
-    sections = []
-    for section in document.sections:
-        if full or section.brief:
-            most = _PAGE_ROWS if full else section.most_rows
-            table = None if section.table is None else cells(section.table, most)
-            rest = 0 if section.table is None else max(len(section.table) - most, 0)
-            sections.append({"title": section.title, "lines": section.lines, "table": table, "rest": rest})
-    return sections
-
-
 def fragment(result: Any) -> str:
     document = describe(result)
-    return _templates().get_template("fragment.html").render(document=document, sections=_sections(document, False))
+    return (
+        _templates()
+        .get_template("fragment.html")
+        .render(document=document, sections=shown_sections(document.sections, full=False))
+    )
+
+
+def _plain(figure: Any, holds: Holds = "always") -> dict[str, Any]:
+    """All of a page's figures share one template."""
+    data: dict[str, Any] = json.loads(figure.to_json())
+    del data["layout"]["template"]
+    return data | {"holds": holds}
+
+
+def _other_purchases(points: ResultList, sliders: dict[str, Any]) -> list[list[dict[str, Any]]]:
+    """Give each point of the sliders its figures, and return its sections."""
+    from optcomb.report.figures import figures, weight_figures
+
+    few = len(points) <= _MOST_DRAWN and len(points) * min(points[0].input.rows, MOST_POINTS) <= 1000 * _MOST_DRAWN
+    for point, shown in zip(points, sliders["points"], strict=True):
+        shown["figures"] = list(map(_plain, figures(point) if few else weight_figures(point)))
+        for figure in shown["figures"]:
+            figure["data"] = [trace for trace in figure["data"] if trace.get("meta") != "single"]
+    return [shown_sections([own for own in describe(point).sections if own.holds == "purchase"]) for point in points]
+
+
+def _varied(result: Result) -> list[str]:
+    return [key.removeprefix("model.").partition(".")[0] for key in result.scenario or ()]
 
 
 def page(result: Any) -> str:
     from plotly.offline import get_plotlyjs
 
+    from optcomb.report.drawing import new_figure
     from optcomb.report.equations import equations
     from optcomb.report.explorer import explorer
     from optcomb.report.figures import figures
+    from optcomb.report.finder import finder
 
     document, found = describe(result), explorer(result)
-    pictures, sliders = figures(result), None
+    pictures, sliders, others = figures(result), None, []
     if isinstance(found, tuple):
         points, sliders = found
-        sliders["figure"] = json.loads(figures(points)[0].to_json())
-        pictures = [] if points is result else pictures
+        sliders["figure"] = _plain(figures(points)[0])
+        pictures = [] if sliders["isFrontier"] else pictures
+        others = _other_purchases(points, sliders) if sliders["decides"] else []
     first = result[0] if isinstance(result, ResultList) and len(result) else getattr(result, "portfolio", result)
+    searchable = isinstance(result, ManyResults) and getattr(first, "solved", True)
+    pictures = [] if searchable and not result.weights.size else pictures  # Their statuses need no chart.
     return (
         _templates()
         .get_template("page.html")
         .render(
             document=document,
-            sections=_sections(document, True),
+            sections=shown_sections(document.sections),
             sliders=sliders,
-            no_sliders=found if isinstance(found, str) else None,
-            figures=[json.loads(picture.to_json()) for picture in pictures],
-            plotly=get_plotlyjs() if pictures or sliders else "",
-            equations=equations(first.specification) if isinstance(first, Result) else "",
+            other_sections=others,
+            no_sliders=spoken(found) if isinstance(found, str) else None,
+            finder=finder(result) if searchable else None,
+            figures=[_plain(picture, "purchase") for picture in pictures],
+            template=json.loads(new_figure("").to_json())["layout"]["template"],
+            plotly=get_plotlyjs() if pictures or sliders or searchable else "",
+            equations=equations(first.specification, _varied(first)) if isinstance(first, Result) else "",
             sha256=first.input.sha256 if isinstance(first, Result) else None,
             versions=library_versions(),
         )

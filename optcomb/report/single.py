@@ -1,13 +1,16 @@
 """The words and tables for one Result."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
-from optcomb.document import STATUS, Document, Section, residual, show
+from optcomb.document import STATUS, Document, Section, money, residual, show
 from optcomb.errors import counted, listed
 from optcomb.findings import Score
+from optcomb.models.base.combination import Combination
 from optcomb.models.catalogue import shown_as
 from optcomb.records import Forecast
 from optcomb.report import horizons
@@ -20,22 +23,30 @@ def describe_result(result: Result) -> Document:
     kind, warnings, notes = shown_as(result), list(result.warnings), list(result.notes)
     if not result.solved or result.loss is None:
         sections = [*([horizons.by_horizon(result)] if result.horizon_results else []), _evidence(result, [])]
-        return Document(result.method, result.message or result.status, sections, warnings, notes)
+        return Document(result.method, _with_separators(result.message or result.status), sections, warnings, notes)
     shared = [
         _own_values(result),
         _intercept(result),
         _quantile_scores(result),
         _test(result),
-        *_forecasts(result),
+        *(replace(own, holds="purchase") for own in _forecasts(result)),
         _evidence(result, kind.evidence(result)),
     ]
     if result.horizon_results:
         costs = [own for own in kind.sections(result) if own.title != "Weights"] if result.cost else []
-        sections = [horizons.by_horizon(result), *costs, *filter(None, shared)]
-        return Document(result.method, horizons.headline(result), sections, warnings, notes)
-    return Document(
-        result.method, kind.headline(result), [*kind.sections(result), *filter(None, shared)], warnings, notes
-    )
+        sections = [*costs, horizons.by_horizon(result), *filter(None, shared)]
+        if not result.cost:
+            return Document(
+                result.method, horizons.headline(result), sections, warnings, notes, Combination.lead(result)
+            )
+    else:
+        sections = [*kind.sections(result), *filter(None, shared)]
+    return Document(result.method, kind.headline(result), sections, warnings, notes, kind.lead(result))
+
+
+def _with_separators(message: str) -> str:
+    """For the budgets in the message of an infeasible result."""
+    return re.sub(r"(?:(?<=budget )|(?<=works is ))\d{4,}", lambda found: f"{int(found[0]):,}", message)
 
 
 def _own_values(result: Result) -> Section | None:
@@ -52,14 +63,18 @@ def _intercept(result: Result) -> Section | None:
         f"debias adds {show(added['intercept'])}. Validation gives {shares['none']:.0%} to no bias, "
         f"{shares['steady']:.0%} to a steady one and {shares['drifting']:.0%} to one that drifts."
     ]
-    return Section("Bias", lines + ["The purchase, its loss and its costs are those without it."] * bool(result.cost))
+    return Section(
+        "Bias",
+        lines + ["The purchase, its loss and its costs are those without it."] * bool(result.cost),
+        holds="purchase",
+    )
 
 
 def _quantile_scores(result: Result) -> Section | None:
     if not (scores := result.details.get("quantiles")):
         return None
     rows = [{"": name, "pinball": own["pinball"], **coverage_columns(own["coverage"])} for name, own in scores.items()]
-    return Section("Quantiles, in sample", [COVERAGE], pd.DataFrame(rows))
+    return Section("Quantiles, in sample", [COVERAGE], pd.DataFrame(rows), holds="purchase")
 
 
 def coverage_columns(coverage: Mapping[str, float]) -> dict[str, str]:
@@ -86,7 +101,9 @@ def _test(result: Result) -> Section | None:
         held_out("plain mean", test["mean"]),
         held_out(f"best single forecast ({test['best_single']['name']})", test["best_single"]),
     ]
-    return Section(f"On {counted(test['rows'], 'row')} not used for fitting", table=pd.DataFrame(rows))
+    return Section(
+        f"On {counted(test['rows'], 'row')} not used for fitting", table=pd.DataFrame(rows), holds="settings"
+    )
 
 
 def forecast_table(points: tuple[Forecast, ...]) -> pd.DataFrame:
@@ -112,13 +129,17 @@ def _forecasts(result: Result) -> list[Section]:
 
 
 def _evidence(result: Result, own: list[str]) -> Section:
-    lines = [f"Status: {STATUS[result.status]}." + (f" {result.message}" if result.solved and result.message else "")]
+    total = f"Total cost {money(result.cost.total)}:" if result.cost else "Status:"
+    lines = [f"{total} {STATUS[result.status]}." + (f" {result.message}" if result.solved and result.message else "")]
     if result.solver and result.solver.name != "formula":
         lines.append(f"Solver: {result.solver.name} {result.solver.version}.")
         lines += [f"Also tried {other.solver}: {other.reason}." for other in result.solver.fallbacks]
+    if result.loss and not result.cost and result.input.forecasts:
+        lines.insert(1, f"Loss: {result.loss.name} {show(result.loss.value)}.")
     if result.gap is not None:
         gap = f"{result.gap:.3%}" if result.gap >= 1e-5 else residual("", result.gap).strip()
-        lines.append(f"Nothing can be better than {show(result.bound)}: a gap of {gap}.")
+        bound = money(result.bound) if result.cost and result.bound else show(result.bound)
+        lines.append(f"Nothing can be better than {bound}: a gap of {gap}.")
     if check := result.check:
         residuals = {
             "constraints": check.feasibility,
@@ -127,4 +148,4 @@ def _evidence(result: Result, own: list[str]) -> Section:
         }
         found = ", ".join(residual(name, value) for name, value in residuals.items() if value is not None)
         lines.append((f"Proved by {check.proof}. " if check.proof else "") + f"Residuals on rechecking: {found}.")
-    return Section("Evidence", [*lines, *own])
+    return Section("Evidence", [*lines, *own], holds="settings")

@@ -11,7 +11,7 @@ import pandas as pd
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
-from optcomb.document import Document, is_empty, show
+from optcomb.document import Document, is_empty, is_money, is_weight, show
 from optcomb.errors import InputError
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
@@ -70,7 +70,11 @@ def _write_book(document: Document, sheets: list[tuple[str, pd.DataFrame]], path
         wrapped = book.add_format({"text_wrap": True, "valign": "top"})
         summary = book.add_worksheet("Summary")
         summary.set_column(0, 0, 85)
-        lines = [(document.headline, bold), *((f"Warning: {text}", wrapped) for text in document.warnings)]
+        lines = [
+            (document.headline, bold),
+            *((text, wrapped) for text in document.lead),
+            *((f"Warning: {text}", wrapped) for text in document.warnings),
+        ]
         for section in document.sections:
             if section.lines:
                 lines += [("", wrapped), (section.title, bold), *((line, wrapped) for line in section.lines)]
@@ -84,12 +88,12 @@ def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
     sheet = book.add_worksheet(title)
     heading = {"bold": True, "bottom": 1, "bg_color": "#E8EEF6"}
     left, right = book.add_format(heading), book.add_format({**heading, "align": "right", "indent": 2})
-    weight = book.add_format({"num_format": "0.00000"})
+    weight, money = (book.add_format({"num_format": form}) for form in ("0.0%", "#,##0.00"))
     for column, (name, values) in enumerate(table.items()):
         width = max([len(str(name)), *(len(show(value)) for value in values.head(200))])
         sheet.set_column(column, column, min(max(width + 5, 12), 70))
         sheet.write_string(0, column, str(name), right if values.dtype.kind in "fiu" else left)
-        style = weight if str(name).startswith("weight") else None
+        style = weight if is_weight(str(name)) else money if is_money(str(name)) else None
         for row, value in enumerate(values.tolist(), start=1):
             if isinstance(value, bool) or (isinstance(value, Integral) and abs(int(value)) >= 10**_EXACT_DIGITS):
                 sheet.write_string(row, column, show(value))

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from optcomb.document import Document, Section, cells
+from optcomb.wording import spoken
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -64,13 +65,15 @@ def _table_lines(section: Section, width: int) -> list[str]:
 
 def print_document(document: Document, out: Console) -> None:
     out.print(literal(document.headline, "bold"), soft_wrap=True)
+    if document.lead:
+        out.print(literal(" ".join(document.lead)), soft_wrap=not out.is_terminal)
     for section in filter(lambda section: section.brief, document.sections):
         out.print()
         out.print(literal(section.title, "bold"), soft_wrap=True)
         if section.table is not None:
             out.print(literal("\n".join(_table_lines(section, out.width))), soft_wrap=True)
             if (rest := len(section.table) - section.most_rows) > 0:
-                out.print(literal(f"... and {rest:,} more rows; --out or --json has them all.", "dim"))
+                out.print(literal(spoken(f"... and {rest:,} more rows; --out or --json has them all."), "dim"))
         for line in section.lines:
             out.print(literal(line), soft_wrap=True)
     if document.notes:

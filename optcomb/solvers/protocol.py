@@ -20,11 +20,17 @@ class SolverSettings(Options):
     """The [solver] section of a model file, or a profile."""
 
     name: str = "auto"
+    """A solver, or auto to choose one that fits and fall back on others."""
     time_limit: Annotated[Number, Field(gt=0, le=1e9)] = 60.0
+    """Seconds for each solve."""
     gap: Amount = 0.0
+    """Stop at this relative gap. The status is then feasible, unless the gap is closed."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """For anything random."""
     options: Named[bool | int | float | str] = Field(default_factory=dict, validate_default=True)
+    """The named solver's own options."""
     verbose: bool = False
+    """Show the solver's log on standard error."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,10 +17,10 @@ from optcomb.proving.optimise import LOCK
 from optcomb.saving import require_writable, write_text
 from optcomb.storage.export_rows import rows_of
 from optcomb.storage.export_text import lp_lines, mps_lines
-from optcomb.tables.table import Table
+from optcomb.tables.table import TableLike
 
 
-def export(spec: Any, table: Table | None, path: str | os.PathLike[str]) -> float:
+def export(spec: Any, table: TableLike | None, path: str | os.PathLike[str]) -> float:
     """Write a specification's model, or a Pyomo model (with table None), in the format of the path's suffix.
 
     Returns the factor that turns the file's objective into the user's units. It is negative for a maximisation in

@@ -1,9 +1,9 @@
 """Open saved results."""
 
 import json
+import math
 import os
-from pathlib import Path
-from typing import Any
+from typing import IO, Any, NoReturn
 
 from pydantic import ValidationError
 
@@ -23,11 +23,12 @@ from optcomb.studies.sweep import ManySweeps, Sweep
 from optcomb.tables import limits
 
 
-def load_result(path: str | os.PathLike[str]) -> Any:
-    """Whatever was saved as JSON: a Result, many series' results, or a study."""
-    raw = read_bytes(Path(path), limits.FILE_BYTES, "Save fewer series in one file.")
+def load_result(path: str | os.PathLike[str] | IO[Any]) -> Any:
+    """Whatever was saved as JSON, from a path or an open file: a Result, many series' results, or a study."""
+    raw = read_bytes(path, limits.FILE_BYTES, "Save fewer series in one file.")
+    name = path if isinstance(path, str | os.PathLike) else "The open file"
     try:
-        return _from_data(json.loads(decode(raw)[0]), path)
+        return _from_data(json.loads(decode(raw)[0], parse_constant=_refuse, parse_float=_finite), name)
     except InputError:
         raise
     except ValidationError as error:
@@ -35,7 +36,15 @@ def load_result(path: str | os.PathLike[str]) -> Any:
         detail = f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}"
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         detail = f"{type(error).__name__}: {error}"
-    raise InputError(f"{path} is not a result saved by optcomb ({detail}). Make one with --out result.json.")
+    raise InputError(f"{name} is not a result saved by optcomb ({detail}). Make one with --out result.json.")
+
+
+def _refuse(text: str) -> NoReturn:
+    raise ValueError(f"it holds {text}, which is no finite number")
+
+
+def _finite(text: str) -> float:
+    return number if math.isfinite(number := float(text)) else _refuse(text)
 
 
 def _from_data(data: Any, path: object) -> Any:
@@ -58,7 +67,9 @@ def _from_data(data: Any, path: object) -> Any:
         many.to_frame()  # A damaged entry should fail now, not at first use.
         return many
     if isinstance(data.get("series"), dict):
-        return ManySweeps(data["series"])
+        sweeps = ManySweeps(data["series"])
+        sweeps.to_frame()
+        return sweeps
     if "subsets" in data:
         return Subsets.from_data(data)
     for kind in (GapStudy, Harmonics, Rows):

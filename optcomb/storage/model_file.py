@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 from optcomb.dotted_keys import with_key
 from optcomb.errors import InputError, nearest
@@ -44,12 +44,17 @@ class ModelFile:
         return read(self.source, self.read_options)
 
 
-def read_model(path: str | os.PathLike[str], changes: Mapping[str, Any] | None = None) -> ModelFile:
-    """Read a model file, or take a bare table with the defaults. `changes` are dotted keys, as for --set."""
-    file = Path(path)
+def read_model(path: str | os.PathLike[str] | IO[Any], changes: Mapping[str, Any] | None = None) -> ModelFile:
+    """Read a model file, or take a bare table with the defaults. `changes` are dotted keys, as for --set.
+
+    An open file is a model file. The paths in it start from its own folder, or else from the current one.
+    """
+    opened = None if isinstance(path, str | os.PathLike) else path
+    place = path if opened is None else getattr(opened, "name", None)
+    file = Path(place if isinstance(place, str | os.PathLike) else "(the open model file)")
     sections: dict[str, Any] = {"data": {"path": file}, "model": {}, "solver": {}}
-    if file.suffix.lower() == ".toml":
-        sections = _sections(file)
+    if opened is not None or file.suffix.lower() == ".toml":
+        sections = _sections(file, opened)
     for key, value in (changes or {}).items():
         section, name = _section_of(key)
         if (section, name) == ("model", "method") and "method" in sections["model"]:
@@ -87,8 +92,8 @@ def read_model(path: str | os.PathLike[str], changes: Mapping[str, Any] | None =
     return ModelFile(inputs[1], options, model, solver, inputs)
 
 
-def _sections(file: Path) -> dict[str, Any]:
-    content = read_toml(file)
+def _sections(file: Path, opened: Any) -> dict[str, Any]:
+    content = read_toml(file, opened)
     for name, section in content.items():
         if name not in SECTIONS or not isinstance(section, dict):
             raise InputError(

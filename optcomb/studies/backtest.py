@@ -1,10 +1,10 @@
 """`compare`: a rolling-origin backtest of combination methods, beside the single forecasts and the plain mean."""
 
-from typing import Any
+from typing import Any, Unpack
 
 from optcomb.batch.chunks import Source, one_or_many
 from optcomb.batch.many import as_seen_by
-from optcomb.batch.parallel import execution_from
+from optcomb.batch.parallel import ExecutionKeywords, execution_from
 from optcomb.errors import InputError
 from optcomb.models.catalogue import labelled_combinations
 from optcomb.models.mean import Mean
@@ -36,7 +36,7 @@ def compare(
     solver: SolverChoice = None,
     pooled: bool = False,
     progress: Progress = silent,
-    **execution: Any,
+    **execution: Unpack[ExecutionKeywords],
 ) -> Comparison:
     """Refit each method before every scored row, on the rows known by then.
 

@@ -12,14 +12,16 @@ from optcomb.findings import Explanation, Flip, PricedFlip
 from optcomb.fitting.combine import combine
 from optcomb.fitting.held_out import Split
 from optcomb.models.base.fit import Fit
+from optcomb.models.base.spec import Spec
 from optcomb.models.cost import Cost, is_priced
 from optcomb.progress import Progress, silent
+from optcomb.reading.read import as_table
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.frontier import trace
 from optcomb.studies.shared import require_own_search
-from optcomb.tables.table import Table
+from optcomb.tables.table import TableLike
 from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 _MANY = 20
@@ -27,8 +29,8 @@ _MANY = 20
 
 
 def explain(
-    spec: Cost,
-    table: Table,
+    spec: Spec,
+    table: TableLike,
     solver: SolverChoice = None,
     *,
     holdout: int | None = None,
@@ -38,6 +40,7 @@ def explain(
 
     A forecast is bought below its flip price and not above it, all else being equal.
     """
+    table = as_table(table)
     if not is_priced(spec):
         raise InputError('Only a result with prices can be explained. Use method = "cost".')
     if spec.shares_purchase or (spec.validate and not table.holds_many_series and not spec.by_horizon):

@@ -13,10 +13,12 @@ from optcomb.errors import InputError
 from optcomb.fitting.assembly import assemble
 from optcomb.kernels.least_squares import optimality_residual
 from optcomb.models.base.fit import Fit
+from optcomb.models.base.spec import Spec
 from optcomb.models.cost import Cost, ErrorCost, is_priced
 from optcomb.models.cost.shortfall import rules_conflict
 from optcomb.progress import Progress, silent
 from optcomb.proving.proof import BY_SEARCH
+from optcomb.reading.read import as_table
 from optcomb.records import Check, SolverUsed
 from optcomb.results import Result, ResultList
 from optcomb.search.goals import NonDominated
@@ -26,7 +28,7 @@ from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.studies.shared import frontier_points
-from optcomb.tables.table import Table
+from optcomb.tables.table import TableLike
 from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 
@@ -44,11 +46,12 @@ class Frontier(ResultList):
     """A Result per point, cheapest first."""
 
 
-def frontier(spec: Cost, table: Table, solver: SolverChoice = None, *, progress: Progress = silent) -> Frontier:
+def frontier(spec: Spec, table: TableLike, solver: SolverChoice = None, *, progress: Progress = silent) -> Frontier:
     """What each further unit of spending buys.
 
     The buyer's rules apply. The budgets and `beat_best` do not: they only choose among these points.
     """
+    table = as_table(table)
     if not is_priced(spec):
         raise InputError('A frontier needs prices. Use method = "cost".')
     if spec.has_own_objective():

@@ -12,9 +12,10 @@ from optcomb.errors import InputError, counted
 from optcomb.models.holt_winters import HoltWinters
 from optcomb.models.holt_winters.fitted import loss_of
 from optcomb.models.holt_winters.forms import CONSTANTS
+from optcomb.reading.read import as_table
 from optcomb.results import FrameResult
 from optcomb.tables.series import Series, series_of, series_warnings
-from optcomb.tables.table import Table
+from optcomb.tables.table import TableLike
 
 
 class GapStudy(FrameResult):
@@ -25,7 +26,7 @@ class GapStudy(FrameResult):
 
 def gap_study(
     spec: HoltWinters,
-    table: Table,
+    table: TableLike,
     *,
     periods: Sequence[int] | None = None,
     pattern: tuple[int, int] = (3, 3),
@@ -43,7 +44,7 @@ def gap_study(
     """
     if not isinstance(spec, HoltWinters) or spec.has_own_algebra():
         raise InputError('The gap study ranks a grid of plain models. Use method = "holt_winters".')
-    whole = series_of(table)
+    whole = series_of(table := as_table(table))
     if periods and spec.seasonal == "none":
         raise InputError('seasonal = "none" has no period to choose. Leave out one of them.')
     cycles: list[int | None] = [*periods] if periods else [spec.seasonal_period(whole)]

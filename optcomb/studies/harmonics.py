@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from optcomb.errors import InputError
+from optcomb.reading.read import as_table
 from optcomb.results import FrameResult
 from optcomb.tables import limits
 from optcomb.tables.series import period_of, require_every_season, series_of, series_warnings
-from optcomb.tables.table import Table
+from optcomb.tables.table import TableLike
 
 STRONG_SHARE = 10.0
 """The percentage from which a harmonic suggests a period."""
@@ -20,14 +21,14 @@ class Harmonics(FrameResult):
 
 
 def harmonics(
-    table: Table, period: int | None = None, *, changing_amplitude: bool = False, trend_degree: int = 1
+    table: TableLike, period: int | None = None, *, changing_amplitude: bool = False, trend_degree: int = 1
 ) -> Harmonics:
     """Regress the known values on a polynomial trend and sin, cos of 2πjt/p for j = 1 … p/2, with t from 1.
 
     Trend and waves are fitted together, so gaps and part cycles bias neither. `changing_amplitude` adds t·sin
     and t·cos.
     """
-    series = series_of(table)
+    series = series_of(table := as_table(table))
     period = period_of(series, period)
     if period < 2 or not 0 <= trend_degree <= 5:
         raise InputError("period must be at least 2, and trend_degree from 0 to 5.")

@@ -11,13 +11,14 @@ from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.holt_winters import HoltWinters
 from optcomb.models.wma import WMA
 from optcomb.progress import Progress, silent
+from optcomb.reading.read import as_table
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.series import series_of, series_warnings
-from optcomb.tables.table import Table
+from optcomb.tables.table import Table, TableLike
 
 
 def rolling_forecasts(
-    table: Table,
+    table: TableLike,
     models: Sequence[SeriesMethod] | Mapping[str, SeriesMethod] | None = None,
     *,
     holdout: int | None = None,
@@ -29,6 +30,7 @@ def rolling_forecasts(
     The columns are the `models` (default: wma and holt_winters), `naive` and, with a seasonal model,
     `seasonal_naive`. Parameters are fitted on earlier values only: once, or again every `refit` periods.
     """
+    table = as_table(table)
     models = [WMA(), HoltWinters()] if models is None else models
     named = dict(models) if isinstance(models, Mapping) else {model.method: model for model in models}
     if len(named) < len(models) or not all(getattr(model, "needs_one_series", False) for model in named.values()):

@@ -7,14 +7,13 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from optcomb.dotted_keys import parse_value, with_key
 from optcomb.errors import InputError
 from optcomb.models.base.spec import Spec
 from optcomb.models.catalogue import applicable, make_spec
 from optcomb.reading.dates import as_text
-from optcomb.reading.files import open_grid
+from optcomb.reading.files import is_open_file, open_grid
 from optcomb.reading.grid import blank
 from optcomb.reading.numbers import read_numbers, share_of_numbers
 from optcomb.reading.options import ReadOptions
@@ -43,7 +42,7 @@ def all_scenarios(vary: Mapping[str, Iterable[Any]] | None, scenarios: Any) -> l
 
 
 def _listed_scenarios(source: Any) -> list[Scenario]:
-    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+    if not (isinstance(source, str | os.PathLike) or hasattr(source, "columns") or is_open_file(source)):
         return [dict(row) for row in source]
     options = ReadOptions()
     grid = open_grid(source, options)
@@ -65,9 +64,12 @@ def _listed_scenarios(source: Any) -> list[Scenario]:
     return rows
 
 
-def cases_of(spec: Spec, settings: SolverSettings, scenarios: Iterable[Scenario]) -> list[Case]:
+def cases_of(spec: Spec, settings: SolverSettings, scenarios: list[Scenario]) -> list[Case]:
+    """A solver that a scenario names may be missing: that is then its answer."""
     cases = [_applied(spec, settings, scenario) for scenario in scenarios]
-    for distinct in {case[1] for case in cases}:
+    for distinct in {
+        case[1] for case, own in zip(cases, scenarios, strict=True) if not {"solver", "solver.name"} & {*own}
+    }:
         require_installed(distinct)
     return cases
 

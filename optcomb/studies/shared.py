@@ -15,7 +15,9 @@ from optcomb.progress import Progress
 from optcomb.records import Costs
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import require_installed
 from optcomb.studies.scenarios import Case
+from optcomb.studies.solver_study import Stopwatch
 from optcomb.tables.table import Table
 
 _OF_THE_WHOLE = {"prices", "default_price", "bundles", "combination_cost", "budget", "input_budget", "beat_best"}
@@ -52,7 +54,9 @@ def _without_error_cost(point: Result) -> Result:
     return point.with_(cost=Costs.of(point.cost.input, 0.0), objective=point.cost.input, specification=specification)
 
 
-def scenario_results(cases: Sequence[Case], table: Table, spread: Spread, progress: Progress) -> list[Result]:
+def scenario_results(
+    cases: Sequence[Case], table: Table, spread: Spread, progress: Progress, timed: bool
+) -> list[Result]:
     results: list[Result] = []
     last: dict[Hashable, SharedPurchase] = {}
     order = {shape: place for place, shape in enumerate(dict.fromkeys(_shape(case, table) for case in cases))}
@@ -62,15 +66,18 @@ def scenario_results(cases: Sequence[Case], table: Table, spread: Spread, progre
             raise InputError(
                 'These scenarios mix one purchase for all series with other methods or "per_series". Sweep them apart.'
             )
-        try:
-            known = last.get(shape := _shape((spec, settings), table))
-            purchase = (
-                with_spec(known, spec, settings) if known else SharedPurchase(spec, table, settings, spread=spread)
-            )
-            last = {shape: purchase}
-            results.append(purchase.whole(solve_purchase(purchase.panel, purchase.buyer)))
-        except OptcombError as error:
-            results.append(failed_result(spec, error, table))
+        with Stopwatch(settings, timed) as watch:
+            try:
+                require_installed(settings)
+                known = None if timed else last.get(_shape((spec, settings), table))
+                purchase = (
+                    with_spec(known, spec, settings) if known else SharedPurchase(spec, table, settings, spread=spread)
+                )
+                last = {_shape((spec, settings), table): purchase}
+                result = purchase.whole(solve_purchase(purchase.panel, purchase.buyer))
+            except OptcombError as error:
+                result = failed_result(spec, error, table)
+        results.append(result.with_(seconds=watch.seconds) if timed else result)
         progress(len(results), len(cases))
     return [result for _, result in sorted(zip(ranked, results, strict=True), key=lambda pair: pair[0])]
 

@@ -14,15 +14,16 @@ from optcomb.models.cost import is_priced
 from optcomb.programs.components import deep_expressions, evaluating
 from optcomb.progress import Progress, silent
 from optcomb.proving.optimise import LOCK
+from optcomb.reading.read import as_table
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
-from optcomb.tables.table import Table
+from optcomb.tables.table import Table, TableLike
 
 
 def solve(
     spec: Any,
-    table: Table | None = None,
+    table: TableLike | None = None,
     solver: SolverChoice = None,
     *,
     time_limit: float | None = None,
@@ -30,18 +31,20 @@ def solve(
     seed: int | None = None,
     options: Mapping[str, Any] | None = None,
     verbose: bool | None = None,
-    test: Table | None = None,
+    test: TableLike | None = None,
     holdout: int | None = None,
     progress: Progress = silent,
 ) -> Result:
     """Fit a specification on a table, or solve a model from `spec.build(table)` that you may have edited.
 
+    `spec` may also be a method's name or a dict of its keys, and a table a pandas or polars frame.
     `solver` is a name, a profile's path or SolverSettings; the default is "auto". `test` scores the weights on
     another table; `holdout` keeps the last rows out of the fit and scores on them. An infeasible problem is
     a Result with that status, not an error. A shared purchase on many series gives what `solve_many` does.
     """
     settings = settings_from(solver, time_limit=time_limit, gap=gap, seed=seed, options=options, verbose=verbose)
-    if not isinstance(spec, Spec | str | type):
+    table, test = (None if data is None else as_table(data) for data in (table, test))
+    if not isinstance(spec, Spec | str | type | dict):
         if holdout is not None:
             raise InputError("A built model already holds its rows. Build it on fewer rows, and pass the rest as test.")
         return _solve_model(spec, table, settings, test)

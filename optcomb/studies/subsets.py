@@ -18,6 +18,7 @@ from optcomb.models.catalogue import labelled_combinations
 from optcomb.models.hellwig import Hellwig
 from optcomb.models.mean import Mean
 from optcomb.progress import Progress, silent
+from optcomb.reading.read import as_table
 from optcomb.reading.timing import on_calendar_of
 from optcomb.results import FORMAT_VERSION, Presentable
 from optcomb.saving import plain_data
@@ -25,7 +26,7 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.tables import limits
 from optcomb.tables.sample import Sample, future_start, require_one_series, training
-from optcomb.tables.table import Table
+from optcomb.tables.table import Table, TableLike
 
 DEFAULT_METHODS = ("bates_granger", "hellwig", "variance_covariance", "nerls")
 Ties = Literal["lose", "win"]
@@ -97,8 +98,8 @@ def shares_beating_mean(losses: pd.DataFrame, methods: Sequence[str], ties: Ties
 
 def subsets(
     methods: Any,
-    table: Table,
-    test: Table | None = None,
+    table: TableLike,
+    test: TableLike | None = None,
     *,
     holdout: int | None = None,
     loss: LossName = "rmse",
@@ -110,6 +111,7 @@ def subsets(
 
     `ties` says whether matching the plain mean counts as beating it.
     """
+    table, test = as_table(table), None if test is None else as_table(test)
     specs = labelled_combinations(DEFAULT_METHODS if methods is None else methods)
     specs = {label: spec for label, spec in specs.items() if not spec.is_plain_mean}
     if not specs or {"mean", "size", "forecasts", "capacity"} & set(specs) or ties not in ("lose", "win"):

@@ -2,18 +2,18 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any, Unpack, cast
 
 import pandas as pd
 
 from optcomb.batch.bulk import failed_result
 from optcomb.batch.chunks import Part, one_or_many
 from optcomb.batch.many import refuse_pooling, refuse_shared_faults, whole_table
-from optcomb.batch.parallel import execution_from, run_chunks, spreading
+from optcomb.batch.parallel import ExecutionKeywords, execution_from, run_chunks, spreading
 from optcomb.errors import OptcombError
 from optcomb.fitting.solve import solve_spec
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import as_spec
+from optcomb.models.catalogue import SpecChoice, as_spec
 from optcomb.models.cost import Cost, is_priced
 from optcomb.progress import Progress, silent
 from optcomb.results import FORMAT_VERSION, Presentable, Result, ResultList
@@ -23,6 +23,7 @@ from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.from_frontier import from_frontier, frontier_shape, shared_frontier
 from optcomb.studies.scenarios import Case, Scenario, all_scenarios, cases_of
 from optcomb.studies.shared import scenario_results
+from optcomb.studies.solver_study import Stopwatch, varies_solver, with_agreement
 from optcomb.tables import limits
 from optcomb.tables.keys import id_text, key_columns
 from optcomb.tables.sample import require_one_series
@@ -63,7 +64,7 @@ class ManySweeps(Presentable, Mapping[str, Sweep]):
 
 
 def sweep(
-    spec: Spec | str,
+    spec: SpecChoice,
     table: Any,
     vary: Mapping[str, Iterable[Any]] | None = None,
     *,
@@ -71,12 +72,13 @@ def sweep(
     solver: SolverChoice = None,
     pooled: bool = False,
     progress: Progress = silent,
-    **execution: Any,
-) -> Sweep | ManySweeps:
+    **execution: Unpack[ExecutionKeywords],
+) -> Any:
     """Solve every combination of `vary`, such as {"budget": [800, 900], "error_cost.quadratic": [1e3, 5e3]}.
 
     `scenarios` lists them instead (or as well): dicts, a frame, or the path of a table with a column per key.
-    The key "solver" varies the solver. A scenario with no answer stays as a Result with the reason.
+    The key "solver" varies the solver, and adds each one's `seconds` and whether it `agrees`. A
+    scenario with no answer stays as a Result with the reason.
     Many series give a mapping from series to its sweep; `pooled`, `jobs` and the like are as in `solve_many`.
     A shared purchase gives one sweep, of the whole.
     """
@@ -87,9 +89,9 @@ def sweep(
         refuse_pooling(pooled)
         with spreading(running) as spread:
             found = scenario_results(
-                task.cases, source if isinstance(source, Table) else whole_table(source), spread, progress
+                task.cases, source if isinstance(source, Table) else whole_table(source), spread, progress, task.timed
             )
-        return Sweep([result.with_(scenario=scenario) for result, scenario in zip(found, listed, strict=True)], spec)
+        return task.gathered(found)
     if isinstance(source, Table):
         require_one_series(source)
         return task.sweep(source, progress)
@@ -109,6 +111,14 @@ class _SweepEach:
     cases: Sequence[Case] = field(repr=False)
     """Made here, since a worker knows no method that was registered in this process."""
 
+    @property
+    def timed(self) -> bool:
+        return varies_solver(self.scenarios)
+
+    def gathered(self, results: Sequence[Result]) -> Sweep:
+        labelled = [result.with_(scenario=own) for result, own in zip(results, self.scenarios, strict=True)]
+        return Sweep(with_agreement(labelled) if self.timed else labelled, self.spec)
+
     def __call__(self, table: Table) -> Part:
         return Part(table.ids_present(), [self.one(own) for own in table.each_series()])
 
@@ -127,16 +137,17 @@ class _SweepEach:
             shared = shared_frontier(first, settings, table, len(members)) if is_priced(first) else None
             for index in members:
                 case, settings = self.cases[index]
-                try:
-                    if shared is None:
-                        result = solve_spec(case, table, settings, repeated=True)
-                    else:
-                        result = from_frontier(cast(Cost, case), case.table_for(table), *shared)
-                except OptcombError as error:
-                    result = failed_result(case, error, table)
-                results[index] = result.with_(scenario=self.scenarios[index])
+                with Stopwatch(settings, self.timed) as watch:
+                    try:
+                        if shared is None:
+                            result = solve_spec(case, table, settings, repeated=True)
+                        else:
+                            result = from_frontier(cast(Cost, case), case.table_for(table), *shared)
+                    except OptcombError as error:
+                        result = failed_result(case, error, table)
+                results[index] = result.with_(seconds=watch.seconds) if self.timed else result
                 progress(len(results), len(self.cases))
-        return Sweep([results[index] for index in range(len(self.cases))], self.spec)
+        return self.gathered([results[index] for index in range(len(self.cases))])
 
     def _by_frontier(self, table: Table) -> Iterable[list[int]]:
         """The scenarios in groups, each of which could be answered from one frontier."""
@@ -145,6 +156,6 @@ class _SweepEach:
             shape = None
             if is_priced(case):
                 case.require_columns(table.names, table.warnings)
-                shape = frontier_shape(case, settings)
+                shape = None if self.timed else frontier_shape(case, settings)
             groups.setdefault(shape or index, []).append(index)
         return groups.values()

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optcomb.arrays import by_name
 from optcomb.batch.bulk import failed_result
@@ -101,10 +102,13 @@ def _continued(saved: Result, spec: Combination, table: Table, future: Table) ->
     if new := [name for place, name in enumerate(table.names) if place not in columns and has_values[place]]:
         said.append(f"Left out {listed(map(repr, new))}, which the saved result lacks. Solve again to add it.")
     table, future = _with_columns(table, names, columns), _with_columns(future, names, columns)
-    learnt, usable = (
-        np.array(spec.times_learnt(saved)),
-        ~np.isnan(table.actual) & ~np.isnan(table.forecasts).all(axis=1),
+    learnt, known_by = map(np.array, spec.times_learnt(saved))
+    usable = ~np.isnan(table.actual) & ~np.isnan(table.forecasts).all(axis=1)
+    seen = pd.MultiIndex.from_arrays([table.time.stamps, Dating.of(table).latest]).isin(
+        list(zip(learnt, known_by, strict=True))
     )
+    if table.cutoffs is not None and (missed := int((usable & np.isin(table.time.stamps, learnt) & ~seen).sum())):
+        said.append(f"Passed over {counted(missed, 'row')} from new origins for periods learnt already. Solve again.")
     rows = np.flatnonzero(usable & ~np.isin(table.time.stamps, learnt))
     if late := int((table.time.stamps[rows] < learnt.max()).sum()):
         said.append(f"{counted(late, 'actual')} came after later ones, and so counted as the newest before these.")
@@ -119,6 +123,8 @@ def _continued(saved: Result, spec: Combination, table: Table, future: Table) ->
         place=lambda row: table.place(rows[row]),
         gaps=gaps if gaps.any() else None,
         dating=Dating.of(table).take(rows),
+        levels=table.levels,
+        quantiles=fill_rows(table.quantiles.values[rows]) if table.quantiles else None,
     )
     if spec.loss == "mape":
         spec.measure.require_defined(sample.actual, sample.place)
@@ -134,6 +140,7 @@ def _continued(saved: Result, spec: Combination, table: Table, future: Table) ->
         forecast=(),
         half_width=None,
         test=None,
+        baselines=None,
         warnings=(*table.warnings, *said),
         notes=(*table.notes, *notes),
         versions=library_versions(),

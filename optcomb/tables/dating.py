@@ -51,6 +51,11 @@ class Dating:
         most_known = np.maximum.accumulate(self.known)[np.searchsorted(stamps, stamps, side="right") - 1]
         return np.cumsum(np.diff(most_known, prepend=0) > 0)
 
+    def rows_by_series(self) -> list[Ints]:
+        assert self.series is not None
+        order = np.argsort(self.series, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.series[order])) + 1)
+
     def naive_changes(self, actual: Floats) -> tuple[int, Floats]:
         """A lag, and the changes over it: one cycle of the calendar, or one period if no values lie so far apart."""
         periods = self.time.periods()

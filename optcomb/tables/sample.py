@@ -42,6 +42,8 @@ class Sample:
     levels: tuple[float, ...] = ()
     quantiles: Floats | None = None
     """By row, level and forecast; `forecasts` are then the medians. `by_level` turns them into rows."""
+    divisor: float | None = None
+    """Of mase, once `importance` holds the scales of pooled series."""
 
     @property
     def when(self) -> Dating:
@@ -121,6 +123,7 @@ class Sample:
             dating=self.dating and self.dating.take(rows),
             levels=self.levels,
             quantiles=None if self.quantiles is None else self.quantiles[rows],
+            divisor=self.divisor,
         )
 
     def aged(self, ages: Floats, discount: float | None) -> "Sample":

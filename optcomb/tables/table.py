@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,10 @@ import pandas as pd
 from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError, listed, nearest
 from optcomb.services import FRAME_READER
-from optcomb.tables.calendars import Timeline
+from optcomb.tables.calendars import Calendar, Timeline
 from optcomb.tables.columns import as_columns
 from optcomb.tables.keys import id_text, key_columns
+from optcomb.tables.keywords import ArrayKeywords, ReadKeywords
 from optcomb.tables.names import require
 from optcomb.tables.origins import Origins
 from optcomb.tables.quantiles import Quantiles, level_name
@@ -57,9 +58,15 @@ class Table:
     constants: Mapping[str, Mapping[Any, float]] | None = None
     """The columns of numbers that never change within a series, such as a margin: each one's value by series."""
     quantiles: Quantiles | None = None
+    time_of_day: int = 0
+    """In seconds, if every row has the same, which the stamps then lack."""
+    utc_offset: int | None = None
+    """How far the times are ahead of UTC, if they said so."""
+    where: Mapping[str, Any] | None = None
+    """The conditions that chose its rows."""
 
     @classmethod
-    def from_frame(cls, frame: Any, **options: Any) -> "Table":
+    def from_frame(cls, frame: Any, **options: Unpack[ReadKeywords]) -> "Table":
         """From a pandas or polars frame, or a dict of columns. The options are those of `read_table`."""
         table: Table = FRAME_READER.get().read_table(frame, **options)
         return table
@@ -72,14 +79,15 @@ class Table:
         *,
         names: Sequence[str] | None = None,
         time: Any = None,
-        **options: Any,
+        **options: Unpack[ArrayKeywords],
     ) -> "Table":
         """From T actuals and a T×m array of forecasts, named f1, f2, ... unless `names` is given.
 
         pandas objects are aligned by their index, keep their names, and take their time from an index of dates.
         """
         columns, roles = as_columns(actual, forecasts, names, time)
-        return cls.from_frame(columns, **roles, **options)
+        given: Any = {**roles, **options}
+        return cls.from_frame(columns, **given)
 
     def __len__(self) -> int:
         return len(self.actual)
@@ -146,6 +154,31 @@ class Table:
         if (wanted := id_text(series_id)) not in texts:
             raise InputError(f"There is no series '{wanted}'. {nearest(wanted, texts)}")
         return self.take(self.series_codes == texts.index(wanted)).without_series()
+
+    def on_clock_of(self, calendar: Calendar, utc_offset: int | None) -> "Table":
+        """For newer rows of a table with times of day: they may be few, or from after the clocks changed."""
+        if calendar.unit != "second" or not self.time.calendar.dated:
+            return self
+        zoned = utc_offset is not None and self.utc_offset is not None
+        shift = self.time_of_day + ((utc_offset or 0) - (self.utc_offset or 0)) * zoned
+        made = self.origins and replace(self.origins.time, stamps=self.origins.time.stamps + shift, calendar=calendar)
+        return replace(
+            self,
+            time=replace(
+                self.time,
+                stamps=self.time.stamps + shift,
+                calendar=calendar if self.time.calendar.unit != "second" else self.time.calendar,
+            ),
+            cutoffs=None if self.cutoffs is None else self.cutoffs + shift,
+            origins=replace(self.origins, time=made) if self.origins and made else None,
+            time_of_day=0,
+            utc_offset=utc_offset,
+            warnings=tuple(text for text in self.warnings if not (zoned and "offset from UTC" in text)),
+            notes=(
+                *self.notes,
+                *["The times are shown on the saved result's clock."] * (zoned and utc_offset != self.utc_offset),
+            ),
+        )
 
     def without_series(self) -> "Table":
         return replace(self, series_name=None, series_ids=(), series_codes=None, series_keys=(), key_values=None)
@@ -242,3 +275,7 @@ class Table:
             for place, level in enumerate(self.levels)
             if self.quantiles
         }
+
+
+TableLike = Table | Any
+"""Or what `read_table` takes, such as a pandas or polars frame."""

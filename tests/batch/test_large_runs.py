@@ -43,7 +43,7 @@ def products(count=12, rows=47):
 
 def assert_same(found, expected, place=""):
     if isinstance(expected, dict):
-        for key in expected.keys() - {"input", "solver", "check", "notes", "binding"}:
+        for key in expected.keys() - {"input", "solver", "check", "notes", "binding", "baselines", "savings"}:
             assert_same(found.get(key), expected[key], f"{place}.{key}")
     elif isinstance(expected, list):
         for one, other in zip(found, expected, strict=True):

@@ -60,4 +60,4 @@ def test_a_budget_for_each_series_is_said_to_be_so():
 
 def test_a_pooled_cost_is_stated_once():
     results = oc.solve_many(COST, HISTORY, pooled=True)
-    assert "total_cost" not in results.to_frame() and "input 5 " in results.notes[-1]
+    assert "total_cost" not in results.to_frame() and "forecasts 5 " in results.notes[-1]

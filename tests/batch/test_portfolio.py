@@ -272,7 +272,7 @@ def test_price_periods_multiply_the_cost_of_error_and_are_shown(gdp):
 def test_the_starter_goes_from_an_export_to_a_workbook(run):
     run("init")
     done = run("solve", "portfolio.toml", "--explain", "--out", "plan.xlsx", "--out", "plan.json", "--report", "r.html")
-    assert done.code == 0 and done.out.startswith("For 20 series, buy Skyline; cancel Panel, Echo.")
+    assert done.code == 0 and done.out.startswith("For 20 series, buy Skyline; cancel Panel and Echo.")
     saved, ahead = json.loads(Path("plan.json").read_text()), pd.read_excel("plan.xlsx", "Forecasts", engine="calamine")
     assert {"status", "bought", "cost", "bound", "gap"} <= set(saved["portfolio"]) and len(saved["series"]) == 21
     assert len(ahead) == 63 and ahead["value"].notna().all()

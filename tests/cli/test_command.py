@@ -25,7 +25,7 @@ def test_k2_and_k1(run):
     assert (done.code, done.err, result["status"], result["format_version"]) == (0, "", "optimal", 1)
     assert (result["weights"]["Holt"], result["cost"]["total"]) == approx((0.73276, 848.310), abs=5e-4)
     k1 = run("solve", GDP_COST, "--set", "error_cost.quadratic=0", "--set", "error_cost.linear=660")
-    assert "954.173" in k1.out.splitlines()[0]
+    assert "Total cost 954.173: optimal (proved)." in k1.out.splitlines()
 
 
 def test_infeasible_exits_1_with_the_smallest_budget(run):
@@ -151,9 +151,9 @@ def test_sweep_includes_the_stop_and_keeps_infeasible_rows(run):
 def test_a_narrow_terminal_loses_no_column(gdp, k2):
     screen = Console(file=io.StringIO(), width=72)
     print_document(describe(oc.sweep(k2, gdp, {"budget": [800, 900], "error_cost.quadratic": 1000})), screen)
-    table = screen.file.getvalue().splitlines()[3:10]
-    assert table[-2].split() == ["900", "1000", "optimal", "848.31", "700", "148.31", "0.385111"]
-    assert table[-1] == "    Holt 0.73276, SR4 0.26724" and "848.3104" in table[-3]
+    table = screen.file.getvalue().splitlines()[4:11]
+    assert table[-2].split() == ["900", "1000", "optimal", "848.310", "700", "148.310", "0.385111"]
+    assert table[-1] == "    buy Holt and SR4: Holt 73.3% and SR4 26.7%" and "848.3104" in table[-3]
 
 
 def test_compare_prints_a_list(run):

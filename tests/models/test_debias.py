@@ -49,7 +49,7 @@ def test_a_common_bias_is_named_and_removed(method, tmp_path):
     frame = shifted(monthly(rows=80), 12)
     frame.loc[78:, "actual"] = np.nan
     table = oc.Table.from_frame(frame)
-    assert any("debias = true" in text for text in oc.solve(method, table).warnings)
+    assert any("debias=True" in text for text in oc.solve(method, table).warnings)
     result = oc.solve(f"{method}:debias=true", table)
     assert not result.warnings and result.status == "formula" and result.intercept == approx(-12, abs=1)
     assert result.half_width < 6
@@ -128,3 +128,9 @@ def test_real_panels_lose_little(shared, name):
     gap = json.loads((shared / "panels/gaps.json").read_text())[name]
     table = oc.read_table(shared / f"panels/{name}.csv", missing="fill")
     assert oc.compare(["auto:debias=true"], table, gap=gap).entries[1]["rmse_over_mean"] <= 1.02
+
+
+def test_a_warning_of_many_series_says_whose_figure_it_has():
+    frame = panel(2, 40)
+    (warning,) = oc.solve_many("mean", shifted(frame, np.where(frame["unique_id"] == "s0", 9, -30))).warnings
+    assert warning.startswith("2 series") and warning.endswith("those of s0.)")

@@ -167,3 +167,37 @@ def test_what_cannot_be_updated():
         oc.solve(oc.NERLS(), table).update(table)
     with pytest.raises(oc.InputError, match="need their dates"):
         oc.solve(oc.Online(), table).update(monthly().drop(columns="date"))
+
+
+@pytest.mark.parametrize("method", ["online", "wma", "holt_winters:seasonal=none:start=detrended:alpha=0.5:beta=0.1"])
+@pytest.mark.parametrize("given", [lambda rows: rows, oc.Table.from_frame], ids=["frame", "table"])
+def test_one_row_at_a_time_across_a_change_of_clocks(method, given):
+    times = pd.date_range("2021-03-26 17:00", periods=37, freq="h", tz="Europe/Warsaw").astype(str)
+    frame = random_table(0, 37, 3).to_frame().assign(date=times)
+    result = saved = oc.solve(method, frame[:30])
+    for row in range(30, 37):
+        result = result.update(given(frame[row : row + 1]))
+    at_once = saved.update(frame)
+    assert result.input.last_stamp == at_once.input.last_stamp == saved.input.last_stamp + 7 * 3600
+    assert [point.value for point in result.forecast] == approx([point.value for point in at_once.forecast])
+    if method == "online":
+        assert result.weights.tolist() == approx(oc.solve(method, frame).weights.tolist())
+
+
+def test_newer_rows_are_read_as_the_first_were():
+    frame = monthly(rows=40).assign(region="north")
+    frame.loc[35:, "f3"] *= 20
+    both = pd.concat([frame, monthly(1, 40).assign(region="south")])
+    saved = oc.solve("online", oc.Table.from_frame(both[both["date"] < "2017-12"], where={"region": "north"}))
+    updated = saved.update(both[both["date"] >= "2017-12"])
+    assert updated.weights.tolist() == approx(oc.solve("online", frame).weights.tolist()) and updated.weights["f3"] == 0
+    with pytest.raises(oc.InputError, match="no row has region = north"):
+        saved.update(both[both["region"] == "south"])
+
+
+def test_new_origins_of_old_periods_are_named_and_the_loss_by_horizon_holds():
+    frame, spec = ragged(True), oc.Online(by_horizon=True, loss="mase")
+    early = frame["date"] < "2018"
+    assert oc.solve(spec, frame[early]).update(frame[~early]).loss.value == approx(oc.solve(spec, frame).loss.value)
+    early = frame["cutoff"] < "2018"
+    assert "2 rows from new origins" in oc.solve("online", frame[early]).update(frame[~early]).warnings[0]

@@ -114,8 +114,10 @@ def test_forecasts_have_ordered_quantiles(method):
     for point in result.forecast:
         values = list(point.quantiles.values())
         assert values == sorted(values) and (point.lower, point.upper) == approx((values[0], values[-1]))
-    scores = result.details["quantiles"]
     assert len(result.forecast) == 3 and result.plot() is not None
+    if method == "online":  # It is scored as it went, not by its last weights.
+        return
+    scores = result.details["quantiles"]
     assert scores["median"]["pinball"] == approx(pinball(np.median(quantiles[:37], axis=-1), actual[:37]))
     low, high = quantiles[:37].mean(axis=-1)[:, [1, 3]].T
     assert scores["mean"]["coverage"]["0.8"] == approx(np.mean((low <= actual[:37]) & (actual[:37] <= high)))
@@ -210,10 +212,41 @@ def test_flusight(shared):
     assert quantile["losses"]["pinball"] <= 0.91 * mean["losses"]["pinball"]
 
 
+@pytest.mark.filterwarnings("ignore::optcomb.OptcombWarning")
 def test_a_hub(shared):
     hub = shared / "published/hub"
     table = oc.read_table(hub / "model-output", actuals_path=hub / "target-data/time-series.csv")
     raw = pd.read_csv(hub / "model-output/PSI-DICE/2022-10-22-PSI-DICE.csv", dtype={"location": str})
     raw = raw.query("location == 'US' and horizon == 0 and output_type == 'quantile'")
     assert table.series("US").to_frame().filter(like="PSI-DICE").iloc[0].tolist() == raw["value"].tolist()
-    assert oc.solve_many(oc.Quantile(), table).summary == {"optimal": 4}
+    found = oc.solve_many(oc.Quantile(), table)
+    assert found.summary == {"optimal": 4} and found.predict_quantiles(hub / "model-output").shape == (64, 23)
+
+
+def test_online_learns_by_the_pinball_loss():
+    actual, quantiles = drawn()
+    frame, spec = long(actual, quantiles), oc.Online(loss="pinball")
+    table = oc.Table.from_frame(frame)
+    made = [quantiles[0].mean(axis=1)] + [
+        quantiles[t] @ oc.solve(spec, table.take(slice(t))).weights.to_numpy() for t in range(1, 30)
+    ]
+    updated = oc.solve(spec, table.take(slice(12))).update(frame)
+    assert updated.loss.value == approx(pinball(np.array(made), actual))
+    slopes = (np.array(made) > actual[:, None]) - LEVELS
+    regret = (slopes[..., None] * (np.array(made)[..., None] - quantiles)).mean(axis=1).sum(axis=0)
+    assert list(updated.details["regret"].values()) == approx(regret)
+
+
+def test_new_rows_keep_the_fitted_levels():
+    names = dict(zip([f"q{level}" for level in LEVELS], ["q0.05", "q0.25", "q0.5", "q0.75", "q0.95"], strict=True))
+    frame = long(*drawn()).rename(columns=names)
+    new = frame[frame["date"] >= "2022-05"].drop(columns="y")
+    new.loc[28, "q0.95"] = np.nan
+    with pytest.warns(oc.OptcombWarning, match="missing"):
+        assert list(oc.solve("quantile", frame).predict_quantiles(new)) == list(names.values())
+
+
+def test_by_horizon():
+    frames = [long(drawn()[0], drawn(seed)[1]).assign(horizon=seed + 1) for seed in (0, 1)]
+    result = oc.solve(oc.Quantile(by_horizon=True), pd.concat(frames))
+    assert result.loss.value == approx(np.mean([least_pinball(drawn()[0], drawn(seed)[1]) for seed in (0, 1)]))

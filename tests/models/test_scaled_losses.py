@@ -119,3 +119,16 @@ def test_predict_takes_newer_values_of_each_series(run, method):
     alone = saved["s0"].predict(frame[frame["unique_id"] == "s0"].drop(columns="unique_id"))
     assert (rows[0]["time"], rows[0]["value"]) == ("2018-05", approx(alone["2018-05"]))
     assert saved.predict(frame)["s0", "2018-05"] == approx(alone["2018-05"])
+
+
+def test_pooled_mase_gives_each_series_its_own_scale():
+    frame = panel(3, 30)
+    frame.loc[frame["unique_id"] == "s1", ["actual", "f1", "f2", "f3"]] *= 1000
+    table = oc.Table.from_frame(frame)
+    scaled = np.vstack(
+        [(own.forecasts - own.actual[:, None]) / divisor("mase", own.actual) for own in table.each_series()]
+    )
+    least = least_loss("mae", scaled, table.actual, [(0, 1)] * 3)
+    found = oc.solve_many(oc.MinLoss(loss="mase"), table, pooled=True)
+    assert (found["s0"].status, found["s0"].objective) == ("optimal", approx(least))
+    assert np.average([own.loss.value for own in found.values()], weights=[30, 31, 32]) == approx(least)

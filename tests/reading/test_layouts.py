@@ -106,7 +106,10 @@ def test_actuals_in_a_second_file_or_sheet(run, tmp_path):
         (pd.DataFrame({"month": pd.date_range("2021-01-01", periods=200), "y": 1.0}), "but the actuals for days"),
         (pd.DataFrame({"month": ["2021Q1", "2021Q2"], "y": 1.0}), "but the actuals for quarters"),
         (pd.DataFrame({"month": ["2011-01", "2011-02"], "y": 1.0}), "No actual matches"),
-        (pd.DataFrame({"month": MONTHS * 2, "unit": ["kg"] * 6 + ["t"] * 6, "y": range(12)}), "where.unit=VALUE"),
+        (
+            pd.DataFrame({"month": MONTHS * 2, "unit": ["kg"] * 6 + ["t"] * 6, "y": range(12)}),
+            'where={"unit": "VALUE"}',
+        ),
     ],
 )
 def test_actuals_that_do_not_fit_are_refused(actuals, message):
@@ -265,8 +268,11 @@ def test_years_before_months_and_times_that_are_not_understood():
         ),
         (pd.concat([TIDY, TIDY]), "added twice"),
         (TIDY.drop(columns="actual").assign(CPI1=A, CPI2=A, CPI3=B), "a column per horizon"),
-        (pd.concat([TIDY.assign(k=k, staff=A + k / 3) for k in (1, 2)]), "horizon_column=k"),
-        (pd.concat([TIDY.assign(output_type=kind) for kind in ("median", "quantile")]), "where.output_type=median"),
+        (pd.concat([TIDY.assign(k=k, staff=A + k / 3) for k in (1, 2)]), 'horizon_column="k"'),
+        (
+            pd.concat([TIDY.assign(output_type=kind) for kind in ("median", "quantile")]),
+            'where={"output_type": "median"}',
+        ),
     ],
 )
 def test_a_layout_that_is_not_read_is_named(frame, message):

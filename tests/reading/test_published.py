@@ -69,7 +69,8 @@ def test_a_eurostat_download(published):
     values = pd.to_numeric(wide.loc["M,DOM,NR,I551,BG"].str.split().str[0], errors="coerce").dropna()
     assert dict(zip(*(result["details"]["series"][key] for key in ("time", "value")), strict=True)) == values.to_dict()
     (alpha, beta, gamma), y = result["parameters"].values(), values.to_numpy()
-    level, trend, seasons = y[:12].mean(), (y[12:24].mean() - y[:12].mean()) / 12, list(y[:12] - y[:12].mean())
+    start = result["details"]["start"]
+    level, trend, seasons = start["level"], start["trend"], list(start["seasons"])
     for value in y[12:]:
         level, before = alpha * (value - seasons[-12]) + (1 - alpha) * (level + trend), level
         trend = beta * (level - before) + (1 - beta) * trend

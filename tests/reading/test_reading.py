@@ -124,7 +124,7 @@ def test_formatted_numbers_read_back(values, marks):
 @pytest.mark.parametrize(
     ("content", "message", "remedy"),
     [
-        ('A,y\n5,1\n"1,234",2\n', r"Row 3, column 'A'.*ambiguous.*data\.decimal", {"decimal": ","}),
+        ('A,y\n5,1\n"1,234",2\n', r"Row 3, column 'A'.*ambiguous.*decimal=", {"decimal": ","}),
         ("A;y\n1.234;2\n", r"Row 2, column 'A'.*ambiguous", {"decimal": "."}),
         ("date,A,y\n03/04/2020,1,2\n03/05/2020,1,2\n", r"Row 2, column 'date'.*date_order", {"date_order": "mdy"}),
         ("A,B,y\n1,1,1\n2,oops,2\n3,3,3\n", r"Row 3, column 'B': 'oops'.*na_values", {"na_values": "oops"}),
@@ -136,7 +136,7 @@ def test_formatted_numbers_read_back(values, marks):
         ("A,y\n1.5,1\n2,2\n4,3\n7.5,6\n", r"Row 5.*totals row", {"skip_rows": 5}),
         ("A,y\n1,1\n2,5,2\n3,3\n", "Row 3 has 3 cells", {"skip_rows": 3}),
         ("date,A,y\n2020-02-28,1,1\n2020-02-30,2,2\n", "Row 3.*not a date that exists", {"skip_rows": 3}),
-        ("A,B\n1,2\n", "--actual", {"actual": "b"}),
+        ("A,B\n1,2\n", 'actual="NAME"', {"actual": "b"}),
         ("A,y,a\n1,2,3\n", "columns 1 and 3 are both named", None),
         ("A;y\n1,5;1\n2.5;2\n", "Row 3.*decimal mark", None),
         ("1,2\n3,4\n", "Add a header", None),

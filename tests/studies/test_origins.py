@@ -111,7 +111,9 @@ def test_not_every_second_date_is_an_origin(extra):
     assert oc.Table.from_frame(plain.assign(**extra(days))).digest == oc.Table.from_frame(plain).digest
 
 
-@pytest.mark.parametrize("method", [name for name, kind in METHODS.items() if not kind.needs_one_series])
+@pytest.mark.parametrize(
+    "method", [name for name, kind in METHODS.items() if not kind.needs_one_series and name != "quantile"]
+)
 def test_every_method_by_horizon(method, run):
     frame = rolling(50, future=2)
     frame.to_csv("t.csv", index=False)

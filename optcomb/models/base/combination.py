@@ -32,15 +32,26 @@ class Combination(Spec):
     """A way to combine several forecasts."""
 
     loss: LossName | Callable[..., float] = "rmse"
+    """How errors are measured: rmse, mse, theil, mae, mape, wape, mase, smape, last_error, asymmetric or pinball. In
+    Python, a function too."""
     over: Amount = 1.0
+    """With the asymmetric loss, the cost of each unit that is forecast too many."""
     under: Amount = 1.0
+    """With the asymmetric loss, the cost of each unit that is forecast too few."""
     seasons: Count | None = None
+    """Fit a set of weights for each of so many seasons, on its own rows."""
     window: Count | None = None
+    """Fit on the latest so many periods with an actual."""
     discount: Annotated[Number, Field(gt=0, le=1)] | None = None
+    """Each period counts this share of the next one, as in 0.95."""
     shrink: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    """Move the weights this share of the way to equal ones."""
     confidence: Confidence = 0.95
+    """The share of actuals that a prediction interval should hold."""
     by_horizon: bool = False
+    """Fit weights and intervals for each horizon."""
     debias: bool = False
+    """Add an intercept against bias, as large as validation supports."""
 
     later_options: ClassVar[tuple[str, ...]] = ("by_horizon", "debias")
     uses_present: ClassVar[bool] = False
@@ -217,7 +228,8 @@ class Combination(Spec):
         """This and the next three are for a method that `learns_in_order`."""
         raise NotImplementedError
 
-    def times_learnt(self, saved: Result) -> Sequence[int]:
+    def times_learnt(self, saved: Result) -> tuple[Sequence[int], Sequence[int]]:
+        """Each row's own, and the latest that was known at its origin."""
         raise NotImplementedError
 
     def record_in(self, result: Result) -> Record:
@@ -295,6 +307,10 @@ class Combination(Spec):
     @classmethod
     def headline(cls, result: Result) -> str:
         return weights_report.headline(result)
+
+    @classmethod
+    def lead(cls, result: Result) -> list[str]:
+        return weights_report.lead(result)
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:

@@ -189,6 +189,7 @@ class Bounded(Formulation):
     """Weights that sum to one, each optionally within `bounds = {name: (lower, upper)}`."""
 
     bounds: Named[tuple[float, float]] | None = None
+    """The least and the greatest weight, by forecast."""
 
     least_weight: ClassVar[float] = 0.0
     settable: ClassVar[tuple[str, ...]] = ("least_weight",)

@@ -15,7 +15,8 @@ from optcomb.errors import InputError, OptcombError
 from optcomb.models.base.data import Data
 from optcomb.models.base.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.models.base.spec import Spec
-from optcomb.tables.table import Table
+from optcomb.reading.read import as_table
+from optcomb.tables.table import Table, TableLike
 
 _RESERVED = ("intercept", "excess", "goal", "objective", "objective_unit", "future", "combined_forecast", "origin")
 
@@ -44,17 +45,17 @@ class Modelled(Spec):
     def has_own_objective(cls) -> bool:
         return cls.overrides("objective")
 
-    def build(self, table: Table) -> Any:
+    def build(self, table: TableLike) -> Any:
         """An unsolved Pyomo ConcreteModel, free to edit. `optcomb.solve(model)` solves and checks it."""
-        model, table = pyo.ConcreteModel(name=self.method), self.table_for(table)
+        model, table = pyo.ConcreteModel(name=self.method), self.table_for(as_table(table))
         self.declare_on(model, table, with_objective=True)
         model.origin = Origin(self, table)
         remember_as_built(model)
         return model
 
-    def block(self, table: Table) -> Any:
+    def block(self, table: TableLike) -> Any:
         """The same model without its objective, as a Block for a model of your own to hold."""
-        block, table = pyo.Block(concrete=True), self.table_for(table)
+        block, table = pyo.Block(concrete=True), self.table_for(as_table(table))
         self.declare_on(block, table, with_objective=False)
         block.origin = Origin(self, table)
         return block

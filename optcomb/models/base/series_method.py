@@ -83,7 +83,11 @@ class SeriesMethod(Modelled):
         interval = (
             "" if first.lower is None else f" ({confidence:.0%} interval {show(first.lower)} to {show(first.upper)})"
         )
-        verdict = {None: "", True: ", which is admissible", False: ", which is not admissible"}[first.admissible]
+        verdict = {
+            None: "",
+            True: ", which is precise enough (admissible)",
+            False: ", which is too uncertain (not admissible)",
+        }[first.admissible]
         # Periods before a series begins are no gaps.
         gaps = len(result.filled or ()) - result.details.get("series", {}).get("kind", []).count("extrapolated")
         filled = f"; {counted(gaps, 'gap')} filled" if gaps else ""

@@ -27,6 +27,7 @@ class Spec(Options):
     """A method and its options: the [model] section of a model file."""
 
     method: str
+    """The method's name."""
 
     needs_one_series: ClassVar[bool] = False
     """It forecasts a series from that series' own past, in place of combining forecasts."""
@@ -49,6 +50,10 @@ class Spec(Options):
         return default if isinstance(default, str) else ""
 
     @classmethod
+    def _offers(cls, name: str) -> bool:
+        return name not in ("method", *cls.inapplicable)
+
+    @classmethod
     def built_in_base(cls) -> "type[Spec]":
         """The class itself, or the nearest of ours that a user's class derives from."""
         return next(base for base in cls.__mro__ if base.__module__.startswith("optcomb."))
@@ -65,6 +70,7 @@ class Spec(Options):
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
         """Refuse a subclass whose algebra would be ignored, or that would replace a part of ours by accident."""
+        super().__pydantic_init_subclass__(**keywords)
         base = cls.built_in_base()
         if base is cls:
             return
@@ -147,12 +153,18 @@ class Spec(Options):
         """A method's docstring is the one statement of its mathematics. A subclass's follows its base's."""
         base = cls.built_in_base()
         stated = [*cls.__mro__[: cls.__mro__.index(base)], *([base] if base.name_of_method() else [])]
-        return "\n\n".join(inspect.cleandoc(kind.__doc__) for kind in reversed(stated) if kind.__doc__)
+        texts = (kind.own_docstring() if issubclass(kind, Options) else kind.__doc__ for kind in reversed(stated))
+        return "\n\n".join(inspect.cleandoc(text) for text in texts if text)
 
     @classmethod
     def headline(cls, result: Result) -> str:
-        """Like the three below, this is for a solved result, and needs only what is saved of it."""
+        """The decision. Like the four below, this is for a solved result, and needs only what is saved of it."""
         raise NotImplementedError
+
+    @classmethod
+    def lead(cls, result: Result) -> list[str]:
+        """Sentences on what it gains, and how sure that is."""
+        return []
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:

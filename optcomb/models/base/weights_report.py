@@ -5,25 +5,79 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from optcomb.document import MOST_POINTS, STATUS, Chart, Fan, Line, Section, mix, show
+from optcomb.document import MOST_POINTS, Chart, Fan, Line, Section, compared, mix, show
+from optcomb.errors import counted, joined
+from optcomb.findings import Baselines, HeldOutTest
 from optcomb.results import Result
 from optcomb.tables.sample import future_start
 from optcomb.tables.table import Table
 
+CHECK_ELSEWHERE = "Fitted rows flatter any choice, so try it on others with --holdout or compare."
 
-def loss_in_words(result: Result) -> str:
+
+def loss_in_words(result: Result, digits: int = 6) -> str:
     assert result.loss is not None
-    return f"{result.loss.name} {show(result.loss.value)}"
+    return f"{result.loss.name} {show(result.loss.value, digits)}"
+
+
+def shift_in_words(result: Result) -> str:
+    return (
+        f", and {'add' if result.intercept > 0 else 'subtract'} {show(abs(result.intercept), 4)}"
+        if result.intercept
+        else ""
+    )
+
+
+def bad_news(result: Result) -> str:
+    """For the end of a headline."""
+    own, mean = (result.test["loss"]["value"], result.test["mean"]["loss"]["value"]) if result.test else (None, None)
+    lost = own is not None and mean is not None and own > mean * (1 + 1e-9)
+    return " But on held-out rows that lost to the plain mean." * lost
 
 
 def headline(result: Result) -> str:
-    ending = f"for {loss_in_words(result)} in sample: {STATUS[result.status]}."
-    if result.details.get("own_objective") and result.objective is not None:
-        ending = f"for an objective of {show(result.objective)} ({loss_in_words(result)}): {STATUS[result.status]}."
+    weights = mix(result.weight_by_name or {})
     if result.seasonal_weights:
-        return f"Use a set of {result.method} weights for each of {len(result.seasonal_weights)} seasons, {ending}"
-    shift = f" and add {show(result.intercept)}" if result.intercept else ""
-    return f"Weight {mix(result.weight_by_name or {})}{shift}, {ending}"
+        seasons = counted(len(result.seasonal_weights), "season")
+        return f"Use a set of weights for each of {seasons}: on average {weights}.{bad_news(result)}"
+    return f"Weight {weights or 'nothing'}{shift_in_words(result)}.{bad_news(result)}"
+
+
+def _beside_rivals(loss: float, rivals: Baselines | HeldOutTest | None) -> str:
+    if rivals is None:
+        return ""
+    best = rivals["best_single"]
+    losses = {
+        "the plain mean's": rivals["mean"]["loss"]["value"],
+        f"that of {best['name']} alone": best["loss"]["value"],
+    }
+    said = [f"{compared(loss, other)} {name}" for name, other in losses.items() if other is not None]
+    return f": {joined(said)}" if said else ""
+
+
+def beside_baselines(result: Result) -> str:
+    return (
+        "" if result.loss is None or result.loss.value is None else _beside_rivals(result.loss.value, result.baselines)
+    )
+
+
+def held_out(result: Result) -> list[str]:
+    if not result.test or (loss := result.test["loss"]["value"]) is None:
+        return []
+    rows, name = counted(result.test["rows"], "row"), result.test["loss"]["name"]
+    return [f"On {rows} held out of the fit, its {name} was {show(loss, 4)}{_beside_rivals(loss, result.test)}."]
+
+
+def lead(result: Result) -> list[str]:
+    assert result.loss is not None
+    said, loss = held_out(result), result.loss.value
+    if loss is not None:
+        rows, name = counted(result.input.rows, "fitted row"), result.loss.name
+        said.append(f"On the {rows}, its {name} is {show(loss, 4)}{beside_baselines(result)}.")
+    if result.details.get("own_objective") and result.objective is not None:
+        said.append(f"The objective of {result.method} is {show(result.objective)}.")
+    said += ["The weights are not proved to be the best there."] * (result.status == "feasible")
+    return said + [CHECK_ELSEWHERE] * (result.test is None and result.weight_by_name is not None)
 
 
 def sections(
@@ -38,10 +92,11 @@ def sections(
         if result.seasonal_intercepts:
             table["intercept"] = result.seasonal_intercepts
         return [Section("Weights by season", table=table, most_rows=60)]
-    table = result.to_frame()
+    table = result.to_frame().head(len(result.weight_by_name)).drop(columns="bought", errors="ignore")
+    lines = [*lines, *([f"The intercept is {show(result.intercept)}."] if result.intercept else [])]
     for heading, values in (columns or {}).items():
         table[heading] = table["forecast"].map(values)
-    return [Section("Weights", list(lines), table, most_rows=100)]
+    return [Section("Weights", lines, table, most_rows=100, holds="purchase")]
 
 
 def _drawn_rows(result: Result, table: Table, title: str) -> tuple[Table, str]:

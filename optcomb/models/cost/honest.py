@@ -57,4 +57,5 @@ def with_savings(spec: Priced, fit: Fit, sample: Sample, settings: SolverSetting
             return fit
         saving: Saving = {"total": free.total, "amount": free.total - chosen.total}
         saving["held_out"] = appraisal.held_out_saving(buyer, chosen, free)
-    return replace(fit, warnings=(*fit.warnings, *summary.flattery(saving, chosen, free)))
+    warnings = summary.flattery(saving, chosen, free)
+    return replace(fit, details={**fit.details, "savings": {"free": saving}}, warnings=(*fit.warnings, *warnings))

@@ -20,7 +20,7 @@ from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.modelled import own_constraints
 from optcomb.models.base.origin import models_differ
 from optcomb.models.base.spec import Spec
-from optcomb.models.cost import report, summary
+from optcomb.models.cost import decision, report, summary
 from optcomb.models.cost.honest import validated_fit, with_savings
 from optcomb.models.cost.options import Priced
 from optcomb.models.cost.panel import Panel, for_sharing
@@ -202,7 +202,11 @@ class Cost(Priced):
 
     @classmethod
     def headline(cls, result: Result) -> str:
-        return report.headline(result)
+        return decision.headline(result)
+
+    @classmethod
+    def lead(cls, result: Result) -> list[str]:
+        return decision.lead(result)
 
     @classmethod
     def charts(cls, result: Result, table: Table | None) -> list[Chart]:
@@ -210,7 +214,7 @@ class Cost(Priced):
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:
-        return [*([] if "paid" in result.details else super().sections(result)), *report.sections(result)]
+        return [*report.sections(result), *([] if "paid" in result.details else super().sections(result))]
 
 
 def _other(amount: float | None) -> float | None:

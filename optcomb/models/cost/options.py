@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -23,15 +23,24 @@ class ErrorCost(Options):
     """g(L) = linear·L + quadratic·L²."""
 
     linear: Amount = 0.0
+    """The cost of one unit of the loss."""
     quadratic: Amount = 0.0
+    """The cost of one unit of the loss's square."""
 
 
 class Bundle(Options):
     """One price, paid once if any of these forecasts is used."""
 
     price: Amount
+    """Paid once, if any member is used."""
     forecasts: Several[str]
+    """Its members. A forecast is in one bundle at most."""
 
+
+if TYPE_CHECKING:  # A caller may pass a dict, which becomes a Bundle.
+    _BundleOrDict = Any
+else:
+    _BundleOrDict = Bundle
 
 # The option's name is that of a deprecated method of pydantic's, which nothing calls.
 warnings.filterwarnings("ignore", 'Field name "validate" in .* shadows an attribute', UserWarning)
@@ -39,23 +48,41 @@ warnings.filterwarnings("ignore", 'Field name "validate" in .* shadows an attrib
 
 class Priced(Bounded):
     prices: Named[Amount] = Field(default_factory=dict, validate_default=True)
+    """By forecast; 0 for a free one. Each needs a price, a bundle or default_price."""
     default_price: Amount | None = None
-    bundles: Named[Bundle] = Field(default_factory=dict, validate_default=True)
+    """The price of any forecast that has no other."""
+    bundles: Named[_BundleOrDict] = Field(default_factory=dict, validate_default=True)
+    """By name, each with a price and its forecasts: paid once if any member is used."""
     combination_cost: Amount = 0.0
+    """Paid whatever is bought."""
     error_cost: ErrorCost | dict[str, float] | Callable[[float], float] | None = None
+    """What errors cost, as the rates linear and quadratic of the loss. In Python, any function of the loss too."""
     budget: Amount | None = None
+    """The most for the total: what is paid, plus the cost of errors."""
     input_budget: Amount | None = None
+    """The most that is paid for forecasts. This is what is usually meant by a budget."""
     beat_best: bool = False
+    """Be at least as accurate as the best single forecast, bought or not."""
     max_forecasts: Count | None = None
+    """Use at most so many forecasts."""
     must_use: Several[str] = ()
+    """Forecasts or bundles that are paid for, even if they get no weight."""
     never_use: Several[str] = ()
+    """Forecasts or bundles that are ruled out."""
     min_weight: Annotated[Amount, Field(le=1)] = 0.0
+    """The least weight of a forecast that is used."""
     purchase: Literal["shared", "per_series"] | None = None
+    """With many series: shared pays each price once for all, and per_series once for each."""
     price_periods: Annotated[Amount, Field(gt=0)] | None = None
+    """How many periods a price covers. The cost of errors in one period is multiplied by this."""
     series_value: Named[Amount] | str | None = None
+    """What each series' errors count, such as a margin: by series, or the name of a column."""
     series_prices: Named[Amount] | None = None
+    """By forecast: a fee for each series that uses it."""
     validate: bool = False  # type: ignore[assignment]
+    """Judge each purchase on rows that did not fit its weights."""
     current: Several[str] | None = None
+    """The forecasts and bundles that are paid for today, to state the saving against."""
 
     later_options: ClassVar[tuple[str, ...]] = (
         *Bounded.later_options,

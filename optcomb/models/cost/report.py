@@ -5,74 +5,46 @@ from typing import Any, cast
 
 import pandas as pd
 
-from optcomb.document import STATUS, Section, money, share, show
+from optcomb.document import Section, amount, money, show
 from optcomb.errors import counted, listed
-from optcomb.findings import Explanation, Saving
+from optcomb.findings import Explanation, Payment, Saving
 from optcomb.models.base.weights_report import loss_in_words
+from optcomb.models.cost.decision import AGAINST, free_sources, payments, saves
 from optcomb.models.cost.summary import Details
 from optcomb.portfolio.appraisal import CONFIDENCE
 from optcomb.results import Result
 
-_AGAINST = {"current": "today's purchase", "free": "the free sources alone"}
-
-
-def headline(result: Result) -> str:
-    assert result.cost is not None
-    if "paid" in result.details:
-        return _shared_headline(result, cast(Details, result.details))
-    weights = result.weight_by_name or {}
-    names = sorted(result.bought or (), key=lambda name: -weights[name])
-    bought = listed((f"{name} (weight {share(weights[name])})" for name in names), 6)
-    return f"Buy {bought}, for a total cost of {money(result.cost.total)}: {STATUS[result.status]}."
-
-
-def _shared_headline(result: Result, details: Details) -> str:
-    assert result.cost is not None
-    verbs: dict[str, list[str]] = {"keep": [], "buy": [], "cancel": []}
-    for line in details["paid"]:
-        if line["bought"] or line.get("current"):
-            verbs["cancel" if not line["bought"] else "keep" if line.get("current") else "buy"].append(line["name"])
-    actions = "; ".join(f"{verb} {listed(names, 6)}" for verb, names in verbs.items() if names) or "buy nothing"
-    text = (
-        f"For {counted(details['series_count'], 'series')}, {actions}. That pays {money(result.cost.input)}, for a "
-        f"total cost of {money(result.cost.total)} with the errors: {STATUS[result.status]}."
-    )
-    for name, saving in list(details.get("savings", {}).items())[:1]:
-        if abs(saving["amount"]) > 1e-9 * saving["total"]:
-            text += f" It {_saves(saving['amount'])} against {_AGAINST[name]}"
-            later = details["holdout"]["savings"].get(name) if "holdout" in details else None
-            later = saving.get("held_out") if later is None else later
-            text += (
-                f", but on held-out rows it {_saves(later)}."
-                if later is not None and later < 0 < saving["amount"]
-                else "."
-            )
-    return text
-
-
-def _saves(amount: float) -> str:
-    return f"saves {money(amount)}" if amount >= 0 else f"loses {money(-amount)}"
-
 
 def sections(result: Result) -> list[Section]:
     details = cast(Details, result.details)
-    found = [_paid(details), _cost(result, details), _savings(details), _held_out(details)]
+    found = [_paid(result), _cost(result, details), _savings(details), _held_out(details)]
     return [*filter(None, found), *([_explained(result.explanation)] if result.explanation else [])]
 
 
-def _paid(details: Details) -> Section | None:
-    if not details.get("paid"):
+def _paid(result: Result) -> Section | None:
+    if not (lines := payments(result)):
         return None
-    table = pd.DataFrame(details["paid"]).rename(columns={"series": "series using it", "fee": "fee per series"})
-    order = ["name", "kind", "current", "bought", "price", "fee per series", "series using it", "paid"]
-    return Section("Purchase", table=table[[name for name in order if name in table]], most_rows=100)
+    table = pd.DataFrame(lines).rename(columns={"series": "series using it", "fee": "fee per series"})
+    table["decision"] = [_verb(line) for line in lines]
+    order = ["name", *["kind"] * bool((table["kind"] == "bundle").any()), "decision", "price", "fee per series"]
+    shown = table[[name for name in (*order, "series using it", "paid") if name in table]]
+    if result.details.get("edited"):  # The model's own prices count.
+        shown = shown.drop(columns="price")
+    free = [f"Used, and free: {listed(names)}."] if (names := free_sources(result)) else []
+    return Section("Purchase", free, shown, most_rows=100, holds="purchase")
+
+
+def _verb(line: Payment) -> str:
+    if line.get("current"):
+        return "keep" if line["bought"] else "cancel"
+    return "buy" if line["bought"] else "do not buy"
 
 
 def _cost(result: Result, details: Details) -> Section:
     cost, spec = result.cost, result.specification
     assert cost is not None
     at = "" if "paid" in details else f", at {loss_in_words(result)}"
-    lines = [f"Total {money(cost.total)} = input {money(cost.input)} + error {money(cost.error)}{at}."]
+    lines = [f"Total {money(cost.total)} = forecasts {money(cost.input)} + errors {money(cost.error)}{at}."]
     if "paid" in details or spec.get("price_periods") or spec.get("validate"):
         lines += _arithmetic(result, details)
     if compared := details.get("purchases_compared"):
@@ -80,9 +52,11 @@ def _cost(result: Result, details: Details) -> Section:
         lines.append(
             f"Errors are priced on rows that did not fit the weights, for {every} {counted(compared, 'purchase')}."
         )
+    if fixed := spec.get("combination_cost"):
+        lines.append(f"The forecasts' cost includes {money(fixed)} for combining them.")
     if result.binding is not None:
         lines.append(f"Limits met with no slack: {listed(result.binding) or 'none'}.")
-    return Section("Cost", lines)
+    return Section("Cost", lines, holds="settings")
 
 
 def _arithmetic(result: Result, details: Details) -> list[str]:
@@ -108,11 +82,11 @@ def _arithmetic(result: Result, details: Details) -> list[str]:
         factors.append(counted(count, "series") if value == count else f"{show(value)} (the series' values)")
     factors.append(terms[0] if len(terms) == 1 else f"({' + '.join(terms) or 0})")
     mean = " That loss is the series' average, by their values." if details.get("series_count", 1) > 1 else ""
-    return [f"Error {money(result.cost.error)} = {' × '.join(factors)}.{mean}"]
+    return [f"Errors {money(result.cost.error)} = {' × '.join(factors)}.{mean}"]
 
 
 def _saving_row(name: str, saving: Saving, validated: bool) -> dict[str, Any]:
-    row = {"against": _AGAINST[name], "its total": saving["total"], "saving": saving["amount"]}
+    row = {"against": AGAINST[name], "its total": saving["total"], "saving": saving["amount"]}
     row |= {"from": saving.get("lower"), "to": saving.get("upper")}
     return row if validated else row | {"on held-out rows": saving.get("held_out")}
 
@@ -124,7 +98,7 @@ def _savings(details: Details) -> Section | None:
         lines = [f"{details['same_decision']:.0%} of resamples of the past periods make the same decision."]
         lines += [f"{CONFIDENCE:.0%} of them give a saving between 'from' and 'to'."] * bool(rows)
     table = pd.DataFrame(rows).dropna(axis=1, how="all") if rows else None
-    return Section("Saving", [" ".join(lines)] if lines else [], table) if rows or lines else None
+    return Section("Saving", [" ".join(lines)] if lines else [], table, holds="settings") if rows or lines else None
 
 
 def _held_out(details: Details) -> Section | None:
@@ -132,8 +106,8 @@ def _held_out(details: Details) -> Section | None:
         return None
     test = details["holdout"]
     lines = [f"At the errors of those rows, the total is {money(test['total'])}."]
-    lines += [f"Against {_AGAINST[name]}, it {_saves(amount)}." for name, amount in test["savings"].items()]
-    return Section(f"On {counted(test['rows'], 'row')} not used for deciding", lines)
+    lines += [f"Against {AGAINST[name]}, it {saves(saved)}." for name, saved in test["savings"].items()]
+    return Section(f"On {counted(test['rows'], 'row')} not used for deciding", lines, holds="settings")
 
 
 def _explained(explanation: Explanation) -> Section:
@@ -144,20 +118,24 @@ def _explained(explanation: Explanation) -> Section:
     rows = [
         {
             "forecast": name,
-            "bought": one["bought"],
+            "in use": one["bought"],
             "price": one["price"],
             "flip price": one["flip_price"],
             "remark": one.get("reason"),
-            "gain most": listed(
-                (f"{series} {show(gain, 3)}" for series, gain in list(one.get("gains", {}).items())[:3])
-            )
+            "gain most": listed((f"{series} {amount(gain)}" for series, gain in list(one.get("gains", {}).items())[:3]))
             or None,
         }
         for name, one in items.items()
     ]
-    lines = ["A forecast is bought below its flip price and not above it, all else being equal."]
+    lines = ["The flip price is the most that it is worth paying, all else being equal."]
     for name, saving in explanation["saving_if_lifted"].items():
         lines.append(f"{name} binds: lifting it would save {money(saving)}." if saving else f"{name} costs nothing.")
     if not explanation["proved"]:
         lines.append("These figures rest on searches that were not proved optimal.")
-    return Section("What would change the decision", lines, pd.DataFrame(rows).dropna(axis=1, how="all"), most_rows=100)
+    return Section(
+        "What would change the decision",
+        lines,
+        pd.DataFrame(rows).dropna(axis=1, how="all"),
+        most_rows=100,
+        holds="settings",
+    )

@@ -33,6 +33,7 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 from optcomb.tables.series import Series, period_of, series_of, series_warnings
 from optcomb.tables.table import Table
+from optcomb.wording import spoken
 
 Constant = Annotated[Number, Field(ge=0, le=1)]
 _NONE_IS_A_KIND = BeforeValidator(lambda kind: "none" if kind is None else kind)
@@ -64,20 +65,35 @@ class HoltWinters(SeriesMethod):
 
     method: str = "holt_winters"
     period: Annotated[Count, Field(ge=2)] | None = None
+    """The periods in a seasonal cycle. The default is the calendar's."""
     seasonal: Annotated[Literal["additive", "multiplicative", "none", "auto"], _NONE_IS_A_KIND] = "additive"
+    """The kind of season: additive, multiplicative, none, or auto to average those that fit."""
     loss: LossName = "rmse"
+    """How the one-step errors are measured: any named loss but pinball."""
     over: Amount = 1.0
+    """With the asymmetric loss, the cost of each unit that is forecast too many."""
     under: Amount = 1.0
+    """With the asymmetric loss, the cost of each unit that is forecast too few."""
     horizon: Horizon | None = None
+    """How many periods to forecast. The default is one cycle."""
     search: Literal["grid", "continuous"] = "continuous"
+    """How the constants are found: on a grid, or by a continuous search that goes on from it."""
     grid_step: Annotated[Number, Field(ge=0.01, le=0.5)] = 0.1
+    """The distance between the grid's points."""
     alpha: Constant | None = None
+    """Fix the smoothing constant of the level, from 0 to 1."""
     beta: Constant | None = None
+    """Fix that of the trend."""
     gamma: Constant | None = None
+    """Fix that of the season."""
     confidence: Confidence = 0.95
+    """The share of actuals that a prediction interval should hold."""
     trend: Annotated[Literal["additive", "damped", "none", "auto"], _NONE_IS_A_KIND] = "additive"
+    """The kind of trend: additive, damped, none, or auto to average those that fit."""
     phi: Annotated[Number, Field(gt=0, le=1)] | None = None
+    """Fix the share of a damped trend that is left after each period."""
     start: Literal["first_cycle", "detrended"] | None = None
+    """How the first state is made: first_cycle or detrended. A continuous search tries both."""
 
     later_options: ClassVar[tuple[str, ...]] = ("trend", "phi", "start")
 
@@ -249,7 +265,7 @@ class HoltWinters(SeriesMethod):
                     self._require_one_form(f"for the solver {settings.name}")
                 average, outcome = self.average_of_forms(series)
         if self.seasonal == "auto" and (reason := averaging.why_no_season(series, period)):
-            notes.append(f"Tried no seasonal form: {reason}.")
+            notes.append(spoken(f"Tried no seasonal form: {reason}."))
         elif period and not self.period:
             notes.append(f"Took period {period} from the calendar.")
         rows = int((series.known >= series.known[0] + (period or 1)).sum())

@@ -54,11 +54,15 @@ class WMA(SeriesMethod):
 
     method: str = "wma"
     lags: Annotated[Count, Field(le=1000)] | Literal["auto"] = "auto"
+    """How many past values are averaged, or auto to choose by their error on later values."""
     max_lags: Annotated[Count, Field(le=1000)] = 12
+    """The most lags that auto tries."""
     confidence: Confidence = 0.95
+    """The share of actuals that a prediction interval should hold."""
     threshold: Amount | None = None
     """The largest admissible relative error, as a share: 0.05 is 5%."""
     horizon: Horizon = 1
+    """How many periods to forecast."""
 
     def _declare(self, model: Any, values: Floats, lags: int, with_objective: bool) -> Any:
         problem, actual = averages_problem(values, lags)

@@ -1,0 +1,62 @@
+"""What a page needs to search for one of many series, and to show its forecast."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optcomb.batch.many_results import ManyResults
+from optcomb.document import mix, show
+from optcomb.report.colours import INK, ORANGE
+from optcomb.report.drawing import new_figure
+from optcomb.saving import plain_data
+from optcomb.tables.table import Table
+
+_MOST_SERIES, _MOST_POINTS, _PAST = 20_000, 400_000, 36
+
+
+def finder(results: ManyResults) -> dict[str, Any]:
+    ahead = results._forecasts().drop_duplicates(["id", "time"], keep="last")
+    count = min(len(results), _MOST_SERIES, max(_MOST_POINTS * len(results) // max(len(ahead), 1), 1))
+    tidy, weights = results._tidy[:count], results.weights[:count]
+    rows = ahead.reset_index(drop=True).groupby("id", sort=False).indices
+    columns = {name: ahead[name].to_numpy() for name in ("time", "value", "lower", "upper", "fallback")}
+    past = _latest_actuals(results._table, count, min(_PAST, _MOST_POINTS // count))
+    series = []
+    for (series_id, own), shares in zip(tidy.iterrows(), weights.to_dict("records"), strict=True):
+        mine = rows.get(series_id, np.empty(0, dtype=np.int64))
+        forecast = {name: values[mine].tolist() for name, values in columns.items()}
+        fallback = next(filter(pd.notna, forecast.pop("fallback")), None)
+        about = _about(own, shares, fallback) + ([] if len(mine) else ["It has no future rows to forecast."])
+        series.append(
+            {"id": str(series_id), "about": " ".join(about), **forecast, "past": past.get(series_id, [[], []])}
+        )
+    figure = new_figure("", y=results._input.actual, height=340).update_xaxes(type="category", nticks=7)
+    found = {
+        "series": series,
+        "rest": len(results) - count,
+        "layout": figure.update_layout(template=None).to_plotly_json()["layout"],
+    }
+    data: dict[str, Any] = plain_data(found | {"colours": [INK, ORANGE]})
+    return data
+
+
+def _about(row: "pd.Series[Any]", weights: dict[Any, Any], fallback: str | None) -> list[str]:
+    if row["status"] in ("failed", "infeasible"):
+        return [f"Not fitted: {row['reason']}", *([f"Its forecast is {fallback}."] if fallback else [])]
+    shift = f", and add {show(row['intercept'], 4)}" if row.get("intercept") else ""
+    return [f"Weight {mix(weights)}{shift}."] if any(weights.values()) else []
+
+
+def _latest_actuals(table: Table | None, count: int, length: int) -> dict[Any, list[Any]]:
+    """By series: times and values."""
+    if table is None or table.residuals:
+        return {}
+    found = {}
+    for series_id, start, stop in zip(
+        table.ids_present()[:count], table.series_bounds, table.series_bounds[1:], strict=False
+    ):
+        known = start + np.flatnonzero(~np.isnan(table.actual[start:stop]))
+        rows = known[np.unique(table.time.stamps[known], return_index=True)[1]][-length:]
+        found[series_id] = [table.time.take(rows).labels(), table.actual[rows].tolist()]
+    return found

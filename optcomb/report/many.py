@@ -1,0 +1,102 @@
+"""The words and tables for many series."""
+
+import numpy as np
+import pandas as pd
+
+from optcomb.batch.many_results import ManyResults
+from optcomb.batch.portfolio import Portfolio
+from optcomb.document import Document, Section, compared, mix
+from optcomb.errors import counted
+from optcomb.models.base.weights_report import CHECK_ELSEWHERE
+from optcomb.models.catalogue import shown_as
+from optcomb.report.single import describe_result
+from optcomb.results import SOLVED
+
+
+def status_counts(statuses: "pd.Series[str]") -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in statuses.value_counts().items())
+
+
+def describe_many(results: ManyResults) -> Document:
+    headline, lead = _opening(results)
+    evidence = Section(
+        "Evidence", [f"Status of the {counted(len(results), 'series')}: {status_counts(results.status)}."]
+    )
+    sections = [*_sections(results), evidence]
+    return Document("many series", headline, sections, list(results.warnings), list(results.notes), lead)
+
+
+def describe_portfolio(found: Portfolio) -> Document:
+    whole = describe_result(found.portfolio)
+    series = _sections(found) if found.portfolio.solved else []
+    sections = [*whole.sections[:-1], *series, whole.sections[-1]]
+    return Document("portfolio", whole.headline, sections, list(found.warnings), whole.notes, whole.lead)
+
+
+def _opening(results: ManyResults) -> tuple[str, list[str]]:
+    solved = results.status.isin(SOLVED)
+    if not solved.any():
+        return f"None of the {counted(len(results), 'series')} has an answer. {results._tidy['reason'].iloc[0]}", []
+    example, means, count = results._example, results.weights.mean().dropna(), counted(int(solved.sum()), "series")
+    lead = [] if solved.all() else [f"{counted(int((~solved).sum()), 'series')} could not be fitted; see below."]
+    if unproved := int((results.status == "feasible").sum()) * bool(example.input.forecasts):
+        lead.append(f"The weights of {counted(unproved, 'series')} are not proved optimal.")
+    if not example.input.forecasts:
+        ahead = counted(len(example.forecast), "period")
+        return f"Forecasts for {count}, {ahead} ahead, each from its own past by {example.method}.", lead
+    if not len(means):
+        headline = f"For {count}, combine each row's forecasts by the {example.method} rule."
+    elif example.details.get("pooled"):
+        headline = f"For all {count}, weight {mix(means.to_dict())}."
+    elif shown_as(example).priced:
+        headline = f"Each of {count} makes a purchase of its own. On average, weight {mix(means.to_dict())}."
+    else:
+        headline = f"Each of {count} has its own weights: on average {mix(means.to_dict())}."
+    if example.test is None:
+        return headline, [*lead, CHECK_ELSEWHERE]
+    tests = [own.test for own in results.values() if own.test]
+    losses = np.array([[test["loss"]["value"], test["mean"]["loss"]["value"]] for test in tests], dtype=float)
+    losses = losses[(losses > 0).all(axis=1)]
+    if not len(losses):
+        return headline, lead
+    ratio, wins = float(np.exp(np.log(losses[:, 0] / losses[:, 1]).mean())), int((losses[:, 0] < losses[:, 1]).sum())
+    said = (
+        f"On held-out rows they beat the plain mean in {wins:,} of {counted(len(losses), 'series')}, and their "
+        f"{tests[0]['loss']['name']} was typically {compared(ratio, 1.0)} the mean's."
+    )
+    return headline + " But on held-out rows they lost to the plain mean." * (ratio > 1 + 1e-9), [said, *lead]
+
+
+def _sections(results: ManyResults) -> list[Section]:
+    table, weights = results.to_frame(), results.weights.dropna(how="all")
+    sections = []
+    if weights.size:
+        using = (weights != 0).sum().to_numpy()
+        usage = pd.DataFrame(
+            {"forecast": weights.columns, "weight": weights.mean().to_numpy(), "series using it": using}
+        )
+        sections.append(Section("Mean weights", table=usage.sort_values("weight", ascending=False), holds="purchase"))
+    if len(ahead := results.forecasts().dropna(axis=1, how="all")):
+        sections += _forecast_sections(ahead)
+    if (unsolved := table["status"].isin(("failed", "infeasible"))).any():
+        failures = table.loc[unsolved, [*table.columns[: table.columns.get_loc("rows")], "status", "reason"]]
+        sections.append(Section("Series with no answer", table=failures, most_rows=10))
+    shown = table.drop(columns="reason")
+    if weights.shape[1] > 6:
+        shown = shown.drop(columns=shown.filter(regex="^weight_").columns)
+    return [
+        *sections,
+        Section("Series", table=shown, most_rows=10, holds="settings" if "total_cost" in shown else "purchase"),
+    ]
+
+
+def _forecast_sections(every: pd.DataFrame) -> list[Section]:
+    levels = every.filter(regex=r"^q0\.\d+$").columns
+    period, plain = list(every.columns[: list(every.columns).index("time") + 1]), every.drop(columns=levels)
+    latest = plain.drop_duplicates(period, keep="last")
+    repeats = len(latest) < len(every)
+    return [
+        Section("Forecasts", ["Each period from its latest origin."] * repeats, latest, 10, holds="purchase"),
+        *[Section("Forecasts from every origin", table=plain, brief=False, holds="purchase")] * repeats,
+        *[Section("Forecast quantiles", table=every, brief=False, holds="purchase")] * bool(len(levels)),
+    ]

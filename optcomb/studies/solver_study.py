@@ -1,0 +1,66 @@
+"""Scenarios that differ in their solver: how long each took, and whether they agree."""
+
+import time
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+from optcomb.checking.tolerances import TRUSTED
+from optcomb.errors import OptcombError
+from optcomb.results import Result
+from optcomb.saving import to_json
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import require_installed
+
+
+class Stopwatch:
+    def __init__(self, settings: SolverSettings, wanted: bool) -> None:
+        """The solver is loaded first, so that its import does not count."""
+        if wanted and settings.name != "auto":
+            with suppress(OptcombError):
+                require_installed(settings)
+
+    def __enter__(self) -> Self:
+        self._start = time.perf_counter()
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self.seconds = time.perf_counter() - self._start
+
+
+def is_solver_key(key: str) -> bool:
+    return key == "solver" or key.startswith("solver.")
+
+
+def varies_solver(scenarios: Sequence[dict[str, Any]]) -> bool:
+    return any(is_solver_key(key) for scenario in scenarios for key in scenario)
+
+
+def _problem_of(result: Result) -> Hashable:
+    labels = ("scenario", "name")
+    return to_json(
+        {key: value for key, value in (result.scenario or {}).items() if not is_solver_key(key) and key not in labels}
+    )
+
+
+def _value(result: Result) -> float | None:
+    return result.objective if result.objective is not None else result.loss.value if result.loss else None
+
+
+def with_agreement(results: Sequence[Result]) -> list[Result]:
+    """Each is set beside the best answer that any solver gave to the same problem. A failure has no verdict."""
+    best: dict[Hashable, float] = {}
+    for result in results:
+        if (value := _value(result)) is not None:
+            best[_problem_of(result)] = min(value, best.get(_problem_of(result), value))
+
+    def agrees(result: Result) -> bool | None:
+        value, least = _value(result), best.get(_problem_of(result))
+        if result.status == "infeasible":
+            return least is None
+        if value is None or least is None:
+            return None
+        exact_fit = result.gap == 0 and (result.bound or 0.0) <= least  # Then both are rounding, in any ratio.
+        return value - least <= TRUSTED * abs(least) or exact_fit
+
+    return [result.with_(agrees=agrees(result)) for result in results]
