@@ -86,7 +86,7 @@ def assert_page_says(page, spec, expected):
     assert stated == {rates, *limits, *["beat_best = true"] * spec.beat_best}
     if not expected.solved:
         assert page.inner_text("h1") == "No purchase meets these limits." and list(plots) == ["What each budget buys"]
-        assert f"{next(iter(expected.smallest_budget.values())):,.7g}" in page.inner_text("#lead")
+        assert f"{next(iter(expected.smallest_budget.values())):,.12g}" in page.inner_text("#lead")
         assert page.locator("table:visible").count() == 0
         return
     assert float(page.get_attribute("#answer", "data-total")) == approx(expected.cost.total, rel=1e-9)
