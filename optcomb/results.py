@@ -1,7 +1,6 @@
 """Results as frozen plain data, and their saved form."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
@@ -10,8 +9,9 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, FiniteFloat, PrivateAttr
 
+from optcomb.aligning import aligned, aligned_quantiles, require_levels, warn_of
 from optcomb.combining import Combiner, Rule, missing_warnings
-from optcomb.errors import InputError, OptcombWarning, listed
+from optcomb.errors import InputError, listed
 from optcomb.findings import Baselines, Explanation, HeldOutTest
 from optcomb.reading.timing import on_calendar_of
 from optcomb.records import (
@@ -29,7 +29,6 @@ from optcomb.saving import plain_data, to_json
 from optcomb.services import DISPLAY, UPDATER
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.keywords import ReadKeywords
-from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
 
 FORMAT_VERSION = 1
@@ -287,45 +286,6 @@ class Result(Presentable, Record):
         """Go on with newer rows and their actuals, without fitting again. For `online`, `wma` and `holt_winters`."""
         updated: Result = UPDATER.get().update(self, data, dict(options))
         return updated
-
-
-def warn_of(notes: Sequence[str]) -> None:
-    for note in notes:
-        warnings.warn(note, OptcombWarning, stacklevel=3)
-
-
-def require_levels(table: Table) -> Table:
-    if not table.levels:
-        raise InputError("Quantiles need weights fitted on quantile forecasts, and new rows of them. Use predict.")
-    return table
-
-
-def quantile_columns(values: Any, levels: Sequence[float]) -> dict[str, Any]:
-    return {f"q{level_name(level)}": values[:, place] for place, level in enumerate(levels)}
-
-
-def aligned_quantiles(values: Any, table: Table, frame: Any) -> pd.DataFrame:
-    return pd.DataFrame(
-        {name: aligned(own, table, frame) for name, own in quantile_columns(values, table.levels).items()}
-    )
-
-
-def aligned(values: Any, table: Table, frame: Any) -> "pd.Series[float]":
-    """Predictions on the frame's own index, or else by keys, time, origin and horizon."""
-    if isinstance(frame, pd.DataFrame):
-        whole = np.full(len(frame), np.nan)
-        whole[table.row_numbers - 1] = values
-        if len(table) < len(frame) and not table.was_long:
-            message = f"No combined forecast for {len(frame) - len(table)} empty row(s)."
-            warnings.warn(message, OptcombWarning, stacklevel=3)
-        if not table.was_long:
-            return pd.Series(whole, index=frame.index, name="forecast")
-    index = pd.DataFrame(table.label_columns())
-    if table.origins is not None and table.origins.horizon_column is None:
-        index["horizon"] = table.origins.horizons
-    if index.shape[1] > 1:
-        return pd.Series(values, index=pd.MultiIndex.from_frame(index), name="forecast")
-    return pd.Series(values, index=pd.Index(index.iloc[:, 0]) if index.shape[1] else None, name="forecast")
 
 
 def _terms(weights: dict[str, float], intercept: float) -> list[tuple[str, float]]:

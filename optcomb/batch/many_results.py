@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
+from optcomb.aligning import aligned, aligned_quantiles, require_levels, warn_of
 from optcomb.arrays import Floats
 from optcomb.batch.chunks import Part
 from optcomb.batch.series_warnings import counted_warnings
@@ -14,17 +15,7 @@ from optcomb.batch.stacked_results import FIGURES, forecasts_of, half_widths_of,
 from optcomb.combining import missing_warnings, weighted_sum
 from optcomb.errors import InputError, counted, listed
 from optcomb.records import InputSummary
-from optcomb.results import (
-    FORMAT_VERSION,
-    SOLVED,
-    Presentable,
-    Result,
-    aligned,
-    aligned_quantiles,
-    require_levels,
-    tidy_row,
-    warn_of,
-)
+from optcomb.results import FORMAT_VERSION, SOLVED, Presentable, Result, tidy_row
 from optcomb.services import UPDATER
 from optcomb.tables.keys import id_text, loosely
 from optcomb.tables.keywords import ReadKeywords

@@ -93,11 +93,9 @@ class Online(Combination):
         path, total = np.empty((sample.rows + 1, count)), np.zeros(count)
         path[0] = learner.weights()
         levels = np.array(sample.levels if self.measure.of_quantiles else ())
-        every = (
-            sample.quantiles - sample.actual[:, None, None] if len(levels) and sample.quantiles is not None else None
-        )
+        every = self.measure.rows_of(sample).errors.reshape(sample.rows, len(levels) or 1, count)
         with progress.doing("learning") as say:
-            for row, errors in enumerate(sample.errors[:, None] if every is None else every):
+            for row, errors in enumerate(every):
                 awake = slice(None) if sample.gaps is None else ~sample.gaps[row]
                 own = errors[:, awake]  # A row for each level, or just one.
                 error = own @ (path[row] if sample.gaps is None else learner.weights(awake))
@@ -133,9 +131,8 @@ class Online(Combination):
         arrived = np.append(state["time"], sample.when.time.stamps).astype(np.int64)
         # An actual that came late counts as that of the period in which it came.
         behind = len(arrived) - np.searchsorted(np.maximum.accumulate(arrived), sample.when.latest, side="right")
-        used = path[np.maximum(len(path) - 1 - behind, 0)]
-        errors = ((used := shared_out(used, sample.given)) * sample.errors).sum(axis=1)
-        pinball = 0.0
+        used = shared_out(path[np.maximum(len(path) - 1 - behind, 0)], sample.given)
+        errors, pinball = (used * sample.errors).sum(axis=1), 0.0
         if self.measure.of_quantiles and sample.quantiles is not None:
             missed = np.einsum("tlm,tm->tl", sample.quantiles, used) - sample.actual[:, None]
             pinball = float(self.measure.on(sample)(missed, missed).sum())
@@ -149,7 +146,7 @@ class Online(Combination):
             "error": state["error"] + errors.tolist(),
             "pinball": state["pinball"] + pinball,
         }
-        regret = run.regret + (list(saved.details["regret"].values()) if saved else 0.0)
+        regret = run.regret + ([saved.details["regret"][name] for name in sample.names] if saved else 0.0)
         details: Details = {"shares_out": True, "regret": by_name(sample.names, regret), "state": state}
         record = _record(state, sample.when)
         return Fit(Outcome("formula", weights=path[-1]), details={**details}, record=record)
@@ -197,7 +194,10 @@ class Online(Combination):
     def charts(cls, result: Result, table: Table | None) -> list[Chart]:
         if table is None or result.horizon_results or result.input.rows < 2:
             return []
-        spec = cls(**{**result.specification, "method": "online"})
+        options = {name: result.specification[name] for name in ("rule", "loss", "over", "under")}
+        if "<function" in options["loss"]:  # It learnt by squares.
+            del options["loss"]
+        spec = cls(**options)
         sample = spec.training(table).sample
         shown = slice(None, None, sample.rows // MOST_POINTS + 1)
         path, labels = spec._run(sample).path[1:][shown], sample.when.time.take(shown).labels()

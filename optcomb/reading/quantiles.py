@@ -4,11 +4,12 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Ints
 from optcomb.errors import InputError, counted, listed
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text
@@ -201,10 +202,15 @@ def _turn_levels_across(grid: Grid, options: ReadOptions) -> bool:
             f"{grid.way_out(index)}."
         )
     others = [name for name in names if name not in (column, value) and not roles.is_unnamed(name)]
-    groups = row_ids([np.zeros(len(places)), *(own for name in others if not (own := grid.columns[name]).is_unique)])
+    groups = row_ids(
+        [np.zeros(len(places)), *(_spelt_alike(own) for name in others if not (own := grid.columns[name]).is_unique)]
+    )
     if count_of(cells := row_ids([groups, places])) < len(cells):
         index = int(pd.Series(cells).duplicated().to_numpy().argmax())
-        raise InputError(f"{grid.place(index, column)}: this level is given twice. Remove one{grid.way_out(index)}.")
+        raise InputError(
+            f"{grid.place(index, column)}: this level is given twice. Name each row's source in a column, "
+            f"remove one{grid.way_out(index)}."
+        )
     limits.refuse_past(count_of(groups) * len(levels), limits.TABLE_CELLS, "Cells", "Use fewer levels.")
     wide = np.full((len(levels), count_of(groups)), np.nan)
     wide[places, groups] = numbers[value]
@@ -213,3 +219,9 @@ def _turn_levels_across(grid: Grid, options: ReadOptions) -> bool:
         del grid.columns[name]
     grid.columns |= {f"q{level_name(level)}": pd.Series(own) for level, own in zip(levels, wide, strict=True)}
     return True
+
+
+def _spelt_alike(cells: "pd.Series[Any]") -> Ints:
+    """A code for each cell, whatever its stray spaces."""
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    return np.asarray(pd.factorize(pd.Index([as_text(cell) for cell in distinct]))[0][codes], dtype=np.int64)

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optcomb.aligning import quantile_columns
 from optcomb.batch.many_results import ManyResults
 from optcomb.errors import InputError, counted, listed
-from optcomb.results import FrameResult, Result, quantile_columns
+from optcomb.results import FrameResult, Result
 from optcomb.tables.quantiles import interval
 from optcomb.tables.table import Table
 

@@ -94,7 +94,8 @@ def _on_its_calendar(saved: Result, table: Table) -> Table:
 
 
 def _continued(saved: Result, spec: Combination, table: Table, future: Table) -> Result:
-    names, said = tuple(saved.weight_by_name or ()), []
+    # In the table's order, which the state has too: a tool may have sorted the keys of the saved weights.
+    names, said = tuple(name for name in saved.input.forecasts if name in (saved.weight_by_name or ())), []
     columns = [table.names.index(found) if (found := find(name, table.names)) else -1 for name in names]
     if max(columns) < 0:
         raise InputError(f"The table has none of the forecasts {listed(names)}. Its forecasts: {listed(table.names)}.")

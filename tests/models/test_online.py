@@ -1,3 +1,4 @@
+import json
 from math import exp, log, sqrt
 
 import numpy as np
@@ -117,11 +118,11 @@ def known_until(frame, date):
     [(False, {}), (False, {"debias": True, "loss": "mase"}), (True, {"debias": True}), (True, {"by_horizon": True})],
 )
 def test_updating_equals_a_run_from_the_start(rule, origins, options, tmp_path):
-    frame, spec = known_until(ragged(origins), "2020-07"), oc.Online(rule=rule, **options)
+    frame, spec = known_until(ragged(origins), "2020-07").rename(columns={"f1": "z"}), oc.Online(rule=rule, **options)
     whole = oc.solve(spec, oc.Table.from_frame(frame))
     result = oc.solve(spec, oc.Table.from_frame(known_until(frame, "2016-09")))
     for rows in (frame[frame["date"] == "2016-10"], frame[frame["date"].between("2016-02", "2018-01")], frame):
-        result.save(tmp_path / "state.json")
+        (tmp_path / "state.json").write_text(json.dumps(result.to_data(), sort_keys=True))
         result = oc.load_result(tmp_path / "state.json").update(rows)
     assert result.weights.tolist() == approx(whole.weights.tolist(), abs=1e-12)
     assert (result.intercept, result.loss.value) == approx((whole.intercept, whole.loss.value))

@@ -63,6 +63,7 @@ def layouts():
     frame = long(*drawn())
     hub = frame.melt(["date", "model", "y"], var_name="output_type_id").assign(output_type="quantile")
     hub["output_type_id"] = hub["output_type_id"].str[1:]
+    hub.loc[7, "model"] += " "
     wide = frame.pivot(index=["date", "y"], columns="model")
     nixtla = {"q0.025": "-lo-95", "q0.1": "-lo-80", "q0.5": "", "q0.9": "-hi-80", "q0.975": "-hi-95"}
     return {
@@ -76,6 +77,7 @@ def layouts():
     }
 
 
+@pytest.mark.filterwarnings("ignore::optcomb.OptcombWarning")
 @pytest.mark.parametrize("layout", layouts())
 def test_layouts(layout, tmp_path):
     (actual, quantiles), frame = drawn(), layouts()[layout]
