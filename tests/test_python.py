@@ -111,10 +111,10 @@ table = oc.read_table("t.csv", actual="y", series=["a", "b"], time="ds", forecas
 bundles = {"b": oc.Bundle(price=3, forecasts=["A"])}
 cost = oc.Cost(prices={"A": 1}, error_cost={"linear": 2}, must_use=["A"], bundles=bundles, loss="mae", budget=9)
 other = oc.Cost(bundles={"b": {"price": 3, "forecasts": ["A"]}}, error_cost=oc.ErrorCost(linear=1), current=("A",))
-result = oc.solve(oc.NERLS(bounds={"A": (0, 0.5)}, debias=True), frame, "highs", time_limit=5, holdout=2)
+result = oc.solve(oc.NERLS(bounds={"A": (0, 0.5), "B": [0, 1]}, debias=True), frame, "highs", time_limit=5, holdout=2)
 print(result.weights["A"] + result.predict(frame).sum(), oc.solve(oc.read_model("m.toml").spec, table).status)
 print([point.status for point in oc.sweep(cost, table, {"budget": [1]}, jobs=2)], oc.frontier(cost, frame)[0].cost)
-print(oc.solve_many(oc.Online(rule="boa"), frame, series="id").weights, oc.compare(["auto"], table, gap=1).to_frame())
+print(oc.solve_many(oc.Online(rule="boa"), frame, series="id").portfolio, oc.compare(["auto"], table, gap=1).to_frame())
 print(oc.explain(oc.read_model("m.toml").spec, frame), oc.SolverSettings(options={"threads": 1}))
 print(CombinationRegressor(oc.NERLS()).fit(frame, frame["y"]).predict(frame), oc.HoltWinters(trend="damped"))
 """
@@ -181,3 +181,9 @@ def test_the_regressor_gives_the_weights_of_solve():
     assert grid.fit(forecasts, actual).best_estimator_.coef_.sum() == approx(1)
     with pytest.raises(oc.InputError, match="no dates"):
         CombinationRegressor("nerls:seasons=12").fit(forecasts, actual)
+
+
+@pytest.mark.parametrize("rows", [[{"y": 1, "A": [1]}] * 3, [{"y": 1, "A": 1}, None], [{"y": 1, "A": 10**400}] * 2, 3])
+def test_a_malformed_request_is_an_input_error(rows):
+    with pytest.raises(oc.InputError):
+        oc.solve("nerls", rows)

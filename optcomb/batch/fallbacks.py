@@ -8,7 +8,7 @@ import numpy as np
 
 from optcomb.batch.chunks import Part
 from optcomb.batch.many_results import ManyResults
-from optcomb.errors import InputError
+from optcomb.errors import InputError, listed
 from optcomb.fitting.assembly import forecast_points
 from optcomb.models.base.series_method import forecasts_one_series
 from optcomb.records import Forecast
@@ -17,31 +17,44 @@ from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
 
 
+def _lacks_horizons(result: dict[str, Any]) -> list[int]:
+    fitted = result.get("horizon_results")
+    return (
+        sorted({point["horizon"] for point in result["forecast"] if str(point["horizon"]) not in fitted})
+        if fitted
+        else []
+    )
+
+
 def has_failures(part: Part) -> bool:
-    return any(result["status"] == "failed" for result in part.data["results"].values())
+    return any(result["status"] == "failed" or _lacks_horizons(result) for result in part.data["results"].values())
 
 
 def add_fallbacks(results: ManyResults, spec: Any, chunks: Iterable[tuple[Part, Table]]) -> None:
-    """They stay `failed`, and gain a forecast with its `fallback` in the details."""
+    """They keep their status, and gain a forecast with its `fallback` in the details."""
     for part, table in chunks:
         bounds = table.series_bounds
         for index, data in part.data["results"].items():
-            if data["status"] == "failed":
+            if data["status"] == "failed" or _lacks_horizons(data):
                 with suppress(InputError):  # Its rows may be as unfit for this.
-                    points, how = _stand_in(results, spec, table.take(slice(*bounds[int(index) : int(index) + 2])))
-                    if any(point.value is not None for point in points):
-                        result = Result.model_validate(data)
-                        said = (
-                            *result.warnings,
-                            f"It could not be fitted, so its forecast is {how}, with no interval.",
-                        )
-                        data.update(
-                            result.with_(
-                                forecast=points, details=result.details | {"fallback": how}, warnings=said
-                            ).to_data()
-                        )
-                    elif points:
-                        data["warnings"].append("It has no forecast: none of the sources in use has a value for it.")
+                    _fill_in(data, *_stand_in(results, spec, table.take(slice(*bounds[int(index) : int(index) + 2]))))
+
+
+def _fill_in(data: dict[str, Any], points: tuple[Forecast, ...], how: str) -> None:
+    if not any(point.value is not None for point in points):
+        data["warnings"] += ["It has no forecast: none of the sources in use has a value for it."] * bool(points)
+        return
+    result = Result.model_validate(data)
+    text, details = f"It could not be fitted, so its forecast is {how}, with no interval.", dict[str, Any](fallback=how)
+    if result.solved:
+        lacking = details["fallback_horizons"] = _lacks_horizons(data)
+        points = tuple(
+            other if own.horizon in lacking else own for own, other in zip(result.forecast, points, strict=True)
+        )
+        text = f"At horizon {listed(lacking)} its forecast is {how}, with no interval."
+    data.update(
+        result.with_(forecast=points, details=result.details | details, warnings=(*result.warnings, text)).to_data()
+    )
 
 
 def _stand_in(results: ManyResults, spec: Any, table: Table) -> tuple[tuple[Forecast, ...], str]:

@@ -31,6 +31,8 @@ def part_of(results: Mapping[Any, Mapping[str, Any]]) -> Part:
 class ManyResults(Presentable, Mapping[Any, Result]):
     """A mapping from series to Result, with tidy views of them all."""
 
+    portfolio: Result
+    """The decision for the whole. Only a shared purchase has it."""
     _table: Table | None = None
     """Kept only for a page's charts."""
 
@@ -257,7 +259,9 @@ class ManyResults(Presentable, Mapping[Any, Result]):
                     part = table.take(own).select([name for name in names if name in result.input.forecasts])
                     (values[own], _, said), reach[own] = result._combine(part), result._half_widths(part)
                     quantiles[own] = result._quantiles(part) if part.levels else np.nan
-                    notes += said
+                    notes += [text for text in said if not text.startswith("No combined forecast at horizon")]
+                    if result.horizon_results and part.origins:
+                        rows[own] = np.isin(part.origins.horizons, list(result.horizon_results))
         else:
             chosen = places[table.series_codes[rows]]
             values[rows], lacking = weighted_sum(table.forecasts[rows], weights[names].to_numpy()[chosen])
@@ -265,11 +269,12 @@ class ManyResults(Presentable, Mapping[Any, Result]):
             reach[rows] = np.concatenate([half_widths_of(part) for part in self._parts])[chosen]
             notes = missing_warnings(tuple(names), values[rows], lacking, False)
         how = None
-        if not known.all():
+        if not rows.all():
             values[~rows], how = self._fallback(table.take(~rows))
             if table.levels:
                 quantiles[~rows] = self._fallback(table.take(~rows).by_level())[0].reshape(-1, len(table.levels))
-            new = f"{counted(int((~known).sum()), 'series')} without weights: {listed(ids[~known])}"
+            lacking_ids = ids[np.unique(table.series_codes[~rows])]
+            new = f"{counted(len(lacking_ids), 'series')} without weights: {listed(lacking_ids)}"
             notes.append(f"The forecast is {how}, with no interval, for {new}.")
         return Predicted(
             table,

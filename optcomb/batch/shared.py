@@ -49,6 +49,9 @@ class SharedPurchase:
             raise next(iter(short.values()))
         self.panel = Panel.of(spec, self.table, self.earlier)
         self.panel.failures |= short
+        current = np.array(self.table.names)[spec.among(spec.current or (), self.table.names)].tolist()
+        gaps = [np.isnan(own.select(current).forecasts).sum() for own in (spec.table_for(table), self.table)]
+        self.panel.current_is_whole &= gaps[0] == gaps[1]
         self.buyer = self.panel.buyer(settings, spread)
 
     def solve(self, held: Held | None = None, explains: bool = False) -> Portfolio:
@@ -95,7 +98,7 @@ class SharedPurchase:
         if solved.decision.compared:
             details["purchases_compared"] = solved.decision.compared
         return result.with_(
-            weight_by_name=by_name(panel.names, outcome.weights),
+            weight_by_name=by_name(panel.names, self._mean_weights(solved)),
             bought=tuple(name for name, flag in zip(panel.names, solved.bought, strict=True) if flag),
             cost=solved.cost,
             loss=LossValue(name=self.spec.measure.name, value=summary.typical_loss(buyer, solved.cost.error)),
@@ -107,6 +110,12 @@ class SharedPurchase:
             details={**result.details, **details},
         )
 
+    def _mean_weights(self, solved: Solved) -> Floats:
+        """Each series counts once, however many horizons it has."""
+        series = self.buyer.costs.series
+        assert solved.weights is not None
+        return np.asarray(np.average(solved.weights, axis=0, weights=1 / np.bincount(series)[series]))
+
     def _fitted_rows(self) -> Table:
         """A page's sliders must start from the rows that decided."""
         if not self.tests:
@@ -116,7 +125,7 @@ class SharedPurchase:
 
     def _held_out(self, solved: Solved) -> HeldOutCost:
         assert solved.weights is not None and solved.cost is not None
-        others = appraisal.baselines(self.buyer, self.panel.current)
+        others = appraisal.baselines(self.buyer, self.panel.baseline)
         tried = [solved.weights, *(self.buyer.costs.fit(other.plan.open_to).weights for other in others.values())]
         errors = np.array([self._error_costs(weights) for weights in tried])
         paid = [solved.cost.input, *(other.price + float(other.plan.fees.sum()) for other in others.values())]

@@ -24,6 +24,7 @@ from optcomb.portfolio.costs import SeriesCosts
 from optcomb.records import Costs, InputSummary
 from optcomb.results import Result
 from optcomb.solvers.problem import Outcome
+from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
 
@@ -94,7 +95,9 @@ class SeriesResults:
         else:
             result = self._of_part(plain, parts[None], earlier, future)
         if series_id in self.tests:
-            result = with_test(result, plain, Split(earlier, fitted, future, self.tests[series_id], True))
+            result = with_test(
+                result, plain, Split(earlier, fitted, future, self.tests[series_id], True), SolverSettings()
+            )
         used = tuple(name for name, weight in (result.weight_by_name or {}).items() if weight)
         return result.with_(
             bought=used, cost=Costs.of(float(plan.fees[number]), float(plan.errors[number])), message=None

@@ -28,6 +28,11 @@ def _future_labels(part: Part, rows: slice) -> list[str]:
     return Timeline(part.arrays["future_stamps"][rows], calendar).labels()
 
 
+def _fallback_of(point: dict[str, Any], details: dict[str, Any]) -> str | None:
+    fitted = "fallback_horizons" in details and point["horizon"] not in details["fallback_horizons"]
+    return None if fitted else details.get("fallback")
+
+
 def forecasts_of(part: Part) -> pd.DataFrame:
     """A row per series and future period, with the series in `id`."""
     rows = [
@@ -36,7 +41,7 @@ def forecasts_of(part: Part) -> pd.DataFrame:
             **point,
             **{f"q{level}": value for level, value in point.get("quantiles", {}).items()},
             "missing": ", ".join(point["missing"]) or None,
-            "fallback": result["details"].get("fallback"),
+            "fallback": _fallback_of(point, result["details"]),
         }
         for index, result in part.data["results"].items()
         for point in result["forecast"]

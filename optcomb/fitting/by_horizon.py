@@ -29,12 +29,12 @@ def fit_by_horizon(
     found: dict[int, Result] = {}
     said: dict[str, list[int]] = {}
     for horizon in np.union1d(table.origins.horizons, future.origins.horizons).tolist():
+        own = quiet.take(table.origins.horizons == horizon)
         try:
-            own = quiet.take(table.origins.horizons == horizon)
             found[horizon] = fit(plain, own, future.take(future.origins.horizons == horizon))
             warnings = found[horizon].warnings
         except InputError as error:
-            warnings = (f"No weights. {error}",)
+            warnings = (f"No weights. {'It has no actuals yet.' if np.isnan(own.actual).all() else error}",)
         for text in warnings:
             said.setdefault(text, []).append(horizon)
     concerns = [f"Horizon {listed(horizons)}: {text}" for text, horizons in said.items()]

@@ -51,7 +51,7 @@ def combine(
     if result.solved and baselines and not repeated:
         result = with_baselines(result, spec, fitted.sample)
     if result.solved and split.test is not None:
-        result = with_test(result, spec, split)
+        result = with_test(result, spec, split, settings)
     if not result.solved or spec.by_horizon:
         return result
     if table.levels or spec.learns_in_order:

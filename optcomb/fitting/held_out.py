@@ -11,6 +11,7 @@ from optcomb.fitting.scores import quantile_score
 from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
 from optcomb.results import Result
+from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.names import find
 from optcomb.tables.sample import Sample, Training, future_rows, require_one_series, with_gaps_filled
 from optcomb.tables.table import Table
@@ -87,7 +88,7 @@ def with_baselines(result: Result, spec: Combination, sample: Sample) -> Result:
     return result.with_(baselines={"mean": score(float(mean), sample.names), "best_single": single})
 
 
-def with_test(result: Result, spec: Combination, split: Split) -> Result:
+def with_test(result: Result, spec: Combination, split: Split, settings: SolverSettings) -> Result:
     """Score the weights on other rows, beside the plain mean and the single forecast that fitted best."""
     assert split.test is not None
     fill, sample = split.table.missing == "fill", split.fitted.sample
@@ -136,4 +137,5 @@ def with_test(result: Result, spec: Combination, split: Split) -> Result:
         "actual": test.actual.tolist(),
         "forecast": values.tolist(),
     }
-    return result.with_(test=report, warnings=tuple(dict.fromkeys((*result.warnings, *warnings))))
+    result = result.with_(test=report, warnings=tuple(dict.fromkeys((*result.warnings, *warnings))))
+    return spec.tested(result, sample, test, settings)

@@ -210,6 +210,8 @@ def grid_from_frame(data: Any, options: ReadOptions) -> Grid:
     frame = _as_pandas(data)
     columns = [frame.iloc[:, place] for place in range(frame.shape[1])]
     header: list[object] = list(frame.columns)
+    for name, cells in zip(header, columns, strict=True):
+        _require_plain(name, cells)
     index = frame.index
     # Unnamed whole numbers are only the positions left by filtering; anything else labels the rows.
     if index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
@@ -219,6 +221,13 @@ def grid_from_frame(data: Any, options: ReadOptions) -> Grid:
                 header.insert(0, "" if name is None else name)
                 columns.insert(0, pd.Series(index.get_level_values(level)))
     return make_grid(header, columns, np.arange(1, len(frame) + 1), options, from_file=False)
+
+
+def _require_plain(name: object, cells: "pd.Series[Any]") -> None:
+    if cells.dtype == object and pd.api.types.infer_dtype(cells) != "string":
+        for row, cell in enumerate(cells, start=1):
+            if isinstance(cell, list | dict | set | np.ndarray) or (isinstance(cell, int) and abs(cell) > 10**300):
+                raise InputError(f"Row {row}, column '{name}': a cell takes one text or ordinary number. Correct it.")
 
 
 def _as_pandas(data: Any) -> pd.DataFrame:
@@ -233,5 +242,7 @@ def _as_pandas(data: Any) -> pd.DataFrame:
         raise InputError(f"Cannot make a table from a {type(data).__name__}. Pass a frame, a dict or an array.")
     try:
         return pd.DataFrame(data)
-    except ValueError as error:
-        raise InputError(f"Cannot make a table from this data: {error}.") from None
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise InputError(
+            f"Cannot make a table from this data: {error}. Give rows or columns of plain values."
+        ) from None

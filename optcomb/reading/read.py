@@ -48,7 +48,10 @@ read_table.__doc__ = f"{inspect.cleandoc(read_table.__doc__ or '')}\n\nOptions:\
 
 def as_table(data: TableLike) -> Table:
     """A frame or a file is read with the default options."""
-    return data if isinstance(data, Table) else read(data, ReadOptions())
+    try:
+        return data if isinstance(data, Table) else read(data, ReadOptions())
+    except InputError as error:
+        raise InputError(f"{error} Such options go to Table.from_frame." if "=" in str(error) else str(error)) from None
 
 
 class Earlier(NamedTuple):

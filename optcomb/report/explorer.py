@@ -66,6 +66,7 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
         "decides": first is result,
         "isFrontier": isinstance(result, Frontier),
         "own": next(own, None),
+        "keepsOwn": "paid" in first.details,  # One series' interval comes from a second purchase, at the same rates.
         "warnings": points[0].warnings,
         "model": equations(spec.to_data(), without=("budget", "input_budget", "error_cost", "beat_best")),
         "lossName": spec.measure.name,

@@ -45,7 +45,8 @@ def _about(row: "pd.Series[Any]", weights: dict[Any, Any], fallback: str | None)
     if row["status"] in ("failed", "infeasible"):
         return [f"Not fitted: {row['reason']}", *([f"Its forecast is {fallback}."] if fallback else [])]
     shift = f", and add {show(row['intercept'], 4)}" if row.get("intercept") else ""
-    return [f"Weight {mix(weights)}{shift}."] if any(weights.values()) else []
+    some = [f"Where a horizon has no weights yet, the forecast is {fallback}."] if fallback else []
+    return [f"Weight {mix(weights)}{shift}.", *some] if any(weights.values()) else some
 
 
 def _latest_actuals(table: Table | None, count: int, length: int) -> dict[Any, list[Any]]:

@@ -9,6 +9,7 @@ _PAGE_ROWS = 200
 _PAGE_WIDTH, _LETTER, _PADDING = 985, 9.2, 23
 """In pixels, for the widest of the usual fonts."""
 _WRAPS_AT = 25
+_NUMBERED_KEYS = ("horizon", "series", "unique_id")
 
 
 def shown_sections(sections: Sequence[Section], full: bool = True) -> list[dict[str, Any]]:
@@ -28,8 +29,10 @@ def _dealt(headings: list[str], numeric: list[bool], rows: list[list[str]]) -> l
     longest = [max((len(row[place]) for row in rows), default=0) for place in range(len(headings))]
     words = [max(map(len, heading.split()), default=0) + 1 for heading in headings]
     widths = [_PADDING + _LETTER * min(max(pair), _WRAPS_AT) for pair in zip(longest, words, strict=True)]
-    labels = next((place for place, is_number in enumerate(numeric) if is_number), 1)
-    repeated = list(range(min(max(labels, 1), 2)))
+    figures = (place for place, heading in enumerate(headings) if numeric[place] and heading not in _NUMBERED_KEYS)
+    repeated = list(range(max(next(figures, 1), 1)))
+    while len(repeated) > 1 and sum(widths[place] for place in repeated) > _PAGE_WIDTH / 2:
+        repeated.pop()
     parts = [repeated.copy()]
     for place in range(len(repeated), len(headings)):
         if sum(widths[own] for own in parts[-1]) + widths[place] > _PAGE_WIDTH and parts[-1] != repeated:

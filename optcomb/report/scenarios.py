@@ -115,7 +115,8 @@ def _solvers(results: Sweep) -> Document:
     if apart:
         headline = f"The solvers disagree: {joined(apart)} fell short of the best answer."
     elif len(alike) > 1:
-        headline = f"The solvers agree: {joined(alike)} give the same answer."
+        partly = " wherever they have one" if {*alike} & {*silent} else ""
+        headline = f"The solvers agree: {joined(alike)} give the same answer{partly}."
     else:
         headline = f"Only {alike[0]} gave an answer." if alike else "No solver gave an answer."
     complete = [label for label in alike if label not in silent]
@@ -124,7 +125,11 @@ def _solvers(results: Sweep) -> Document:
         if complete
         else []
     )
-    lead += [f"There is no answer from {joined(silent)}; the table says why."] * bool(silent)
+    never = [label for label in silent if label not in (*alike, *apart)]
+    for some, when in ((never, ""), ([label for label in silent if label not in never], " in some scenarios")):
+        lead += [f"There is no answer from {joined(some)}{when}; the table says why."] * bool(some)
+    if all(result.solver and result.solver.name == "formula" for result in results if result.solved) and alike:
+        headline, lead = f"{results[0].method} is a formula, so no solver is used.", []
     lines = ["agrees: its objective is within a millionth of the best. seconds: building, solving and checking."]
     return _document("solvers", headline, lead, [Section("Solvers", lines, table, most_rows=100)], results)
 

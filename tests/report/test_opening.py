@@ -1,11 +1,13 @@
 """The first paragraph, the pictures' conventions, and the study of solvers."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from support import GDP_COST, ROOT, monthly, panel, table_of
 
 import optcomb as oc
+from optcomb.document import amount
 from optcomb.report.figures import figures
 from optcomb.solvers import Answer, Solver, registry
 
@@ -33,7 +35,7 @@ def test_a_loss_on_held_out_rows_is_in_the_headline(method):
 def test_so_it_is_for_a_purchase_and_for_many_series():
     spec = oc.Cost(prices={"A": 12_000, "B": 0}, loss="mae", error_cost={"linear": 10_000})
     result = oc.solve(spec, turning(), holdout=10)
-    loses = result.test["cost"]["total"] - min(result.test[rival]["cost"]["total"] for rival in ("mean", "best_single"))
+    loses = result.test["cost"]["total"] - 10_000 * abs(turning().forecasts[30:, 1] - 50).mean()
     assert str(result).startswith("Buy A. That costs 12,000 and, counting errors, saves ")
     assert f"But on held-out rows it loses {loses:,.0f} against" in str(result).splitlines()[0]
     assert "optimal" not in opening(result) and f"Total cost {result.cost.total:,.3f}: optimal (proved)." in str(result)
@@ -104,3 +106,32 @@ def test_a_missing_solver_is_a_row_for_many_series_too(purchase):
     spec = oc.Cost(default_price=1, loss="mae", error_cost={"linear": 9}, purchase=purchase)
     frame = oc.sweep(spec, panel(2), {"solver": ["highs", "nosuch", "auto"]}).to_frame()
     assert frame["agrees"].tolist()[:3] == [True, None, True] and frame["status"][1] == "failed"
+
+
+def test_one_series_is_held_out_against_todays_purchase():
+    table = turning()
+    spec = oc.Cost(prices={"A": 50, "B": 100}, loss="mae", error_cost={"linear": 100}, current=["B"], max_forecasts=1)
+    result, errors = oc.solve(spec, table, holdout=10), abs(table.forecasts[30:] - 50).mean(axis=0)
+    loses = 100 * (errors[0] - errors[1]) - 50
+    assert result.details["holdout"]["savings"] == approx({"current": -loses})
+    assert f"But on held-out rows it loses {amount(loses)} against today's purchase." in str(result).splitlines()[0]
+    assert "saves" not in opening(oc.solve(spec.replace(debias=True), table))
+
+
+def test_a_new_product_and_a_cancelled_vendor():
+    frame = panel(3, 30).assign(horizon=1)
+    frame = pd.concat([frame, frame.assign(horizon=2, f1=frame["f1"] + 1)], ignore_index=True)
+    frame = frame[(frame["unique_id"] != "s2") | (frame["date"] > frame["horizon"].map({1: "2017-04", 2: "2017-05"}))]
+    frame = frame.assign(
+        actual=frame["actual"].mask(frame["date"] > "2017-05"), f3=frame["f3"].mask(frame["date"] == "2017-05")
+    )
+    options = {"purchase": "shared", "by_horizon": True, "current": ["f3"], "never_use": ["f3"]}
+    found = oc.solve_many(oc.Cost(prices={"f1": 0, "f2": 1, "f3": 5}, error_cost={"linear": 99}, **options), frame)
+    ahead = found.forecasts().query("unique_id == 's2'")
+    assert ahead["value"].notna().all() and ahead["fallback"].notna().tolist() == (ahead["horizon"] == 2).tolist()
+    with pytest.warns(oc.OptcombWarning, match="without weights: s2"):
+        assert sorted(found.predict(frame.query("unique_id == 's2' and date > '2017-05'"))) == approx(
+            sorted(ahead["value"])
+        )
+    assert found.portfolio.weights.to_dict() == approx(found.weights.mean().to_dict())
+    assert list(found.portfolio.details["savings"]) == ["free"]

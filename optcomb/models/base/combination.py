@@ -296,6 +296,10 @@ class Combination(Spec):
         """The fields of a Result that say what to do about an infeasible fit."""
         return {}
 
+    def tested(self, result: Result, sample: Sample, test: Table, settings: SolverSettings) -> Result:
+        """What only this kind of method makes of the held-out rows, which `result.test` has scored."""
+        return result
+
     def refits_quickly(self, result: Result) -> bool:
         """Whether a second fit, for an interval that nobody has asked for yet, costs next to nothing."""
         return True

@@ -1,8 +1,8 @@
 """The base of the weighting methods that are optimisation problems."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -38,6 +38,11 @@ from optcomb.tables.names import find, require
 from optcomb.tables.sample import Sample, future_rows
 from optcomb.tables.table import Table
 from optcomb.weighting import Weighting, can_sum_to_one
+
+if TYPE_CHECKING:  # A caller may pass a list.
+    _Limits = Sequence[float]
+else:
+    _Limits = tuple[float, float]
 
 
 class Formulation(Modelled, Combination):
@@ -188,7 +193,7 @@ def _uses_loss(block: Any) -> bool:
 class Bounded(Formulation):
     """Weights that sum to one, each optionally within `bounds = {name: (lower, upper)}`."""
 
-    bounds: Named[tuple[float, float]] | None = None
+    bounds: Named[_Limits] | None = None
     """The least and the greatest weight, by forecast."""
 
     least_weight: ClassVar[float] = 0.0

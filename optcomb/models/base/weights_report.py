@@ -74,6 +74,8 @@ def lead(result: Result) -> list[str]:
     if loss is not None:
         rows, name = counted(result.input.rows, "fitted row"), result.loss.name
         said.append(f"On the {rows}, its {name} is {show(loss, 4)}{beside_baselines(result)}.")
+    if result.specification.get("discount", 1) != 1:
+        said.append("That counts all rows alike, while the weights favour the recent ones.")
     if result.details.get("own_objective") and result.objective is not None:
         said.append(f"The objective of {result.method} is {show(result.objective)}.")
     said += ["The weights are not proved to be the best there."] * (result.status == "feasible")

@@ -5,13 +5,19 @@ from typing import NamedTuple, cast
 from optcomb.document import amount, mix
 from optcomb.errors import counted, joined
 from optcomb.findings import Payment, Saving
-from optcomb.models.base.weights_report import CHECK_ELSEWHERE
+from optcomb.models.base.weights_report import CHECK_ELSEWHERE, shift_in_words
 from optcomb.models.cost.summary import Details
 from optcomb.portfolio.appraisal import CONFIDENCE
 from optcomb.results import Result
 from optcomb.tables.names import key
 
 AGAINST = {"current": "today's purchase", "free": "the free sources alone"}
+
+
+_BEFORE_DEBIAS = (
+    "The purchase and its costs take no account of the intercept that debias adds, so a cheaper source that is only "
+    "biased may do as well: compare it with this one."
+)
 
 
 class _Rival(NamedTuple):
@@ -95,7 +101,7 @@ def _simple_rivals(scores: object, total: float) -> list[_Rival]:
         return []
     best = scores["best_single"]
     named = {
-        f"using only the most accurate forecast, {best['name']}": best,
+        f"using only the most accurate forecast ({best['name']})": best,
         "the plain mean of them all": scores["mean"],
     }
     totals = {name: own["cost"]["total"] for name, own in named.items() if "cost" in own}
@@ -103,16 +109,18 @@ def _simple_rivals(scores: object, total: float) -> list[_Rival]:
 
 
 def _on_held_out_rows(result: Result) -> list[_Rival]:
+    """Those of --holdout if there are any, and else each run of fitted rows in turn."""
     details, savings = cast(Details, result.details), cast(Details, result.details).get("savings", {})
     if "holdout" in details:
         later = details["holdout"]["savings"]
-    elif result.test and "cost" in result.test:
-        return _simple_rivals(result.test, result.test["cost"]["total"] or 0.0)
+    elif result.test or "purchases_compared" in details:
+        later = {}
     else:
-        later = (
-            {} if "purchases_compared" in details else {name: own.get("held_out", 0.0) for name, own in savings.items()}
-        )
-    return [_Rival(AGAINST[name], own) for name, own in later.items() if abs(own) > 1e-9 * savings[name]["total"]]
+        later = {name: own.get("held_out", 0.0) for name, own in savings.items()}
+    found = [_Rival(AGAINST[name], own) for name, own in later.items() if abs(own) > 1e-9 * savings[name]["total"]]
+    if result.test and "cost" in result.test:
+        found += _simple_rivals(result.test, result.test["cost"]["total"] or 0.0)
+    return found
 
 
 def headline(result: Result) -> str:
@@ -120,10 +128,13 @@ def headline(result: Result) -> str:
     periods = result.specification.get("price_periods")
     text = f"{decision(result)} That costs {amount(result.cost.input) if result.cost.input else 'nothing'}"
     text += f" for {periods:g} periods" if periods and periods != 1 and result.cost.input else ""
+    if result.specification.get("debias"):  # The savings are those without it, and so not of what is delivered.
+        return text + "."
     if rival := _rival(result):
         text += f" and, counting errors, {saves(rival.saving)} against {rival.name}"
-    if (worst := min(_on_held_out_rows(result), key=lambda one: one.saving, default=None)) and worst.saving < 0:
-        text += f". But on held-out rows it {saves(worst.saving)} against {worst.name}"
+    if worse := next((one for one in _on_held_out_rows(result) if one.saving < 0), None):
+        text += ". On" if rival and rival.saving < 0 else ". But on"
+        text += f" held-out rows it {saves(worse.saving)} against {worse.name}"
     return text + "."
 
 
@@ -132,19 +143,26 @@ def use_of_sources(result: Result) -> list[str]:
     pays = any(line["bought"] for line in payments(result))
     said = [f"Use the free {joined(free)} too."] if free and pays else []
     weights = mix(result.weight_by_name or {})
-    return [*said, f"On average, weight {weights}." if many or result.horizon_results else f"Weight {weights}."]
+    return [
+        *said,
+        f"On average, weight {weights}."
+        if many or result.horizon_results
+        else f"Weight {weights}{shift_in_words(result)}.",
+    ]
 
 
 def lead(result: Result) -> list[str]:
     assert result.cost is not None
     details, cost = cast(Details, result.details), result.cost
     said = [*use_of_sources(result), f"Errors cost {amount(cost.error)}, which makes {amount(cost.total)} in all."]
+    if result.specification.get("debias"):
+        return [*said, _BEFORE_DEBIAS]
     if (found := _first_saving(result)) and "lower" in found[1]:
         ends = f"{amount(found[1]['lower'])} and {amount(found[1]['upper'])}"
         said.append(f"Had the past gone differently, the saving would lie between {ends} ({CONFIDENCE:.0%} sure).")
-    if "same_decision" in details:
+    if "same_decision" in details and details.get("purchases_compared") != 1:
         said.append(f"{details['same_decision']:.0%} of resamples of the past make the same decision.")
-    if (later := _on_held_out_rows(result)) and min(one.saving for one in later) >= 0:
+    if len(later := _on_held_out_rows(result)) > 1 or (later and later[0].saving >= 0):
         said.append(f"On held-out rows it {joined(f'{saves(one.saving)} against {one.name}' for one in later)}.")
     if "purchases_compared" in details:
         said.append("Errors were priced on rows that did not fit the weights.")

@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from optcomb import clock
-from optcomb.findings import Saving
+from optcomb.combining import weighted_sum
+from optcomb.findings import HeldOutCost, Saving
 from optcomb.models.base.fit import Fit
 from optcomb.models.cost import summary
 from optcomb.models.cost.options import Priced
@@ -13,6 +16,7 @@ from optcomb.portfolio import appraisal
 from optcomb.portfolio.buyer import Decision
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
+from optcomb.tables.table import Table
 from optcomb.weighting import Weighting, purchase_of
 
 _FLATTERED = 50
@@ -59,3 +63,18 @@ def with_savings(spec: Priced, fit: Fit, sample: Sample, settings: SolverSetting
         saving["held_out"] = appraisal.held_out_saving(buyer, chosen, free)
     warnings = summary.flattery(saving, chosen, free)
     return replace(fit, details={**fit.details, "savings": {"free": saving}}, warnings=(*fit.warnings, *warnings))
+
+
+def held_out_savings(spec: Priced, total: float, sample: Sample, test: Table, settings: SolverSettings) -> HeldOutCost:
+    """Against today's purchase and the free sources, each with its own weights. `total` is the decision's own."""
+    panel = Panel.of_one(spec, spec.refilled(sample))
+    buyer, loss, savings = panel.buyer(settings, searches=False), spec.measure.on(sample), {}
+    rows = test.by_level() if loss.of_quantiles else test
+    absent = np.full(len(rows), np.nan)
+    given = [rows.forecasts[:, rows.names.index(name)] if name in rows.names else absent for name in sample.names]
+    for name, other in appraisal.baselines(buyer, panel.baseline).items():
+        weights = buyer.costs.fit(other.plan.open_to).weights[0]
+        if not np.isnan(errors := weighted_sum(np.column_stack(given), weights)[0] - rows.actual).any():
+            paid = other.price + float(other.plan.fees.sum())
+            savings[name] = paid + buyer.costs.purchase.error_cost(float(loss(errors, rows.actual))) - total
+    return {"rows": len(test), "total": total, "savings": savings}

@@ -21,7 +21,7 @@ from optcomb.models.base.modelled import own_constraints
 from optcomb.models.base.origin import models_differ
 from optcomb.models.base.spec import Spec
 from optcomb.models.cost import decision, report, summary
-from optcomb.models.cost.honest import validated_fit, with_savings
+from optcomb.models.cost.honest import held_out_savings, validated_fit, with_savings
 from optcomb.models.cost.options import Priced
 from optcomb.models.cost.panel import Panel, for_sharing
 from optcomb.models.cost.purchase_model import declare_budgets, declare_purchase, declare_use
@@ -183,6 +183,12 @@ class Cost(Priced):
             return Least(outcome.objective, outcome.status in ("optimal", "infeasible"))
 
         return shortfall(self, least)
+
+    def tested(self, result: Result, sample: Sample, test: Table, settings: SolverSettings) -> Result:
+        total = result.test["cost"]["total"] if result.test and "cost" in result.test else None
+        if total is None or not result.details.get("savings"):
+            return result
+        return result.with_(details=result.details | {"holdout": held_out_savings(self, total, sample, test, settings)})
 
     def refits_quickly(self, result: Result) -> bool:
         return False

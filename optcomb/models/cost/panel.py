@@ -38,6 +38,7 @@ class Panel:
     """By series and horizon. A series with no part is not among the `ids`."""
     warnings: list[str] = field(default_factory=list)
     values: Floats = field(default_factory=lambda: np.ones(1))
+    current_is_whole: bool = True
 
     @classmethod
     def of(cls, spec: Priced, table: Table, series: dict[Any, Table] | None = None) -> "Panel":
@@ -50,6 +51,7 @@ class Panel:
         panel = cls(spec, tuple(name for name, has in zip(table.names, present, strict=True) if has))
         empty = np.array(table.names)[~present & ~spec.among(spec.never_use, table.names)].tolist()
         panel.warnings += [empty_columns_warning(empty)] if empty else []
+        panel.current_is_whole = not (spec.among(spec.current or (), table.names) & ~present).any()
         for series_id, own in (each_series(table) if series is None else series).items():
             panel._add(series_id, own, np.cumsum(present) - 1)
         if not panel.parts:
@@ -116,6 +118,11 @@ class Panel:
     def current(self) -> Mask | None:
         return None if self.spec.current is None else self.spec.among(self.spec.current, self.names)
 
+    @property
+    def baseline(self) -> Mask | None:
+        """Today's purchase, if the table can say how it would do."""
+        return self.current if self.current_is_whole else None
+
     def buyer(self, settings: SolverSettings, spread: Spread = here, searches: bool = True) -> Buyer:
         purchase, loss, count = purchase_of(self.rules), self.spec.measure, len(self.names)
         decided = (purchase.prices + self.fees + purchase.min_weight > 0).sum() + len(purchase.bundle_prices)
@@ -147,7 +154,7 @@ def for_sharing(spec: Priced, table: Table) -> Table:
     names = listed(map(repr, np.array(table.names)[hidden.any(axis=0)].tolist()))
     text = f"Ignored {names} in the series where it has gaps, as it is in never_use."
     matters = spec.current is not None or spec.beat_best
-    said = (f"{text} There it does not count toward current or beat_best either.",) * matters
+    said = (f"{text} There it counts for nothing in beat_best, and no saving is stated against it.",) * matters
     notes = (*table.notes, *[text] * (not matters))
     return replace(
         table, forecasts=np.where(hidden, np.nan, table.forecasts), notes=notes, warnings=(*table.warnings, *said)

@@ -43,7 +43,7 @@ def _verb(line: Payment) -> str:
 def _cost(result: Result, details: Details) -> Section:
     cost, spec = result.cost, result.specification
     assert cost is not None
-    at = "" if "paid" in details else f", at {loss_in_words(result)}"
+    at = "" if "paid" in details or "validated_loss" in result.details else f", at {loss_in_words(result)}"
     lines = [f"Total {money(cost.total)} = forecasts {money(cost.input)} + errors {money(cost.error)}{at}."]
     if "paid" in details or spec.get("price_periods") or spec.get("validate"):
         lines += _arithmetic(result, details)
@@ -85,16 +85,20 @@ def _arithmetic(result: Result, details: Details) -> list[str]:
     return [f"Errors {money(result.cost.error)} = {' × '.join(factors)}.{mean}"]
 
 
-def _saving_row(name: str, saving: Saving, validated: bool) -> dict[str, Any]:
-    row = {"against": AGAINST[name], "its total": saving["total"], "saving": saving["amount"]}
-    row |= {"from": saving.get("lower"), "to": saving.get("upper")}
-    return row if validated else row | {"on held-out rows": saving.get("held_out")}
+def _saving_row(name: str, saving: Saving, held_out_elsewhere: bool) -> dict[str, Any]:
+    row = {"saving": saving["amount"], "from": saving.get("lower"), "to": saving.get("upper")}
+    row |= {} if held_out_elsewhere else {"on held-out rows": saving.get("held_out")}
+    rounded = {key: 0.0 if value and abs(value) < 1e-12 * saving["total"] else value for key, value in row.items()}
+    return {"against": AGAINST[name], "its total": saving["total"], **rounded}
 
 
 def _savings(details: Details) -> Section | None:
-    rows = [_saving_row(name, one, "purchases_compared" in details) for name, one in details.get("savings", {}).items()]
+    rows = [
+        _saving_row(name, one, bool({"purchases_compared", "holdout"} & {*details}))
+        for name, one in details.get("savings", {}).items()
+    ]
     lines = []
-    if "same_decision" in details:
+    if "same_decision" in details and details.get("purchases_compared") != 1:
         lines = [f"{details['same_decision']:.0%} of resamples of the past periods make the same decision."]
         lines += [f"{CONFIDENCE:.0%} of them give a saving between 'from' and 'to'."] * bool(rows)
     table = pd.DataFrame(rows).dropna(axis=1, how="all") if rows else None

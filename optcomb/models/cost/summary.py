@@ -146,7 +146,7 @@ def appraised(panel: Panel, buyer: Buyer, decision: Decision) -> tuple[Details, 
     chosen, details, warnings = appraisal.with_price(buyer.costs.purchase, decision.plan), Details(), []
     with clock.limit(buyer.settings.time_limit):
         try:
-            others = appraisal.baselines(buyer, panel.current)
+            others = appraisal.baselines(buyer, panel.baseline)
             details["savings"], same = appraisal.savings(buyer, chosen, others)
         except clock.OutOfTimeError:
             return details, ["The savings were not worked out within the time limit."]
@@ -155,6 +155,8 @@ def appraised(panel: Panel, buyer: Buyer, decision: Decision) -> tuple[Details, 
     if panel.current is not None and "current" not in others:
         warnings.append(
             "No saving against current: those sources and the free ones leave some series with no forecast."
+            if panel.current_is_whole
+            else "No saving against current: one of those sources is empty, or is ignored for its gaps."
         )
     return details, warnings + (
         [] if buyer.validates else flattery(details["savings"].get("free"), chosen, others.get("free"))

@@ -110,7 +110,7 @@ function explore(study) {
 
   function showPurchase(chosen, moved) {
     const index = study.points.indexOf(chosen);
-    const other = moved && !(chosen && index === study.own);
+    const other = moved && !(chosen && study.keepsOwn && index === study.own);
     const stale = { always: false, purchase: other, settings: moved };
     for (const part of document.querySelectorAll("[data-holds]")) part.hidden = stale[part.dataset.holds];
     if (shownPoint === (shownPoint = other ? index : null)) return;
