@@ -183,7 +183,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
 
     def predict(self, frame: Any, **options: Unpack[ReadKeywords]) -> "pd.Series[float]":
         """Each row's combined forecast under its own series' weights, by the rules of `Result.predict`."""
-        if self._example.solved and not self._input.forecasts:
+        if not self._example.input.forecasts:
             newer = self.update(frame, **options)
             warn_of(newer.warnings)
             ahead = newer.forecasts()

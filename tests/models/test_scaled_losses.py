@@ -132,3 +132,11 @@ def test_pooled_mase_gives_each_series_its_own_scale():
     found = oc.solve_many(oc.MinLoss(loss="mase"), table, pooled=True)
     assert (found["s0"].status, found["s0"].objective) == ("optimal", approx(least))
     assert np.average([own.loss.value for own in found.values()], weights=[30, 31, 32]) == approx(least)
+
+
+def test_a_failed_series_does_not_stop_predict():
+    frame = panel(2, 30)
+    frame = frame[(frame["unique_id"] == "s0") | (frame["date"] < "2015-04")]
+    saved = oc.solve_many("holt_winters:search=grid", frame)
+    with pytest.warns(oc.OptcombWarning, match="s1"):
+        assert saved.predict(frame)["s0"].tolist() == approx([point.value for point in saved["s0"].forecast])
