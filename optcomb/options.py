@@ -2,6 +2,9 @@
 
 import inspect
 import json
+import linecache
+import re
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NoReturn, Self, TypeVar
 
@@ -62,24 +65,35 @@ Amount = Annotated[float, Field(ge=0, allow_inf_nan=False), BeforeValidator(_not
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_flag)]
 
 
+def _attribute_docstrings(kind: type) -> dict[str, str]:
+    """Pydantic can find these too, but it parses the source, which would add a quarter to the command's start."""
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    body = re.search(
+        rf"^( *)class {re.escape(kind.__name__)}\b.*\n((?:\1 .*\n|\n)*)",
+        "".join(linecache.getlines(file)),
+        re.MULTILINE,
+    )
+    return dict(re.findall(r'^ +(\w+): .*\n +"""([\s\S]*?)"""', body[2], re.MULTILINE)) if body else {}
+
+
 class Options(BaseModel):
     """Base of every specification. A wrong key or value raises InputError.
 
     The docstring under an option is its one description, for help(), `optcomb options` and the manual.
     """
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True, use_attribute_docstrings=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True)
 
     later_options: ClassVar[tuple[str, ...]] = ()
     """Those that release 0.1.0 lacked. Its pickles do too, and its checkpoints know a job by its repr."""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        written = _attribute_docstrings(cls)
         for name, field in cls.model_fields.items():
             inherited = (base.model_fields.get(name) for base in cls.__mro__[1:] if issubclass(base, Options))
-            text = field.description or next((own.description for own in inherited if own and own.description), None)
+            text = written.get(name) or field.description
+            text = text or next((own.description for own in inherited if own and own.description), None)
             field.description = text and " ".join(text.split())
         cls.__doc__ = f"{inspect.cleandoc(cls.__doc__ or '')}{_OPTIONS}{cls.options_help()}"
 

@@ -97,6 +97,18 @@ def test_help_and_the_command_share_each_description(run, name):
     assert all(text in place for _, _, text in kind.described_options() for place in shown)
 
 
+def test_an_option_of_your_own_describes_itself():
+    class Capped(oc.NERLS):
+        method: str = "capped"
+        cap: float = 1.0
+        """The most
+        for any weight."""
+        plain: int = 0
+
+    assert Capped.described_options()[-2:] == [("cap", "1.0", "The most for any weight."), ("plain", "0", "")]
+    assert oc.NERLS.model_fields["window"].description in Capped.__doc__
+
+
 def test_the_typed_keywords_are_the_options():
     assert set(ReadKeywords.__annotations__) == set(ReadOptions.model_fields)
 

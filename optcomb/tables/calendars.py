@@ -257,7 +257,7 @@ class Timeline:
         if self.texts is not None:
             return [f"+{step}" for step in range(1, count + 1)]
         stamps = self.calendar.advance(int(self.stamps[-1]), np.arange(1, count + 1))
-        return [self.calendar.label(stamp) for stamp in stamps.tolist()]
+        return list(_labels(self.calendar, stamps.astype(np.int64).tobytes()))
 
 
 @lru_cache(maxsize=16)

@@ -65,10 +65,11 @@ def searched(scorer: Scorer, from_start: Callable[[Floats], Outcome], starts: li
 def spread_starts(grid: Floats, losses: Floats) -> list[Floats]:
     """The best grid points that are not neighbours, since neighbours lead to the same optimum."""
     starts: list[Floats] = []
-    left = grid[np.isfinite(losses)][: max(len(grid) // 4, 1)]
-    while len(left) and len(starts) < _STARTS:
-        starts.append(left[0])
-        left = left[np.abs(left - left[0]).max(axis=1) > 0.25]
+    best = np.ascontiguousarray(grid[: min(int(np.isfinite(losses).sum()), max(len(grid) // 4, 1))].T)
+    left = np.ones(best.shape[1], dtype=bool)
+    while len(starts) < _STARTS and left.any():
+        starts.append(grid[left.argmax()])
+        left &= (np.abs(best - starts[-1][:, None]) > 0.25).any(axis=0)
     return starts
 
 
