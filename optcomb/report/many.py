@@ -80,7 +80,7 @@ def _sections(results: ManyResults) -> list[Section]:
         sections += _forecast_sections(ahead)
     if (unsolved := table["status"].isin(("failed", "infeasible"))).any():
         failures = table.loc[unsolved, [*table.columns[: table.columns.get_loc("rows")], "status", "reason"]]
-        sections.append(Section("Series with no answer", table=failures, most_rows=10))
+        sections.append(Section("Series with no answer", table=failures, most_rows=10, holds="purchase"))
     shown = table.drop(columns="reason")
     if weights.shape[1] > 6:
         shown = shown.drop(columns=shown.filter(regex="^weight_").columns)
