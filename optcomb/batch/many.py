@@ -81,8 +81,7 @@ def solve_many(
 
 
 def as_seen_by(spec: Spec, source: Source) -> Source:
-    table = None if isinstance(source, DatasetSource) else spec.table_for(source.table)
-    return source if table is None else TableSource(table)
+    return source if isinstance(source, DatasetSource) else TableSource(spec.table_for(source.table))
 
 
 def refuse_pooling(pooled: bool) -> None:

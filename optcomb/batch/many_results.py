@@ -220,9 +220,8 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         if example.details.get("pooled") or example._combiner().rule is not None:
             rows = table.select([name for name in table.names if name in example.input.forecasts])
             own_level = 0.0 if example.details.get("pooled") else example.intercept
-            return example._combine(rows)[
-                0
-            ] - own_level, "by the common weights" if example.weight_by_name else "by the same rule"
+            how = "by the common weights" if example.weight_by_name else "by the same rule"
+            return example._combine(rows)[0] - own_level, how
         weights, how = (
             self._usual_weights.reindex(table.names, fill_value=0.0).to_numpy(),
             "by the other series' mean weights",

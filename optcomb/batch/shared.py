@@ -49,9 +49,10 @@ class SharedPurchase:
             raise next(iter(short.values()))
         self.panel = Panel.of(spec, self.table, self.earlier)
         self.panel.failures |= short
-        current = np.array(self.table.names)[spec.among(spec.current or (), self.table.names)].tolist()
-        gaps = [np.isnan(own.select(current).forecasts).sum() for own in (spec.table_for(table), self.table)]
-        self.panel.current_is_whole &= gaps[0] == gaps[1]
+        if spec.current:
+            current = np.array(self.table.names)[spec.among(spec.current, self.table.names)].tolist()
+            gaps = [np.isnan(own.select(current).forecasts).sum() for own in (spec.table_for(table), self.table)]
+            self.panel.current_is_whole &= gaps[0] == gaps[1]
         self.buyer = self.panel.buyer(settings, spread)
 
     def solve(self, held: Held | None = None, explains: bool = False) -> Portfolio:

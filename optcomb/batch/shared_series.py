@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from optcomb import bias
 from optcomb.arrays import Floats
 from optcomb.batch.bulk import failed_result
 from optcomb.batch.fallbacks import add_fallbacks, has_failures
@@ -113,7 +112,7 @@ class SeriesResults:
             return with_forecast(result, future, None) if len(future) else result
         if self.held_out_errors is not None:
             errors, least = self.costs.parts.rows_of(self.held_out_errors, index), least_errors(spec.confidence)
-            errors = bias.corrected(errors, part.sample.when) if spec.debias else errors
+            errors = spec._after_debias(errors, part.sample.when)
             spread = (
                 spread_of(errors, spec.confidence)
                 if len(errors) >= max(least, 2)

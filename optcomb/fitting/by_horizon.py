@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optcomb import bias
 from optcomb.arrays import by_name
 from optcomb.errors import InputError, listed
 from optcomb.fitting.assembly import forecast_points, worst_check, worst_of
@@ -56,7 +55,7 @@ def loss_as_made(spec: Combination, results: Iterable[Result]) -> LossValue | No
         mean = sum(value * rows for value, rows in scored) / sum(rows for _, rows in scored) if scored else None
         return LossValue(name=spec.measure.name, value=mean)
     records = [spec.record_in(result) for result in results]
-    errors = np.concatenate([bias.corrected(own.errors, own.when) if spec.debias else own.errors for own in records])
+    errors = np.concatenate([spec._after_debias(own.errors, own.when) for own in records])
     return LossValue(
         name=spec.measure.name, value=float(spec.measure(errors, np.concatenate([own.actual for own in records])))
     )

@@ -6,10 +6,11 @@ import numpy as np
 
 from optcomb.arrays import Floats
 from optcomb.errors import InputError
-from optcomb.findings import HeldOutTest, NamedScore, Score, WhenMade
+from optcomb.findings import CostParts, HeldOutTest, NamedScore, Score, WhenMade
 from optcomb.fitting.scores import quantile_score
 from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
+from optcomb.records import Costs
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.names import find
@@ -68,6 +69,10 @@ def aligned_test(table: Table, test: Table, fill: bool) -> Table:
     return with_gaps_filled(test) if fill else test
 
 
+def _as_scored(cost: Costs) -> CostParts:
+    return {"total": cost.total, "input": cost.input, "error": cost.error}
+
+
 def with_baselines(result: Result, spec: Combination, sample: Sample) -> Result:
     """The plain mean and the best single forecast, on the fitted rows."""
     rows, count = spec.measure.rows_of(spec.refilled(sample)), len(sample.names)
@@ -80,7 +85,7 @@ def with_baselines(result: Result, spec: Combination, sample: Sample) -> Result:
     def score(value: float, used: tuple[str, ...]) -> Score:
         found: Score = {"loss": {"name": loss.name, "value": value}}
         if not spec.by_horizon and not spec.has_own_algebra() and (cost := spec.cost_at(sample, used, value)):
-            found["cost"] = {"total": cost.total, "input": cost.input, "error": cost.error}
+            found["cost"] = _as_scored(cost)
         return found
 
     mean, best = loss(rows.combined_errors(np.full(count, 1 / count)), rows.actual, rows.importance), int(each.argmin())
@@ -116,7 +121,7 @@ def with_test(result: Result, spec: Combination, split: Split, settings: SolverS
         loss = scores["pinball"] if measure.of_quantiles else float(measure(errors, test.actual))
         found["loss"], found["losses"] = {"name": measure.name, "value": loss}, losses
         if not spec.by_horizon and (cost := spec.cost_at(sample, bought, loss)):
-            found["cost"] = {"total": cost.total, "input": cost.input, "error": cost.error}
+            found["cost"] = _as_scored(cost)
         return found
 
     def mean_of(names: tuple[str, ...]) -> Score:

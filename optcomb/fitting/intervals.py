@@ -53,8 +53,7 @@ def held_out_spread(spec: Combination, table: Table, fitted: Training, settings:
     before: slice | Ints = slice(-held)
     after: slice | Ints = slice(-held, None)
     if table.cutoffs is not None:  # The weights may see only what was known at every later row's origin.
-        stamps = table.time.stamps[fitted.rows]
-        known = np.minimum(table.cutoffs[fitted.rows], stamps - 1)
+        stamps, known = sample.when.time.stamps, sample.when.latest
         last = np.sort(known)[-held]
         before, after = np.flatnonzero(stamps <= last), np.flatnonzero(known >= last)
         if len(before) < max(spec.least_rows(len(sample.names)), sample.rows // 10):
@@ -77,5 +76,4 @@ def spread_as_made(spec: Combination, record: Record) -> Floats | str:
     """The same from errors that were all made out of sample."""
     if not (held := calibration_rows(spec, len(record.errors), 1)):
         return too_few_rows_warning(spec, len(record.errors))
-    errors = bias.corrected(record.errors, record.when) if spec.debias else record.errors
-    return spread_of(errors[-held:], spec.confidence)
+    return spread_of(spec._after_debias(record.errors, record.when)[-held:], spec.confidence)

@@ -7,7 +7,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple, TypedDict
 import numpy as np
 from pydantic import BeforeValidator
 
-from optcomb import bias, progress
+from optcomb import progress
 from optcomb.arrays import Floats, Ints, by_name
 from optcomb.combining import shared_out
 from optcomb.document import MOST_POINTS, Chart, Line, Section, mix
@@ -165,7 +165,7 @@ class Online(Combination):
         if self.measure.of_quantiles:
             return {"loss": LossValue(name="pinball", value=fit.details["state"]["pinball"] / len(errors))}
         rows = Sample((), np.empty((len(actual), 0)), actual, dating=when)
-        value = self.measure.of(bias.corrected(errors, when) if self.debias else errors, rows)
+        value = self.measure.of(self._after_debias(errors, when), rows)
         return {"loss": LossValue(name=self.measure.name, value=value)}
 
     def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints) -> Floats:

@@ -28,3 +28,8 @@ def colours_of(names: Sequence[str]) -> dict[str, str]:
 def _further(place: int) -> str:
     parts = colorsys.hls_to_rgb(place * 0.618034 % 1, 0.4 + 0.1 * (place % 3), 0.5)
     return "#" + "".join(f"{round(255 * part):02x}" for part in parts)
+
+
+def see_through(colour: str, opacity: float) -> str:
+    red, green, blue = bytes.fromhex(colour.removeprefix("#"))
+    return f"rgba({red},{green},{blue},{opacity:.2f})"

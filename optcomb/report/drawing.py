@@ -9,7 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from optcomb.document import Chart, Fan, is_money
-from optcomb.report.colours import BLUE, INK, ORANGE, OTHERS, colours_of
+from optcomb.report.colours import BLUE, INK, ORANGE, OTHERS, colours_of, see_through
 from optcomb.results import Result
 from optcomb.tables.quantiles import central_pairs
 
@@ -106,14 +106,14 @@ def add_band(figure: Any, x: Sequence[str], lower: Sequence[Any], upper: Sequenc
             y=[upper[i] for i in known] + [lower[i] for i in known[::-1]],
             name="interval",
             fill="toself",
-            fillcolor="rgba(217,115,13,0.18)",
+            fillcolor=see_through(ORANGE, 0.18),
             line_width=0,
             mode="lines",
             hoverinfo="skip",
         )
 
 
-def add_fan(figure: Any, x: Sequence[str], fan: Fan, rgb: str = "31,99,181", legend: bool = True) -> None:
+def add_fan(figure: Any, x: Sequence[str], fan: Fan, colour: str = BLUE, legend: bool = True) -> None:
     values, pairs = np.asarray(fan.values, dtype=float), central_pairs(fan.levels)
     usual = [pair for pair in pairs if pair[0] in (0.5, 0.8, 0.95)]
     known = np.flatnonzero(~np.isnan(values[:, 0])).tolist()
@@ -123,8 +123,8 @@ def add_fan(figure: Any, x: Sequence[str], fan: Fan, rgb: str = "31,99,181", leg
             y=[*values[known, upper].tolist(), *values[known[::-1], lower].tolist()],
             name=f"{100 * chance:g}%",
             fill="toself",
-            fillcolor=f"rgba({rgb},{0.36 - 0.25 * chance:.2f})",
-            line={"width": 12 * (len(known) == 1), "color": f"rgba({rgb},0.25)"},
+            fillcolor=see_through(colour, 0.36 - 0.25 * chance),
+            line={"width": 12 * (len(known) == 1), "color": see_through(colour, 0.25)},
             mode="lines",
             hoverinfo="skip",
             legendgroup=str(chance),
@@ -139,7 +139,7 @@ def with_future(title: str, result: Result, past: Sequence[str]) -> tuple[Any, l
         future, values = labels[len(past) :], [point.value for point in points]
         if levels := next((list(map(float, point.quantiles)) for point in points if point.quantiles), None):
             rows = [list(point.quantiles.values()) if point.quantiles else [np.nan] * len(levels) for point in points]
-            add_fan(figure, future, Fan(levels, rows), "217,115,13", legend=not past)
+            add_fan(figure, future, Fan(levels, rows), ORANGE, legend=not past)
         else:
             add_band(figure, future, [point.lower for point in points], [point.upper for point in points], values)
         add_line(figure, future, values, "forecast", ORANGE)

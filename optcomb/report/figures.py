@@ -163,7 +163,7 @@ def _comparison(comparison: Comparison) -> list[Any]:
             figure,
             labels,
             Fan(list(map(float, quantiles)), np.transpose([*map(drawn, quantiles.values())])),
-            "217,115,13",
+            ORANGE,
         )
     else:
         pairs = list(zip(forecast, drawn(best["half_width"]), strict=True))

@@ -9,6 +9,7 @@ from optcomb.batch.many_results import ManyResults
 from optcomb.document import mix, show
 from optcomb.report.colours import INK, ORANGE
 from optcomb.report.drawing import new_figure
+from optcomb.results import SOLVED
 from optcomb.saving import plain_data
 from optcomb.tables.table import Table
 
@@ -42,7 +43,7 @@ def finder(results: ManyResults) -> dict[str, Any]:
 
 
 def _about(row: "pd.Series[Any]", weights: dict[Any, Any], fallback: str | None) -> list[str]:
-    if row["status"] in ("failed", "infeasible"):
+    if row["status"] not in SOLVED:
         return [f"Not fitted: {row['reason']}", *([f"Its forecast is {fallback}."] if fallback else [])]
     shift = f", and add {show(row['intercept'], 4)}" if row.get("intercept") else ""
     some = [f"Where a horizon has no weights yet, the forecast is {fallback}."] if fallback else []

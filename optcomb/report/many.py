@@ -78,7 +78,7 @@ def _sections(results: ManyResults) -> list[Section]:
         sections.append(Section("Mean weights", table=usage.sort_values("weight", ascending=False), holds="purchase"))
     if len(ahead := results.forecasts().dropna(axis=1, how="all")):
         sections += _forecast_sections(ahead)
-    if (unsolved := table["status"].isin(("failed", "infeasible"))).any():
+    if (unsolved := ~table["status"].isin(SOLVED)).any():
         failures = table.loc[unsolved, [*table.columns[: table.columns.get_loc("rows")], "status", "reason"]]
         sections.append(Section("Series with no answer", table=failures, most_rows=10, holds="purchase"))
     shown = table.drop(columns="reason")

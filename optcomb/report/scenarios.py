@@ -9,7 +9,7 @@ from optcomb.document import Document, Section, amount, mix, show
 from optcomb.errors import counted, joined
 from optcomb.models.cost.decision import actions
 from optcomb.report.many import status_counts
-from optcomb.results import Result, ResultList
+from optcomb.results import SOLVED, Result, ResultList
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.sweep import ManySweeps, Sweep
 
@@ -136,7 +136,7 @@ def _solvers(results: Sweep) -> Document:
 
 def describe_many_sweeps(sweeps: ManySweeps) -> Document:
     table = sweeps.to_frame()
-    each, unsolved = len(table) // len(sweeps), int(table["status"].isin(("failed", "infeasible")).sum())
+    each, unsolved = len(table) // len(sweeps), int((~table["status"].isin(SOLVED)).sum())
     headline = f"{counted(each, 'scenario')} for each of {counted(len(sweeps), 'series')}."
     lead = [
         f"{unsolved:,} of the {len(table):,} cannot be met or could not be solved."

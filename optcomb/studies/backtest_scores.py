@@ -45,9 +45,10 @@ class Scorer:
     def entry(self, label: str, kind: Kind, made: Scored) -> Entry:
         """A single forecast is scored where it is present."""
         present, horizons = ~np.isnan(made.values), self._known.horizons[self._scored]
+        row_losses = None if made.quantiles is None else pinball(made.quantiles, self._levels, self._actual)
         entry: Entry = {
             **new_entry(label, kind),
-            **self._summary(present, made, one_horizon=False),
+            **self._summary(present, made, row_losses, one_horizon=False),
             "time": self._labels,
             "actual": self._actual.tolist(),
             "forecast": with_none(made.values),
@@ -56,18 +57,14 @@ class Scorer:
             entry["origin"], entry["horizon"] = self._origins, horizons.tolist()
         if 1 < len(distinct := np.unique(horizons[present])) <= _MOST_HORIZONS:
             entry["horizons"] = {
-                str(horizon): self._summary(present & (horizons == horizon), made, one_horizon=True)
+                str(horizon): self._summary(present & (horizons == horizon), made, row_losses, one_horizon=True)
                 for horizon in distinct.tolist()
             }
-        if self._levels:
-            entry["pinball"] = with_none(np.where(present, self._pinball(made), np.nan))
+        if row_losses is not None:
+            entry["pinball"] = with_none(np.where(present, row_losses, np.nan))
         return entry
 
-    def _pinball(self, made: Scored) -> Floats:
-        assert made.quantiles is not None
-        return pinball(made.quantiles, self._levels, self._actual)
-
-    def _summary(self, own: Mask, made: Scored, one_horizon: bool) -> Summary:
+    def _summary(self, own: Mask, made: Scored, row_losses: Floats | None, one_horizon: bool) -> Summary:
         errors, mean_errors, actual = (made.values - self._actual)[own], self._mean_errors[own], self._actual[own]
         baseline = np.linalg.norm(mean_errors)
         summary: Summary = {
@@ -79,12 +76,12 @@ class Scorer:
             judged = ~np.isnan(made.radius[own])
             summary["coverage"] = float((np.abs(errors) <= made.radius[own])[judged].mean()) if judged.any() else None
             summary["interval_rows"] = int(judged.sum())
-        if made.quantiles is not None:
+        if made.quantiles is not None and row_losses is not None:
             score, of_mean = quantile_score(made.quantiles[own], self._levels, actual), self._mean_pinball[own]
             summary["losses"]["pinball"], summary["interval_coverage"] = score["pinball"], score["coverage"]
             summary["pinball_over_mean"] = float(score["pinball"] / of_mean.mean()) if of_mean.any() else None
             if made.confidence and (bounds := interval(made.quantiles[own], self._levels, made.confidence)):
                 summary["coverage"], summary["interval_rows"] = share_inside(*bounds, actual), len(actual)
-            errors, mean_errors = np.sqrt(self._pinball(made)[own]), np.sqrt(of_mean)  # The test squares them.
+            errors, mean_errors = np.sqrt(row_losses[own]), np.sqrt(of_mean)  # The test squares them.
         summary["diebold_mariano"] = self._known.test(self._scored[own], errors, mean_errors, one_horizon)
         return summary

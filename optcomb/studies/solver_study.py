@@ -50,12 +50,13 @@ def _value(result: Result) -> float | None:
 def with_agreement(results: Sequence[Result]) -> list[Result]:
     """Each is set beside the best answer that any solver gave to the same problem. A failure has no verdict."""
     best: dict[Hashable, float] = {}
-    for result in results:
+    posed = [(result, _problem_of(result)) for result in results]
+    for result, problem in posed:
         if (value := _value(result)) is not None:
-            best[_problem_of(result)] = min(value, best.get(_problem_of(result), value))
+            best[problem] = min(value, best.get(problem, value))
 
-    def agrees(result: Result) -> bool | None:
-        value, least = _value(result), best.get(_problem_of(result))
+    def agrees(result: Result, least: float | None) -> bool | None:
+        value = _value(result)
         if result.status == "infeasible":
             return least is None
         if value is None or least is None:
@@ -63,4 +64,4 @@ def with_agreement(results: Sequence[Result]) -> list[Result]:
         exact_fit = result.gap == 0 and (result.bound or 0.0) <= least  # Then both are rounding, in any ratio.
         return value - least <= TRUSTED * abs(least) or exact_fit
 
-    return [result.with_(agrees=agrees(result)) for result in results]
+    return [result.with_(agrees=agrees(result, best.get(problem))) for result, problem in posed]

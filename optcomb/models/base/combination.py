@@ -23,6 +23,7 @@ from optcomb.progress import Progress, silent
 from optcomb.records import Costs
 from optcomb.results import Result
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.dating import Dating
 from optcomb.tables.names import key
 from optcomb.tables.sample import Sample, Training, require_one_series, training
 from optcomb.tables.table import Table
@@ -256,6 +257,9 @@ class Combination(Spec):
         if self.priced:
             return replace(fit, outcome=replace(outcome, intercept=intercept))
         return fit.moved_to(outcome.weights, intercept)
+
+    def _after_debias(self, errors: Floats, when: Dating) -> Floats:
+        return bias.corrected(errors, when) if self.debias else errors
 
     def fit(self, sample: Sample, settings: SolverSettings, repeated: bool = False, progress: Progress = silent) -> Fit:
         self.require_fit_for(sample)

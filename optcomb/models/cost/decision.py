@@ -62,13 +62,17 @@ def free_sources(result: Result) -> list[str]:
     return [name for name in result.bought or () if key(name) not in paid]
 
 
+def verb(line: Payment) -> str:
+    if line.get("current"):
+        return "keep" if line["bought"] else "cancel"
+    return "buy" if line["bought"] else "do not buy"
+
+
 def actions(result: Result) -> str:
-    verbs: dict[str, list[str]] = {"keep": [], "buy": [], "cancel": []}
-    for line in payments(result):
-        if line["bought"] or line.get("current"):
-            verbs["cancel" if not line["bought"] else "keep" if line.get("current") else "buy"].append(line["name"])
-    said = [f"{verb} {joined(names)}" for verb, names in verbs.items() if names]
-    if not (verbs["keep"] or verbs["buy"]):
+    lines = payments(result)
+    by_verb = {word: [line["name"] for line in lines if verb(line) == word] for word in ("keep", "buy", "cancel")}
+    said = [f"{word} {joined(names)}" for word, names in by_verb.items() if names]
+    if not (by_verb["keep"] or by_verb["buy"]):
         said = [*(said or ["buy nothing"]), f"use the free {joined(free_sources(result))}"]
     return "; ".join(said)
 

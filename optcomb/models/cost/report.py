@@ -7,9 +7,9 @@ import pandas as pd
 
 from optcomb.document import Section, amount, money, show
 from optcomb.errors import counted, listed
-from optcomb.findings import Explanation, Payment, Saving
+from optcomb.findings import Explanation, Saving
 from optcomb.models.base.weights_report import loss_in_words
-from optcomb.models.cost.decision import AGAINST, free_sources, payments, saves
+from optcomb.models.cost.decision import AGAINST, free_sources, payments, saves, verb
 from optcomb.models.cost.summary import Details
 from optcomb.portfolio.appraisal import CONFIDENCE
 from optcomb.results import Result
@@ -25,19 +25,13 @@ def _paid(result: Result) -> Section | None:
     if not (lines := payments(result)):
         return None
     table = pd.DataFrame(lines).rename(columns={"series": "series using it", "fee": "fee per series"})
-    table["decision"] = [_verb(line) for line in lines]
+    table["decision"] = [verb(line) for line in lines]
     order = ["name", *["kind"] * bool((table["kind"] == "bundle").any()), "decision", "price", "fee per series"]
     shown = table[[name for name in (*order, "series using it", "paid") if name in table]]
     if result.details.get("edited"):  # The model's own prices count.
         shown = shown.drop(columns="price")
     free = [f"Used, and free: {listed(names)}."] if (names := free_sources(result)) else []
     return Section("Purchase", free, shown, most_rows=100, holds="purchase")
-
-
-def _verb(line: Payment) -> str:
-    if line.get("current"):
-        return "keep" if line["bought"] else "cancel"
-    return "buy" if line["bought"] else "do not buy"
 
 
 def _cost(result: Result, details: Details) -> Section:
