@@ -11,7 +11,10 @@ _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
 
 
 def tidy(name: object) -> str:
-    return " ".join(_INVISIBLE.sub("", unicodedata.normalize("NFC", str(name))).split())
+    text = str(name)
+    if not text.isascii():  # Every series' id comes through here, and ASCII needs neither step.
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFC", text))
+    return " ".join(text.split())
 
 
 def key(name: object) -> str:
