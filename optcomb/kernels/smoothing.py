@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 from optcomb.compiling import exact_kernel
 
 SQUARED, LINEAR, SYMMETRIC = range(3)
+LANES = 16
+"""Room for the 14 neighbours of four constants, in whole vector registers."""
 _DIVERGED = 1e300
 
 
@@ -105,30 +107,65 @@ def _at(model: Recursion, point: Any) -> float:
     return total if total < _DIVERGED else _DIVERGED
 
 
+class Neighbours(NamedTuple):
+    """The points around one, whose losses give its differences."""
+
+    constants: Any
+    """A column for each of the LANES."""
+    state: Any
+    totals: Any
+    together: bool
+    """Compiled, they are all scored side by side. Plain Python scores only those that it needs."""
+
+
 @exact_kernel
-def _differences(model: Recursion, point: Any, value: float, width: float, room: Any) -> int:
+def _lane(i: int, j: int) -> int:
+    """Of the point that is ahead in constants i and j < i; with j = i, in that one only. The next is behind in it."""
+    return i * (i + 3) // 2 + j
+
+
+@exact_kernel
+def _surround(model: Recursion, point: Any, width: float, near: Neighbours) -> None:
+    for i in range(len(point)):
+        for lane in range(LANES):
+            near.constants[i][lane] = point[i]
+    for i in range(len(point)):
+        near.constants[i][_lane(i, i + 1)] = point[i] - width
+        for j in range(i + 1):
+            near.constants[i][_lane(i, j)], near.constants[j][_lane(i, j)] = point[i] + width, point[j] + width
+    if near.together:
+        total_losses(model, near.constants, near.state, near.totals)
+
+
+@exact_kernel
+def _in_lane(model: Recursion, near: Neighbours, lane: int) -> float:
+    own = near.constants
+    total: float = (
+        near.totals[lane]
+        if near.together
+        else total_loss(model, own[0][lane], own[1][lane], own[2][lane], own[3][lane])
+    )
+    return total if total < _DIVERGED else _DIVERGED
+
+
+@exact_kernel
+def _differences(model: Recursion, point: Any, value: float, width: float, room: Any, near: Neighbours) -> int:
     """Slopes go to room[0], and second derivatives to room[4:]. A constant that presses on its bound gets neither."""
-    slopes, ahead, trial, count = room[0], room[1], room[2], len(point)
-    for i in range(count):
-        trial[i] = point[i]
+    slopes, ahead, count = room[0], room[1], len(point)
+    _surround(model, point, width, near)
     for i in range(count):
         slopes[i], bends = 0.0, room[4 + i]
         for j in range(count):
             bends[j] = 0.0
         if model.low[i] < model.high[i]:
-            trial[i] = point[i] - width
-            behind = _at(model, trial)
-            trial[i] = point[i] + width
-            ahead[i] = _at(model, trial)
+            ahead[i], behind = _in_lane(model, near, _lane(i, i)), _in_lane(model, near, _lane(i, i + 1))
             slope = (ahead[i] - behind) / (2 * width * value)
             if not ((point[i] <= model.low[i] and slope >= 0) or (point[i] >= model.high[i] and slope <= 0)):
                 slopes[i], bends[i] = slope, (ahead[i] + behind - 2 * value) / (width * width * value)
             for j in range(i):
                 if slopes[i] != 0 and slopes[j] != 0:
-                    trial[j] = point[j] + width
-                    bends[j] = (_at(model, trial) - ahead[i] - ahead[j] + value) / (width * width * value)
-                    trial[j] = point[j]
-            trial[i] = point[i]
+                    both = _in_lane(model, near, _lane(i, j))
+                    bends[j] = (both - ahead[i] - ahead[j] + value) / (width * width * value)
     return count * (count + 3) // 2
 
 
@@ -158,13 +195,13 @@ def _damped_step(room: Any, count: int, damping: float) -> bool:
 
 
 @exact_kernel
-def newton_descent(model: Recursion, point: Any, width: float, most: int, room: Any) -> bool:
+def newton_descent(model: Recursion, point: Any, width: float, most: int, room: Any, near: Neighbours) -> bool:
     """Damped Newton steps on differences of this width, for about `most` evaluations. True if it came to rest."""
     count, trial, value, damping = len(point), room[2], _at(model, point), 1e-3
     while most > 0:
         if not 1e-280 < value < _DIVERGED:
             return True
-        most -= _differences(model, point, value, width, room)
+        most -= _differences(model, point, value, width, room, near)
         reached = value
         while not reached < value:
             if damping > 1e12:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
-from statistics import NormalDist
 
 import numpy as np
 
@@ -80,20 +79,11 @@ def _first_shocks(steps: int, seed: int) -> Floats:
 
 def _spreads(blocks: Iterator[Floats], confidence: float) -> list[tuple[float, float, float]]:
     """Each step's deviation and bounds."""
-    tail, spreads = min(int(_PATHS * (1 - confidence) / 2), _PATHS // 2 - 1), []
-    near = -NormalDist().inv_cdf((tail + 1) / _PATHS) - 0.3  # The bounds likely lie beyond so many deviations.
+    tail, spreads = min(int(_PATHS * (1 - confidence) / 2), _PATHS // 2 - 1), list[tuple[float, float, float]]()
     for paths in blocks:
-        means = paths.mean(axis=1)
-        apart = paths - means[:, None]
-        deviations = np.sqrt(np.einsum("sp,sp->s", apart, apart) / _PATHS)
-        for row, mean, spread in zip(paths, means.tolist(), deviations.tolist(), strict=True):
-            low, high = row[row < mean - near * spread], row[row > mean + near * spread]
-            spreads.append((spread, _ranked(low, row, tail, tail), _ranked(high, row, tail, -1 - tail)))
+        apart = paths - paths.mean(axis=1, keepdims=True)
+        deviations = np.sqrt(np.vecdot(apart, apart) / _PATHS)
+        paths.partition(tail)  # One rank at a time is several times quicker than two.
+        paths[:, tail + 1 :].partition(-1 - tail)
+        spreads += zip(deviations.tolist(), paths[:, tail].tolist(), paths[:, -1 - tail].tolist(), strict=True)
     return spreads
-
-
-def _ranked(few: Floats, every: Floats, tail: int, rank: int) -> float:
-    """From the `few` that are outermost, if they are enough."""
-    pool = few if len(few) > tail else every.copy()
-    pool.partition(rank)
-    return float(pool[rank])

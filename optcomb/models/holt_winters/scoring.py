@@ -50,6 +50,12 @@ class Scorer:
             self._held(bounds[0]),
             self._held(bounds[1]),
         )
+        self._near = smoothing.Neighbours(
+            self._held(np.zeros((bounds.shape[1], smoothing.LANES))),
+            np.empty((len(start.seasons) + 3, smoothing.LANES)),
+            np.empty(smoothing.LANES),
+            compiles,
+        )
         self._a_call = max(_STEPS_A_CALL // len(values), 50)
 
     def _held(self, values: Any) -> Any:
@@ -84,7 +90,7 @@ class Scorer:
         # Wide differences pass over the kinks of absolute errors, at which a gradient method would stop early.
         for width in (1e-5,) if self.measure.squared else (2e-2, 1e-3):
             for _ in range(_MOST_EVALUATIONS // most):
-                if clock.expired() or self._run(smoothing.newton_descent, point, width, most, room):
+                if clock.expired() or self._run(smoothing.newton_descent, point, width, most, room, self._near):
                     break
         for width in () if self.measure.squared else (5e-2, 2e-3):
             if not clock.expired():

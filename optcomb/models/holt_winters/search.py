@@ -23,8 +23,10 @@ def ranked_grid(scorer: Scorer, step: float | None) -> tuple[Floats, Floats]:
     bounds = tuple(map(tuple, scorer.bounds.T.tolist()))
     constants = _coarse_grid(bounds) if step is None else _grid(step, bounds)
     losses = scorer.losses(constants)
-    order = np.argsort(losses, kind="stable")
-    return constants[order], losses[order]
+    ranked = losses[order := np.argsort(losses)]
+    if (ranked[1:] == ranked[:-1]).any():  # The stable sort is far slower, and only ties need it.
+        order = np.argsort(losses, kind="stable")
+    return constants.take(order, axis=0), ranked
 
 
 @lru_cache(maxsize=1)
