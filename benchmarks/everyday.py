@@ -35,9 +35,3 @@ ours, _ = best_time(lambda: oc.compare(["nerls"], table, holdout=2000), 3)
 origins = range(1000, 3000, 10)
 loop, _ = best_time(lambda: [oc.solve("nerls", table.take(slice(end)), "activeset") for end in origins], 1)
 print(f"  a backtest of nerls at 2,000 origins: {ours:.2f} s, {10 * loop / ours:.0f}× faster than a loop")
-
-for forecasts in (5, 10, 20):
-    tables = (factor_problem(forecasts, 0, rows)[1] for rows in (2000, 20_000))
-    short, long = (best_time(lambda: oc.compare(["auto"], table), 2)[0] for table in tables)  # noqa: B023
-    label = f"A backtest of auto on {forecasts} forecasts, 20,000 rows ({long:.1f} s) over 2,000"
-    verdict(label, long / short, 13, at_least=False)

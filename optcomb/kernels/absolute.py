@@ -73,7 +73,7 @@ def _start(columns: Floats, rates: Floats, point: Point, count: int, summed: boo
             lines += 1
     for t in range(rows):
         nudge = _NUDGE * (0.5 + (t * 0.6180339887498949) % 1.0)
-        table.errors[t] += nudge * (abs(against[t]) + abs(table.errors[t]) + 1e-3)
+        table.errors[t] += nudge * (share * abs(against[t]) + abs(table.errors[t]) + 1e-3)
         table.dual[t] = rates[0, t] if table.errors[t] > 0 else -rates[1, t]
     return lines
 

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from optcomb.arrays import Ints
 from optcomb.models.base.fit import Weights
 from optcomb.models.base.formula import Formula, shares
+from optcomb.models.base.growing import by_moments
 from optcomb.options import Count
+from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 
 
@@ -23,6 +26,9 @@ class Eigen(Formula):
 
     def least_rows(self, forecasts: int) -> int:
         return 2 if self.bias_corrected else 1
+
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
+        return by_moments(self, sample, periods, ends, settings)
 
     def weigh(self, sample: Sample) -> Weights:
         kept = np.argsort(sample.squared_errors, axis=-1, kind="stable")[..., : self.keep]

@@ -4,11 +4,14 @@ from typing import ClassVar, TypedDict, cast
 
 import numpy as np
 
+from optcomb.arrays import Ints
 from optcomb.document import Section, show
 from optcomb.models.base import weights_report
 from optcomb.models.base.fit import Weights
 from optcomb.models.base.formula import Formula, shares
+from optcomb.models.base.growing import by_moments
 from optcomb.results import Result
+from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 
 
@@ -26,6 +29,9 @@ class Hellwig(Formula):
 
     def least_rows(self, forecasts: int) -> int:
         return 3
+
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
+        return by_moments(self, sample, periods, ends, settings)
 
     def weigh(self, sample: Sample) -> Weights:
         both = np.concatenate([sample.forecasts, sample.actual[..., None]], axis=-1)

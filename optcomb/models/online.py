@@ -14,7 +14,7 @@ from optcomb.document import MOST_POINTS, Chart, Line, Section, mix
 from optcomb.errors import counted
 from optcomb.models.base import weights_report
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import Fit, Record
+from optcomb.models.base.fit import Fit, Record, Weights
 from optcomb.progress import Progress
 from optcomb.records import LossValue
 from optcomb.regret import RULES, Learner, RuleName
@@ -168,8 +168,8 @@ class Online(Combination):
         value = self.measure.of(self._after_debias(errors, when), rows)
         return {"loss": LossValue(name=self.measure.name, value=value)}
 
-    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints) -> Floats:
-        return self._run(sample.take(slice(int(ends[-1])))).path[ends]
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
+        return Weights(self._run(sample.take(slice(int(ends[-1])))).path[ends])
 
     def errors_as_made(self, sample: Sample) -> Floats:
         return np.asarray((shared_out(self._run(sample).path[sample.when.known], sample.given) * sample.errors).sum(1))

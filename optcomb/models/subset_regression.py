@@ -6,11 +6,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from optcomb.arrays import column_norms
+from optcomb.arrays import Ints, column_norms
 from optcomb.errors import InputError
 from optcomb.models.base.fit import Weights
 from optcomb.models.base.formula import Formula
+from optcomb.models.base.growing import by_moments
 from optcomb.options import Count
+from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample, triangle
 
 _MOST_SUBSETS = 200_000
@@ -34,6 +36,9 @@ class SubsetRegression(Formula):
 
     def thin_rows(self, forecasts: int) -> int:
         return 2 * self._size(forecasts)
+
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
+        return by_moments(self, sample, periods, ends, settings)
 
     def weigh(self, sample: Sample) -> Weights:
         count, size = len(sample.names), self._size(len(sample.names))

@@ -27,7 +27,7 @@ class Scored(NamedTuple):
 
 
 def with_none(values: Floats) -> list[Any]:
-    return [None if np.isnan(value) else value for value in values.tolist()]
+    return list(np.where(np.isnan(values), np.array(None), values).tolist())
 
 
 class Scorer:

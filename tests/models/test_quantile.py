@@ -141,6 +141,14 @@ def test_holdout_and_backtest():
     assert test["mean"]["loss"]["value"] == approx(found["mean"])
 
 
+@pytest.mark.parametrize("spec", [oc.Quantile(), oc.Quantile(discount=0.9), oc.InverseLoss(loss="pinball")])
+def test_a_long_backtest_has_the_weights_of_each_origins_own_fit(spec):
+    table = spec.table_for(oc.Table.from_frame(long(*drawn(rows=330))))
+    weights = pd.DataFrame(oc.compare(spec, table).entries[1]["weights"]).to_numpy()
+    for back in (1, 77, 200):
+        assert weights[-back] == approx(oc.solve(spec, table.take(slice(-back))).weights.to_numpy(), abs=1e-8)
+
+
 def test_the_model_can_be_edited():
     actual, quantiles = drawn()
     model = oc.Quantile().build(oc.Table.from_frame(long(actual, quantiles)))

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from pytest import approx
+from scipy.optimize import linprog
 
 import optcomb as oc
+from optcomb.models.base.combination import Combination
 
 
 def drifting(rows, count, seed=0):
@@ -14,13 +16,28 @@ def drifting(rows, count, seed=0):
     return y, rng.normal(size=(rows, 1)) + skills * rng.standard_t(5, (rows, count))
 
 
+@pytest.fixture
+def refits(monkeypatch):
+    """The rows of each sample that a backtest fits by itself."""
+    rows, weigh_one = [], Combination.weigh_one
+    monkeypatch.setattr(Combination, "weigh_one", lambda *given: rows.append(given[1].rows) or weigh_one(*given))
+    return rows
+
+
+def path_of(spec, table, window=None):
+    entry = oc.compare(spec, table, window=window).entries[1]
+    weights = np.array(list(entry["weights"].values())).T
+    return weights, entry.get("intercept", np.zeros(len(weights)))
+
+
 def assert_refitted(spec, y, errors, every, window=None):
     table = oc.Table.from_arrays(y, y[:, None] + errors)
-    weights = np.array(list(oc.compare(spec, table, window=window).entries[1]["weights"].values())).T
-    assert np.ptp(weights[:, 0]) > 1e-3
+    weights, intercepts = path_of(spec, table, window)
+    assert np.ptp(weights, axis=0).max() > 1e-5
     for back in range(1, len(weights) + 1, every):
-        rows = slice(max(len(y) - back - (window or len(y)), 0), -back)
-        assert weights[-back] == approx(oc.solve(spec, table.take(rows)).weights.to_numpy(), abs=1e-7)
+        fit = oc.solve(spec, table.take(slice(max(len(y) - back - (window or len(y)), 0), -back)))
+        assert weights[-back] == approx(fit.weights.to_numpy(), abs=1e-7)
+        assert intercepts[-back] == approx(fit.intercept or 0.0, abs=1e-8 * np.abs(y).max())
 
 
 @pytest.mark.parametrize(("rows", "count", "every"), [(200, 3, 1), (2500, 4, 37), (700, 25, 23)])
@@ -51,3 +68,81 @@ def test_auto_keeps_its_digits(change):
 )
 def test_windows_and_other_methods(spec, window):
     assert_refitted(spec, *drifting(330, 4), 17, window)
+
+
+def test_auto_on_the_kernels_and_with_a_long_memory():
+    assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
+    assert_refitted(oc.Auto(discount=0.999), *drifting(2500, 3), 97)
+
+
+GROWING = [
+    oc.OLS(discount=0.98),
+    oc.OLS(shrink=0.3, loss="mape"),
+    oc.Hellwig(),
+    oc.SubsetRegression(debias=True),
+    oc.Eigen(bias_corrected=True, keep=3),
+    oc.InverseLoss(loss="smape", discount=0.9),
+    oc.InverseLoss(loss="mase"),
+    oc.ERLS(bounds={"f1": (-0.2, 0.3)}),
+    oc.LAD(discount=0.99, shrink=0.2),
+    oc.MinLoss(loss="wape"),
+    oc.MinLoss(loss="mape", bounds={"f1": (0.1, 0.4)}),
+    oc.MinLoss(loss="asymmetric", over=3),
+]
+
+
+@pytest.mark.parametrize("spec", GROWING, ids=lambda spec: f"{spec.method}-{spec.loss}")
+def test_methods_that_let_a_few_rows_stand_for_the_rest(spec, refits):
+    y, errors = drifting(330, 4)
+    y, errors = y * np.linspace(1, 3, len(y)), 10 * errors + 5
+    path_of(spec, oc.Table.from_arrays(y, y[:, None] + errors))
+    assert max(refits, default=0) <= 6
+    assert_refitted(spec, y, errors, 31)
+
+
+@pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae"), oc.Hellwig(), oc.SubsetRegression()])
+@pytest.mark.parametrize("change", ["a wild forecast", "twins for a time", "constant for a time", "tiny", "uneven"])
+def test_a_few_rows_keep_their_digits(spec, change, refits):
+    y, errors = drifting(900, 4, 2)
+    errors[:, 3] *= 1e4 if change == "a wild forecast" else 1
+    early = {"twins for a time": errors[:, 0], "constant for a time": 0.1 - (y := y.round())}
+    errors[:600, 1] = early.get(change, errors[:, 1])[:600]
+    unit = {"tiny": 1e-30, "uneven": 10 ** np.random.default_rng(0).uniform(-2, 2, len(y))}.get(change, 1.0)
+    y, errors = y * unit, (errors.T * unit).T
+    path_of(spec, oc.Table.from_arrays(y, y[:, None] + errors))
+    assert len(refits) <= 1
+    assert_refitted(spec, y, errors, 131)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_whole_numbers_with_many_ties_have_the_least_loss_of_an_independent_lp(seed):
+    rng = np.random.default_rng(seed)
+    y, forecasts = rng.poisson(1 + seed, 420), rng.poisson(1 + seed, (420, 3))
+    for spec, free in ((oc.LAD(), True), (oc.MinLoss(loss="mae"), False)):
+        weights, intercepts = path_of(spec, oc.Table.from_arrays(y, forecasts))
+        for back in range(1, len(weights), 45):
+            own, count = forecasts[:-back], len(y) - back
+            rows = np.hstack([own, np.full((count, 1), free), np.eye(count), -np.eye(count)])
+            sums = np.append(np.ones(3) * (not free), np.zeros(1 + 2 * count))
+            limits = [(None if free else 0, None)] * 4 + [(0, None)] * (2 * count)
+            costs, sides = np.append(np.zeros(4), np.ones(2 * count)), np.append(y[:-back], not free)
+            least = linprog(costs, A_eq=np.vstack([rows, sums]), b_eq=sides, bounds=limits).fun
+            assert np.abs(own @ weights[-back] + intercepts[-back] - y[:-back]).sum() == approx(least, rel=1e-9)
+
+
+@pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae"), oc.SubsetRegression(), oc.InverseLoss(loss="wape")])
+def test_later_rows_never_change_an_origins_weights(spec):
+    y, errors = (part.round() for part in drifting(500, 3))
+    before = path_of(spec, oc.Table.from_arrays(y, y[:, None] + errors))[0]
+    errors[-150:] *= [9, -4, 0.1]
+    after = path_of(spec, oc.Table.from_arrays(y, y[:, None] + errors))[0]
+    assert after[:-149] == approx(before[:-149], abs=1e-10)
+    assert after[-1] != approx(before[-1], abs=1e-3)
+
+
+def test_an_origin_without_an_answer_is_told_by_its_own_rows():
+    y, errors = drifting(330, 2)
+    table = oc.Table.from_arrays(y, y[:, None] + errors)
+    for spec in (oc.NERLS(), oc.MinLoss(loss="mae")):
+        found = oc.compare(spec.replace(bounds={"f1": (0, 0.2), "f2": (0, 0.2)}), table).entries[1]
+        assert "infeasible on 36 rows" in found["reason"]

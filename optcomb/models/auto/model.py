@@ -68,11 +68,11 @@ class Auto(Combination):
     def stacked_fields(self, figures: Mapping[str, Any], names: tuple[str, ...], weights: Floats) -> dict[str, Any]:
         return {"details": _details(figures, int(figures["rows"]), len(names))}
 
-    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints) -> Floats:
-        weights, long = super().weigh_growing(sample, periods, ends), ends >= _LONG
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
+        weights, long = super().weigh_growing(sample, periods, ends, settings).values, ends >= _LONG
         if long.sum() >= _LONG and len(sample.names) > 1:
             weights[long] = weights_as_rows_grow(sample, periods, ends[long], self.discount or 1.0)
-        return weights
+        return Weights(weights)
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:

@@ -221,9 +221,9 @@ class Combination(Spec):
         """What `tidy_row` would add for this kind of method, for many series at once."""
         return {}
 
-    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints) -> Floats:
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
         """From the rows before each of the rising `ends`, where that is quicker than one by one; else NaN."""
-        return np.full((len(ends), len(sample.names)), np.nan)
+        return Weights(np.full((len(ends), len(sample.names)), np.nan))
 
     def continued(self, saved: Result | None, sample: Sample) -> Fit:
         """This and the next three are for a method that `learns_in_order`."""

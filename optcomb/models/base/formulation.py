@@ -10,8 +10,9 @@ from pydantic import model_validator
 from pyomo.core.expr.visitor import identify_variables
 
 from optcomb import clock
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Ints
 from optcomb.checking.tolerances import PROVED
+from optcomb.compiling import in_large_job
 from optcomb.errors import InputError
 from optcomb.losses import Loss
 from optcomb.models import terms
@@ -19,6 +20,7 @@ from optcomb.models import terms_smape as smape
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.data import Data
 from optcomb.models.base.fit import Fit, Weights
+from optcomb.models.base.growing import by_few_rows, by_moments
 from optcomb.models.base.limits import binding_at, binding_in_model, lagrange_of
 from optcomb.models.base.linear_stacks import least_absolute_weights, linear_fields
 from optcomb.models.base.modelled import Held, Modelled, own_constraints, own_values
@@ -31,6 +33,7 @@ from optcomb.proving.optimise import optimise
 from optcomb.proving.proof import BY_CONDITIONS
 from optcomb.results import Result
 from optcomb.search.least_absolute import least_absolute
+from optcomb.search.ties import split_duplicates
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import plan
@@ -151,8 +154,25 @@ class Formulation(Modelled, Combination):
             with clock.limit(settings.time_limit):
                 found = least_absolute(weighting, weighting.lower, weighting.upper)
             if found.loss - found.bound <= weighting.tolerance(found.loss, PROVED):
-                return Fit(Outcome("optimal", weights=found.weights, intercept=float(found.intercept)))
+                weights = split_duplicates(weighting, found.weights, weighting.allows)
+                return Fit(Outcome("optimal", weights=weights, intercept=float(found.intercept)))
         return self.solve_problem(weighting, settings)
+
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
+        if not (self.priced or self.has_own_algebra()):
+            problem = self.problem(sample.take(slice(ends[0])))
+            if problem.loss.linear and settings.name in ("auto", "activeset") and in_large_job():
+                return by_few_rows(
+                    self,
+                    problem.loss,
+                    sample,
+                    periods,
+                    ends,
+                    None if problem.regression else (problem.lower, problem.upper),
+                )
+            if problem.loss.squared:
+                return by_moments(self, sample, periods, ends, settings)
+        return super().weigh_growing(sample, periods, ends, settings)
 
     def result_fields(self, fit: Fit) -> dict[str, Any]:
         outcome, weighting = fit.outcome, fit.weighting
@@ -219,6 +239,10 @@ class Bounded(Formulation):
     @property
     def stacked(self) -> bool:
         return self.criterion.squared and not (self.names_forecasts or self.has_own_algebra())
+
+    @property
+    def sequential(self) -> bool:
+        return self.criterion.squared and not self.has_own_algebra()
 
     @property
     def stacked_when_large(self) -> bool:

@@ -1,17 +1,18 @@
 """Weights at a run of forecast origins, each from the rows known by then."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from optcomb import bias, progress
 from optcomb.arrays import Floats, Ints
 from optcomb.compiling import large_job
+from optcomb.errors import InputError
 from optcomb.models.base.combination import Combination
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.sample import Sample, excess_of, triangle
-
-_STACK_CELLS = 2_000_000
+from optcomb.tables.running import STACK_CELLS, factors_at
+from optcomb.tables.sample import Sample, excess_of
 
 
 def weights_at_origins(
@@ -23,19 +24,12 @@ def weights_at_origins(
     (ends, starts), count, discount = spans.T, len(sample.names), spec.discount or 1.0
     weights, intercepts = np.full((len(spans), count), np.nan), np.zeros(len(spans))
     with large_job(not spec.stacked and len(spans) >= spec.large_from), progress.doing("backtesting") as say:
-        if spec.row_rule:
-            weights[:] = 1.0
+        if spec.row_rule or spec.weighs_equally:
+            weights[:] = 1.0 if spec.row_rule else 1 / count
         elif spec.sequential:
-            same_weights = spec.replace(loss="mse" if spec.loss == "mse" else "rmse", over=1.0, under=1.0)
-            for some, factors in factors_at(sample, periods, starts, ends, discount):
-                stack = Sample(sample.names, factors, np.zeros(factors.shape[:2]))
-                if same_weights.stacks_with(settings):
-                    weights[some], intercepts[some] = same_weights.weigh_stack(stack).shrunk(spec.shrink)
-                elif spec.stacked:
-                    weights[some], intercepts[some] = same_weights.weigh_many(stack, settings)
-                say(f"origin {some.start:,} of {len(spans):,}")
+            _weigh_factors(spec, sample, periods, starts, ends, settings, weights)
         elif not starts.any():
-            weights = spec.weigh_growing(sample, periods, ends)
+            weights[:], intercepts[:] = spec.weigh_growing(sample, periods, ends, settings).shrunk(spec.shrink)
         elif spec.stacks_with(settings) and not spec.measure.undefined_on(sample.actual):
             for alike, stack in _windows(spec, sample, periods, starts, ends):
                 weights[alike], intercepts[alike] = spec.weigh_stack(stack).shrunk(spec.shrink)
@@ -46,6 +40,23 @@ def weights_at_origins(
     if spec.debias:
         intercepts = intercepts + _added_by_debias(spec, sample, starts, ends, weights, intercepts)
     return weights[which], intercepts[which]
+
+
+def _weigh_factors(
+    spec: Combination, sample: Sample, periods: Ints, starts: Ints, ends: Ints, settings: SolverSettings, into: Floats
+) -> None:
+    same_weights = spec.replace(loss="mse" if spec.loss == "mse" else "rmse", over=1.0, under=1.0)
+    # An origin that is left is fitted on its own rows, so that the error can speak of those.
+    with progress.doing("backtesting") as say, suppress(InputError):
+        for some, factors in factors_at(sample.errors, periods, starts, ends, spec.discount or 1.0):
+            stack = Sample(sample.names, factors, np.zeros(factors.shape[:2]))
+            if same_weights.stacks_with(settings):
+                into[some] = same_weights.weigh_stack(stack).shrunk(spec.shrink)[0]
+                say(f"origin {some.stop:,} of {len(ends):,}")
+                continue
+            for index in range(some.start, some.stop):
+                into[index] = same_weights.weigh_one(stack.member(index - some.start), settings)[0]
+                say(f"origin {index:,} of {len(ends):,}")
 
 
 def _added_by_debias(
@@ -79,30 +90,8 @@ def _windows(
     for length in np.unique(ends - starts).tolist():
         spec.require_fit_for(sample.take(slice(length)))
         alike = np.flatnonzero(ends - starts == length)
-        for some in np.array_split(alike, len(alike) * length * len(sample.names) // _STACK_CELLS + 1):
+        for some in np.array_split(alike, len(alike) * length * len(sample.names) // STACK_CELLS + 1):
             if len(some):
                 rows = starts[some, None] + np.arange(length)
                 stack = Sample(sample.names, sample.forecasts[rows], sample.actual[rows])
                 yield some, stack.aged(-periods[rows].astype(float), spec.discount)
-
-
-def factors_at(
-    sample: Sample, periods: Ints, starts: Ints, ends: Ints, discount: float
-) -> Iterator[tuple[slice, Floats]]:
-    """For some of the spans at a time: m rows of errors with the same mean squares and products as each span's.
-
-    The triangular factor stands for all earlier rows, so a growing span only folds in the new ones.
-    """
-    count = len(sample.names)
-    factor, mass, held, size = np.zeros((count, count)), 0.0, (0, 0), min(max(_STACK_CELLS // count**2, 1), 5000)
-    for first in range(0, len(ends), size):
-        some, factors = slice(first, first + size), []
-        for start, end in zip(starts[some].tolist(), ends[some].tolist(), strict=True):
-            if start != held[0]:
-                factor, mass, held = np.zeros((count, count)), 0.0, (start, start)
-            fading = discount ** float(periods[end - 1] - periods[max(held[1] - 1, 0)])
-            new = _rows(sample, periods, held[1], end, discount)
-            factor, held = triangle(np.vstack([fading**0.5 * factor, new.weighted(new.errors)])), (start, end)
-            mass = fading * mass + float(new.mass)
-            factors.append(factor * (count / mass) ** 0.5)
-        yield some, np.array(factors)

@@ -1,0 +1,35 @@
+"""How a backtest's time grows with ten times the rows."""
+
+import numpy as np
+from common import best_time, factor_problem, print_machine, verdict
+
+import optcomb as oc
+
+OTHERS = {
+    "nerls": oc.NERLS(),
+    "nerls with bounds": oc.NERLS(bounds={"f1": (0.1, 0.5)}),
+    "cost": oc.Cost(default_price=1, error_cost={"linear": 40}),
+    "ols": oc.OLS(),
+    "subset_regression": oc.SubsetRegression(),
+    "hellwig": oc.Hellwig(),
+    "lad": oc.LAD(),
+    "min_loss with mae": oc.MinLoss(loss="mae"),
+    "inverse_loss with mae": oc.InverseLoss(loss="mae"),
+}
+
+
+def seconds(spec, forecasts, rows):
+    """The short backtest runs ten times in a row, so that both meet as much of the machine's noise."""
+    short, long = (factor_problem(forecasts, 0, count)[1] for count in (rows, 10 * rows))
+    works = (lambda: [oc.compare(spec, short) and None for _ in range(10)], lambda: oc.compare(spec, long))
+    return np.min([[best_time(work, 1)[0] for work in works] for _ in range(3)], axis=0) / [10, 1]
+
+
+print_machine()
+for forecasts, rows in ((5, 2000), (10, 2000), (20, 2000), (40, 2000), (10, 500), (10, 10_000), (20, 10_000)):
+    short, long = seconds(oc.Auto(), forecasts, rows)
+    label = f"auto on {forecasts} forecasts, {10 * rows:,} rows ({long:.2f} s) over {rows:,}"
+    verdict(label, long / short, 13, at_least=False)
+for name, spec in OTHERS.items():
+    short, long = seconds(spec, 8, 2000)
+    print(f"  {name} on 8 forecasts: 20,000 rows take {long:.2f} s, {long / short:.1f} times as long as 2,000")
