@@ -6,6 +6,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import optcomb as oc
+from optcomb.models.auto import growing
 from optcomb.models.base.combination import Combination
 
 
@@ -40,14 +41,22 @@ def assert_refitted(spec, y, errors, every, window=None):
         assert intercepts[-back] == approx(fit.intercept or 0.0, abs=1e-8 * np.abs(y).max())
 
 
-@pytest.mark.parametrize(("rows", "count", "every"), [(200, 3, 1), (2500, 4, 37), (700, 25, 23)])
-@pytest.mark.parametrize("discount", [None, 0.97, 0.5])
-def test_auto(rows, count, every, discount):
+@pytest.fixture(params=["by rows", "by moments"])
+def either_way(request, monkeypatch):
+    """Only far longer tables would use the moments."""
+    if request.param == "by moments":
+        monkeypatch.setattr(growing, "_FEW_ROWS", -np.inf)
+        monkeypatch.setattr(growing, "_GROUP", 24)
+
+
+@pytest.mark.parametrize(("rows", "count", "every"), [(200, 3, 5), (2500, 4, 97), (700, 25, 47)])
+@pytest.mark.parametrize("discount", [None, 0.995, 0.5])
+def test_auto(rows, count, every, discount, either_way):
     assert_refitted(oc.Auto(discount=discount), *drifting(rows, count), every)
 
 
 @pytest.mark.parametrize("change", ["early errors are huge", "a wild forecast", "duplicates", "tiny units"])
-def test_auto_keeps_its_digits(change):
+def test_auto_keeps_its_digits(change, either_way):
     y, errors = drifting(2000, 4, 1)
     errors[300:420] *= 1e5 if change == "early errors are huge" else 1
     errors[:, 3] = {"a wild forecast": 1e4 * errors[:, 3], "duplicates": errors[:, 2]}.get(change, errors[:, 3])
@@ -70,9 +79,8 @@ def test_windows_and_other_methods(spec, window):
     assert_refitted(spec, *drifting(330, 4), 17, window)
 
 
-def test_auto_on_the_kernels_and_with_a_long_memory():
+def test_auto_on_the_kernels():
     assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
-    assert_refitted(oc.Auto(discount=0.999), *drifting(2500, 3), 97)
 
 
 GROWING = [

@@ -1,7 +1,7 @@
 """auto's weights at every origin of a backtest, in time that is linear in the rows.
 
-The folds shift with each new row, and their scores are of the fourth degree in the errors. So each fold keeps the sums
-of its rows' products up to that degree, and any weights are then scored without going through the rows again.
+The folds shift with each new row, and their scores are of the fourth degree in the errors. So a long fold keeps the
+sums of its rows' products up to that degree, and any weights are then scored without going through the rows again.
 """
 
 from itertools import pairwise
@@ -18,12 +18,12 @@ from optcomb.models.auto.validation import FOLDS, Evidence
 from optcomb.tables.running import factors_at, oldest_that_counts
 from optcomb.tables.sample import Sample
 
-_GROUP = 64
-"""Origins that share each fold's middle."""
-_CHEAPER = 25
-"""A row that is gone through costs about as much as so many products."""
+_GROUP, _GROUP_ROWS = 128, 2000
+"""Origins that share each fold's middle, and the most rows that they may add."""
+_FEW_ROWS, _CHEAPER = 2000, 12
+"""Moments cost as much as going through so many rows, and one more for every so many products."""
 _MOST_PRODUCTS = 1_000_000
-_CACHED_ROWS = 800
+_CACHED_ROWS = 500
 _LARGE = 5000
 """From so many origins, the kernels save more time than loading them takes."""
 _DEGREES = np.array([2, 2, 1, 1, 2, 4, 4, 4, 4, 4, 4])
@@ -136,7 +136,7 @@ class _Fold:
         oldest = oldest_that_counts(self.rows.periods, ends.min() - 1, self.rows.discount)
         oldest = min(max(int(starts.min()), oldest), int(stops.max()))
         first, last, origins = max(int(starts.max()) + 1, oldest), int(stops.min()), (fitted, starts, stops, ends)
-        if last - first < _GROUP:
+        if last - first < 50:
             return self._at_edge(oldest, int(stops.max()), *origins)
         distinct, which = np.unique(fitted, return_inverse=True)
         middle = self._in_middle(first, last, np.concatenate(self.leaning_at[distinct]))
@@ -147,7 +147,9 @@ class _Fold:
     def _in_middle(self, start: int, stop: int, leaning: Floats) -> Floats:
         """Over rows that are in this fold at every origin of the group."""
         count = leaning.shape[-1]
-        if (count * (count + 3) // 2) ** (1 + self.fourth) <= min(_CHEAPER * (stop - start), _MOST_PRODUCTS):
+        if (count * (count + 3) // 2) ** (1 + self.fourth) <= min(
+            _CHEAPER * (stop - start - _FEW_ROWS), _MOST_PRODUCTS
+        ):
             self.moments.move_to(start, stop)
             return self.moments.sums(leaning)
         edges = pairwise([*range(start, stop, _CACHED_ROWS), stop])
@@ -202,7 +204,10 @@ def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: fl
         for some, factors in factors_at(sample.errors, periods, np.zeros_like(needed), needed, discount):
             leaning_at[needed[some]] = validation.leanings(factors)
             say(f"auto's candidates at row {needed[some][-1]:,} of {sample.rows:,}")
-        for first in range(0, len(ends), _GROUP):
-            blends.append(validation.blend_from(_evidence(rows, folds, ends[first : first + _GROUP], leaning_at)))
+        first = 0
+        while first < len(ends):
+            last = min(first + _GROUP, int(np.searchsorted(ends, ends[first] + _GROUP_ROWS)))
+            blends.append(validation.blend_from(_evidence(rows, folds, ends[first:last], leaning_at)))
+            first = last
             say(f"auto at origin {first:,} of {len(ends):,}")
     return validation.blended(np.vstack(blends), leaning_at[ends])
