@@ -2,12 +2,17 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import linprog
 
 import optcomb as oc
 from optcomb.models.auto import growing
 from optcomb.models.base.combination import Combination
+from optcomb.search.simplex import solve_stack
+from optcomb.tables.running import stand_ins
+from optcomb.tables.sample import Sample
 
 
 def drifting(rows, count, seed=0):
@@ -21,7 +26,9 @@ def drifting(rows, count, seed=0):
 def refits(monkeypatch):
     """The rows of each sample that a backtest fits by itself."""
     rows, weigh_one = [], Combination.weigh_one
-    monkeypatch.setattr(Combination, "weigh_one", lambda *given: rows.append(given[1].rows) or weigh_one(*given))
+    monkeypatch.setattr(
+        Combination, "weigh_one", lambda *arguments: rows.append(arguments[1].rows) or weigh_one(*arguments)
+    )
     return rows
 
 
@@ -146,6 +153,33 @@ def test_later_rows_never_change_an_origins_weights(spec):
     after = path_of(spec, oc.Table.from_arrays(y, y[:, None] + errors))[0]
     assert after[:-149] == approx(before[:-149], abs=1e-10)
     assert after[-1] != approx(before[-1], abs=1e-3)
+
+
+@pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae")])
+def test_a_faulty_kernel_costs_only_time(spec, monkeypatch, refits):
+    def faulty(*arguments):
+        found, dual = solve_stack(*arguments)
+        return 0.999 * found + 0.001 / found.shape[1], dual
+
+    monkeypatch.setattr("optcomb.search.growing.solve_stack", faulty)
+    assert_refitted(spec, *drifting(230, 3), 29)
+    assert len(set(refits)) > 190
+
+
+@given(
+    st.lists(st.integers(0, 3), min_size=8, max_size=70),
+    st.sets(st.integers(1, 70), min_size=1),
+    st.sampled_from([1.0, 0.9, 0.3]),
+    st.sampled_from([1e-20, 1.0, 1e12]),
+)
+def test_stand_ins_have_the_means_and_covariances_of_their_rows(steps, ends, discount, unit):
+    periods, ends = np.cumsum(steps), np.unique(np.minimum(list(ends), len(steps)))
+    both = unit * (50 + np.random.default_rng(0).normal(size=(len(steps), 3)))
+    ((_, stack, levels),) = stand_ins(Sample(("a", "b"), both[:, :2], both[:, 2]), periods, ends, discount)
+    for end, forecasts, actual, level in zip(ends, stack.forecasts, stack.actual, levels, strict=True):
+        few, shares = np.column_stack([forecasts, actual]) / unit, discount ** (periods[end - 1] - periods[:end])
+        assert few.mean(axis=0) + level / unit == approx(np.average(both[:end] / unit, 0, shares))
+        assert np.cov(few.T, ddof=0) == approx(np.cov(both[:end].T / unit, ddof=0, aweights=shares), abs=1e-10)
 
 
 def test_an_origin_without_an_answer_is_told_by_its_own_rows():
