@@ -1,5 +1,6 @@
 """How long jobs say how far they are."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -22,6 +23,15 @@ def doing(step: str) -> Iterator[Callable[[str], None]]:
         yield lambda text: _STEPS.update({own: text})
     finally:
         del _STEPS[own]
+
+
+def in_steps(count: int) -> Iterator[slice]:
+    """Parts of range(count) that take about half a second each, for work whose answers do not depend on the parts."""
+    start, size = 0, 8
+    while start < count:
+        began = time.monotonic()
+        yield slice(start, min(start + size, count))
+        start, size = start + size, max(int(size * min(0.5 / max(time.monotonic() - began, 1e-6), 16)), 1)
 
 
 def current_step() -> str:

@@ -78,7 +78,8 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
         if intercepts.any():
             found["intercept"] = intercepts[scored].tolist()
         entries.append({**found, "specification": spec.to_data()})
-        progress(len(entries), len(design.methods))
+        if not spec.is_plain_mean or len(entries) == len(design.methods):  # It takes no time, so it is no progress.
+            progress(len(entries), len(design.methods))
     singles = (sample.forecasts if table.missing == "fill" else sample.given)[scored]
     for column in np.flatnonzero(~np.isnan(singles).all(axis=0)).tolist():
         own = None if sample.quantiles is None else sample.quantiles[scored, :, column]

@@ -32,7 +32,10 @@ def weights_at_origins(
             weights[:], intercepts[:] = spec.weigh_growing(sample, periods, ends, settings).shrunk(spec.shrink)
         elif spec.stacks_with(settings) and not spec.measure.undefined_on(sample.actual):
             for alike, stack in _windows(spec, sample, periods, starts, ends):
-                weights[alike], intercepts[alike] = spec.weigh_stack(stack).shrunk(spec.shrink)
+                for step in progress.in_steps(len(alike)):
+                    some, found = alike[step], spec.weigh_stack(stack.member(np.arange(len(alike))[step]))
+                    weights[some], intercepts[some] = found.shrunk(spec.shrink)
+                    say(f"origin {some[-1]:,} of {len(spans):,}")
         for index in np.flatnonzero(np.isnan(weights).any(axis=1)).tolist():
             own = _rows(sample, periods, starts[index], ends[index], discount)
             weights[index], intercepts[index] = spec.weigh_one(own, settings)
@@ -49,14 +52,13 @@ def _weigh_factors(
     # An origin that is left is fitted on its own rows, so that the error can speak of those.
     with progress.doing("backtesting") as say, suppress(InputError):
         for some, factors in factors_at(sample.errors, periods, starts, ends, spec.discount or 1.0):
-            stack = Sample(sample.names, factors, np.zeros(factors.shape[:2]))
-            if same_weights.stacks_with(settings):
-                into[some] = same_weights.weigh_stack(stack).shrunk(spec.shrink)[0]
-                say(f"origin {some.stop:,} of {len(ends):,}")
-                continue
-            for index in range(some.start, some.stop):
-                into[index] = same_weights.weigh_one(stack.member(index - some.start), settings)[0]
-                say(f"origin {index:,} of {len(ends):,}")
+            for step in progress.in_steps(len(factors)):
+                stack = Sample(sample.names, factors[step], np.zeros(factors[step].shape[:2]))
+                if same_weights.stacks_with(settings):
+                    into[some][step] = same_weights.weigh_stack(stack).shrunk(spec.shrink)[0]
+                else:
+                    into[some][step] = same_weights.weigh_many(stack, settings)[0]
+                say(f"origin {some.start + step.stop:,} of {len(ends):,}")
 
 
 def _added_by_debias(
