@@ -116,10 +116,8 @@ class Weighting:
 
     @cached_property
     def centred(self) -> tuple[Floats, Floats]:
-        """For a regression: forecasts and actual as one matrix about their means, and those means."""
-        both = np.column_stack([self.sample.forecasts, self.sample.actual])
-        means = self.sample.mean(both)
-        return np.where((both == both[0]).all(axis=0), 0.0, both - means), means
+        """For a regression."""
+        return self.sample.centred(self.loss.squared)
 
     @cached_property
     def design(self) -> tuple[Floats, Floats]:

@@ -34,10 +34,9 @@ class Hellwig(Formula):
         return by_moments(self, sample, periods, ends, settings)
 
     def weigh(self, sample: Sample) -> Weights:
-        both = np.concatenate([sample.forecasts, sample.actual[..., None]], axis=-1)
-        constant = (both == both[..., :1, :]).all(axis=-2)
-        centred = sample.weighted(both - sample.mean(both)[..., None, :])
-        spread = np.where(constant, np.inf, np.sqrt((centred**2).sum(axis=-2)))
+        centred = sample.weighted(sample.centred()[0])
+        spread = np.sqrt((centred**2).sum(axis=-2))
+        spread[constant := spread == 0] = np.inf
         unit = centred / spread[..., None, :]
         correlations = np.swapaxes(unit, -1, -2) @ unit
         with_actual = correlations[..., :-1, -1]

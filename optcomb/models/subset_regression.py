@@ -47,11 +47,9 @@ class SubsetRegression(Formula):
                 f"k = {size} makes {total:,} subsets of {count} forecasts, and subset_regression takes 1 to "
                 f"{_MOST_SUBSETS:,}. Lower k."
             )
-        both = np.concatenate([sample.forecasts, sample.actual[..., None]], axis=-1)
-        means = sample.mean(both)
-        constant = (both == both[..., :1, :]).all(axis=-2, keepdims=True)
-        factor = triangle(sample.weighted(np.where(constant, 0.0, both - means[..., None, :])))
-        sizes = np.where(constant[..., 0, :-1], 1.0, column_norms(factor[..., :-1]))
+        centred, means = sample.centred()
+        factor = triangle(sample.weighted(centred))
+        sizes = column_norms(factor[..., :-1])
         columns, target = (factor[..., :-1] / np.where(sizes > 0, sizes, 1.0)[..., None, :]).mT, factor[..., -1]
         weights, every = np.zeros(sizes.shape), combinations(range(count), size)
         while some := list(islice(every, max(_CELLS // (target.size * size), 1))):

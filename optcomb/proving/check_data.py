@@ -35,7 +35,10 @@ def check_least_squares(problem: Problem, weighting: Weighting, answer: Answer, 
         weights, unique = squares.most_even_optimum(matrix, squares.bounded_weights(matrix, lower, upper), lower, upper)
         residual = float(squares.optimality_residual(matrix, weights, lower, upper))
     best, bound = least_squares_bound(matrix, weights, None if weighting.regression else (lower, upper), target)
-    reached, unit = float(((matrix @ claimed - target) ** 2).sum()), weighting.sse_scale
+    with np.errstate(over="ignore"):
+        reached, unit = float(((matrix @ claimed - target) ** 2).sum()), weighting.sse_scale
+    if not reached * unit < np.inf:
+        return Outcome("failed", "its weights are too large to be scored")
     closed = (best - bound) * unit <= weighting.tolerance(best * unit, PROVED) and weighting.allows(weights)
     if not (closed and abs(reached - best) <= TRUSTED * (best + 0.1) and finished(answer) and ability != "heuristic"):
         intercept = weighting.mean_intercept(claimed)

@@ -27,11 +27,12 @@ class Simplex:
         self._sizes = np.einsum("nt,ntm->nm", dearer, np.abs(design if target is None else target[..., None]))
         unit, self._mass = least_size(self._sizes), np.where(dearer.any(axis=1), dearer.sum(axis=1), 1.0)
         self._sizes, scale = self._sizes / unit[:, None], (self._mass / unit)[:, None]
-        self._stack = (
-            np.multiply(design.mT, scale[..., None], order="C"),
-            np.zeros(dearer.shape) if target is None else np.multiply(target, scale, order="C"),
-            above_zero(rates / self._mass[:, None, None]),
-        )
+        with np.errstate(over="ignore"):  # Where only faded rows have errors. The answer then fails its check.
+            self._stack = (
+                np.multiply(design.mT, scale[..., None], order="C"),
+                np.zeros(dearer.shape) if target is None else np.multiply(target, scale, order="C"),
+                above_zero(rates / self._mass[:, None, None]),
+            )
 
     def solve(self, which: Ints, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Unchecked weights and θ for these of the stack, each within bounds of its own."""

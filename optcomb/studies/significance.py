@@ -32,7 +32,7 @@ def diebold_mariano(
     count = len(errors[0])
     if count <= horizon:
         return DieboldMariano(np.nan, np.nan)
-    sizes = np.abs(errors) ** power
+    sizes = (np.abs(errors) / (np.abs(errors).max() or 1.0)) ** power
     differences = sizes[0] - sizes[1]
     centred = differences - differences.mean()
     covariances = np.array([centred[lag:] @ centred[: count - lag] for lag in range(horizon)]) / count

@@ -4,18 +4,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
-from optcomb.tables.sample import Sample, triangle
+from optcomb.arrays import Floats, Ints, Mask, column_norms
+from optcomb.tables.sample import FADED, Sample, triangle
 
 STACK_CELLS = 2_000_000
 _NEW_ROWS = 16
 """Origins that add no more than these are factored in one call."""
-_FADED = 1e-40
+_FORGOTTEN = 1e-40
 
 
 def oldest_that_counts(periods: Ints, latest: int, discount: float) -> int:
     """The discount leaves nothing of the rows before it, once the row `latest` is known."""
-    memory = np.log(_FADED) / np.log(discount) if discount < 1 else np.inf
+    memory = np.log(_FORGOTTEN) / np.log(discount) if discount < 1 else np.inf
     return int(np.searchsorted(periods, periods[latest] - memory))
 
 
@@ -57,16 +57,29 @@ def factors_at(
 def stand_ins(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Iterator[tuple[slice, Sample, Floats]]:
     """Stacks of m + 2 rows with the means and covariances of the rows before each end, and a level for each.
 
-    The level is taken off forecasts and actuals, which keeps their digits.
+    The level is taken off forecasts and actuals, which keeps their digits. It is NaN where a column still lost them.
     """
     both = np.column_stack([sample.forecasts, sample.actual])
     usual, count = np.median(both[: ends[0]], axis=0), both.shape[1] + 1
     apart = np.column_stack([np.ones(sample.rows), both - usual])  # A constant column is then exactly zero.
+    sizes = np.maximum.accumulate(np.abs(apart[:, 1:]))[ends - 1]
     mixing = np.linalg.qr(np.ones((count, 1)), mode="complete")[0][:, 1:]
     for some, factors in factors_at(apart, periods, np.zeros_like(ends), ends, discount):
         means = factors[:, 0, 1:] / factors[:, 0, :1]
-        rows = mixing @ factors[:, 1:, 1:] + ((usual - usual[-1]) + (means - means[:, -1:]))[:, None]
-        yield some, Sample(sample.names, rows[..., :-1], rows[..., -1]), usual[-1] + means[:, -1]
+        offsets, spreads = (usual - usual[-1]) + (means - means[:, -1:]), column_norms(factors[:, 1:, 1:])
+        rows = mixing @ factors[:, 1:, 1:] + offsets[:, None]
+        sound = (spreads > 1e-4 * (np.abs(means) + np.abs(offsets)) + FADED**0.25 * sizes[some]) | (sizes[some] == 0)
+        levels = np.where(sound.all(axis=1), usual[-1] + means[:, -1], np.nan)
+        yield some, Sample(sample.names, rows[..., :-1], rows[..., -1]), levels
+
+
+def stuck_at(matrix: Floats, periods: Ints, ends: Ints, discount: float) -> Mask:
+    """By origin: whether a column has varied, but only in rows that the discount has all but forgotten."""
+    changes = np.where(matrix[1:] != matrix[:-1], np.arange(len(matrix) - 1)[:, None], -1)
+    last = np.maximum.accumulate(np.vstack([np.full(matrix.shape[1], -1), changes]))[ends - 1]
+    return np.asarray(
+        ((last >= 0) & (discount ** (periods[ends - 1, None] - periods[last]).clip(0) < 1e-7)).any(axis=1)
+    )
 
 
 def twins_at(forecasts: Floats, ends: Ints) -> Ints:

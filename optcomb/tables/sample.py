@@ -13,6 +13,10 @@ from optcomb.tables.dating import Dating
 from optcomb.tables.table import Table
 
 _BLOCK_ROWS = 8192
+FADED = 1e-200
+"""A row that counts less counts nothing, well before its squares would underflow."""
+_FAINT = 1e-10
+"""Rows that are multiplied by less cannot decide a weight: rounding in the others would."""
 
 
 def _row_number(row: int) -> str:
@@ -92,6 +96,27 @@ class Sample:
             return np.asarray(matrix.mean(axis=-2))
         return np.asarray((matrix * self.importance[..., None]).sum(axis=-2) / self.mass[..., None])
 
+    def centred(self, squared: bool = True) -> tuple[Floats, Floats]:
+        """Forecasts and actual as one matrix about their means, and those means. A constant column is exactly zero.
+
+        So is one that varies only in rows which are too faint for a `squared` loss, or else for a linear one.
+        """
+        both = np.concatenate([self.forecasts, self.actual[..., None]], axis=-1)
+        if self.importance is None:
+            means, constant = self.mean(both), (both == both[..., :1, :]).all(axis=-2, keepdims=True)
+            return np.where(constant, 0.0, both - means[..., None, :]), means
+        # From the heaviest row, a column that has been stuck keeps the digits of its tiny spread.
+        heaviest = np.take_along_axis(both, self.importance.argmax(axis=-1)[..., None, None], axis=-2)
+        apart = both - heaviest
+        sizes = np.stack(
+            [np.ones(self.actual.shape), apart[..., -1] ** 2, np.vecdot(self.errors, self.errors)], axis=-2
+        )
+        sizes *= self.importance[..., None, :]
+        faint = sizes @ (apart != 0) <= _FAINT ** (2 if squared else 1) * sizes.sum(axis=-1, keepdims=True)
+        apart *= ~faint.all(axis=-2, keepdims=True)
+        means = self.mean(apart)
+        return apart - means[..., None, :], heaviest[..., 0, :] + means
+
     @cached_property
     def factor(self) -> Floats:
         """A matrix R of at most m rows with ‖Rw‖² = ‖Ew‖², which is all that a squared loss needs."""
@@ -131,7 +156,8 @@ class Sample:
         if discount is None or discount == 1:
             return self
         ages = ages - ages.min(axis=-1, keepdims=True)
-        return replace(self, importance=discount**ages, ages=ages, discount=discount, known_factor=None)
+        importance = np.where((importance := discount**ages) < FADED, 0.0, importance)
+        return replace(self, importance=importance, ages=ages, discount=discount, known_factor=None)
 
     def alone(self, rows: slice | Ints | Mask) -> "Sample":
         """Some rows as a sample to fit on, discounted from their own newest."""
@@ -149,7 +175,7 @@ class Sample:
             quantiles=None if self.quantiles is None else self.quantiles[..., columns],
         )
 
-    def member(self, index: int | Mask) -> "Sample":
+    def member(self, index: int | Ints | Mask) -> "Sample":
         """One or some of the stacked series."""
         importance = None if self.importance is None else self.importance[index]
         ages = None if self.ages is None else self.ages[index]

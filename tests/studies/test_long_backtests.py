@@ -182,6 +182,14 @@ def test_stand_ins_have_the_means_and_covariances_of_their_rows(steps, ends, dis
         assert np.cov(few.T, ddof=0) == approx(np.cov(both[:end].T / unit, ddof=0, aweights=shares), abs=1e-10)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_last_actual_of_any_size_leaves_autos_weights_alone():
+    y, errors = drifting(200, 3)
+    tables = (oc.Table.from_arrays(np.append(y[:-1], last), y[:, None] + errors) for last in (100, 1e100))
+    before, after = (path_of(oc.Auto(), table)[0] for table in tables)
+    assert after == approx(before, abs=1e-10)
+
+
 def test_an_origin_without_an_answer_is_told_by_its_own_rows():
     y, errors = drifting(330, 2)
     table = oc.Table.from_arrays(y, y[:, None] + errors)

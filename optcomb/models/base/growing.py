@@ -13,7 +13,7 @@ from optcomb.models.base.fit import Weights
 from optcomb.models.base.stacks import split_equally
 from optcomb.search.growing import Rows, least_absolute_as_rows_grow
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.running import stand_ins, twins_at
+from optcomb.tables.running import stand_ins, stuck_at, twins_at
 from optcomb.tables.sample import Sample, excess_of
 from optcomb.weighting import can_sum_to_one
 
@@ -32,8 +32,9 @@ def by_moments(spec: Combination, sample: Sample, periods: Ints, ends: Ints, set
     # An origin that is left is fitted on its own rows, so that the error can speak of those.
     with progress.doing("backtesting") as say, suppress(InputError):
         for some, stack, levels in stand_ins(sample, periods, ends[long], spec.discount or 1.0) if len(long) else ():
-            for first in range(0, len(levels), 500):
-                part, own = np.arange(len(levels)) // 500 == first // 500, long[some][first : first + 500]
+            sound = np.flatnonzero(~np.isnan(levels))
+            for part in (sound[step] for step in progress.in_steps(len(sound))):
+                own = long[some][part]
                 weights[own], intercepts[own] = plain.weigh_many(stack.member(part), settings)
                 intercepts[own] -= levels[part] * list(map(excess_of, weights[own]))
                 say(f"origin {own[-1]:,} of {len(ends):,}")
@@ -66,5 +67,9 @@ def by_few_rows(
         return Weights(split_equally(least_absolute_as_rows_grow(rows, limits, ends), twins)[0])
     usual, level = np.median(known.forecasts[: ends[0]], axis=0), np.median(known.actual[: ends[0]])
     design = np.column_stack([known.forecasts - usual, np.ones(known.rows)])
-    found = least_absolute_as_rows_grow(rows._replace(design=design, target=known.actual - level), None, ends)
+    found = np.full((len(ends), design.shape[1]), np.nan)
+    if (sound := ~stuck_at(np.column_stack([known.forecasts, known.actual]), periods, ends, rows.discount)).any():
+        found[sound] = least_absolute_as_rows_grow(
+            rows._replace(design=design, target=known.actual - level), None, ends[sound]
+        )
     return Weights(found[:, :-1], found[:, -1] + level - found[:, :-1] @ usual)

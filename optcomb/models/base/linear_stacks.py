@@ -35,9 +35,7 @@ class _Stack:
         self.design, self.target, self.basis = stack.errors, np.zeros(stack.actual.shape), None
         self.limits = None if regression else (np.zeros(count), np.full(count, np.inf))
         if regression:
-            both = np.concatenate([stack.forecasts, stack.actual[..., None]], axis=-1)
-            self.means = stack.mean(both)
-            self.design = np.where((both == both[:, :1]).all(axis=1, keepdims=True), 0.0, both - self.means[:, None])
+            self.design, self.means = stack.centred(squared=False)
             self.target, self.design[..., -1] = self.design[..., -1].copy(), 1.0
             self.basis = orthonormal_basis(self.design, self.rates.max(axis=1))
 

@@ -40,8 +40,8 @@ def forecasts(
     if not (bare := [point.time for point in points if point.lower is None]):
         return points, []
     return points, [
-        f"No interval for {counted(len(bare), 'period')}, first {bare[0]}: that far out, the multiplicative "
-        'paths drift away from the forecast. Use a shorter horizon, or seasonal = "additive".'
+        f"No interval for {counted(len(bare), 'period')}, first {bare[0]}: the multiplicative paths "
+        'drift away from the forecast. Use a shorter horizon, a higher confidence, or seasonal = "additive".'
     ]
 
 

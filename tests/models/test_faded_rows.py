@@ -1,0 +1,57 @@
+"""A discount leaves next to nothing of old rows, and a column may have varied in those alone."""
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import optcomb as oc
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def stuck(rows, value, after=0):
+    """The second forecast stays at one value for so many rows, after 60 ordinary ones."""
+    rng = np.random.default_rng(rows)
+    y = 100 + 5 * rng.normal(size=60 + rows + after)
+    forecasts = y[:, None] + rng.normal(size=(len(y), 3))
+    forecasts[60 : 60 + rows, 1] = value
+    return y, forecasts
+
+
+@pytest.mark.parametrize("method", ["lad", "ols"])
+@pytest.mark.parametrize("value", [0.0, 100.1])
+@pytest.mark.parametrize("rows", [100, 250, 400, 2100])
+def test_a_stuck_forecast_does_no_harm(method, value, rows):
+    y, forecasts = stuck(rows, value)
+    spec = f"{method}:discount=0.7"
+    found, without = (oc.solve(spec, oc.Table.from_arrays(y, own)) for own in (forecasts, forecasts[:, ::2]))
+    assert (found.status, found.objective) == ("optimal", approx(without.objective, rel=1e-7))
+    assert abs(found.weights.iloc[1]) < 2
+
+
+@pytest.mark.parametrize("method", ["lad", "ols", "subset_regression", "hellwig"])
+@pytest.mark.parametrize(("rows", "value"), [(120, 0.0), (160, 100.1), (250, 0.0)])
+def test_a_backtest_survives_its_return(method, rows, value):
+    y, forecasts = stuck(rows, value, after=2)
+    table, spec = oc.Table.from_arrays(y, forecasts), f"{method}:discount=0.7"
+    fit = oc.solve(spec, table.take(slice(-2)))
+    expected = forecasts[-2] @ fit.weights + (fit.intercept or 0.0)
+    assert oc.compare(spec, table).entries[1]["forecast"][-2] == approx(expected, rel=1e-6)
+    assert expected == approx(y[-2], abs=15)
+
+
+def test_rows_with_huge_errors_are_not_faint():
+    y, forecasts = stuck(80, 100.0)
+    y[:60] += 1e13 * (swings := np.sin(np.arange(60)))
+    forecasts[:60, 1] = y[:60] + swings
+    assert oc.solve("lad:discount=0.7", oc.Table.from_arrays(y, forecasts)).weights.iloc[1] == approx(1)
+
+
+@pytest.mark.parametrize("rows", [400, 660, 1000, 1060, 1100])
+def test_rows_that_would_underflow(rows):
+    y, forecasts = stuck(rows, 0.0)
+    assert oc.solve("hellwig:discount=0.5", oc.Table.from_arrays(y, forecasts)).weights.iloc[1] == 0
+    y[60:], forecasts[60:] = 0.0, 0.0
+    for method in ("nerls", "ols", "min_loss:loss=mae"):
+        found = oc.solve(f"{method}:discount=0.5", oc.Table.from_arrays(y, forecasts))
+        assert (found.status, found.objective) == ("optimal", approx(0, abs=1e-100))
