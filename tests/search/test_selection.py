@@ -91,6 +91,7 @@ def test_a_time_limit_and_ctrl_c_reach_a_long_search():
     problem = factors(260, 280, 2, 300_000)
     result = oc.solve(*problem, "activeset", time_limit=1)
     assert result.status == "feasible" and "time limit" in result.message and 0 < result.bound < result.objective
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
         oc.solve(*problem, "activeset", time_limit=600)
