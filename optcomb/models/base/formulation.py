@@ -162,14 +162,8 @@ class Formulation(Modelled, Combination):
         if not (self.priced or self.has_own_algebra()):
             problem = self.problem(sample.take(slice(ends[0])))
             if problem.loss.linear and settings.name in ("auto", "activeset") and in_large_job():
-                return by_few_rows(
-                    self,
-                    problem.loss,
-                    sample,
-                    periods,
-                    ends,
-                    None if problem.regression else (problem.lower, problem.upper),
-                )
+                limits = None if problem.regression else (problem.lower, problem.upper)
+                return by_few_rows(self, problem.loss, sample, periods, ends, limits)
             if problem.loss.squared:
                 return by_moments(self, sample, periods, ends, settings)
         return super().weigh_growing(sample, periods, ends, settings)
