@@ -41,7 +41,7 @@ def path_of(spec, table, window=None):
 def assert_refitted(spec, y, errors, every, window=None):
     table = oc.Table.from_arrays(y, y[:, None] + errors)
     weights, intercepts = path_of(spec, table, window)
-    assert np.ptp(weights, axis=0).max() > 1e-5
+    assert np.ptp(weights[:, 0]) > 1e-3
     for back in range(1, len(weights) + 1, every):
         fit = oc.solve(spec, table.take(slice(max(len(y) - back - (window or len(y)), 0), -back)))
         assert weights[-back] == approx(fit.weights.to_numpy(), abs=1e-7)
@@ -56,8 +56,8 @@ def either_way(request, monkeypatch):
         monkeypatch.setattr(growing, "_GROUP", 24)
 
 
-@pytest.mark.parametrize(("rows", "count", "every"), [(200, 3, 5), (2500, 4, 97), (700, 25, 47)])
-@pytest.mark.parametrize("discount", [None, 0.995, 0.5])
+@pytest.mark.parametrize(("rows", "count", "every"), [(200, 3, 1), (2500, 4, 37), (700, 25, 23)])
+@pytest.mark.parametrize("discount", [None, 0.995, 0.97, 0.5])
 def test_auto(rows, count, every, discount, either_way):
     assert_refitted(oc.Auto(discount=discount), *drifting(rows, count), every)
 
@@ -98,10 +98,10 @@ GROWING = [
     oc.Eigen(bias_corrected=True, keep=3),
     oc.InverseLoss(loss="smape", discount=0.9),
     oc.InverseLoss(loss="mase"),
-    oc.ERLS(bounds={"f1": (-0.2, 0.3)}),
+    oc.ERLS(bounds={"f2": (-0.2, 0.15)}),
     oc.LAD(discount=0.99, shrink=0.2),
     oc.MinLoss(loss="wape"),
-    oc.MinLoss(loss="mape", bounds={"f1": (0.1, 0.4)}),
+    oc.MinLoss(loss="mape", bounds={"f2": (0.1, 0.15)}),
     oc.MinLoss(loss="asymmetric", over=3),
 ]
 
@@ -123,6 +123,7 @@ def test_a_few_rows_keep_their_digits(spec, change, refits):
     early = {"twins for a time": errors[:, 0], "constant for a time": 0.1 - (y := y.round())}
     errors[:600, 1] = early.get(change, errors[:, 1])[:600]
     unit = {"tiny": 1e-30, "uneven": 10 ** np.random.default_rng(0).uniform(-2, 2, len(y))}.get(change, 1.0)
+    y -= 100 if change == "uneven" else 0  # Else every correlation is nearly one, and hellwig's weights stand still.
     y, errors = y * unit, (errors.T * unit).T
     path_of(spec, oc.Table.from_arrays(y, y[:, None] + errors))
     assert len(refits) <= 1
