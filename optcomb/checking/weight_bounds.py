@@ -60,12 +60,20 @@ def absolute_bound(
     return max(float(dual @ errors) - most_gain(dual @ matrix, np.abs(dual) @ np.abs(matrix), weights, limits), 0.0)
 
 
-def stacked_absolute_bound(matrices: Floats, errors: Floats, duals: Floats, rates: Floats, free: bool) -> Floats:
-    """The same for each of a stack, with weights on the simplex or else `free`."""
+def linear_loss(errors: Floats, rates: Floats) -> Floats:
+    """Σ over·e⁺ + under·e⁻ for each of a stack."""
+    return np.asarray(np.maximum(rates[:, 0] * errors, -rates[:, 1] * errors).sum(axis=1))
+
+
+def stacked_absolute_bound(
+    matrices: Floats, errors: Floats, duals: Floats, rates: Floats, limits: tuple[Floats, Floats] | None
+) -> Floats:
+    """`absolute_bound` for each of a stack. No limit may be negative."""
     duals = np.clip(duals, -rates[:, 1], rates[:, 0])
     slopes = np.einsum("nt,ntm->nm", duals, matrices)
-    if not free:
-        return np.asarray(slopes.min(axis=1).clip(min=0.0))
+    if limits is not None:
+        low, high = (np.broadcast_to(side, slopes.shape) for side in limits)
+        return least_along(slopes, low, high).clip(min=0.0)
     flat = np.abs(slopes) <= NOISE * np.einsum("nt,ntm->nm", np.abs(duals), np.abs(matrices))
     return np.asarray(np.where(flat.all(axis=1), np.einsum("nt,nt->n", duals, errors), 0.0).clip(min=0.0))
 

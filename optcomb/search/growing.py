@@ -13,7 +13,7 @@ import numpy as np
 from optcomb import progress
 from optcomb.arrays import Floats, Ints, column_norms
 from optcomb.checking.tolerances import CLOSED, HOLDS, ROUNDING
-from optcomb.checking.weight_bounds import least_along, stacked_absolute_bound
+from optcomb.checking.weight_bounds import linear_loss, stacked_absolute_bound
 from optcomb.search.least_absolute import orthonormal_basis
 from optcomb.search.simplex import MOST_CELLS, solve_stack
 from optcomb.tables.running import STACK_CELLS, importance_at, oldest_that_counts
@@ -109,13 +109,11 @@ class _Search:
         else:
             found, dual = solve_stack(design, target, rates, self.limits)
         errors = np.einsum("ntm,nm->nt", design, found) - target
-        value = np.maximum(rates[:, 0] * errors, -rates[:, 1] * errors).sum(axis=1)
-        if self.limits is None:
-            return found, value, stacked_absolute_bound(design, errors, dual, rates, free=True)
-        slopes = np.einsum("nt,ntm->nm", np.clip(dual, -rates[:, 1], rates[:, 0]), design)
-        low, high = (np.broadcast_to(side, found.shape) for side in self.limits)
-        allowed = (np.abs(found.sum(axis=1) - 1) <= HOLDS / 1000) & ((low <= found) & (found <= high)).all(axis=1)
-        return found, np.where(allowed, value, np.nan), least_along(slopes, low, high).clip(min=0.0)
+        value = linear_loss(errors, rates)
+        if self.limits is not None:
+            within = ((self.limits[0] <= found) & (found <= self.limits[1])).all(axis=1)
+            value[~(within & (np.abs(found.sum(axis=1) - 1) <= HOLDS / 1000))] = np.nan
+        return found, value, stacked_absolute_bound(design, errors, dual, rates, self.limits)
 
     def _crossings(self, start: int, ends: Ints, sides: Floats, errors: Floats, found: Floats, near: Floats) -> Floats:
         """The most that summed rows add to each origin's loss by having changed sides."""

@@ -175,7 +175,7 @@ class Sample:
             quantiles=None if self.quantiles is None else self.quantiles[..., columns],
         )
 
-    def member(self, index: int | Ints | Mask) -> "Sample":
+    def member(self, index: int | slice | Ints | Mask) -> "Sample":
         """One or some of the stacked series."""
         importance = None if self.importance is None else self.importance[index]
         ages = None if self.ages is None else self.ages[index]

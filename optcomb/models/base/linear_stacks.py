@@ -7,7 +7,7 @@ import numpy as np
 
 from optcomb.arrays import Floats, Mask, by_name
 from optcomb.checking.tolerances import PROVED
-from optcomb.checking.weight_bounds import stacked_absolute_bound
+from optcomb.checking.weight_bounds import linear_loss, stacked_absolute_bound
 from optcomb.kernels.least_squares import typical_size
 from optcomb.losses import Loss
 from optcomb.models.base.fit import NOT_UNIQUE, Weights
@@ -23,10 +23,6 @@ def stacked_rates(loss: Loss, stack: Sample) -> Floats:
     return np.stack(
         [np.broadcast_to(side, stack.actual.shape) for side in loss.slopes(stack.actual, stack.importance)], 1
     )
-
-
-def linear_loss(errors: Floats, rates: Floats) -> Floats:
-    return np.asarray(np.maximum(rates[:, 0] * errors, -rates[:, 1] * errors).sum(axis=1))
 
 
 class _Stack:
@@ -67,7 +63,7 @@ def least_absolute_weights(stack: Sample, loss: Loss, regression: bool) -> Weigh
     data, count = _Stack(stack, loss, regression), len(stack.names)
     found, dual, errors = data.solve(slice(None), data.rates)
     value, scale = linear_loss(errors, data.rates), typical_size(loss.of_each(stack))
-    bound = np.minimum(stacked_absolute_bound(data.design, errors, dual, data.rates, regression), value)
+    bound = np.minimum(stacked_absolute_bound(data.design, errors, dual, data.rates, data.limits), value)
     # Where huge weights cancel, the loss itself is known only to their rounding.
     terms = np.einsum("nt,ntm,nm->n", data.rates.max(axis=1), np.abs(data.design), np.abs(found)) if regression else 0.0
     floor = 1e-5 * scale + np.minimum(np.finfo(float).eps * terms / PROVED, 1e-2 * scale)

@@ -33,7 +33,7 @@ def weights_at_origins(
         elif spec.stacks_with(settings) and not spec.measure.undefined_on(sample.actual):
             for alike, stack in _windows(spec, sample, periods, starts, ends):
                 for step in progress.in_steps(len(alike)):
-                    some, found = alike[step], spec.weigh_stack(stack.member(np.arange(len(alike))[step]))
+                    some, found = alike[step], spec.weigh_stack(stack.member(step))
                     weights[some], intercepts[some] = found.shrunk(spec.shrink)
                     say(f"origin {some[-1]:,} of {len(spans):,}")
         for index in np.flatnonzero(np.isnan(weights).any(axis=1)).tolist():
