@@ -15,8 +15,10 @@ _FORGOTTEN = 1e-40
 
 def oldest_that_counts(periods: Ints, latest: int, discount: float) -> int:
     """The discount leaves nothing of the rows before it, once the row `latest` is known."""
-    memory = np.log(_FORGOTTEN) / np.log(discount) if discount < 1 else np.inf
-    return int(np.searchsorted(periods, periods[latest] - memory))
+    if discount == 1:
+        return 0
+    # Searching for a float would convert all the periods.
+    return int(np.searchsorted(periods, periods[latest] - int(np.log(_FORGOTTEN) / np.log(discount))))
 
 
 def importance_at(periods: Ints, rows: Ints, ends: Ints, discount: float) -> Floats:

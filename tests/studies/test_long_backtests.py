@@ -86,6 +86,21 @@ def test_windows_and_other_methods(spec, window):
     assert_refitted(spec, *drifting(330, 4), 17, window)
 
 
+@pytest.mark.parametrize("discount", [1.0, 0.999, 0.8])
+@pytest.mark.parametrize("most_rows", [3, 40, 900])
+def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, either_way):
+    """As pooled series have."""
+    rng, (y, errors) = np.random.default_rng(most_rows), drifting(9000, 3)
+    ends = np.cumsum(rng.integers(1, most_rows + 1, len(y)))
+    ends, periods = ends[(ends >= 60) & (ends <= len(y))], np.searchsorted(ends, np.arange(len(y)), side="right")
+    sample = Sample(("a", "b", "c"), y[:, None] + errors, y)
+    weights = growing.weights_as_rows_grow(sample, periods, ends, discount)
+    assert np.ptp(weights[:, 0]) > 1e-3
+    for place in rng.choice(len(ends), 15):
+        known = sample.take(slice(ends[place])).aged(-periods[: ends[place]].astype(float), discount)
+        assert weights[place] == approx(oc.Auto().weigh_stack(known).values, abs=1e-9)
+
+
 def test_auto_on_the_kernels():
     assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
 

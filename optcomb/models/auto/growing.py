@@ -1,11 +1,13 @@
 """auto's weights at every origin of a backtest, in time that is linear in the rows.
 
-The folds shift with each new row, and their scores are of the fourth degree in the errors. So a long fold keeps the
-sums of its rows' products up to that degree, and any weights are then scored without going through the rows again.
+The folds shift with each new row, and their scores are of the fourth degree in the errors. One fit serves a different
+fold at each of many origins, so the work goes fit by fit. A long stretch of rows keeps the sums of their products up to
+that degree, and any weights are then scored without going through the rows again.
 """
 
+from collections import defaultdict
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,12 +16,12 @@ from optcomb.arrays import Floats, Ints
 from optcomb.compiling import compiled, in_large_job, large_job
 from optcomb.kernels.scores import add_scores
 from optcomb.models.auto import validation
-from optcomb.models.auto.validation import FOLDS, Evidence
+from optcomb.models.auto.validation import Evidence
 from optcomb.tables.running import factors_at, oldest_that_counts
 from optcomb.tables.sample import Sample
 
-_GROUP, _GROUP_ROWS = 128, 2000
-"""Origins that share each fold's middle, and the most rows that they may add."""
+_GROUP, _GROUP_ROWS = 96, 2000
+"""Fits that share one pass over the rows, and the most rows by which they may differ."""
 _FEW_ROWS, _CHEAPER = 2000, 12
 """Moments cost as much as going through so many rows, and one more for every so many products."""
 _MOST_PRODUCTS = 1_000_000
@@ -88,8 +90,8 @@ def _sums_of(baseline: Floats, moves: Floats, fourth: bool) -> Floats:
 class _Moments:
     """Sums over a range of rows that only moves forward. Each lagged product belongs to its later row."""
 
-    def __init__(self, rows: _Rows, fourth: bool) -> None:
-        self.rows, self.fourth, self.start, self.stop = rows, fourth, 0, 0
+    def __init__(self, rows: _Rows) -> None:
+        self.rows, self.start, self.stop = rows, 0, 0
         self.most = np.zeros(len(rows.apart[0]))
         self.held: list[Floats] = []
 
@@ -101,11 +103,11 @@ class _Moments:
         products = self.rows.products(baseline, apart)
         plain = [signs @ products, signs @ apart, np.array(signs @ baseline), np.array(signs @ baseline**2)]
         signed = (products[1:] * signs[1:, None]).T
-        return plain + ([signed @ products[1:], signed @ products[:-1]] if self.fourth else [])
+        return [*plain, signed @ products[1:], signed @ products[:-1]]
 
     def move_to(self, start: int, stop: int) -> None:
         squares = len(self.most) + np.flatnonzero(self.rows.pairs[0] == self.rows.pairs[1])
-        if start < self.stop:
+        if overlaps := self.start <= start < self.stop <= stop:
             fading, change = self.rows.fading(self.stop - 1, stop - 1), ((self.stop, stop, 1), (self.start, start, -1))
             self.most = np.maximum(self.most, self.held[0][squares]) * fading**2
             for held, more, degree in zip(self.held, self._over(stop - 1, *change), (2, 1, 1, 2, 4, 4), strict=False):
@@ -113,7 +115,7 @@ class _Moments:
                     held *= fading**degree
                 held += more
         # Once far larger rows have left, what remains has lost its digits.
-        if start >= self.stop or (30 * self.held[0][squares] < self.most).any():
+        if not overlaps or (30 * self.held[0][squares] < self.most).any():
             self.held, self.most = self._over(stop - 1, (start, stop, 1)), np.zeros(len(self.most))
         self.start, self.stop = start, stop
 
@@ -127,59 +129,77 @@ class _Moments:
         return np.array(np.broadcast_arrays(*total))
 
 
-class _Fold:
-    def __init__(self, rows: _Rows, fourth: bool, leaning_at: Floats) -> None:
-        self.rows, self.fourth, self.leaning_at, self.moments = rows, fourth, leaning_at, _Moments(rows, fourth)
+class _Spans(NamedTuple):
+    """One fold's rows at each of some origins, and how many rows its leanings were fitted on."""
 
-    def sums(self, fitted: Ints, starts: Ints, stops: Ints, ends: Ints) -> Floats:
-        """By origin and candidate, for the leanings from so many `fitted` rows."""
-        oldest = oldest_that_counts(self.rows.periods, ends.min() - 1, self.rows.discount)
-        oldest = min(max(int(starts.min()), oldest), int(stops.max()))
-        first, last, origins = max(int(starts.max()) + 1, oldest), int(stops.min()), (fitted, starts, stops, ends)
-        if last - first < 50:
-            return self._at_edge(oldest, int(stops.max()), *origins)
-        distinct, which = np.unique(fitted, return_inverse=True)
-        middle = self._in_middle(first, last, np.concatenate(self.leaning_at[distinct]))
-        middle = middle.reshape(len(middle), len(distinct), -1)[:, which]
-        middle *= self.rows.fading(last - 1, ends - 1)[:, None] ** _DEGREES[: len(middle), None, None]
-        return middle + self._at_edge(oldest, first, *origins) + self._at_edge(last, int(stops.max()), *origins)
+    fitted: Ints
+    starts: Ints
+    stops: Ints
+    ends: Ints
+    sums: Floats
+    """To be filled in, by origin and candidate."""
 
-    def _in_middle(self, start: int, stop: int, leaning: Floats) -> Floats:
-        """Over rows that are in this fold at every origin of the group."""
+    def fitted_on(self, fewest: int, most: int) -> "_Spans":
+        some = slice(*np.searchsorted(self.fitted, [fewest, most + 1]))
+        return _Spans(self.fitted[some], self.starts[some], self.stops[some], self.ends[some], self.sums[:, some])
+
+
+class _Scorer:
+    def __init__(self, rows: _Rows, leaning_at: Floats) -> None:
+        self.rows, self.leaning_at = rows, leaning_at
+        self.moments: defaultdict[int, _Moments] = defaultdict(lambda: _Moments(rows))
+
+    def score(self, folds: list[_Spans]) -> None:
+        """Their leanings are nearly the same ones, and their rows differ mostly in how far they go."""
+        middles = {number: middle for number, fold in enumerate(folds) if (middle := self._score_edges(fold))}
+        for start, stop in pairwise(np.unique(list(middles.values())).tolist()):
+            if covering := [number for number, (first, last) in middles.items() if first <= start < last]:
+                distinct = np.unique(np.concatenate([folds[number].fitted for number in covering]))
+                owner = min(covering, key=lambda number: middles[number][1])
+                found = self._in_middle(start, stop, np.concatenate(self.leaning_at[distinct]), owner)
+                found = found.reshape(len(found), len(distinct), -1)
+                for fitted, _, _, ends, sums in (folds[number] for number in covering):
+                    own = found[: len(sums), np.searchsorted(distinct, fitted)]
+                    if self.rows.discount < 1:
+                        own *= self.rows.fading(stop - 1, ends - 1)[:, None] ** _DEGREES[: len(own), None, None]
+                    sums += own
+
+    def _score_edges(self, fold: _Spans) -> tuple[int, int] | None:
+        """Returns the rows that are left, which are in this fold at each of its origins."""
+        if not len(fold.ends):
+            return None
+        oldest, stop = (
+            oldest_that_counts(self.rows.periods, fold.ends[0] - 1, self.rows.discount),
+            int(fold.stops.max()),
+        )
+        oldest = min(max(int(fold.starts.min()), oldest), stop)
+        first, last = max(int(fold.starts.max()) + 1, oldest), int(fold.stops.min())
+        for edge in [(oldest, stop)] if last - first < 50 else [(oldest, first), (last, stop)]:
+            rows = np.arange(edge[0] - 1, edge[1])[None]
+            inside = ((rows >= fold.starts[:, None]) & (rows < fold.stops[:, None]))[:, None]
+            baseline, moves = self.rows.seen(rows, fold.ends, self.leaning_at[fold.fitted])
+            fold.sums[:] += _sums_of(baseline * inside, moves * inside, len(fold.sums) > 5)
+        return None if last - first < 50 else (first, last)
+
+    def _in_middle(self, start: int, stop: int, leaning: Floats, owner: int) -> Floats:
         count = leaning.shape[-1]
-        if (count * (count + 3) // 2) ** (1 + self.fourth) <= min(
-            _CHEAPER * (stop - start - _FEW_ROWS), _MOST_PRODUCTS
-        ):
-            self.moments.move_to(start, stop)
-            return self.moments.sums(leaning)
+        if (count * (count + 3) // 2) ** 2 <= min(_CHEAPER * (stop - start - _FEW_ROWS), _MOST_PRODUCTS):
+            self.moments[owner].move_to(start, stop)
+            return self.moments[owner].sums(leaning)
         edges = pairwise([*range(start, stop, _CACHED_ROWS), stop])
-        parts = (self.rows.faded(first, last, stop - 1) for first, last in edges)
-        total = np.zeros((len(_DEGREES) if self.fourth else 5, len(leaning)))
-        for baseline, apart in parts:
+        total = np.zeros((len(_DEGREES), len(leaning)))
+        for baseline, apart in (self.rows.faded(first, last, stop - 1) for first, last in edges):
             if in_large_job():
                 compiled(add_scores)(baseline, leaning @ apart.T, total)
             else:
-                total += _sums_of(baseline, leaning @ apart.T, self.fourth)
+                total += _sums_of(baseline, leaning @ apart.T, True)
         return total
 
-    def _at_edge(self, start: int, stop: int, fitted: Ints, starts: Ints, stops: Ints, ends: Ints) -> Floats:
-        rows = np.arange(start - 1, stop)[None]
-        inside = ((rows >= starts[:, None]) & (rows < stops[:, None]))[:, None]
-        baseline, moves = self.rows.seen(rows, ends, self.leaning_at[fitted])
-        return _sums_of(baseline * inside, moves * inside, self.fourth)
 
-
-def _evidence(rows: _Rows, folds: list[_Fold], ends: Ints, leaning_at: Floats) -> Evidence:
-    edges = validation.fold_edges(ends)
-    count, latest_from = (ends - edges[:, 0])[:, None], ends - validation.latest_rows(ends - edges[:, 0])
-    sums, latest, borders = np.zeros((11, len(ends), 3)), np.zeros((5, len(ends), 3)), []
-    for number in range(FOLDS):
-        starts, stops = edges[:, number], edges[:, number + 1]
-        sums += (own := folds[number].sums(starts, starts, stops, ends))
-        if (latest_from <= starts).all():
-            latest += own[:5]
-        elif (latest_from < stops).any():
-            latest += folds[FOLDS + number].sums(starts, np.clip(latest_from, starts, stops), stops, ends)
+def _evidence(rows: _Rows, ends: Ints, leaning_at: Floats, sums: Floats, latest: Floats) -> Evidence:
+    edges, borders = validation.fold_edges(ends), []
+    count = (ends - edges[:, 0])[:, None]
+    for starts, stops in pairwise(edges.T):
         baseline, moves = rows.seen(np.column_stack([starts, stops - 1]), ends, leaning_at[starts])
         borders.append([moves * baseline, moves * moves])
     cross, size, moved, total, squares = sums[:5]
@@ -196,18 +216,29 @@ def _evidence(rows: _Rows, folds: list[_Fold], ends: Ints, leaning_at: Floats) -
 
 def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Floats:
     """From the rows before each of the rising `ends`, of which the least must leave no fold empty."""
-    needed = np.unique(validation.fold_edges(ends))
+    edges = validation.fold_edges(ends)
+    needed, fitted = np.unique(edges), np.unique(edges[:, :-1])
     leaning_at = np.zeros((needed[-1] + 1, 3, len(sample.names)))
-    rows, blends = _Rows(sample, periods, discount), []
-    folds = [_Fold(rows, fourth, leaning_at) for fourth in (True, False) for _ in range(FOLDS)]
+    rows, folds = _Rows(sample, periods, discount), []
+    (early, late), partly = np.zeros((2, 11, len(ends), 3)), np.zeros((5, len(ends), 3))
+    latest_from = ends - validation.latest_rows(ends - edges[:, 0])
+    for starts, stops in pairwise(edges.T.copy()):
+        is_late = (latest_from <= starts).all()
+        folds.append(_Spans(starts, starts, stops, ends, late if is_late else early))
+        if not is_late and (latest_from < stops).any():
+            folds.append(_Spans(starts, np.clip(latest_from, starts, stops), stops, ends, partly))
     with large_job(len(ends) >= _LARGE), progress.doing("backtesting auto") as say:
         for some, factors in factors_at(sample.errors, periods, np.zeros_like(needed), needed, discount):
             leaning_at[needed[some]] = validation.leanings(factors)
             say(f"auto's candidates at row {needed[some][-1]:,} of {sample.rows:,}")
-        first = 0
-        while first < len(ends):
-            last = min(first + _GROUP, int(np.searchsorted(ends, ends[first] + _GROUP_ROWS)))
-            blends.append(validation.blend_from(_evidence(rows, folds, ends[first:last], leaning_at)))
+        scorer, first = _Scorer(rows, leaning_at), 0
+        while first < len(fitted):
+            last = min(first + _GROUP, int(np.searchsorted(fitted, fitted[first] + _GROUP_ROWS)))
+            scorer.score([fold.fitted_on(fitted[first], fitted[last - 1]) for fold in folds])
             first = last
-            say(f"auto at origin {first:,} of {len(ends):,}")
-    return validation.blended(np.vstack(blends), leaning_at[ends])
+            say(f"auto's validation at row {fitted[last - 1]:,} of {fitted[-1]:,}")
+    early += late
+    partly += late[:5]
+    parts = (slice(first, first + 2000) for first in range(0, len(ends), 2000))
+    seen = (_evidence(rows, ends[some], leaning_at, early[:, some], partly[:, some]) for some in parts)
+    return validation.blended(np.vstack([validation.blend_from(own) for own in seen]), leaning_at[ends])
