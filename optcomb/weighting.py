@@ -48,6 +48,11 @@ class Purchase:
             cost += float(self.bundle_prices[self.bundles_paid(bought)].sum())
         return cost
 
+    def input_costs(self, bought: Mask) -> Floats:
+        """For each row."""
+        paid = bought @ (self.bundle_of[:, None] == np.arange(len(self.bundle_prices)))
+        return np.asarray(self.fixed_cost + bought @ self.prices + paid @ self.bundle_prices)
+
     @property
     def is_free(self) -> Mask:
         return np.asarray((self.prices + np.append(self.bundle_prices, 0.0)[self.bundle_of] == 0) & ~self.never_use)

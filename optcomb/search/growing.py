@@ -33,6 +33,10 @@ class Rows(NamedTuple):
     periods: Ints
     discount: float
 
+    def between(self, start: int, stop: int) -> "Rows":
+        some = slice(start, stop)
+        return Rows(self.design[some], self.target[some], self.rates[:, some], self.periods[some], self.discount)
+
 
 class _Search:
     def __init__(self, rows: Rows, limits: tuple[Floats, Floats] | None) -> None:
@@ -58,8 +62,8 @@ class _Search:
         ways = triangle(np.vstack([self.moves / (lately or 1.0), 0.01 * self.basis.T]))
         return column_norms(ways @ design.T)
 
-    def solve(self, ends: Ints, keep: int) -> Floats:
-        """With `keep` rows as they are: those whose errors are nearest to zero at the latest weights."""
+    def solve(self, ends: Ints, keep: int) -> tuple[Floats, Floats]:
+        """Weights and losses, with `keep` rows as they are: those whose errors are nearest to zero of late."""
         (design, target, _, periods, discount), near = self.rows, self.latest
         old = slice(oldest_that_counts(periods, ends[0] - 1, discount), ends[0])
         errors = design[old.start : ends[-1]] @ near - target[old.start : ends[-1]]
@@ -75,12 +79,12 @@ class _Search:
         sides = np.where(kept, 0.0, np.where(errors > 0, 1.0, -1.0))
         few = self._condensed(old.start, ends, sides)
         if few[0][0].size > MOST_CELLS:
-            return np.full((len(ends), len(near)), np.nan)
+            return np.full((len(ends), len(near)), np.nan), np.full(len(ends), np.nan)
         found, value, bound = self._solved(*few)
         value += self._crossings(old.start, ends, sides, errors, found, near)
         scale = np.einsum("nt,ntm->nm", few[2].max(axis=1), np.abs(few[0] if self.limits else few[1][..., None]))
         found[~(value - bound <= 10 * CLOSED * value + ROUNDING * scale.min(axis=1) / 20)] = np.nan
-        return found
+        return found, value
 
     def _condensed(self, start: int, ends: Ints, sides: Floats) -> tuple[Floats, Floats, Floats]:
         """By origin: the design, target and rates of the rows on no side, and of one for each side."""
@@ -135,26 +139,31 @@ def _longest_run(ends: Ints) -> int:
     return min(origins, int(np.searchsorted(ends, ends[0] + added)))
 
 
-def least_absolute_as_rows_grow(rows: Rows, limits: tuple[Floats, Floats] | None, ends: Ints) -> Floats:
-    """From the rows before each of the rising `ends`; NaN where the check failed.
+def least_absolute_as_rows_grow(
+    rows: Rows, limits: tuple[Floats, Floats] | None, ends: Ints, near: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Weights and summed losses from the rows before each of the rising `ends`; NaN where the check failed.
 
     With `limits`, which are not negative, the weights sum to one and the target is zero. Without, they are free.
+    `near` are weights close to the first answer, if any are known.
     """
     search, count = _Search(rows, limits), rows.design.shape[1]
-    weights = np.full((len(ends), count), np.nan)
+    weights, losses = np.full((len(ends), count), np.nan), np.full(len(ends), np.nan)
     place, run, keep = 0, 1, int(ends[0])
+    if near is not None:
+        search.latest, run, keep = near, len(ends), min(2 * _KEPT * count, keep)
     with progress.doing("backtesting") as say:
         while place < len(ends):
             if (end := int(ends[place])) > 2 * search.measured or keep >= end:
                 search.measure(end)
             run = min(run, _longest_run(ends[place:]), STACK_CELLS // (keep * count) + 1)
-            found = search.solve(ends[place : place + run], keep)
+            found, values = search.solve(ends[place : place + run], keep)
             if proved := int(np.logical_and.accumulate(~np.isnan(found).any(axis=1)).sum()):
-                weights[place : place + proved] = found[:proved]
+                weights[place : place + proved], losses[place : place + proved] = found[:proved], values[:proved]
                 search.accept(found[:proved], first=not place)
             if proved == len(found):
                 place, run, keep = place + proved, 2 * run, max(int(0.8 * keep) if place else 0, _KEPT * count)
             else:
                 place, run, keep = place + max(proved, keep >= end), proved + 1, min(2 * keep, int(ends[-1]))
             say(f"origin {place:,} of {len(ends):,}")
-    return weights
+    return weights, losses

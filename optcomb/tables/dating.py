@@ -56,15 +56,30 @@ class Dating:
         order = np.argsort(self.series, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.series[order])) + 1)
 
-    def naive_changes(self, actual: Floats) -> tuple[int, Floats]:
-        """A lag, and the changes over it: one cycle of the calendar, or one period if no values lie so far apart."""
+    def _naive_pairs(self) -> tuple[int, Ints, Ints]:
+        """A lag, and the later and earlier rows that it parts: one cycle of the calendar, or else one period."""
         periods = self.time.periods()
         cycle, span = self.cycle or self.time.calendar.usual_period() or 1, int(periods.max(initial=0)) + 1
         series = np.zeros(len(periods), dtype=np.int64) if self.series is None else self.series.astype(np.int64)
         places, first = np.unique(series * (span + cycle) + periods, return_index=True)
-        values, earlier = actual[first], np.searchsorted(places, places - cycle)
-        changes = (values - values[earlier])[places[earlier] == places - cycle]
-        return (cycle, changes) if len(changes) else (1, np.diff(values)[np.diff(series[first]) == 0])
+        earlier = np.searchsorted(places, places - cycle)
+        if (paired := places[earlier] == places - cycle).any():
+            return cycle, first[paired], first[earlier[paired]]
+        paired = np.diff(series[first]) == 0
+        return 1, first[1:][paired], first[:-1][paired]
+
+    def naive_changes(self, actual: Floats) -> tuple[int, Floats]:
+        lag, later, earlier = self._naive_pairs()
+        return lag, actual[later] - actual[earlier]
+
+    def naive_errors_at(self, actual: Floats, ends: Ints) -> Floats:
+        """Of the rows before each end. Zero where those rows alone would be dated or paired in another way."""
+        (_, later, earlier), steps = self._naive_pairs(), np.diff(self.time.periods())
+        if (steps < 0).any() or not (steps == 1).any():
+            return np.zeros(len(ends))
+        counts = np.searchsorted(later, ends) * (ends > (steps == 1).argmax() + 1)
+        sums = np.append(0.0, np.cumsum(np.abs(actual[later] - actual[earlier])))
+        return np.asarray(sums[counts] / np.maximum(counts, 1))
 
     def naive_error(self, actual: Floats) -> float:
         changes = self.naive_changes(actual)[1]

@@ -27,6 +27,17 @@ def importance_at(periods: Ints, rows: Ints, ends: Ints, discount: float) -> Flo
     return np.asarray(known * discount ** ((periods[ends - 1, None] - periods[rows]) * known))
 
 
+def sums_at(matrix: Floats, periods: Ints, ends: Ints, discount: float) -> Floats:
+    """By origin: the discounted sum of the rows before each of the rising `ends`."""
+    if discount == 1:
+        return np.cumsum(matrix[: ends[-1]], axis=0)[ends - 1]
+    sums, start = np.zeros((len(ends), matrix.shape[1])), 0
+    for place, end in enumerate(ends.tolist()):
+        kept = discount ** float(periods[end - 1] - periods[start - 1]) * sums[place - 1] if place else 0.0
+        sums[place], start = kept + discount ** (periods[end - 1] - periods[start:end]) @ matrix[start:end], end
+    return sums
+
+
 def factors_at(
     matrix: Floats, periods: Ints, starts: Ints, ends: Ints, discount: float
 ) -> Iterator[tuple[slice, Floats]]:

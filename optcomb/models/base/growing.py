@@ -18,14 +18,14 @@ from optcomb.tables.sample import Sample, excess_of
 from optcomb.weighting import can_sum_to_one
 
 
-def _require_fit(spec: Combination, sample: Sample, ends: Ints) -> None:
+def require_fit(spec: Combination, sample: Sample, ends: Ints) -> None:
     for end in (ends[0], ends[-1]):
         spec.require_fit_for(sample.take(slice(end)))
 
 
 def by_moments(spec: Combination, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
     """For a method that the means and covariances of forecasts and actuals decide."""
-    _require_fit(spec, sample, ends)
+    require_fit(spec, sample, ends)
     weights, intercepts = np.full((len(ends), len(sample.names)), np.nan), np.zeros(len(ends))
     plain = spec.replace(loss="rmse", over=1.0, under=1.0, shrink=0.0)
     long = np.flatnonzero(ends > len(sample.names) + 2)
@@ -43,11 +43,19 @@ def by_moments(spec: Combination, sample: Sample, periods: Ints, ends: Ints, set
 
 def loss_by_row(spec: Combination, sample: Sample, ends: Ints, loss: Loss | None = None) -> Loss | None:
     """One whose mean over the rows is a multiple of this loss, or else the method's, if there is any."""
-    _require_fit(spec, sample, ends)
+    require_fit(spec, sample, ends)
     loss = loss or spec.measure
     if callable(loss.rule) or loss.rule == "last_error" or (loss.rule == "mase" and sample.when.series is not None):
         return None
     return Loss("mae") if loss.scales_mae else loss.on(sample)
+
+
+def linear_rows(spec: Combination, loss: Loss, sample: Sample, periods: Ints, ends: Ints) -> tuple[Sample, Rows]:
+    """Those before the last end, each once for every level that the loss has."""
+    known = loss.rows_of(sample.take(slice(ends[-1])))
+    actual = known.actual.reshape(ends[-1], -1)
+    rates = np.array([np.broadcast_to(side, actual.shape).ravel() for side in loss.slopes(actual, None)])
+    return known, Rows(known.errors, np.zeros(known.rows), rates, periods.repeat(actual.shape[1]), spec.discount or 1.0)
 
 
 def by_few_rows(
@@ -57,19 +65,16 @@ def by_few_rows(
     loss = loss_by_row(spec, sample, ends, criterion)
     if loss is None or (limits is not None and not can_sum_to_one(*limits)):
         return Weights(np.full((len(ends), len(sample.names)), np.nan))
-    known = loss.rows_of(sample.take(slice(ends[-1])))
-    levels = known.rows // ends[-1]
-    actual, periods, ends = known.actual.reshape(-1, levels), periods.repeat(levels), ends * levels
-    rates = np.array([np.broadcast_to(side, actual.shape).ravel() for side in loss.slopes(actual, None)])
-    rows = Rows(known.errors, np.zeros(known.rows), rates, periods, spec.discount or 1.0)
+    known, rows = linear_rows(spec, loss, sample, periods, ends)
+    periods, ends = rows.periods, ends * (known.rows // ends[-1])
     if limits is not None:
         twins = twins_at(np.vstack([*limits, known.forecasts]), ends + len(limits))
-        return Weights(split_equally(least_absolute_as_rows_grow(rows, limits, ends), twins)[0])
+        return Weights(split_equally(least_absolute_as_rows_grow(rows, limits, ends)[0], twins)[0])
     usual, level = np.median(known.forecasts[: ends[0]], axis=0), np.median(known.actual[: ends[0]])
     design = np.column_stack([known.forecasts - usual, np.ones(known.rows)])
     found = np.full((len(ends), design.shape[1]), np.nan)
     if (sound := ~stuck_at(np.column_stack([known.forecasts, known.actual]), periods, ends, rows.discount)).any():
         found[sound] = least_absolute_as_rows_grow(
             rows._replace(design=design, target=known.actual - level), None, ends[sound]
-        )
+        )[0]
     return Weights(found[:, :-1], found[:, -1] + level - found[:, :-1] @ usual)

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.visitor import identify_mutable_parameters
 from typing_extensions import TypeIs
 
-from optcomb.arrays import Floats
+from optcomb.arrays import Floats, Ints
 from optcomb.compiling import in_large_job
 from optcomb.document import Chart, Section
 from optcomb.errors import InputError
@@ -20,7 +20,7 @@ from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.modelled import own_constraints
 from optcomb.models.base.origin import models_differ
 from optcomb.models.base.spec import Spec
-from optcomb.models.cost import decision, report, summary
+from optcomb.models.cost import decision, growing, report, summary
 from optcomb.models.cost.honest import held_out_savings, validated_fit, with_savings
 from optcomb.models.cost.options import Priced
 from optcomb.models.cost.panel import Panel, for_sharing
@@ -145,16 +145,23 @@ class Cost(Priced):
         }
 
     @property
+    def _searched_in_bulk(self) -> bool:
+        return self.criterion.convex and self.rates is not None and not (self.has_own_algebra() or self.validate)
+
+    @property
     def stacked_when_large(self) -> bool:
-        return (
-            self.criterion.convex
-            and self.rates is not None
-            and not (self.has_own_algebra() or self.validate or self.current is not None)
-        )
+        return self._searched_in_bulk and self.current is None
 
     @property
     def sequential(self) -> bool:
         return self.stacked_when_large and in_large_job() and self.loss in ("rmse", "mse")
+
+    def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
+        if not (self._searched_in_bulk and in_large_job() and settings.name in ("auto", "activeset")):
+            return super().weigh_growing(sample, periods, ends, settings)
+        if self.criterion.squared:
+            return Weights(growing.under_squared_loss(self, sample, periods, ends))
+        return Weights(growing.under_linear_loss(self, sample, periods, ends, settings.time_limit))
 
     def weigh_stack(self, stack: Sample) -> Weights:
         return cheapest_weights(self.problem, stack)

@@ -53,8 +53,7 @@ class _Stack:
         importance = None if stack.importance is None else stack.importance[some]
         losses = self.rules.loss(np.einsum("ntm,nm->nt", stack.errors[some], weights), stack.actual[some], importance)
         bought = (weights > 0) | purchase.must_use
-        paid = bought @ (purchase.bundle_of[:, None] == np.arange(len(purchase.bundle_prices)))
-        spent = purchase.fixed_cost + bought @ purchase.prices + paid @ purchase.bundle_prices
+        spent = purchase.input_costs(bought)
         total = spent + self.error_cost(losses)
         outside = np.maximum(market.least * bought - weights, weights - market.most).max(axis=1)
         breach = np.maximum(np.abs(weights.sum(axis=1) - 1), outside)
