@@ -1,6 +1,7 @@
 """Split conformal intervals: a combination's errors on rows that its weights were not fitted on."""
 
 import math
+from heapq import heappop, heappush, heappushpop
 
 import numpy as np
 
@@ -23,6 +24,20 @@ def least_errors(confidence: float) -> int:
 def conformal_rank(count: int, confidence: float) -> int:
     """The index, among so many sorted absolute errors, of the interval's half-width."""
     return math.ceil((count + 1) * confidence - 1e-9) - 1
+
+
+def half_widths_as_errors_arrive(sizes: Floats, counts: Ints, confidence: float) -> Floats:
+    """From the first so many absolute errors, for each of the rising `counts`. NaN where they are too few."""
+    widths, values = np.full(len(counts), np.nan), sizes.tolist()
+    inside, outside = list[float](), list[float]()  # Heaps. The first is negated, to have its largest on top.
+    for place, count in enumerate(counts.tolist()):
+        for size in values[len(inside) + len(outside) : count]:
+            heappush(outside, -heappushpop(inside, -size))
+        if count >= least_errors(confidence):
+            while len(inside) <= conformal_rank(count, confidence):
+                heappush(inside, -heappop(outside))
+            widths[place] = -inside[0]
+    return widths
 
 
 def calibration_rows(spec: Combination, rows: int, forecasts: int) -> int:

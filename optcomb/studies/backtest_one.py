@@ -1,6 +1,5 @@
 """The backtest of one series, or of pooled ones."""
 
-from bisect import insort
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import pandas as pd
 from optcomb.arrays import Floats, Ints
 from optcomb.combining import shared_out
 from optcomb.errors import InputError
-from optcomb.fitting.intervals import conformal_rank, least_errors
+from optcomb.fitting.intervals import half_widths_as_errors_arrive
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.origins import weights_at_origins
 from optcomb.progress import Progress, silent
@@ -151,10 +150,8 @@ def _half_widths(spec: Combination, known: Knowledge, values: Floats, rows: Ints
     """For the scored rows, each from the out-of-sample errors that were known at its origin."""
     sizes, radius = np.abs(values - known.fitted.sample.actual), np.full(len(values), np.nan)
     for group in known.horizon_groups(spec):
-        own, wanted, seen = np.intersect1d(rows, group), np.intersect1d(scored, group), list[float]()
-        for row in wanted[np.argsort(known.ends[wanted], kind="stable")].tolist():
-            while len(seen) < len(own) and own[len(seen)] < known.ends[row]:
-                insort(seen, sizes[own[len(seen)]])
-            if len(seen) >= least_errors(spec.confidence):
-                radius[row] = seen[conformal_rank(len(seen), spec.confidence)]
+        own, wanted = np.intersect1d(rows, group), np.intersect1d(scored, group)
+        wanted = wanted[np.argsort(known.ends[wanted], kind="stable")]
+        counts = np.searchsorted(own, known.ends[wanted])
+        radius[wanted] = half_widths_as_errors_arrive(sizes[own], counts, spec.confidence)
     return radius[scored]

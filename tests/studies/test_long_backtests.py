@@ -8,6 +8,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import optcomb as oc
+from optcomb.fitting.intervals import half_widths_as_errors_arrive
 from optcomb.models.auto import growing
 from optcomb.models.base.combination import Combination
 from optcomb.search.simplex import solve_stack
@@ -212,3 +213,15 @@ def test_an_origin_without_an_answer_is_told_by_its_own_rows():
     for spec in (oc.NERLS(), oc.MinLoss(loss="mae")):
         found = oc.compare(spec.replace(bounds={"f1": (0, 0.2), "f2": (0, 0.2)}), table).entries[1]
         assert "infeasible on 36 rows" in found["reason"]
+
+
+@given(st.lists(st.integers(0, 9), max_size=60), st.lists(st.integers(0, 60)), st.sampled_from([0.1, 0.5, 0.8, 0.95]))
+def test_half_widths_are_those_of_the_sorted_errors(sizes, counts, confidence):
+    counts = np.sort(np.minimum(counts, len(sizes))).astype(int)
+    for count, width in zip(
+        counts, half_widths_as_errors_arrive(np.array(sizes, float), counts, confidence), strict=True
+    ):
+        covering = [
+            size for size in sizes[:count] if sum(own <= size for own in sizes[:count]) / (count + 1) >= confidence
+        ]
+        assert width == approx(min(covering, default=np.nan), nan_ok=True)
