@@ -10,6 +10,7 @@ from optcomb.arrays import Ints
 from optcomb.batch.chunks import Part
 from optcomb.batch.stacked_results import result_from_arrays
 from optcomb.errors import counted, listed
+from optcomb.fitting.assembly import cancel_out
 
 _MOST_KINDS = 8
 
@@ -23,6 +24,7 @@ def _alike(part: Part) -> list[Ints]:
     twins = (arrays["twins"] != has.cumsum(axis=1) - 1) & has
     signs = [has.all(axis=1), arrays["filled"], arrays["dropped"], arrays["rows"] < has.sum(axis=1), twins.any(axis=1)]
     signs += [values.any(axis=1) for key, values in arrays.items() if key.startswith("concern ")]
+    signs.append(cancel_out(arrays["weights"]))
     signs += [arrays["bias"]] if "bias" in arrays else []
     for rows in (
         np.isnan(arrays["spread"][future, 0]),

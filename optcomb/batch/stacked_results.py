@@ -9,7 +9,7 @@ from optcomb.arrays import Floats, by_name
 from optcomb.batch.chunks import Part
 from optcomb.bias import CANDIDATES, bias_warning
 from optcomb.combining import missing_warnings
-from optcomb.fitting.assembly import duplicate_warnings, forecast_points
+from optcomb.fitting.assembly import CANCELLING, cancel_out, duplicate_warnings, forecast_points
 from optcomb.fitting.intervals import too_few_rows_warning
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.fit import NOT_UNIQUE, Weights
@@ -128,6 +128,7 @@ def result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
         *([] if spec.uses_present or rows >= len(names) else [few_rows_warning(rows, len(names))]),
         *([bias_warning(float(own("bias")))] if "bias" in arrays and own("bias") else []),
         *duplicate_warnings(names, groups, None if is_rule else weights),
+        *([CANCELLING] if cancel_out(weights) else []),
         *fit.warnings,
         *([NOT_UNIQUE] if fit.outcome.unique is False else []),
     ]

@@ -21,11 +21,21 @@ from optcomb.tables.sample import Training, few_rows_warning, future_start
 from optcomb.tables.table import Table
 
 Item = TypeVar("Item")
+_HUGE_WEIGHT = 20
+CANCELLING = (
+    "Huge weights of both signs cancel each other, as when a forecast is nearly a copy or a mix of others in the rows "
+    "that count. The combination will be far off if they part. Drop one of those forecasts, or use nerls."
+)
 _WORST_FIRST = ("infeasible", "failed", "feasible", "formula", "optimal")
 
 
 def worst_of(items: Iterable[Item], status: Callable[[Item], str]) -> Item:
     return min(items, key=lambda item: _WORST_FIRST.index(status(item)))
+
+
+def cancel_out(weights: Floats) -> Any:
+    """Whether some along the last axis are huge, and of both signs."""
+    return np.minimum(weights.max(axis=-1), -weights.min(axis=-1)) > _HUGE_WEIGHT
 
 
 def duplicate_warnings(names: Sequence[str], groups: Sequence[Sequence[int]], weights: Floats | None) -> list[str]:
@@ -81,6 +91,7 @@ def assemble(
             said += [bias_warning(float(mean))] if (mean := clear_bias(errors, sample.actual)) else []
         fields["notes"] = (*table.notes, *spec.measure.notes_on(sample))
         said += duplicate_warnings(names, sample.duplicates, None if spec.row_rule else weights.mean(axis=0))
+        said += [CANCELLING] if cancel_out(weights).any() else []
         labels = fields.get("season_names") or [None]
         for label, fit in zip(labels, fits, strict=True):
             concerns = [*fit.warnings, *([NOT_UNIQUE] if fit.outcome.unique is False else [])]

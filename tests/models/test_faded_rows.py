@@ -1,6 +1,7 @@
 """A discount leaves next to nothing of old rows, and a column may have varied in those alone."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -55,3 +56,18 @@ def test_rows_that_would_underflow(rows):
     for method in ("nerls", "ols", "min_loss:loss=mae"):
         found = oc.solve(f"{method}:discount=0.5", oc.Table.from_arrays(y, forecasts))
         assert (found.status, found.objective) == ("optimal", approx(0, abs=1e-100))
+
+
+@pytest.mark.parametrize("method", ["erls", "variance_covariance", "ols"])
+def test_huge_weights_that_cancel_are_warned_of(method):
+    y, forecasts = stuck(120, 0.0)
+    forecasts[60:, 1] = forecasts[60:, ::2].mean(axis=1)
+    filled = pd.DataFrame(forecasts, columns=list("abc")).assign(y=y)
+    frames = {"plain": filled.assign(b=y + np.sin(np.arange(len(y)))), "filled": filled}
+    table = oc.Table.from_frame(pd.concat(own.assign(id=name) for name, own in frames.items()), actual="y", series="id")
+    many = oc.solve_many(f"{method}:discount=0.7", table)
+    for name in frames:
+        for result in (many[name], oc.solve(f"{method}:discount=0.7", table.series(name))):
+            warned = any(text.startswith("Huge weights") for text in result.warnings)
+            assert warned == (result.weights.abs().max() > 100) == (name == "filled")
+    assert any(text.startswith("1 series (filled): Huge weights") for text in many.warnings)
