@@ -9,6 +9,7 @@ OTHERS = {
     "nerls": oc.NERLS(),
     "nerls with bounds": oc.NERLS(bounds={"f1": (0.1, 0.5)}),
     "cost": oc.Cost(default_price=1, error_cost={"linear": 40}),
+    "cost with mae": oc.Cost(default_price=1, error_cost={"linear": 40}, loss="mae"),
     "ols": oc.OLS(),
     "subset_regression": oc.SubsetRegression(),
     "hellwig": oc.Hellwig(),

@@ -150,7 +150,7 @@ def _half_widths(spec: Combination, known: Knowledge, values: Floats, rows: Ints
     """For the scored rows, each from the out-of-sample errors that were known at its origin."""
     sizes, radius = np.abs(values - known.fitted.sample.actual), np.full(len(values), np.nan)
     for group in known.horizon_groups(spec):
-        own, wanted = np.intersect1d(rows, group), np.intersect1d(scored, group)
+        own, wanted = (group[np.isin(group, some)] for some in (rows, scored))
         wanted = wanted[np.argsort(known.ends[wanted], kind="stable")]
         counts = np.searchsorted(own, known.ends[wanted])
         radius[wanted] = half_widths_as_errors_arrive(sizes[own], counts, spec.confidence)

@@ -149,20 +149,30 @@ class _Scorer:
         self.rows, self.leaning_at = rows, leaning_at
         self.moments: defaultdict[int, _Moments] = defaultdict(lambda: _Moments(rows))
 
-    def score(self, folds: list[_Spans]) -> None:
-        """Their leanings are nearly the same ones, and their rows differ mostly in how far they go."""
+    def score(self, fits: Ints, folds: list[_Spans]) -> None:
+        """For the origins whose leanings are from these fits. Their rows differ mostly in how far they go."""
+        folds = [fold.fitted_on(fits[0], fits[-1]) for fold in folds]
         middles = {number: middle for number, fold in enumerate(folds) if (middle := self._score_edges(fold))}
-        for start, stop in pairwise(np.unique(list(middles.values())).tolist()):
+        places = {number: np.searchsorted(fits, folds[number].fitted) for number in middles}
+        cuts = sorted({row for middle in middles.values() for row in middle})
+        pieces = np.zeros((len(cuts), len(_DEGREES), len(fits), 3))
+        for piece, (start, stop) in zip(pieces, pairwise(cuts), strict=False):
             if covering := [number for number, (first, last) in middles.items() if first <= start < last]:
-                distinct = np.unique(np.concatenate([folds[number].fitted for number in covering]))
-                owner = min(covering, key=lambda number: middles[number][1])
-                found = self._in_middle(start, stop, np.concatenate(self.leaning_at[distinct]), owner)
-                found = found.reshape(len(found), len(distinct), -1)
-                for fitted, _, _, ends, sums in (folds[number] for number in covering):
-                    own = found[: len(sums), np.searchsorted(distinct, fitted)]
-                    if self.rows.discount < 1:
-                        own *= self.rows.fading(stop - 1, ends - 1)[:, None] ** _DEGREES[: len(own), None, None]
-                    sums += own
+                used = np.flatnonzero(np.bincount(np.concatenate([places[number] for number in covering])))
+                leaning, owner = (
+                    np.concatenate(self.leaning_at[fits[used]]),
+                    min(covering, key=lambda own: middles[own][1]),
+                )
+                piece[:, used] = self._in_middle(start, stop, leaning, owner).reshape(len(piece), -1, 3)
+        for number, (first, last) in middles.items():
+            some, fold, powers = slice(cuts.index(first), cuts.index(last)), folds[number], _DEGREES[:, None, None]
+            if self.rows.discount == 1:
+                own = pieces[some].sum(axis=0).take(places[number], axis=1)
+            else:
+                faded = self.rows.fading(np.array(cuts[1:])[some] - 1, last - 1)[:, None, None, None] ** powers
+                own = (faded * pieces[some]).sum(axis=0).take(places[number], axis=1)
+                own *= self.rows.fading(last - 1, fold.ends - 1)[:, None] ** powers
+            fold.sums[:] += own[: len(fold.sums)]
 
     def _score_edges(self, fold: _Spans) -> tuple[int, int] | None:
         """Returns the rows that are left, which are in this fold at each of its origins."""
@@ -217,7 +227,7 @@ def _evidence(rows: _Rows, ends: Ints, leaning_at: Floats, sums: Floats, latest:
 def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Floats:
     """From the rows before each of the rising `ends`, of which the least must leave no fold empty."""
     edges = validation.fold_edges(ends)
-    needed, fitted = np.unique(edges), np.unique(edges[:, :-1])
+    needed, fitted = (np.flatnonzero(np.bincount(own.ravel())) for own in (edges, edges[:, :-1]))
     leaning_at = np.zeros((needed[-1] + 1, 3, len(sample.names)))
     rows, folds = _Rows(sample, periods, discount), []
     (early, late), partly = np.zeros((2, 11, len(ends), 3)), np.zeros((5, len(ends), 3))
@@ -234,7 +244,7 @@ def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: fl
         scorer, first = _Scorer(rows, leaning_at), 0
         while first < len(fitted):
             last = min(first + _GROUP, int(np.searchsorted(fitted, fitted[first] + _GROUP_ROWS)))
-            scorer.score([fold.fitted_on(fitted[first], fitted[last - 1]) for fold in folds])
+            scorer.score(fitted[first:last], folds)
             first = last
             say(f"auto's validation at row {fitted[last - 1]:,} of {fitted[-1]:,}")
     early += late
