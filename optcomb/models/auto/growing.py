@@ -139,57 +139,64 @@ class _Spans(NamedTuple):
     sums: Floats
     """To be filled in, by origin and candidate."""
 
-    def fitted_on(self, fewest: int, most: int) -> "_Spans":
-        some = slice(*np.searchsorted(self.fitted, [fewest, most + 1]))
+    def fitted_on(self, fits: Ints) -> "_Spans":
+        some = slice(*np.searchsorted(self.fitted, [fits[0], fits[-1] + 1]))
         return _Spans(self.fitted[some], self.starts[some], self.stops[some], self.ends[some], self.sums[:, some])
 
 
 class _Scorer:
+    """A fold's middle is the rows that are in it at each of a group's origins, and its edges are the others."""
+
     def __init__(self, rows: _Rows, leaning_at: Floats) -> None:
         self.rows, self.leaning_at = rows, leaning_at
         self.moments: defaultdict[int, _Moments] = defaultdict(lambda: _Moments(rows))
 
     def score(self, fits: Ints, folds: list[_Spans]) -> None:
         """For the origins whose leanings are from these fits. Their rows differ mostly in how far they go."""
-        folds = [fold.fitted_on(fits[0], fits[-1]) for fold in folds]
-        middles = {number: middle for number, fold in enumerate(folds) if (middle := self._score_edges(fold))}
-        places = {number: np.searchsorted(fits, folds[number].fitted) for number in middles}
+        some = {number: own for number, fold in enumerate(folds) if len((own := fold.fitted_on(fits)).ends)}
+        marks = {number: self._marks(fold) for number, fold in some.items()}
+        middles = {number: (own[1], own[2]) for number, own in marks.items() if len(own) > 2}
+        places = {number: np.searchsorted(fits, some[number].fitted) for number in middles}
         cuts = sorted({row for middle in middles.values() for row in middle})
-        pieces = np.zeros((len(cuts), len(_DEGREES), len(fits), 3))
-        for piece, (start, stop) in zip(pieces, pairwise(cuts), strict=False):
-            if covering := [number for number, (first, last) in middles.items() if first <= start < last]:
-                used = np.flatnonzero(np.bincount(np.concatenate([places[number] for number in covering])))
-                leaning, owner = (
-                    np.concatenate(self.leaning_at[fits[used]]),
-                    min(covering, key=lambda own: middles[own][1]),
-                )
-                piece[:, used] = self._in_middle(start, stop, leaning, owner).reshape(len(piece), -1, 3)
+        for number, rows in marks.items():
+            for start, stop in zip(rows[::2], rows[1::2], strict=True):
+                self._add_edge(some[number], start, stop)
+        pieces = self._pieces(self.leaning_at[fits], cuts, middles, places)
+        fading, powers = self.rows.fading, _DEGREES[:, None, None]
         for number, (first, last) in middles.items():
-            some, fold, powers = slice(cuts.index(first), cuts.index(last)), folds[number], _DEGREES[:, None, None]
+            part, fold = slice(cuts.index(first), cuts.index(last)), some[number]
             if self.rows.discount == 1:
-                own = pieces[some].sum(axis=0).take(places[number], axis=1)
+                total = pieces[part].sum(axis=0).take(places[number], axis=1)
             else:
-                faded = self.rows.fading(np.array(cuts[1:])[some] - 1, last - 1)[:, None, None, None] ** powers
-                own = (faded * pieces[some]).sum(axis=0).take(places[number], axis=1)
-                own *= self.rows.fading(last - 1, fold.ends - 1)[:, None] ** powers
-            fold.sums[:] += own[: len(fold.sums)]
+                faded = fading(np.array(cuts[1:])[part] - 1, last - 1)[:, None, None, None] ** powers
+                total = (faded * pieces[part]).sum(axis=0).take(places[number], axis=1)
+                total *= fading(last - 1, fold.ends - 1)[:, None] ** powers
+            fold.sums[:] += total[: len(fold.sums)]
 
-    def _score_edges(self, fold: _Spans) -> tuple[int, int] | None:
-        """Returns the rows that are left, which are in this fold at each of its origins."""
-        if not len(fold.ends):
-            return None
-        oldest, stop = (
-            oldest_that_counts(self.rows.periods, fold.ends[0] - 1, self.rows.discount),
-            int(fold.stops.max()),
-        )
-        oldest = min(max(int(fold.starts.min()), oldest), stop)
+    def _marks(self, fold: _Spans) -> list[int]:
+        """Where its edges start and stop. It has one edge if it is too short for a middle."""
+        oldest = oldest_that_counts(self.rows.periods, fold.ends[0] - 1, self.rows.discount)
+        oldest = min(max(int(fold.starts.min()), oldest), stop := int(fold.stops.max()))
         first, last = max(int(fold.starts.max()) + 1, oldest), int(fold.stops.min())
-        for edge in [(oldest, stop)] if last - first < 50 else [(oldest, first), (last, stop)]:
-            rows = np.arange(edge[0] - 1, edge[1])[None]
-            inside = ((rows >= fold.starts[:, None]) & (rows < fold.stops[:, None]))[:, None]
-            baseline, moves = self.rows.seen(rows, fold.ends, self.leaning_at[fold.fitted])
-            fold.sums[:] += _sums_of(baseline * inside, moves * inside, len(fold.sums) > 5)
-        return None if last - first < 50 else (first, last)
+        return [oldest, stop] if last - first < 50 else [oldest, first, last, stop]
+
+    def _add_edge(self, fold: _Spans, start: int, stop: int) -> None:
+        rows = np.arange(start - 1, stop)[None]
+        inside = ((rows >= fold.starts[:, None]) & (rows < fold.stops[:, None]))[:, None]
+        baseline, moves = self.rows.seen(rows, fold.ends, self.leaning_at[fold.fitted])
+        fold.sums[:] += _sums_of(baseline * inside, moves * inside, len(fold.sums) > 5)
+
+    def _pieces(
+        self, leanings: Floats, cuts: list[int], middles: dict[int, tuple[int, int]], places: dict[int, Ints]
+    ) -> Floats:
+        """The sums from each cut to the next, for the leanings of the folds that hold those rows."""
+        pieces = np.zeros((len(cuts), len(_DEGREES), len(leanings), 3))
+        for piece, (start, stop) in zip(pieces, pairwise(cuts), strict=False):
+            if holders := sorted((last, own) for own, (first, last) in middles.items() if first <= start < last):
+                used = np.flatnonzero(np.bincount(np.concatenate([places[number] for _, number in holders])))
+                found = self._in_middle(start, stop, np.concatenate(leanings[used]), holders[0][1])
+                piece[:, used] = found.reshape(len(piece), -1, 3)
+        return pieces
 
     def _in_middle(self, start: int, stop: int, leaning: Floats, owner: int) -> Floats:
         count = leaning.shape[-1]
