@@ -14,3 +14,5 @@ NOISE = 3e-11
 """A reduced cost this small beside the terms that make it is rounding. It cannot count over an endless range."""
 REACH = 4.0
 """It then counts over so many times the variable's size."""
+HUGE_WEIGHTS = 1000.0
+"""Weights whose sizes add up to more must also meet their bound as they are applied, with all its rounding."""

@@ -34,8 +34,8 @@ def worst_of(items: Iterable[Item], status: Callable[[Item], str]) -> Item:
 
 
 def cancel_out(weights: Floats) -> Any:
-    """Whether some along the last axis are huge, and of both signs."""
-    return np.minimum(weights.max(axis=-1), -weights.min(axis=-1)) > _HUGE_WEIGHT
+    """Whether those of each sign add up to a huge amount, along the last axis."""
+    return np.minimum(weights.clip(min=0).sum(axis=-1), -weights.clip(max=0).sum(axis=-1)) > _HUGE_WEIGHT
 
 
 def duplicate_warnings(names: Sequence[str], groups: Sequence[Sequence[int]], weights: Floats | None) -> list[str]:

@@ -71,3 +71,25 @@ def test_huge_weights_that_cancel_are_warned_of(method):
             warned = any(text.startswith("Huge weights") for text in result.warnings)
             assert warned == (result.weights.abs().max() > 100) == (name == "filled")
     assert any(text.startswith("1 series (filled): Huge weights") for text in many.warnings)
+
+
+def test_one_huge_weight_against_several_smaller_ones_is_warned_of():
+    y, forecasts = stuck(0, 0.0)
+    forecasts = np.column_stack([forecasts, forecasts.mean(axis=1) + (y - forecasts.mean(axis=1)) / 40])
+    result = oc.solve("erls", oc.Table.from_arrays(y, forecasts))
+    assert result.weights.to_numpy() == approx([-13, -13, -13, 40])
+    assert any(text.startswith("Huge weights") for text in result.warnings)
+
+
+@pytest.mark.parametrize("method", ["ols:discount=0.5", "erls:discount=0.5", "lad"])
+def test_weights_that_rounding_spoils_are_not_optimal(method):
+    statuses = set()
+    for rows in range(50, 96, 5):
+        y, forecasts = (part + 1e6 for part in stuck(rows, 0.0))
+        forecasts[60:, 1] = forecasts[60:, ::2].mean(axis=1)
+        if method == "lad":
+            forecasts[:, 1] = forecasts[:, 0] + 10 ** (-rows / 10) * np.sin(np.arange(len(y)))
+        result = oc.solve(method, oc.Table.from_arrays(y, forecasts), "activeset")
+        assert result.status == "feasible" or result.objective == approx(result.bound, rel=1.1e-6)
+        statuses.add(result.status)
+    assert "optimal" in statuses and (method.startswith("erls") or "feasible" in statuses)

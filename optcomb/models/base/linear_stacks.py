@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optcomb.arrays import Floats, Mask, by_name
-from optcomb.checking.tolerances import PROVED
+from optcomb.checking.tolerances import HUGE_WEIGHTS, PROVED
 from optcomb.checking.weight_bounds import linear_loss, stacked_absolute_bound
 from optcomb.kernels.least_squares import typical_size
 from optcomb.losses import Loss
@@ -68,6 +68,7 @@ def least_absolute_weights(stack: Sample, loss: Loss, regression: bool) -> Weigh
     terms = np.einsum("nt,ntm,nm->n", data.rates.max(axis=1), np.abs(data.design), np.abs(found)) if regression else 0.0
     floor = 1e-5 * scale + np.minimum(np.finfo(float).eps * terms / PROVED, 1e-2 * scale)
     proved = (value - bound <= PROVED * (value + floor)) & (regression | (found >= 0).all(axis=1))
+    proved &= np.abs(found[:, :count]).sum(axis=1) <= HUGE_WEIGHTS
     figures, intercept = {"objective": value, "bound": bound}, np.zeros(len(found))
     # Every optimum has no error where θ is off its limits, and no weight where a reduced cost is not zero.
     margin = 1e-7 * data.rates.sum(axis=1)

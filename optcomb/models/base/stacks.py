@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from optcomb.arrays import Floats, Ints, Mask, by_name
-from optcomb.checking.tolerances import PROVED
+from optcomb.checking.tolerances import HUGE_WEIGHTS, PROVED
 from optcomb.checking.weight_bounds import stacked_squares_bound
 from optcomb.compiling import compiled, in_large_job
 from optcomb.kernels import least_squares as squares
@@ -37,6 +37,7 @@ def least_squares_weights(stack: Sample, free: bool) -> Weights:
             residual[tied], level[tied], reduced[tied] = squares.conditions(factor[tied], weights[tied], lower, np.inf)
     value, bound = stacked_squares_bound(factor, weights, free)
     weights[~(value - bound <= PROVED * (value + 1e-5 * squares.least_size(stack.squared_errors)))] = np.nan
+    weights[np.abs(weights).sum(axis=1) > HUGE_WEIGHTS] = np.nan
     figures = {"optimality": residual, "bound": bound, "multiplier": level, "bound_multipliers": reduced}
     concerns = {NOT_UNIQUE: np.broadcast_to(~unique[:, None], weights.shape)}
     return Weights(weights, concerns=concerns, figures=figures | {"twins": twins.astype(np.int16)})
