@@ -89,7 +89,8 @@ class _Block:
         rows, weights = self.rows._replace(design=self.rows.design[:, node.allowed]), np.zeros((len(origins), len(low)))
         limits = low[node.allowed], high[node.allowed]
         near = node.bounds.weights[node.allowed] if node.bounds else None
-        weights[:, node.allowed], losses = least_absolute_as_rows_grow(rows, limits, self.ends[origins], near)
+        step = f"{progress.current_step()}, fit"
+        weights[:, node.allowed], losses = least_absolute_as_rows_grow(rows, limits, self.ends[origins], near, step)
         losses, bought = losses / self.divisors[origins], (weights > 0) | purchase.must_use
         self.unproved[origins[np.isnan(losses)]] = True
         spent = purchase.input_costs(bought)
@@ -138,6 +139,7 @@ class _Block:
     def search(self, latest: Floats, say: Callable[[str], None], step: str) -> Floats:
         """`latest` holds the weights of the origin before, whose purchase is tried first."""
         every, root, nodes = np.arange(len(self.ends)), self.purchase.must_use, 0
+        say(step)
         if not np.isnan(latest).any():
             self.fit(_Node(self.purchase.bought(latest), self.purchase.bought(latest), every))
         stack = [_Node(root, ~self.purchase.never_use, every)]
