@@ -8,9 +8,10 @@ import pandas as pd
 
 from optcomb.arrays import Floats, Ints
 from optcomb.combining import shared_out
-from optcomb.errors import InputError
+from optcomb.errors import InputError, counted
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
 from optcomb.models.base.combination import Combination
+from optcomb.models.base.fit import unproved_fits
 from optcomb.models.base.origins import weights_at_origins
 from optcomb.progress import Progress, silent
 from optcomb.solvers.protocol import SolverSettings
@@ -49,16 +50,16 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
     warm_up = np.flatnonzero(able & (known.ends >= scored[0] // 3))
     most = _WARM_UP_ROWS * max(len(known.horizon_groups(spec)) for spec in usable)
     earlier = warm_up[(warm_up < scored[0]) & (not sample.levels)][-most:]
-    forecast_rows, scorer = np.union1d(earlier, scored), Scorer(design.methods.values(), known, scored)
-    entries = []
+    scorer, entries, doubts = Scorer(design.methods.values(), known, scored), [], []
     for label, spec in design.methods.items():
         try:
             if label in refused:
                 raise refused[label]
-            weights, intercepts = _weights(spec, design, known, forecast_rows)
+            forecast_rows, weights, intercepts, unproved = _fitted(spec, design, known, earlier, scored)
         except InputError as error:
             entries.append(failed_entry(label, str(error)))
             continue
+        doubts += [f"{label}, at {counted(len(unproved), 'origin')}: {reason}" for reason in unproved[:1]]
         if spec.shares_out:
             weights = shared_out(weights, sample.given)
         values = _combined(spec, sample, weights) + intercepts
@@ -83,7 +84,7 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
     for column in np.flatnonzero(~np.isnan(singles).all(axis=0)).tolist():
         own = None if sample.quantiles is None else sample.quantiles[scored, :, column]
         entries.append(scorer.entry(sample.names[column], "single", Scored(singles[:, column], None, own)))
-    entries[0]["warnings"] = [*table.warnings, *table.order_warnings, *fitted.warnings]
+    entries[0]["warnings"] = [*table.warnings, *table.order_warnings, *fitted.warnings, *doubts]
     entries[0]["notes"] = list(table.notes)
     return entries, fitted.rows[scored]
 
@@ -127,6 +128,19 @@ def _scored_rows(design: Design, known: Knowledge, able: Any) -> Ints:
 
 def _combined(spec: Combination, sample: Sample, weights: Floats) -> Floats:
     return spec.row_rule.apply(sample.given) if spec.row_rule else (sample.forecasts * weights).sum(axis=1)
+
+
+def _fitted(
+    spec: Combination, design: Design, known: Knowledge, earlier: Ints, scored: Ints
+) -> tuple[Ints, Floats, Floats, list[str]]:
+    """The rows that have weights, those weights and intercepts, and why any fits are not proved optimal."""
+    try:
+        with unproved_fits() as reasons:
+            return (rows := np.union1d(earlier, scored)), *_weights(spec, design, known, rows), reasons
+    except InputError:
+        if not len(earlier):
+            raise
+    return _fitted(spec, design, known, earlier[:0], scored)  # An origin that is not scored must not fail the rest.
 
 
 def _weights(spec: Combination, design: Design, known: Knowledge, rows: Ints) -> tuple[Floats, Floats]:

@@ -212,7 +212,7 @@ def test_an_origin_without_an_answer_is_told_by_its_own_rows():
     table = oc.Table.from_arrays(y, y[:, None] + errors)
     for spec in (oc.NERLS(), oc.MinLoss(loss="mae")):
         found = oc.compare(spec.replace(bounds={"f1": (0, 0.2), "f2": (0, 0.2)}), table).entries[1]
-        assert "infeasible on 36 rows" in found["reason"]
+        assert "infeasible on 110 rows" in found["reason"]  # The first origin that is scored.
 
 
 @given(st.lists(st.integers(0, 9), max_size=60), st.lists(st.integers(0, 60)), st.sampled_from([0.1, 0.5, 0.8, 0.95]))
@@ -225,3 +225,24 @@ def test_half_widths_are_those_of_the_sorted_errors(sizes, counts, confidence):
             size for size in sizes[:count] if sum(own <= size for own in sizes[:count]) / (count + 1) >= confidence
         ]
         assert width == approx(min(covering, default=np.nan), nan_ok=True)
+
+
+@pytest.mark.parametrize("data", ["mostly zero", "whole numbers", "a wild forecast"])
+def test_awkward_rows_are_still_condensed(data, monkeypatch, refits):
+    rng, (y, errors), sizes = np.random.default_rng(0), drifting(4500, 2 if data == "whole numbers" else 5), []
+    spec, forecasts = oc.MinLoss(loss="mae"), y[:, None] + errors
+    forecasts[:, 1] *= 1e7 if data == "a wild forecast" else 1
+    if data == "whole numbers":
+        y, forecasts = y.round(), forecasts.round()
+    if data == "mostly zero":
+        spec, y = oc.LAD(), rng.poisson(0.4, len(y))
+        forecasts = np.abs(0.3 + 0.1 * y[:, None] + 0.3 * rng.normal(size=errors.shape))
+    monkeypatch.setattr(
+        "optcomb.search.growing.solve_stack", lambda *stack: sizes.append(stack[1].size) or solve_stack(*stack)
+    )
+    table = oc.Table.from_arrays(y, forecasts)
+    weights, intercepts = path_of(spec, table)
+    assert not refits and sum(sizes) < 500 * len(weights)  # An origin has 3,000 rows on average.
+    for back in (1, 1200, 2999):
+        loss = np.abs(forecasts[:-back] @ weights[-back] + intercepts[-back] - y[:-back]).mean()
+        assert loss == approx(oc.solve(spec, table.take(slice(-back))).objective, rel=1e-7)

@@ -1,5 +1,6 @@
 """At each origin of a long backtest, cost must have the cheapest purchase for the rows before it."""
 
+import re
 from itertools import combinations
 
 import numpy as np
@@ -196,3 +197,28 @@ def test_the_first_origin_over_the_budget_is_named(either_way):
     ]
     reason = oc.compare(spec, oc.Table.from_arrays(*table)).entries[1]["reason"]
     assert f"infeasible on {200 + statuses.index('infeasible')} rows" in reason
+
+
+def test_an_origin_that_is_not_scored_cannot_fail_the_backtest():
+    y, errors = drifting(450, 2)
+    errors[:80] *= 30
+    spec = oc.Cost(default_price=1, error_cost={"linear": 10}, loss="mae", discount=0.9, budget=40)
+    assert oc.solve(spec, oc.Table.from_arrays(y[:60], (y[:, None] + errors)[:60])).status == "infeasible"
+    assert_refitted(spec, y, errors, 59)
+
+
+def test_origins_that_run_out_of_time_are_counted():
+    y, errors = drifting(45, 5)
+    spec, table = oc.Cost(default_price=0.1, error_cost={"linear": 10}, loss="mae"), (y, y[:, None] + errors)
+    hurried = oc.compare({"buy": spec}, oc.Table.from_arrays(*table), solver=oc.SolverSettings(time_limit=1e-9))
+    assert re.search(r"buy, at \d+ origins: Not proved optimal.*time limit", str(hurried))
+    assert "Not proved" not in str(oc.compare({"buy": spec}, oc.Table.from_arrays(*table)))
+
+
+def test_a_window_of_zero_actuals_is_refused_quietly():
+    y, errors = drifting(400, 3)
+    y[250:270] = 0
+    spec = oc.Cost(default_price=1, error_cost={"linear": 1}, loss="wape")
+    assert (
+        "wape divides" in oc.compare(spec, oc.Table.from_arrays(y, y[:, None] + errors), window=10).entries[1]["reason"]
+    )

@@ -16,7 +16,7 @@ from optcomb.document import Chart, Section
 from optcomb.errors import InputError, counted
 from optcomb.losses import Loss, LossName
 from optcomb.models.base import weights_report
-from optcomb.models.base.fit import Fit, Record, Weights
+from optcomb.models.base.fit import Fit, Record, Weights, note_if_unproved
 from optcomb.models.base.spec import Confidence, Spec
 from optcomb.options import Amount, Count, Number
 from optcomb.progress import Progress, silent
@@ -275,6 +275,7 @@ class Combination(Spec):
         outcome = self.estimate_quickly(sample, settings).shrunk(self.shrink).outcome
         if outcome.weights is None:
             raise InputError(f"{self.method} is {outcome.status} on {counted(sample.rows, 'row')}. {outcome.message}")
+        note_if_unproved(outcome)
         return outcome.weights, outcome.intercept
 
     def weigh_many(

@@ -1,5 +1,8 @@
 """What a method makes of one sample."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -12,6 +15,7 @@ from optcomb.tables.dating import Dating
 from optcomb.weighting import Weighting
 
 NOT_UNIQUE = "The optimum is not unique: other weights fit these rows equally well."
+_UNPROVED: ContextVar[list[str]] = ContextVar("unproved fits")
 
 
 class Record(NamedTuple):
@@ -85,3 +89,18 @@ class Weights:
 def shrunk(weights: Floats, intercept: Floats | float, shrink: float) -> tuple[Floats, Floats]:
     """The share `shrink` of the way to the plain mean."""
     return (1 - shrink) * weights + shrink / weights.shape[-1], (1 - shrink) * np.asarray(intercept)
+
+
+@contextmanager
+def unproved_fits() -> Iterator[list[str]]:
+    """Collects the reasons of fits that have no result of their own to say that they are only feasible."""
+    token = _UNPROVED.set([])
+    try:
+        yield _UNPROVED.get()
+    finally:
+        _UNPROVED.reset(token)
+
+
+def note_if_unproved(outcome: Outcome) -> None:
+    if outcome.status == "feasible":
+        _UNPROVED.get([]).append(outcome.message or "")

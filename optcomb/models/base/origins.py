@@ -88,12 +88,14 @@ def _rows(sample: Sample, periods: Ints, start: int, end: int, discount: float) 
 def _windows(
     spec: Combination, sample: Sample, periods: Ints, starts: Ints, ends: Ints
 ) -> Iterator[tuple[Ints, Sample]]:
-    """Those of one length, stacked."""
+    """Those of one length on which the loss is defined, stacked."""
     for length in np.unique(ends - starts).tolist():
         spec.require_fit_for(sample.take(slice(length)))
         alike = np.flatnonzero(ends - starts == length)
         for some in np.array_split(alike, len(alike) * length * len(sample.names) // STACK_CELLS + 1):
-            if len(some):
-                rows = starts[some, None] + np.arange(length)
+            rows = starts[some, None] + np.arange(length)
+            defined = ~spec.measure.undefined_on(sample.actual[rows])
+            if len(some := some[defined]):
+                rows = rows[defined]
                 stack = Sample(sample.names, sample.forecasts[rows], sample.actual[rows])
                 yield some, stack.aged(-periods[rows].astype(float), spec.discount)
