@@ -14,6 +14,7 @@ from optcomb.batch.many import refuse_shared_faults, whole_table
 from optcomb.batch.parallel import Execution, run_chunks
 from optcomb.errors import InputError, counted, listed
 from optcomb.losses import LOSS_NAMES, every_loss
+from optcomb.models.base.fit import unproved_fits
 from optcomb.progress import Progress
 from optcomb.studies.backtest_one import Design, backtest
 from optcomb.studies.comparison import Comparison, Entry, Kind, Summary, new_entry
@@ -35,6 +36,8 @@ class _OfOneSeries(_Addable):
     method: str
     kind: Kind
     horizons: NotRequired[dict[str, _Addable]]
+    unproved: NotRequired[str]
+    """In a series' first entry: why some origin's weights are not proved optimal."""
 
 
 def _summary(entry: Summary) -> Summary:
@@ -65,11 +68,15 @@ class _BacktestEach:
     def one(self, table: Table) -> list[_OfOneSeries] | str:
         try:
             require_one_series(table)
-            entries = backtest(self.design, table)[0]
+            with unproved_fits() as reasons:
+                entries = backtest(self.design, table)[0]
         except Exception as error:  # Whatever one series does, the rest must go on.
             return reason_for(error)
         baseline = next(e for e, spec in zip(entries, self.design.methods.values(), strict=False) if spec.is_plain_mean)
-        return [_of_one_series(entry, baseline) for entry in entries]
+        found = [_of_one_series(entry, baseline) for entry in entries]
+        if reasons:
+            found[0]["unproved"] = reasons[0]
+        return found
 
 
 def _of_one_series(entry: Entry, baseline: Entry) -> _OfOneSeries:
@@ -122,6 +129,10 @@ def compare_many(design: Design, source: Source, pooled: bool, progress: Progres
             by_method.setdefault((entry["method"], entry["kind"]), {})[series_id] = entry
     entries = [_over_all_series(label, kind, series) for (label, kind), series in by_method.items()]
     warnings = [f"{counted(len(failures), 'series')} could not be backtested: {listed(failures)}."] if failures else []
+    firsts = {name: own[0] for name, own in found.items() if not isinstance(own, str)}
+    if doubts := {name: first["unproved"] for name, first in firsts.items() if "unproved" in first}:
+        where = f"{counted(len(doubts), 'series')} ({listed(doubts, 3)})"
+        warnings.append(f"At some origins of {where}: {next(iter(doubts.values()))}")
     warnings += table_of(next(source.chunks(1))).order_warnings
     entries[0]["warnings"], entries[0]["notes"] = [*source.warnings, *warnings], list(source.notes)
     return _with_keys(entries, source)

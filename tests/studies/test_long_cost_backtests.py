@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
+from campaign.portfolios import frame_of
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -213,6 +214,9 @@ def test_origins_that_run_out_of_time_are_counted():
     hurried = oc.compare({"buy": spec}, oc.Table.from_arrays(*table), solver=oc.SolverSettings(time_limit=1e-9))
     assert re.search(r"buy, at \d+ origins: Not proved optimal.*time limit", str(hurried))
     assert "Not proved" not in str(oc.compare({"buy": spec}, oc.Table.from_arrays(*table)))
+    many = oc.Table.from_frame(frame_of(0, series=2, rows=20))
+    assert "of 2 series (p0, p1): Not proved" in str(oc.compare(spec, many, solver=oc.SolverSettings(time_limit=1e-9)))
+    assert "Not proved" not in str(oc.compare(spec, many))
 
 
 def test_a_window_of_zero_actuals_is_refused_quietly():

@@ -94,9 +94,10 @@ def shrunk(weights: Floats, intercept: Floats | float, shrink: float) -> tuple[F
 @contextmanager
 def unproved_fits() -> Iterator[list[str]]:
     """Collects the reasons of fits that have no result of their own to say that they are only feasible."""
-    token = _UNPROVED.set([])
+    outer, token = _UNPROVED.get([]), _UNPROVED.set([])
     try:
         yield _UNPROVED.get()
+        outer += _UNPROVED.get()
     finally:
         _UNPROVED.reset(token)
 

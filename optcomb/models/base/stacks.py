@@ -37,7 +37,8 @@ def least_squares_weights(stack: Sample, free: bool) -> Weights:
             residual[tied], level[tied], reduced[tied] = squares.conditions(factor[tied], weights[tied], lower, np.inf)
     value, bound = stacked_squares_bound(factor, weights, free)
     weights[~(value - bound <= PROVED * (value + 1e-5 * squares.least_size(stack.squared_errors)))] = np.nan
-    weights[np.abs(weights).sum(axis=1) > HUGE_WEIGHTS] = np.nan
+    # These act on errors, not on a level, so rounding spoils them far later than it does a regression.
+    weights[np.abs(weights).sum(axis=1) > HUGE_WEIGHTS**2] = np.nan
     figures = {"optimality": residual, "bound": bound, "multiplier": level, "bound_multipliers": reduced}
     concerns = {NOT_UNIQUE: np.broadcast_to(~unique[:, None], weights.shape)}
     return Weights(weights, concerns=concerns, figures=figures | {"twins": twins.astype(np.int16)})
