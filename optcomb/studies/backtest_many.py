@@ -36,8 +36,8 @@ class _OfOneSeries(_Addable):
     method: str
     kind: Kind
     horizons: NotRequired[dict[str, _Addable]]
-    unproved: NotRequired[str]
-    """In a series' first entry: why some origin's weights are not proved optimal."""
+    unproved: list[str]
+    """Why some origin of the series, by any method, has weights that are not proved optimal."""
 
 
 def _summary(entry: Summary) -> Summary:
@@ -73,13 +73,10 @@ class _BacktestEach:
         except Exception as error:  # Whatever one series does, the rest must go on.
             return reason_for(error)
         baseline = next(e for e, spec in zip(entries, self.design.methods.values(), strict=False) if spec.is_plain_mean)
-        found = [_of_one_series(entry, baseline) for entry in entries]
-        if reasons:
-            found[0]["unproved"] = reasons[0]
-        return found
+        return [_of_one_series(entry, baseline, reasons[:1]) for entry in entries]
 
 
-def _of_one_series(entry: Entry, baseline: Entry) -> _OfOneSeries:
+def _of_one_series(entry: Entry, baseline: Entry, unproved: list[str]) -> _OfOneSeries:
     actual, present = np.array(entry.get("actual", [])), ~np.isnan(np.array(entry.get("forecast", []), dtype=float))
     mean_errors = np.array(baseline.get("forecast", []), dtype=float) - baseline.get("actual", [])
 
@@ -103,7 +100,8 @@ def _of_one_series(entry: Entry, baseline: Entry) -> _OfOneSeries:
         str(h): entry for h in set(horizons[present[: len(horizons)]].tolist()) if np.ptp(horizons[present]) == 0
     }
     by_horizon = {name: addable(scores, present & (horizons == int(name))) for name, scores in each.items()}
-    return {**addable(entry, present), "method": entry["method"], "kind": entry["kind"], "horizons": by_horizon}
+    total = addable(entry, present)
+    return {**total, "method": entry["method"], "kind": entry["kind"], "horizons": by_horizon, "unproved": unproved}
 
 
 def compare_many(design: Design, source: Source, pooled: bool, progress: Progress, execution: Execution) -> Comparison:
@@ -129,8 +127,9 @@ def compare_many(design: Design, source: Source, pooled: bool, progress: Progres
             by_method.setdefault((entry["method"], entry["kind"]), {})[series_id] = entry
     entries = [_over_all_series(label, kind, series) for (label, kind), series in by_method.items()]
     warnings = [f"{counted(len(failures), 'series')} could not be backtested: {listed(failures)}."] if failures else []
-    firsts = {name: own[0] for name, own in found.items() if not isinstance(own, str)}
-    if doubts := {name: first["unproved"] for name, first in firsts.items() if "unproved" in first}:
+    if doubts := {
+        name: own[0]["unproved"][0] for name, own in found.items() if name not in failures and own[0]["unproved"]
+    }:
         where = f"{counted(len(doubts), 'series')} ({listed(doubts, 3)})"
         warnings.append(f"At some origins of {where}: {next(iter(doubts.values()))}")
     warnings += table_of(next(source.chunks(1))).order_warnings
