@@ -1,7 +1,6 @@
 """How a backtest's time grows with ten times the rows."""
 
-import numpy as np
-from common import best_time, factor_problem, print_machine, verdict
+from common import factor_problem, in_turns, print_machine, verdict
 
 import optcomb as oc
 
@@ -23,7 +22,7 @@ def seconds(spec, forecasts, rows):
     """The short backtest runs ten times in a row, so that both meet as much of the machine's noise."""
     short, long = (factor_problem(forecasts, 0, count)[1] for count in (rows, 10 * rows))
     works = (lambda: [oc.compare(spec, short) and None for _ in range(10)], lambda: oc.compare(spec, long))
-    return np.min([[best_time(work, 1)[0] for work in works] for _ in range(3)], axis=0) / [10, 1]
+    return in_turns(works, 3) / [10, 1]
 
 
 print_machine()

@@ -20,6 +20,11 @@ def best_time(work, repeats=5):
     return min(times), result
 
 
+def in_turns(works, rounds):
+    """The least seconds of each. They take turns, so that a slow spell of the machine meets them all."""
+    return np.min([[best_time(work, 1)[0] for work in works] for _ in range(rounds)], axis=0)
+
+
 def shared_file(name):
     folder = os.environ.get("OPTCOMB_DATA")
     if not folder or not Path(folder, name).is_file():

@@ -2,26 +2,28 @@
 
 import subprocess
 import sys
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 
-from common import best_time, factor_problem, print_machine, verdict
+from common import best_time, factor_problem, in_turns, print_machine, verdict
 
 import optcomb as oc
 
 METHODS = ["bates_granger", "hellwig", "variance_covariance", "erls", "nerls"]
 
 
-def started(*arguments):
-    return best_time(lambda: subprocess.run([sys.executable, *arguments], capture_output=True, check=True), 10)[0]
+def started(*commands):
+    works = [partial(subprocess.run, [sys.executable, *own], capture_output=True, check=True) for own in commands]
+    return in_turns(works, 10)
 
 
 print_machine()
-ours, bare = started("-m", "optcomb", "--help"), started("-c", "pass")
+ours, bare = started(["-m", "optcomb", "--help"], ["-c", "pass"])
 print(f"  --help takes {ours / bare:.1f}× a bare Python's start")
 verdict("Seconds for --help", ours, 0.4, at_least=False)
-ours = started("-m", "optcomb", "solve", str(Path(__file__).parents[1] / "models" / "gdp_cost.toml"))
-bare = started("-c", "import pyomo.environ, pandas, pyscipopt")
+model = Path(__file__).parents[1] / "models" / "gdp_cost.toml"
+ours, bare = started(["-m", "optcomb", "solve", model], ["-c", "import pyomo.environ, pandas, pyscipopt"])
 verdict(f"Solving gdp_cost.toml ({ours:.2f} s) over importing its libraries", ours / bare, 1.8, at_least=False)
 
 table = factor_problem(12, 0)[1]

@@ -4,7 +4,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
-from common import best_time, print_machine, shared_file, verdict
+from common import best_time, in_turns, print_machine, shared_file, verdict
 from statsmodels.tsa.holtwinters import ExponentialSmoothing
 
 import optcomb as oc
@@ -12,14 +12,16 @@ import optcomb as oc
 print_machine()
 table = oc.read_table(shared_file("airpassengers.csv"))
 spec = oc.HoltWinters(period=12, seasonal="multiplicative")
-ours, _ = best_time(lambda: oc.solve(spec, table), 50)
+works = [
+    *[lambda: oc.solve(spec, table)] * 5,
+    *[lambda: oc.solve(spec.replace(start="detrended"), table)] * 5,
+    lambda: ExponentialSmoothing(table.actual, trend="add", seasonal="mul", seasonal_periods=12).fit(),
+]
 with warnings.catch_warnings(action="ignore"):
-    theirs, _ = best_time(
-        lambda: ExponentialSmoothing(table.actual, trend="add", seasonal="mul", seasonal_periods=12).fit(), 10
-    )
+    times = in_turns(works, 30)
+ours, one, theirs = min(times[:5]), min(times[5:10]), times[10]
 print(f"  the search with its result and intervals {1000 * ours:.1f} ms; one statsmodels fit {1000 * theirs:.1f} ms")
 verdict("statsmodels' time over the default search's", theirs / ours, 20)
-one, _ = best_time(lambda: oc.solve(spec.replace(start="detrended"), table), 50)
 print(f"  from one start only {1000 * one:.1f} ms, {theirs / one:.0f} times faster than statsmodels")
 
 per_value = []
