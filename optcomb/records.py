@@ -50,6 +50,7 @@ class SolverUsed(Record):
     """The other solvers that were tried, and why their answer was not taken."""
 
     @classmethod
+    @cache
     def built_in(cls, name: str = "formula") -> "SolverUsed":
         return cls(name=name, version=library_versions()["optcomb"])
 

@@ -12,6 +12,8 @@ SQUARED, LINEAR, SYMMETRIC = range(3)
 LANES = 16
 """Room for the 14 neighbours of four constants, in whole vector registers."""
 _DIVERGED = 1e300
+_TINY = 1e-300
+"""Added to a divisor, it is lost in rounding unless that is zero. A test for zero would double the time."""
 
 
 class Recursion(NamedTuple):
@@ -34,14 +36,17 @@ class Recursion(NamedTuple):
 
 
 @exact_kernel
-def _update(value: Any, level: Any, trend: Any, old: Any, alpha: Any, beta: Any, gamma: Any, scales: bool) -> Any:
+def _multiplied(value: Any, level: Any, trend: Any, old: Any, alpha: Any, beta: Any, gamma: Any) -> Any:
     """The error, and the new level, trend and season. `trend` is already damped."""
     level = level + trend
-    if scales:
-        error, surprise = level * old - value, value / (old + (old == 0) * 1e-300) - level
-        level = level + alpha * surprise
-        season = old + gamma * (value / (level + (level == 0) * 1e-300) - old)
-        return error, level, trend + alpha * beta * surprise, season
+    error, surprise = level * old - value, value / (old + _TINY) - level
+    level = level + alpha * surprise
+    return error, level, trend + alpha * beta * surprise, old + gamma * (value / (level + _TINY) - old)
+
+
+@exact_kernel
+def _added(value: Any, level: Any, trend: Any, old: Any, alpha: Any, beta: Any, gamma: Any) -> Any:
+    level = level + trend
     error = level + old - value
     return error, level - alpha * error, trend - alpha * beta * error, old - gamma * (1 - alpha) * error
 
@@ -64,9 +69,12 @@ def total_loss(model: Recursion, alpha: Any, beta: Any, gamma: Any, phi: Any) ->
     for step in range(len(values)):
         value, trend = values[step], phi * trend
         if value == value:
-            error, level, trend, seasons[place] = _update(
-                value, level, trend, seasons[place], alpha, beta, gamma, scales
-            )
+            if scales:
+                error, level, trend, seasons[place] = _multiplied(
+                    value, level, trend, seasons[place], alpha, beta, gamma
+                )
+            else:
+                error, level, trend, seasons[place] = _added(value, level, trend, seasons[place], alpha, beta, gamma)
             total = total + (
                 error * error if loss == SQUARED else _kinked(error, value, loss, model.over[step], model.under[step])
             )
@@ -93,12 +101,23 @@ def total_losses(model: Recursion, constants: Any, state: Any, totals: Any) -> N
                 trends[i] *= phi[i]
                 levels[i] += trends[i]
             continue
-        for i in range(len(totals)):
-            errors[i], levels[i], trends[i], seasons[i] = _update(
-                value, levels[i], phi[i] * trends[i], seasons[i], alpha[i], beta[i], gamma[i], scales
-            )
-        for i in range(len(totals)):
-            totals[i] += errors[i] * errors[i] if loss == SQUARED else _kinked(errors[i], value, loss, over, under)
+        # With a choice inside a loop, vector code would work out both sides.
+        if scales:
+            for i in range(len(totals)):
+                errors[i], levels[i], trends[i], seasons[i] = _multiplied(
+                    value, levels[i], phi[i] * trends[i], seasons[i], alpha[i], beta[i], gamma[i]
+                )
+        else:
+            for i in range(len(totals)):
+                errors[i], levels[i], trends[i], seasons[i] = _added(
+                    value, levels[i], phi[i] * trends[i], seasons[i], alpha[i], beta[i], gamma[i]
+                )
+        if loss == SQUARED:
+            for i in range(len(totals)):
+                totals[i] += errors[i] * errors[i]
+        else:
+            for i in range(len(totals)):
+                totals[i] += _kinked(errors[i], value, loss, over, under)
 
 
 @exact_kernel

@@ -239,6 +239,8 @@ class Timeline:
     def labels(self) -> list[str]:
         if self.texts is not None:
             return [str(text) for text in self.texts]
+        if len(self.stamps) < 5000 and (self.stamps[1:] > self.stamps[:-1]).all():
+            return list(_labels(self.calendar, self.stamps.astype(np.int64).tobytes()))
         stamps, codes = np.unique(self.stamps, return_inverse=True)
         texts = (_labels if len(stamps) < 5000 else _labels.__wrapped__)(
             self.calendar, stamps.astype(np.int64).tobytes()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class Series:
     def tail_from(self, first: int) -> "Series":
         return Series(self.values[first:], self.time.take(slice(first, None)), self.row_numbers[first:])
 
-    @property
+    @cached_property
     def known(self) -> Ints:
         return np.flatnonzero(~np.isnan(self.values))
 

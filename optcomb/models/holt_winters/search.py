@@ -64,14 +64,15 @@ def searched(scorer: Scorer, from_start: Callable[[Floats], Outcome], starts: li
     return best
 
 
-def spread_starts(grid: Floats, losses: Floats) -> list[Floats]:
+def spread_starts(grid: Floats, losses: Floats, most: int = _STARTS) -> list[Floats]:
     """The best grid points that are not neighbours, since neighbours lead to the same optimum."""
-    starts: list[Floats] = []
-    best = np.ascontiguousarray(grid[: min(int(np.isfinite(losses).sum()), max(len(grid) // 4, 1))].T)
-    left = np.ones(best.shape[1], dtype=bool)
-    while len(starts) < _STARTS and left.any():
-        starts.append(grid[left.argmax()])
-        left &= (np.abs(best - starts[-1][:, None]) > 0.25).any(axis=0)
+    count = min(int(losses.searchsorted(np.inf)), max(len(grid) // 4, 1))
+    starts, best, left = list(grid[: min(count, 1)]), grid[:count].T.copy(), np.ones(count, dtype=bool)
+    while 0 < len(starts) < most:
+        left &= np.abs(best - starts[-1][:, None]).max(axis=0) > 0.25
+        if not left[index := left.argmax()]:
+            break
+        starts.append(grid[index])
     return starts
 
 
@@ -80,8 +81,8 @@ def corner_starts(scorer: Scorer, best: Floats) -> list[Floats]:
     ranges = zip(scorer.bounds[0].tolist(), best.tolist(), scorer.bounds[1].tolist(), strict=True)
     sides = [sorted(set(own)) for own in ranges]
     points = np.array(list(product(*sides)))
-    order = np.argsort(losses := scorer.losses(points), kind="stable")
-    return spread_starts(points[order], losses[order])[:2]
+    order = (losses := scorer.losses(points)).argsort(kind="stable")
+    return spread_starts(points.take(order, axis=0), losses[order], 2)
 
 
 def descend(scorer: Scorer, start: Floats) -> Outcome:
