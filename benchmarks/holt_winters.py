@@ -8,6 +8,7 @@ from common import best_time, in_turns, print_machine, shared_file, verdict
 from statsmodels.tsa.holtwinters import ExponentialSmoothing
 
 import optcomb as oc
+from optcomb.tables.series import series_of
 
 print_machine()
 table = oc.read_table(shared_file("airpassengers.csv"))
@@ -15,13 +16,15 @@ spec = oc.HoltWinters(period=12, seasonal="multiplicative")
 works = [
     *[lambda: oc.solve(spec, table)] * 5,
     *[lambda: oc.solve(spec.replace(start="detrended"), table)] * 5,
+    *[lambda: spec._better_start(series_of(table))] * 5,
     lambda: ExponentialSmoothing(table.actual, trend="add", seasonal="mul", seasonal_periods=12).fit(),
 ]
 with warnings.catch_warnings(action="ignore"):
     times = in_turns(works, 30)
-ours, one, theirs = min(times[:5]), min(times[5:10]), times[10]
+(ours, one, search), theirs = times[:-1].reshape(3, -1).min(axis=1), times[-1]
 print(f"  the search with its result and intervals {1000 * ours:.1f} ms; one statsmodels fit {1000 * theirs:.1f} ms")
 verdict("statsmodels' time over the default search's", theirs / ours, 20)
+print(f"  without the result and intervals {1000 * search:.1f} ms, {theirs / search:.0f} times faster than statsmodels")
 print(f"  from one start only {1000 * one:.1f} ms, {theirs / one:.0f} times faster than statsmodels")
 
 per_value = []
