@@ -38,6 +38,19 @@ assert scipy.stats.norm.cdf(0) == 0.5
     assert "848.310" in python(code).stdout
 
 
+def test_a_small_job_takes_only_nnls_from_scipys_optimisers_and_leaves_the_rest_usable():
+    code = f"""
+import sys
+from optcomb.cli.app import app
+app(["solve", {str(ROOT / "models" / "gdp_cost.toml")!r}], standalone_mode=False)
+assert not {{"scipy.optimize", "scipy.spatial"}} & set(sys.modules)
+import scipy
+assert scipy.optimize.nnls([[1.0, 0.0], [0.0, 1.0]], [2.0, -1.0])[0].tolist() == [2.0, 0.0]
+assert abs(scipy.optimize.minimize(lambda x: (x[0] - 3) ** 2, [0.0], method="SLSQP").x[0] - 3) < 1e-6
+"""
+    assert "848.310" in python(code).stdout
+
+
 TWINS = """
 import numpy as np
 from optcomb.compiling import compiled

@@ -2,7 +2,8 @@
 
 import gc
 import sys
-from importlib import import_module
+from contextlib import suppress
+from importlib import import_module, util
 from types import ModuleType
 
 _UNUSED = ("scipy.stats", "scipy.integrate", "scipy.spatial")
@@ -25,7 +26,20 @@ def import_libraries() -> None:
         for name in [name for name, module in list(sys.modules.items()) if any(module is one for one in empty)]:
             del sys.modules[name]
     try:
+        _import_nnls_alone()
         import_module("optcomb.models.catalogue")
     finally:
         gc.freeze()
         gc.enable()
+
+
+def _import_nnls_alone() -> None:
+    """The rest of scipy.optimize would slow a small job by a sixth. If SciPy moves nnls, all is loaded later."""
+    if "scipy.optimize" in sys.modules or not (package := util.find_spec("scipy.optimize")):
+        return
+    sys.modules[package.name] = util.module_from_spec(package)
+    try:
+        with suppress(ImportError):
+            import_module("scipy.optimize._nnls")
+    finally:
+        del sys.modules[package.name]

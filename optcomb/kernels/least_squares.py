@@ -3,7 +3,9 @@
 Throughout, A is a matrix with ‖Aw‖² proportional to the sum of squared errors of the combination w.
 """
 
+import sys
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -27,9 +29,8 @@ def nnls(system: Floats, target: Floats, maxiter: int | None = None) -> tuple[Fl
 
 @cache
 def _scipy_nnls() -> Any:
-    from scipy.optimize import nnls
-
-    return nnls
+    """A command has loaded it already, without the rest of its package."""
+    return getattr(sys.modules.get("scipy.optimize._nnls"), "nnls", None) or import_module("scipy.optimize").nnls
 
 
 def least_size(sizes: Floats) -> Floats:
