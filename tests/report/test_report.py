@@ -19,17 +19,22 @@ PLOTS = """[...document.querySelectorAll('.js-plotly-plot')].filter((plot) => pl
 
 
 @pytest.fixture(scope="module")
-def browser():
+def tab():
+    """One tab serves every test, because starting a new one takes longer than most of them."""
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=CHROMIUM)
+        page, faults = playwright.chromium.launch(executable_path=CHROMIUM).new_page(offline=True), []
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("request", lambda request: request.url.startswith(("file:", "data:")) or faults.append(request.url))
+        yield page, faults
 
 
 @pytest.fixture
-def visit(browser, tmp_path):
+def visit(tab, tmp_path):
     """Open report.html offline, and fail on any script error or request."""
-    page, faults = browser.new_page(offline=True, viewport={"width": 375, "height": 700}), []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda request: request.url.startswith(("file:", "data:")) or faults.append(request.url))
+    page, faults = tab
+    faults.clear()
+    page.set_viewport_size({"width": 375, "height": 700})
+    page.emulate_media(media="screen")
 
     def open_report():
         page.goto((tmp_path / "report.html").as_uri())
@@ -37,7 +42,7 @@ def visit(browser, tmp_path):
         return page
 
     yield open_report
-    page.close()
+    page.goto("about:blank")
     assert not faults
 
 
