@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import best_time, print_machine, shared_file, verdict
+from common import best_time, in_turns, print_machine, shared_file, verdict
 from scipy.optimize import nnls
 
 import optcomb as oc
@@ -79,7 +79,8 @@ def main():
             continue
         weights = pd.DataFrame(weights).reindex(columns=range(24) if isinstance(weights, np.ndarray) else table.names)
         print(f"  {name}: {times[name]:.3f} s, {short_of_optimum(errors, weights.to_numpy())} short of the optimum")
-    verdict("Time over the bare loop's", times["optcomb"] / times["bare nnls loop"], 0.5, at_least=False)
+    ours, bare = in_turns([contestants[name][0] for name in ("optcomb", "bare nnls loop")], 50)
+    verdict("Time over the bare loop's", ours / bare, 0.5, at_least=False)
     if "forecast-combo" in times:
         verdict("forecast-combo's time over ours", times["forecast-combo"] / times["optcomb"], 15)
     verdict("HiGHS, anew over reused", times["optcomb, highs, each anew"] / times["optcomb, highs, one model"], 2)
