@@ -67,13 +67,21 @@ def execution_from(client: Any = None, **options: Any) -> Execution:
     return Execution(**(options if client is None else {**options, "scheduler": client}))
 
 
-def run_chunks(task: Task, source: Source, size: int, execution: Execution, progress: Progress) -> list[Part]:
-    """Chunks do not depend on where they run, so neither do the answers."""
+def run_chunks(
+    task: Task,
+    source: Source,
+    size: int,
+    execution: Execution,
+    progress: Progress,
+    is_whole: Callable[[Part], bool] = lambda _: True,
+) -> list[Part]:
+    """Chunks do not depend on where they run, so neither do the answers. A kept one that is not whole runs again."""
     checkpoint = None
     if execution.checkpoint is not None:
         job = f"{lasting_repr(task)} {source.options!r} {size}"
         checkpoint = Checkpoint(Path(execution.checkpoint), job, source.fingerprint)
-    parts = checkpoint.load() if checkpoint and execution.resume else {}
+    stored = checkpoint.load() if checkpoint and execution.resume else {}
+    parts = {index: part for index, part in stored.items() if is_whole(part)}
     waiting = ((index, chunk) for index, chunk in enumerate(source.chunks(size)) if index not in parts)
     done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()
     progress(done, source.count)

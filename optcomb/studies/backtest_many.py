@@ -76,6 +76,12 @@ class _BacktestEach:
         return [_of_one_series(entry, baseline, reasons[:1]) for entry in entries]
 
 
+def _is_whole(part: Part) -> bool:
+    """A checkpoint from an older release lacks figures that only the backtest itself can give."""
+    entries = (entry for own in part.data if not isinstance(own, str) for entry in own)
+    return all(entry.keys() >= _OfOneSeries.__required_keys__ for entry in entries)
+
+
 def _of_one_series(entry: Entry, baseline: Entry, unproved: list[str]) -> _OfOneSeries:
     actual, present = np.array(entry.get("actual", [])), ~np.isnan(np.array(entry.get("forecast", []), dtype=float))
     mean_errors = np.array(baseline.get("forecast", []), dtype=float) - baseline.get("actual", [])
@@ -114,7 +120,7 @@ def compare_many(design: Design, source: Source, pooled: bool, progress: Progres
         return _with_keys(_compare_pooled(design, whole_table(source), progress), source)
     for spec in design.methods.values():
         refuse_shared_faults(spec, source, design.settings)
-    parts = run_chunks(_BacktestEach(design), source, 32, execution, progress)
+    parts = run_chunks(_BacktestEach(design), source, 32, execution, progress, _is_whole)
     found = {str(series_id): own for part in parts for series_id, own in zip(part.ids, part.data, strict=True)}
     failures = {series_id: own for series_id, own in found.items() if isinstance(own, str)}
     if len(failures) == len(found):

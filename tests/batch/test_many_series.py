@@ -1,3 +1,4 @@
+import json
 import os
 import signal
 import subprocess
@@ -13,6 +14,7 @@ from support import monthly, panel, random_table
 
 import optcomb as oc
 from optcomb.batch.bulk import SolveEach
+from optcomb.studies.backtest_many import _BacktestEach
 
 PRICED = oc.Cost(default_price=1, error_cost={"quadratic": 20})
 SEARCH = oc.SolverSettings(name="deap", seed=5, options={"population": 8, "patience": 2})
@@ -176,6 +178,27 @@ def test_an_interrupted_run_resumes_only_on_the_same_input(tmp_path, monkeypatch
     monkeypatch.setattr(SolveEach, "one", lambda *arguments: solved.append(1) or one(*arguments))
     assert oc.solve_many(PRICED, frame, checkpoint=folder, resume=True).to_data() == expected.to_data()
     assert len(solved) == 14 and not folder.exists()
+
+
+@pytest.mark.parametrize(("lacking", "redone"), [((), 8), (("unproved",), 40), (("unproved", "mean_size", "wape"), 40)])
+def test_a_backtest_resumes_and_redoes_the_chunks_of_an_older_release(tmp_path, monkeypatch, lacking, redone):
+    def stop(done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    def without_newer_fields(fields):
+        return {name: value for name, value in fields.items() if name not in lacking}
+
+    frame, file = panel(40), tmp_path / "part-0.npz"
+    with pytest.raises(KeyboardInterrupt):
+        oc.compare("hellwig", frame, checkpoint=tmp_path, progress=stop)
+    with np.load(file) as stored:
+        older = json.loads(stored["json"].tobytes(), object_hook=without_newer_fields)
+    np.savez(file, json=np.frombuffer(json.dumps(older).encode(), dtype=np.uint8))
+    expected, tested, one = oc.compare("hellwig", frame), [], _BacktestEach.one
+    monkeypatch.setattr(_BacktestEach, "one", lambda *arguments: tested.append(1) or one(*arguments))
+    assert oc.compare("hellwig", frame, checkpoint=tmp_path, resume=True).to_data() == expected.to_data()
+    assert len(tested) == redone
 
 
 def test_the_fast_path_resumes_too(tmp_path, monkeypatch):
