@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import optcomb as oc
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
-from optcomb.models.auto import growing
+from optcomb.models.auto import folds, growing
 from optcomb.models.base.combination import Combination
 from optcomb.search.simplex import solve_stack
 from optcomb.tables.running import stand_ins
@@ -53,7 +53,7 @@ def assert_refitted(spec, y, errors, every, window=None):
 def either_way(request, monkeypatch):
     """Only far longer tables would use the moments."""
     if request.param == "by moments":
-        monkeypatch.setattr(growing, "_FEW_ROWS", -np.inf)
+        monkeypatch.setattr(folds, "_FEW_ROWS", -np.inf)
         monkeypatch.setattr(growing, "_GROUP", 24)
 
 
