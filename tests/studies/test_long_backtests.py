@@ -8,8 +8,11 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import optcomb as oc
+from optcomb import cores
+from optcomb.compiling import large_job
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
-from optcomb.models.auto import folds, growing
+from optcomb.models.auto import growing, polynomials
+from optcomb.models.auto.sums import Rows
 from optcomb.models.base.combination import Combination
 from optcomb.search.simplex import solve_stack
 from optcomb.tables.running import stand_ins
@@ -49,11 +52,14 @@ def assert_refitted(spec, y, errors, every, window=None):
         assert intercepts[-back] == approx(fit.intercept or 0.0, abs=1e-8 * np.abs(y).max())
 
 
-@pytest.fixture(params=["by rows", "by moments"])
+@pytest.fixture(params=["by rows", "by polynomials"])
 def either_way(request, monkeypatch):
-    """Only far longer tables would use the moments."""
-    if request.param == "by moments":
-        monkeypatch.setattr(folds, "_FEW_ROWS", -np.inf)
+    """Only far longer tables would use the polynomials."""
+    if request.param == "by polynomials":
+        monkeypatch.setattr(polynomials, "_FEW_ROWS", -np.inf)
+        monkeypatch.setattr(polynomials, "_LEAST_STRETCH", 1)
+        monkeypatch.setattr(polynomials, "_LEAST_BLOCK", 8)
+        monkeypatch.setattr(polynomials, "_TERMS_A_ROW", 1000)
         monkeypatch.setattr(growing, "_GROUP", 24)
 
 
@@ -87,15 +93,16 @@ def test_windows_and_other_methods(spec, window):
     assert_refitted(spec, *drifting(330, 4), 17, window)
 
 
-@pytest.mark.parametrize("discount", [1.0, 0.999, 0.8])
+@pytest.mark.parametrize(("discount", "large"), [(1.0, False), (1.0, True), (0.999, False), (0.8, False), (0.9, True)])
 @pytest.mark.parametrize("most_rows", [3, 40, 900])
-def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, either_way):
+def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, large, either_way):
     """As pooled series have."""
     rng, (y, errors) = np.random.default_rng(most_rows), drifting(9000, 3)
     ends = np.cumsum(rng.integers(1, most_rows + 1, len(y)))
     ends, periods = ends[(ends >= 60) & (ends <= len(y))], np.searchsorted(ends, np.arange(len(y)), side="right")
     sample = Sample(("a", "b", "c"), y[:, None] + errors, y)
-    weights = growing.weights_as_rows_grow(sample, periods, ends, discount)
+    with large_job(large):
+        weights = growing.weights_as_rows_grow(sample, periods, ends, discount)
     assert np.ptp(weights[:, 0]) > 1e-3
     for place in rng.choice(len(ends), 15):
         known = sample.take(slice(ends[place])).aged(-periods[: ends[place]].astype(float), discount)
@@ -104,6 +111,34 @@ def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, e
 
 def test_auto_on_the_kernels():
     assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
+
+
+def test_autos_weights_do_not_depend_on_the_threads(monkeypatch, either_way):
+    (y, errors), found = drifting(1500, 5), []
+    sample = Sample(tuple("abcde"), y[:, None] + errors, y)
+    for count in (1, 2):
+        monkeypatch.setattr(cores, "threads", lambda count=count: count)
+        with large_job():
+            found.append(growing.weights_as_rows_grow(sample, np.arange(1500), np.arange(60, 1500), 1.0))
+    assert np.ptp(found[0][:, 0]) > 1e-3 and (found[0] == found[1]).all()
+
+
+@given(st.integers(2, 7), st.integers(1, 9), st.integers(1, 14), st.sampled_from([1.0, 0.999, 0.9]), st.integers(0, 99))
+def test_polynomials_give_the_sums_over_the_rows(count, first, blocks, discount, seed):
+    rng, start, stop = np.random.default_rng(seed), 64 * first, 64 * (first + blocks)
+    errors, leaning = rng.standard_t(4, (stop + 5, count)), rng.normal(size=count)
+    errors[: start - 1] *= 1e9
+    rows = Rows(Sample(tuple("abcdefg")[:count], errors, np.zeros(stop + 5)), np.arange(stop + 5), discount)
+    errors = (errors / np.abs(errors).max() * discount ** (np.arange(stop + 5)[::-1, None] / 2))[start - 1 : stop]
+    baseline = errors.mean(axis=1)
+    move = (errors - baseline[:, None]) @ leaning
+    sums = polynomials.Polynomials(rows).sums([(64, stop, stop - 1), (start, stop, stop + 4)], leaning[None])[1, :, 0]
+    plain = [own[1:].sum() for own in (move * baseline, move**2, move, baseline, baseline**2)]
+    assert sums[:5] == approx(plain, rel=1e-9, abs=0)
+    for share in (0.0, 0.4, 1.0):
+        scores = move * (baseline + share * move)
+        found = sums[5:].reshape(2, 3) @ share ** np.arange(3)
+        assert found == approx([scores[1:] @ scores[1:], scores[1:] @ scores[:-1]], abs=1e-10 * scores @ scores)
 
 
 GROWING = [

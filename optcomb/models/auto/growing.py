@@ -1,5 +1,7 @@
 """auto's weights at every origin of a backtest, whose folds shift with each new row."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -7,8 +9,9 @@ import numpy as np
 from optcomb import progress
 from optcomb.arrays import Floats, Ints
 from optcomb.compiling import large_job
+from optcomb.cores import second_core
 from optcomb.models.auto import validation
-from optcomb.models.auto.folds import Scorer, Spans
+from optcomb.models.auto.folds import Middles, Spans, add_edges
 from optcomb.models.auto.sums import Rows
 from optcomb.models.auto.validation import Evidence
 from optcomb.tables.running import factors_at
@@ -38,29 +41,47 @@ def _evidence(rows: Rows, ends: Ints, leaning_at: Floats, sums: Floats, latest: 
     return Evidence(squares, size, cross, latest[1], latest[0], plain - count * mean**2, lagged, variance)
 
 
-def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Floats:
-    """From the rows before each of the rising `ends`, of which the least must leave no fold empty."""
-    edges = validation.fold_edges(ends)
-    needed, fitted = (np.flatnonzero(np.bincount(own.ravel())) for own in (edges, edges[:, :-1]))
-    leaning_at = np.zeros((needed[-1] + 1, 3, len(sample.names)))
-    rows, folds = Rows(sample, periods, discount), []
-    (early, late), partly = np.zeros((2, 11, len(ends), 3)), np.zeros((5, len(ends), 3))
-    latest_from = ends - validation.latest_rows(ends - edges[:, 0])
-    for starts, stops in pairwise(edges.T.copy()):
+def _folds(ends: Ints, edges: Ints) -> tuple[list[Spans], Floats]:
+    """And the sums that they fill: of the early folds, the late ones, and the late rows of those in between."""
+    sums, folds = np.zeros((27, len(ends), 3)), []
+    early, late, partly = np.split(sums, [11, 22])
+    latest_from = ends - validation.latest_rows(ends - edges[0])
+    for starts, stops in pairwise(edges):
         is_late = (latest_from <= starts).all()
         folds.append(Spans(starts, starts, stops, ends, late if is_late else early))
         if not is_late and (latest_from < stops).any():
             folds.append(Spans(starts, np.clip(latest_from, starts, stops), stops, ends, partly))
-    with large_job(len(ends) >= _LARGE), progress.doing("backtesting auto") as say:
+    return folds, sums
+
+
+def _groups(fitted: Ints) -> Iterator[Ints]:
+    while len(fitted):
+        count = min(_GROUP, int(np.searchsorted(fitted, fitted[0] + _GROUP_ROWS)))
+        yield fitted[:count]
+        fitted = fitted[count:]
+
+
+def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Floats:
+    """From the rows before each of the rising `ends`, of which the least must leave no fold empty."""
+    edges, rows = validation.fold_edges(ends).T.copy(), Rows(sample, periods, discount)
+    needed, fitted = (np.flatnonzero(np.bincount(own.ravel())) for own in (edges, edges[:-1]))
+    leaning_at, groups = np.zeros((needed[-1] + 1, 3, len(sample.names))), list(_groups(fitted))
+    # The middles cost more the longer the table is, so they have a core, and sums, of their own.
+    (folds, sums), (others, in_middles) = _folds(ends, edges), _folds(ends, edges)
+    middles, waits = Middles(rows, leaning_at, others), list[Callable[[], None]]()
+    with large_job(len(ends) >= _LARGE), second_core() as start, progress.doing("backtesting auto") as say:
         for some, factors in factors_at(sample.errors, periods, np.zeros_like(needed), needed, discount):
-            leaning_at[needed[some]] = validation.leanings(factors)
-            say(f"auto's candidates at row {needed[some][-1]:,} of {sample.rows:,}")
-        scorer, first = Scorer(rows, leaning_at), 0
-        while first < len(fitted):
-            last = min(first + _GROUP, int(np.searchsorted(fitted, fitted[first] + _GROUP_ROWS)))
-            scorer.score(fitted[first:last], folds)
-            first = last
-            say(f"auto's validation at row {fitted[last - 1]:,} of {fitted[-1]:,}")
+            leaning_at[needed[some]], known = validation.leanings(factors), needed[some][-1]
+            waits += [start(partial(middles.add, fits)) for fits in groups[len(waits) :] if fits[-1] <= known]
+            say(f"auto's candidates at row {known:,} of {sample.rows:,}")
+        for fits in groups:
+            add_edges(rows, leaning_at, folds, fits)
+            say(f"auto's folds at row {fits[-1]:,} of {fitted[-1]:,}")
+        for fits, wait in zip(groups, waits, strict=True):
+            wait()
+            say(f"auto's validation at row {fits[-1]:,} of {fitted[-1]:,}")
+    sums += in_middles
+    early, late, partly = np.split(sums, [11, 22])
     early += late
     partly += late[:5]
     parts = (slice(first, first + 2000) for first in range(0, len(ends), 2000))

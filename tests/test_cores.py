@@ -1,0 +1,51 @@
+import threading
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from optcomb import cores
+from optcomb.compiling import in_large_job, large_job
+
+
+@pytest.fixture(autouse=True)
+def two_threads(monkeypatch):
+    monkeypatch.setattr(cores, "threads", lambda: 2)
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+
+def where_it_runs():
+    """Whether on this thread, and whether as part of a large job."""
+    seen, own = [], threading.current_thread()
+    with cores.second_core() as start:
+        start(lambda: seen.extend([threading.current_thread() is own, in_large_job()]))()
+    return seen
+
+
+def test_only_one_large_job_at_a_time_takes_a_second_core(monkeypatch):
+    assert where_it_runs() == [True, False]
+    with large_job():
+        with cores.second_core():
+            assert where_it_runs() == [True, True]
+        assert where_it_runs() == [False, True]
+        monkeypatch.setattr(cores, "threads", lambda: 1)
+        assert where_it_runs() == [True, True]
+
+
+def test_its_error_reaches_the_job():
+    with large_job(), cores.second_core() as start, pytest.raises(ZeroDivisionError):
+        start(lambda: 1 / 0)()
+
+
+def test_ctrl_c_drops_the_work_that_waits_and_restores_blas():
+    done, dropped = [], threading.Event()
+    with large_job(), threadpool_limits(2, "blas"):
+        before = blas_threads()
+        with pytest.raises(KeyboardInterrupt), cores.second_core() as start:
+            assert blas_threads() <= {1}
+            start(lambda: dropped.wait(10))
+            start(lambda: done.append(1)).__self__.add_done_callback(lambda _: dropped.set())
+            raise KeyboardInterrupt
+        assert not done and blas_threads() == before and where_it_runs() == [False, True]
