@@ -8,6 +8,7 @@ from optcomb.proving.check_data import check_least_absolute, check_least_squares
 from optcomb.proving.check_infeasible import check_infeasible
 from optcomb.proving.check_model import check_model
 from optcomb.proving.check_search import check_search
+from optcomb.proving.spoilt import unless_spoilt
 from optcomb.proving.unbounded import FAR, runs_away
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import Ability, Answer
@@ -43,9 +44,9 @@ def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: boo
     if weighting.purchase or not weighting.loss.convex:
         return check_search(problem, weighting, answer, ability, checked_bound)
     if weighting.loss.squared:
-        return check_least_squares(problem, weighting, answer, ability)
-    return (
-        check_model(problem, answer, ability)
-        if answer.loaded
-        else check_least_absolute(problem, weighting, answer, ability)
-    )
+        outcome = check_least_squares(problem, weighting, answer, ability)
+    elif answer.loaded:
+        outcome = check_model(problem, answer, ability)
+    else:
+        outcome = check_least_absolute(problem, weighting, answer, ability)
+    return unless_spoilt(weighting, outcome)

@@ -6,10 +6,10 @@ import numpy as np
 
 from optcomb import clock
 from optcomb.arrays import Floats, column_norms
-from optcomb.checking.tolerances import HUGE_WEIGHTS, PROVED, TRUSTED
+from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.clock import OUT_OF_TIME
 from optcomb.kernels import least_squares as squares
-from optcomb.proving.proof import BY_CONDITIONS, FAILED_CHECK, SPOILT, finished, unproved
+from optcomb.proving.proof import BY_CONDITIONS, FAILED_CHECK, finished, unproved
 from optcomb.records import Check
 from optcomb.search.least_absolute import Fitted
 from optcomb.search.refit import least_squares_bound, tidy_weights
@@ -57,8 +57,6 @@ def check_least_squares(problem: Problem, weighting: Weighting, answer: Answer, 
     )
     objective = weighting.objective(weights, intercept)
     outcome = Outcome("optimal", None, weights, intercept, objective, min(bound * unit, objective), evidence, unique)
-    if _is_spoilt(weighting, weights, objective, bound * unit):
-        return replace(outcome, status="feasible", message=SPOILT, check=evidence.model_copy(update={"proof": None}))
     if weighting.regression:
         return outcome
     level, reduced = squares.multipliers(matrix, weights, lower, upper)
@@ -91,11 +89,8 @@ def check_least_absolute(problem: Problem, weighting: Weighting, answer: Answer,
     proved = loss - fitted.bound <= weighting.tolerance(loss, PROVED) and finished(answer) and ability != "heuristic"
     weights = split_duplicates(weighting, claimed, no_worse_than(weighting, claimed, intercept))
     objective = weighting.objective(weights, intercept)
-    spoilt = proved and _is_spoilt(weighting, weights, objective, fitted.bound)
-    evidence = Check(feasibility=weighting.violation(weights), proof=BY_CONDITIONS if proved and not spoilt else None)
+    evidence = Check(feasibility=weighting.violation(weights), proof=BY_CONDITIONS if proved else None)
     outcome = Outcome("feasible", None, weights, intercept, objective, min(fitted.bound, objective), evidence)
-    if spoilt:
-        return replace(outcome, message=SPOILT)
     if not proved:
         return replace(outcome, message=OUT_OF_TIME if clock.expired() else unproved(answer, ability, FAILED_CHECK))
     outcome = replace(outcome, status="optimal", unique=_is_unique(weighting, fitted, weights, intercept))
@@ -108,11 +103,6 @@ def check_least_absolute(problem: Problem, weighting: Weighting, answer: Answer,
         multipliers={"sum_to_one": level + float(fitted.dual @ weighting.sample.actual)},
         bound_multipliers=reduced,
     )
-
-
-def _is_spoilt(problem: Weighting, weights: Floats, objective: float, bound: float) -> bool:
-    """Huge weights may be right in exact arithmetic, and yet lose the fit to rounding when they are applied."""
-    return np.abs(weights).sum() > HUGE_WEIGHTS and objective - bound > problem.tolerance(objective, TRUSTED)
 
 
 def _linear_multipliers(problem: Weighting, fitted: Fitted) -> tuple[float, Floats]:

@@ -11,7 +11,6 @@ BY_BOUND = "branch and bound"
 SAME_ANSWER = 1e-4
 """A solver's answer this near the exact one, relatively, is that answer short of its last digits."""
 FAILED_CHECK = "its answer failed the optimality check"
-SPOILT = "its weights are so large that rounding spoils their fit"
 NO_PROOF = "its bound does not prove its answer"
 REFUTED = "a better answer refutes its bound"
 UNFAITHFUL = "the model's numbers are too far apart for its bound to be evidence"

@@ -104,7 +104,9 @@ class Sample:
         both = np.concatenate([self.forecasts, self.actual[..., None]], axis=-1)
         if self.importance is None:
             means, constant = self.mean(both), (both == both[..., :1, :]).all(axis=-2, keepdims=True)
-            return np.where(constant, 0.0, both - means[..., None, :]), means
+            apart = np.where(constant, 0.0, both - means[..., None, :])
+            apart -= self.mean(apart)[..., None, :]  # A high mean's rounding would set dependent columns apart.
+            return apart, means
         # From the heaviest row, a column that has been stuck keeps the digits of its tiny spread.
         heaviest = np.take_along_axis(both, self.importance.argmax(axis=-1)[..., None, None], axis=-2)
         apart = both - heaviest

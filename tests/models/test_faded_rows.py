@@ -1,9 +1,12 @@
 """A discount leaves next to nothing of old rows, and a column may have varied in those alone."""
 
+from fractions import Fraction
+
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
+from scipy.optimize import linprog
 
 import optcomb as oc
 
@@ -93,3 +96,30 @@ def test_weights_that_rounding_spoils_are_not_optimal(method):
         assert result.status == "feasible" or result.objective == approx(result.bound, rel=1.1e-6)
         statuses.add(result.status)
     assert "optimal" in statuses and (method.startswith("erls") or "feasible" in statuses)
+
+
+def exact_errors(result, y, forecasts):
+    weights, intercept = list(map(Fraction, result.weights)), Fraction(result.intercept)
+    fitted = (intercept + np.dot(weights, list(map(Fraction, row))) for row in forecasts)
+    return np.array([float(own - Fraction(actual)) for own, actual in zip(fitted, y, strict=True)])
+
+
+@pytest.mark.parametrize(("method", "solver"), [("ols", "auto"), ("lad", "auto"), ("lad", "highs")])
+def test_near_copies_at_a_high_level_are_optimal_only_if_they_are_so_exactly(method, solver):
+    statuses = set()
+    for seed, (level, apart) in enumerate(3 * [(1e5, 1e-8), (1e8, 1e-5), (1e9, 1e-4), (100, 1e-4)]):
+        rng = np.random.default_rng(seed)
+        y = level + rng.normal(size=30)
+        first = y + rng.normal(size=30)
+        forecasts = np.column_stack([first, first + apart * (rng.normal(size=30) + 2 * (y - first))])
+        result = oc.solve(method, oc.Table.from_arrays(y, forecasts), solver)
+        same_span = np.column_stack([np.ones(30), first - level, (forecasts[:, 1] - first) / apart])
+        if method == "ols":
+            best, reached = np.linalg.lstsq(same_span, y - level)[1][0], (exact_errors(result, y, forecasts) ** 2).sum()
+        else:
+            best = -linprog(level - y, A_eq=same_span.T, b_eq=np.zeros(3), bounds=(-1, 1)).fun / 30
+            reached = np.abs(exact_errors(result, y, forecasts)).mean()
+        assert result.status == "feasible" or [reached, result.objective] == approx([best, best], rel=1.1e-6)
+        assert result.bound <= best * (1 + 1e-6)
+        statuses.add(result.status)
+    assert statuses == {"optimal", "feasible"}
