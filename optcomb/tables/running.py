@@ -13,12 +13,16 @@ _NEW_ROWS = 16
 _FORGOTTEN = 1e-40
 
 
+def forgotten_after(discount: float) -> int:
+    """In periods. Searching them for a float would convert them all."""
+    return int(np.log(_FORGOTTEN) / np.log(discount))
+
+
 def oldest_that_counts(periods: Ints, latest: int, discount: float) -> int:
     """The discount leaves nothing of the rows before it, once the row `latest` is known."""
     if discount == 1:
         return 0
-    # Searching for a float would convert all the periods.
-    return int(np.searchsorted(periods, periods[latest] - int(np.log(_FORGOTTEN) / np.log(discount))))
+    return int(np.searchsorted(periods, periods[latest] - forgotten_after(discount)))
 
 
 def importance_at(periods: Ints, rows: Ints, ends: Ints, discount: float) -> Floats:

@@ -109,6 +109,29 @@ def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, l
         assert weights[place] == approx(oc.Auto().weigh_stack(known).values, abs=1e-9)
 
 
+@pytest.mark.parametrize("discount", [None, 0.99, 0.5])
+@pytest.mark.parametrize("change", ["demand pauses", "exact rows", 1e30, 1e60, 1e-90])
+def test_auto_with_rows_of_very_different_sizes(change, discount, refits):
+    errors = drifting(1500, 3)[1] * [1, 1.5, 2]
+    if change == "demand pauses":  # Smoothed forecasts then decay toward zero.
+        errors[700:1100] *= np.array([0.7, 0.6, 0.5]) ** np.arange(400)[:, None]
+    elif change == "exact rows":
+        errors[100:600] = 0
+    else:
+        errors[slice(30, 280) if change > 1 else slice(250, None)] *= change
+    if not discount:
+        oc.compare("auto", oc.Table.from_arrays(np.zeros(1500), errors))
+        assert not refits
+    assert_refitted(oc.Auto(discount=discount), np.zeros(1500), errors, 13)
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e-85, 1e80, 1e95])
+def test_auto_in_any_unit(unit):
+    errors = drifting(300, 3)[1] * [1, 1.5, 2]
+    usual, scaled = (oc.solve("auto", oc.Table.from_arrays(np.zeros(300), errors * own)) for own in (1, unit))
+    assert usual.details["shrink"] < 0.9 and scaled.weights.to_numpy() == approx(usual.weights.to_numpy(), abs=1e-12)
+
+
 def test_auto_on_the_kernels():
     assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
 
@@ -128,7 +151,8 @@ def test_polynomials_give_the_sums_over_the_rows(count, first, blocks, discount,
     rng, start, stop = np.random.default_rng(seed), 64 * first, 64 * (first + blocks)
     errors, leaning = rng.standard_t(4, (stop + 5, count)), rng.normal(size=count)
     errors[: start - 1] *= 1e9
-    rows = Rows(Sample(tuple("abcdefg")[:count], errors, np.zeros(stop + 5)), np.arange(stop + 5), discount)
+    sample = Sample(tuple("abcdefg")[:count], errors, np.zeros(stop + 5))
+    rows = Rows(sample, np.arange(stop + 5), discount, np.abs(errors).max())
     errors = (errors / np.abs(errors).max() * discount ** (np.arange(stop + 5)[::-1, None] / 2))[start - 1 : stop]
     baseline = errors.mean(axis=1)
     move = (errors - baseline[:, None]) @ leaning

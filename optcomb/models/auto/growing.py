@@ -11,6 +11,7 @@ from optcomb.arrays import Floats, Ints
 from optcomb.compiling import large_job
 from optcomb.cores import second_core
 from optcomb.models.auto import validation
+from optcomb.models.auto.bands import bands
 from optcomb.models.auto.folds import Middles, Spans, add_edges
 from optcomb.models.auto.sums import Rows
 from optcomb.models.auto.validation import Evidence
@@ -62,14 +63,22 @@ def _groups(fitted: Ints) -> Iterator[Ints]:
 
 
 def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Floats:
-    """From the rows before each of the rising `ends`, of which the least must leave no fold empty."""
-    edges, rows = validation.fold_edges(ends).T.copy(), Rows(sample, periods, discount)
+    """From the rows before each of the rising `ends`, of which the least must leave no fold empty. Some may be NaN."""
+    weights = np.full((len(ends), len(sample.names)), np.nan)
+    with large_job(len(ends) >= _LARGE):
+        for own, unit in bands(sample.errors, periods, validation.fold_edges(ends)[:, 0].copy(), ends, discount):
+            weights[own] = _in_one_unit(sample, periods, ends[own], discount, unit)
+    return weights
+
+
+def _in_one_unit(sample: Sample, periods: Ints, ends: Ints, discount: float, unit: float) -> Floats:
+    edges, rows = validation.fold_edges(ends).T.copy(), Rows(sample, periods, discount, unit)
     needed, fitted = (np.flatnonzero(np.bincount(own.ravel())) for own in (edges, edges[:-1]))
     leaning_at, groups = np.zeros((needed[-1] + 1, 3, len(sample.names))), list(_groups(fitted))
     # The middles cost more the longer the table is, so they have a core, and sums, of their own.
     (folds, sums), (others, in_middles) = _folds(ends, edges), _folds(ends, edges)
     middles, waits = Middles(rows, leaning_at, others), list[Callable[[], None]]()
-    with large_job(len(ends) >= _LARGE), second_core() as start, progress.doing("backtesting auto") as say:
+    with second_core() as start, progress.doing("backtesting auto") as say:
         for some, factors in factors_at(sample.errors, periods, np.zeros_like(needed), needed, discount):
             leaning_at[needed[some]], known = validation.leanings(factors), needed[some][-1]
             waits += [start(partial(middles.add, fits)) for fits in groups[len(waits) :] if fits[-1] <= known]

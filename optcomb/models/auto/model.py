@@ -7,7 +7,6 @@ import numpy as np
 
 from optcomb.arrays import Floats, Ints
 from optcomb.document import Section
-from optcomb.kernels.least_squares import least_size
 from optcomb.models.auto import validation
 from optcomb.models.auto.growing import weights_as_rows_grow
 from optcomb.models.auto.validation import CANDIDATES, LEAST_ROWS
@@ -71,9 +70,7 @@ class Auto(Combination):
 
     def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
         weights, long = super().weigh_growing(sample, periods, ends, settings).values, ends >= _LONG
-        sizes = np.abs(sample.errors).max(axis=1)
-        in_range = sizes.max() <= 1e50 * least_size(sizes)  # Fourth powers of them all must fit in one float.
-        if long.sum() >= _LONG and len(sample.names) > 1 and in_range:
+        if long.sum() >= _LONG and len(sample.names) > 1:
             weights[long] = weights_as_rows_grow(sample, periods, ends[long], self.discount or 1.0)
         return Weights(weights)
 

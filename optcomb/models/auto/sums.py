@@ -13,8 +13,8 @@ squares, and three for their lagged products."""
 
 
 class Rows:
-    def __init__(self, sample: Sample, periods: Ints, discount: float) -> None:
-        errors = sample.errors / (np.abs(sample.errors).max() or 1.0)
+    def __init__(self, sample: Sample, periods: Ints, discount: float, unit: float) -> None:
+        errors = sample.errors.clip(-unit, unit) / unit  # Larger ones are in no fold, and would overflow.
         self.baseline = errors.mean(axis=1)
         self.apart, self.periods, self.discount = errors - self.baseline[:, None], periods, discount
 

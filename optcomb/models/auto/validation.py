@@ -69,12 +69,14 @@ def best_share(cross: Floats, size: Floats) -> Floats:
 
 
 def validated(sample: Sample) -> tuple[Floats, Floats]:
-    """The baseline and the moves, with the rows along the last axis."""
+    """The baseline and the moves, with the rows along the last axis, in a unit in which their fourth powers fit."""
     edges = np.unique(fold_edges(sample.rows)).tolist()
     errors = np.swapaxes(sample.errors, -1, -2)
     folds = [leanings_of(sample.alone(slice(start))) @ errors[..., start:stop] for start, stop in pairwise(edges)]
     scale = 1.0 if sample.importance is None else np.sqrt(sample.importance[..., None, edges[0] :])
-    return errors[..., edges[0] :].mean(axis=-2, keepdims=True) * scale, np.concatenate(folds, axis=-1) * scale
+    both = np.concatenate([errors[..., edges[0] :].mean(axis=-2, keepdims=True), np.concatenate(folds, -1)], -2) * scale
+    both *= np.ldexp(1.0, -np.frexp(np.abs(both).max(axis=(-2, -1), keepdims=True))[1].clip(-1000))
+    return both[..., :1, :], both[..., 1:, :]
 
 
 def evidence_of(baseline: Floats, moves: Floats) -> Evidence:
