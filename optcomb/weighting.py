@@ -155,9 +155,13 @@ class Weighting:
         if purchase is not None and purchase.goal != "loss":
             spent = purchase.spent_on(weights)
             return spent if purchase.goal == "input" else spent + purchase.error_cost(self.loss_of(weights))
+        return self.objective_of_errors(self.errors(weights, intercept))
+
+    def objective_of_errors(self, errors: Floats) -> float:
+        """Where nothing is paid for."""
         if self.loss.squared:
-            return float((self.sample.weighted(self.errors(weights, intercept)[:, None]) ** 2).sum())
-        return self.loss_of(weights, intercept)
+            return float((self.sample.weighted(errors[:, None]) ** 2).sum())
+        return float(self.loss(errors, self.sample.actual, self.sample.importance))
 
     @cached_property
     def objective_scale(self) -> float:

@@ -18,20 +18,17 @@ def unless_spoilt(problem: Weighting, outcome: Outcome) -> Outcome:
     if outcome.status != "optimal" or weights is None or np.abs(weights).sum() <= HUGE_WEIGHTS:
         return outcome
     assert objective is not None and bound is not None and check is not None
-    both = [objective, problem.objective(weights, outcome.intercept)]
-    if problem.regression:
-        both.append(_without_the_level(problem, weights, outcome.intercept))
-    if max(both) - min(*both, bound) <= problem.tolerance(objective, TRUSTED):
+    applied = problem.objective(weights, outcome.intercept)
+    precise = _without_the_level(problem, weights, outcome.intercept) if problem.regression else applied
+    least = min(objective, applied, precise, bound)
+    if max(objective, applied, precise) - least <= problem.tolerance(objective, TRUSTED):
         return outcome
     unproved = check.model_copy(update={"proof": None})
-    return Outcome("feasible", _SPOILT, weights, outcome.intercept, both[1], min(*both, bound), unproved)
+    return Outcome("feasible", _SPOILT, weights, outcome.intercept, applied, least, unproved)
 
 
 def _without_the_level(problem: Weighting, weights: Floats, intercept: float) -> float:
     sample, means = problem.sample, problem.centred[1]
     mix, apart = np.append(weights, -1.0), np.column_stack([sample.forecasts, sample.actual]) - means
     offset = Fraction(intercept) + sum(Fraction(mean) * Fraction(own) for mean, own in zip(means, mix, strict=True))
-    errors = apart @ mix + float(offset)
-    if problem.loss.squared:
-        return float((sample.weighted(errors[:, None]) ** 2).sum())
-    return float(problem.loss(errors, sample.actual, sample.importance))
+    return problem.objective_of_errors(apart @ mix + float(offset))

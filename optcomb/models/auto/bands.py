@@ -17,9 +17,10 @@ def _largest_within(values: Floats, starts: Ints, ends: Ints) -> Floats:
     found, first = np.empty(len(ends)), 0
     while first < len(ends):
         shared = ends[first] - 1
-        some = slice(first, first := int(np.searchsorted(starts, shared, side="right")))
-        before, after = (np.maximum.accumulate(own) for own in (values[shared::-1], values[shared : ends[first - 1]]))
+        some = slice(first, int(np.searchsorted(starts, shared, side="right")))
+        before, after = np.maximum.accumulate(values[shared::-1]), np.maximum.accumulate(values[shared:])
         found[some] = np.maximum(before[shared - starts[some]], after[ends[some] - 1 - shared])
+        first = some.stop
     return found
 
 
@@ -31,10 +32,11 @@ def bands(errors: Floats, periods: Ints, starts: Ints, ends: Ints, discount: flo
         powers, fading = np.log10(sizes), -np.log10(discount) / 2 * (periods - periods[0])
     top = float(largest.max()) or 1.0
     band = (np.log10(top) - np.log10(np.where(largest > 0, largest, top))) // _WIDTH
-    faded, sound = _largest_within(powers + fading, starts, ends), np.ones(len(ends), dtype=bool)
+    powers += fading
+    faded, sound = _largest_within(powers, starts, ends), np.ones(len(ends), dtype=bool)
     if discount < 1:  # Old rows are skipped, which is wrong if they were so large that they still count.
         oldest = np.searchsorted(periods, periods[ends - 1] - forgotten_after(discount))
-        sound = (oldest <= starts) | (np.maximum.accumulate(powers + fading)[oldest - 1] <= faded - _NEGLIGIBLE)
+        sound = (oldest <= starts) | (np.maximum.accumulate(powers)[oldest - 1] <= faded - _NEGLIGIBLE)
     for number in np.unique(band):
         unit = float(largest[band == number].max()) or 1.0
         in_range = sound & (faded - fading[ends - 1] >= np.log10(unit) - _FAINTEST)
