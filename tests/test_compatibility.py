@@ -1,4 +1,4 @@
-"""The two files beside saved/1 were written by release 0.1.0, and must never change."""
+"""The files beside saved/1 were written by the release in their name, 0.1.0 or b2ce109, and must never change."""
 
 import json
 import pickle
@@ -10,7 +10,10 @@ from surface import surface
 
 import optcomb as oc
 
-RELEASED = json.loads((ROOT / "tests/saved/surface-0.1.0.json").read_text(encoding="utf-8"))
+RELEASED = {
+    release: json.loads((ROOT / f"tests/saved/surface-{release}.json").read_text(encoding="utf-8"))
+    for release in ("0.1.0", "b2ce109")
+}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD", "argument")
 
 
@@ -19,9 +22,9 @@ def today():
     return surface()
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_keeps_its_parameters(today, name):
-    before, now = RELEASED[name], today[name]
+@pytest.mark.parametrize(("release", "name"), [(release, name) for release in RELEASED for name in RELEASED[release]])
+def test_a_released_name_keeps_its_parameters(today, release, name):
+    before, now = RELEASED[release][name], today[name]
     assert [entry for entry in before if entry not in now] == []
     in_order = [entry for entry in before if entry[1] in BY_POSITION]
     assert [entry for entry in now if entry[1] in BY_POSITION][: len(in_order)] == in_order
