@@ -11,6 +11,7 @@ import pandas as pd
 
 from optcomb.arrays import Mask
 from optcomb.errors import joined
+from optcomb.messages import shown
 from optcomb.wording import spoken
 
 MOST_POINTS = 3000
@@ -42,7 +43,7 @@ class Section:
     holds: Holds = "always"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "lines", list(map(spoken, self.lines)))
+        object.__setattr__(self, "lines", [shown(spoken(line)) for line in self.lines])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +57,9 @@ class Document:
     """The sentences that follow the headline in the first paragraph."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "headline", spoken(self.headline))
+        object.__setattr__(self, "headline", shown(spoken(self.headline)))
         for name in ("warnings", "notes", "lead"):
-            object.__setattr__(self, name, list(map(spoken, getattr(self, name))))
+            object.__setattr__(self, name, [shown(spoken(text)) for text in getattr(self, name)])
 
 
 @dataclass(frozen=True, eq=False)

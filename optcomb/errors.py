@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+from optcomb.messages import code_of, message_of
 from optcomb.wording import spoken
 
 
@@ -11,6 +12,11 @@ class OptcombError(Exception):
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(spoken(text) if isinstance(text, str) else text for text in args))
+
+    @property
+    def code(self) -> str | None:
+        """What the error is about, such as "too_few_rows"; None for one that no program needs to tell apart."""
+        return code_of(message_of(self))
 
 
 class InputError(OptcombError, ValueError):

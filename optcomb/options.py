@@ -19,7 +19,9 @@ from pydantic import (
 )
 from pydantic.fields import FieldInfo
 
+from optcomb.codes import Code
 from optcomb.errors import InputError, nearest
+from optcomb.messages import Message, Spelling, code_of, message_of
 
 Value = TypeVar("Value")
 _OPTIONS = "\n\nOptions:\n"
@@ -144,7 +146,7 @@ class Options(BaseModel):
 
     @classmethod
     def _unknown_key(cls, name: str) -> str:
-        return f"unknown key '{name}'. {nearest(name, cls.model_fields)}"
+        return Message(Code.UNKNOWN_KEY, "unknown key '{key}'. {hint}", key=name, hint=nearest(name, cls.model_fields))
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some values changed."""
@@ -165,11 +167,15 @@ def _first_fault(error: ValidationError) -> str:
     keys = [str(part) for part in fault["loc"] if "[" not in str(part) and part != "ErrorCost"]
     place = ".".join(keys) + ": " if keys else ""
     if fault["type"] == "value_error":
-        return place + fault["msg"].removeprefix("Value error, ")
+        cause = message_of(fault["ctx"]["error"])
+        return Message(code_of(cause) or Code.INVALID_OPTION, "{place}{cause}", place=place, cause=cause)
     if fault["type"] == "missing":
-        return f"{place}this key is required. Add it to the model file, or use --set {'.'.join(keys)}=VALUE."
+        remedy = Spelling("Add it", f"Add it to the model file, or use --set {'.'.join(keys)}=VALUE")
+        return Message(Code.MISSING_OPTION, "{place}this key is required. {remedy}.", place=place, remedy=remedy)
     value = fault["input"]
     hint = ""
     if fault["type"] == "float_parsing" and "," in str(value):
         hint = " Write numbers with a decimal point and no thousands separator."
-    return f"{place}{fault['msg'].replace('Input should', 'must')}, not {value!r}.{hint}"
+    rule = fault["msg"].replace("Input should", "must")
+    template = "{place}{rule}, not {value}.{hint}"
+    return Message(Code.INVALID_OPTION, template, place=place, rule=rule, value=repr(value), hint=hint)

@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PlainSerializer, PlainValidator
 
 from optcomb.errors import InputError
+from optcomb.messages import shown
 from optcomb.reading.dates import as_text
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import Earlier, read, read_forecasts
@@ -17,6 +18,16 @@ from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import key_columns
 from optcomb.tables.table import Table
 from optcomb.version import __version__
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError("must be text")
+    return value
+
+
+Text = Annotated[str, PlainValidator(_text), PlainSerializer(shown)]
+"""A string that may be a Message, which pydantic would otherwise turn into a plain one."""
 
 
 @cache

@@ -7,10 +7,11 @@ from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, FiniteFloat, PrivateAttr
+from pydantic import Field, FiniteFloat, PrivateAttr, model_validator
 
 from optcomb.aligning import aligned, aligned_quantiles, require_levels, warn_of
 from optcomb.combining import Combiner, Rule, missing_warnings
+from optcomb.diagnostics import diagnostics_of, with_messages
 from optcomb.errors import InputError, listed
 from optcomb.findings import Baselines, Explanation, HeldOutTest
 from optcomb.reading.timing import on_calendar_of
@@ -23,6 +24,7 @@ from optcomb.records import (
     LossValue,
     Record,
     SolverUsed,
+    Text,
     library_versions,
 )
 from optcomb.saving import plain_data, to_json
@@ -83,7 +85,7 @@ class Result(Presentable, Record):
     format_version: int = FORMAT_VERSION
     method: str
     status: Status
-    message: str | None = None
+    message: Text | None = None
     solver: SolverUsed | None = None
     weight_by_name: dict[str, FiniteFloat] | None = Field(default=None, alias="weights")
     intercept: FiniteFloat = 0.0
@@ -116,13 +118,18 @@ class Result(Presentable, Record):
     seconds: float | None = None
     agrees: bool | None = None
     """These two are from a sweep of solvers."""
-    warnings: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    warnings: tuple[Text, ...] = ()
+    notes: tuple[Text, ...] = ()
     specification: dict[str, Any] = Field(default_factory=dict)
     input: InputSummary = InputSummary()
     versions: dict[str, str] = Field(default_factory=library_versions)
 
     _table: Table | None = PrivateAttr(default=None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_saved_messages(cls, data: Any) -> Any:
+        return with_messages(data) if isinstance(data, dict) else data
 
     @property
     def weights(self) -> "pd.Series[float]":
@@ -155,6 +162,7 @@ class Result(Presentable, Record):
                     del part[name]
         if self.horizon_results is not None:
             data["horizon_results"] = {str(horizon): own.to_data() for horizon, own in self.horizon_results.items()}
+        data |= diagnostics_of(message=self.message, warnings=self.warnings, notes=self.notes)
         return {name: value for name, value in data.items() if value is not None or name in _ALWAYS_SAVED}
 
     def to_frame(self) -> pd.DataFrame:

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic_core import to_jsonable_python
 
 from optcomb.errors import InputError
+from optcomb.messages import shown
 
 
 def require_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
@@ -64,7 +65,9 @@ def plain_data(value: Any) -> Any:
         kinds = set(map(type, value))  # Long columns are mostly plain already.
         plain = math.isfinite(sum(value)) if kinds == {float} else kinds <= {str, int}
         return list(value) if plain else [plain_data(item) for item in value]
-    if value is None or isinstance(value, str | int):
+    if isinstance(value, str):
+        return shown(value)
+    if value is None or isinstance(value, int):
         return value
     if isinstance(value, np.ndarray | np.generic):
         return plain_data(value.tolist())

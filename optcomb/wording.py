@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from optcomb.messages import Message, worded_for
+
 _on_command_line = False
 _Rules = list[tuple[str, str | Callable[[re.Match[str]], str]]]
 _VALUE = r"('[^']*'|\[\]|[.,](?= |$)|[^\s;)]*?)(?=[.,;)]*(?: |$))"
@@ -68,6 +70,8 @@ _AS_FLAGS: _Rules = [
 
 
 def spoken(text: str) -> str:
+    if isinstance(text, Message):
+        return text
     if not (_on_command_line or "--" in text or "`" in text or "= true" in text):
         return text
     for pattern, replacement in _AS_FLAGS if _on_command_line else _AS_ARGUMENTS:
@@ -84,6 +88,7 @@ def on_command_line(flag: bool = True) -> Iterator[None]:
     global _on_command_line
     before, _on_command_line = _on_command_line, flag
     try:
-        yield
+        with worded_for("cli" if flag else "python"):
+            yield
     finally:
         _on_command_line = before

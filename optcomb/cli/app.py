@@ -9,6 +9,7 @@ import typer
 
 from optcomb.cli import combination, series, setup, studies
 from optcomb.errors import OptcombError
+from optcomb.messages import Message, message_of
 from optcomb.version import __version__
 from optcomb.wording import on_command_line
 
@@ -53,6 +54,10 @@ def optcomb(
     """Weight several forecasts, and decide which are worth their price."""
 
 
+def _for_the_command(text: str) -> str:
+    return text.render("cli") if isinstance(text, Message) else text
+
+
 def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -66,7 +71,7 @@ def main(arguments: list[str] | None = None) -> None:
         from optcomb.report.terminal import console, literal
 
         message = (
-            str(error)
+            _for_the_command(message_of(error))
             if isinstance(error, OptcombError)
             else "Out of memory. Use fewer rows, columns or series at once."
         )
