@@ -13,7 +13,7 @@ from statsforecast import __version__ as their_version
 from statsforecast.models import AutoETS
 
 import optcomb as oc
-from optcomb.compiling import large_job
+from optcomb.kernels.compiling import large_job
 
 PERIODS = {"MONTHLY": 12, "QUARTERLY": 4, "YEARLY": None, "OTHER": None}
 

@@ -6,7 +6,8 @@ import sys as _sys
 from importlib import import_module as _import_module
 from typing import Any as _Any
 
-from optcomb import former_modules, services
+from optcomb._compat import former_modules
+from optcomb.core import services
 from optcomb.version import __version__ as __version__
 
 # The public names stand in __init__.pyi. Each is loaded on first use, so that the command starts without Pyomo,

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError, SolverError
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError, SolverError
+from optcomb.fitting.catalogue import SpecChoice, as_spec
 from optcomb.fitting.solve import solve_spec
 from optcomb.models.base.combination import combines
-from optcomb.models.catalogue import SpecChoice, as_spec
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.table import Table

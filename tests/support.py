@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.optimize import linprog, minimize
 
 import optcomb as oc
-from optcomb.compiling import large_job
-from optcomb.search import selection
+from optcomb.algorithms.selection import search as selection
+from optcomb.kernels.compiling import large_job
 
 ROOT = Path(__file__).parent.parent
 GDP_COST = ROOT / "models" / "gdp_cost.toml"

@@ -6,7 +6,7 @@ from collections import Counter
 from support import ROOT
 
 import optcomb as oc
-from optcomb.models.catalogue import METHODS
+from optcomb.fitting.catalogue import METHODS
 
 SOURCES = {path: path.read_text(encoding="utf-8") for path in (ROOT / "optcomb").rglob("*.py")}
 KINDS = {base.__name__ for kind in (*METHODS.values(), oc.Method) for base in kind.__mro__} - {"object", "BaseModel"}

@@ -12,8 +12,9 @@ from pytest import approx
 from support import ROOT
 
 import optcomb as oc
-from optcomb import clock, compiling, progress
 from optcomb.cli import activity
+from optcomb.core import clock, progress
+from optcomb.kernels import compiling
 from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.models.wma import windows
 
@@ -70,7 +71,7 @@ def test_only_the_first_compile_says_so_and_a_damaged_cache_is_made_anew(tmp_pat
 
 def test_a_read_only_install_caches_in_the_users_folder_or_else_a_private_one(tmp_path, monkeypatch):
     (blocked := tmp_path / "a file").touch()  # No folder can be made below it, even by root.
-    monkeypatch.setattr(compiling, "__file__", str(blocked / "compiling.py"))
+    monkeypatch.setattr(compiling, "__file__", str(blocked / "kernels/compiling.py"))
     monkeypatch.setattr(compiling.tempfile, "tempdir", str(tmp_path))
     monkeypatch.delenv("NUMBA_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))

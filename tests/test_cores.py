@@ -3,8 +3,8 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from optcomb import cores
-from optcomb.compiling import in_large_job, large_job
+from optcomb.kernels import cores
+from optcomb.kernels.compiling import in_large_job, large_job
 
 
 @pytest.fixture(autouse=True)

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from optcomb.models.catalogue import METHODS
+from optcomb.fitting.catalogue import METHODS
 from optcomb.reading.options import ReadOptions
 from optcomb.report.option_pages import manual_page
-from optcomb.results import Result
+from optcomb.results.result import Result
 from optcomb.solvers import registry
 from optcomb.solvers.protocol import SolverSettings
 

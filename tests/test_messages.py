@@ -4,7 +4,7 @@ import pytest
 from support import GDP_COST
 
 import optcomb as oc
-from optcomb.messages import Message, argument, command, option, shown, together, worded_for
+from optcomb.core.messages import Message, argument, command, option, shown, together, worded_for
 
 
 @pytest.mark.parametrize(

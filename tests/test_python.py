@@ -19,11 +19,11 @@ from sklearn.utils.estimator_checks import check_estimator
 from support import GDP_COST, ROOT, monthly, panel
 
 import optcomb as oc
-from optcomb.models.catalogue import METHODS
+from optcomb.core.wording import on_command_line, spoken
+from optcomb.fitting.catalogue import METHODS
 from optcomb.reading.options import ReadOptions
 from optcomb.sklearn import CombinationRegressor
 from optcomb.tables.keywords import ReadKeywords
-from optcomb.wording import on_command_line, spoken
 
 FRAME, COST = monthly(rows=40), oc.Cost(default_price=1, error_cost={"linear": 9})
 SMOOTH = oc.HoltWinters(search="grid", grid_step=0.5)

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optcomb.arrays import Floats, Mask
 from optcomb.checking.convex import Convex
 from optcomb.checking.tolerances import HOLDS, NOISE, REACH, ROUNDING
+from optcomb.core.arrays import Floats, Mask
 
 _WIDE = np.longdouble
 """A penalty's multipliers make terms far above the bound itself. Where the machine has more digits, they help."""

@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from optcomb.arrays import Floats, Ints, Mask
 from optcomb.checking.ranges import Propagator
 from optcomb.checking.tolerances import HOLDS, ROUNDING
+from optcomb.core.arrays import Floats, Ints, Mask
 
 
 class Definition(NamedTuple):

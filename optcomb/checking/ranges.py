@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats, Mask
 from optcomb.checking.tolerances import HOLDS, ROUNDING
+from optcomb.core.arrays import Floats, Mask
 
 
 class Propagator:

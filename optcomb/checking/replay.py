@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optcomb.arrays import Floats, Ints
-from optcomb.compiling import kernel
-from optcomb.search_log import BOUND, BRANCH_IN, BUY, CLOSE, DROP, IN, OPEN, OUT, SUM_PENALTY, Market, Target
+from optcomb.core.arrays import Floats, Ints
+from optcomb.kernels.compiling import kernel
+from optcomb.kernels.search_log import BOUND, BRANCH_IN, BUY, CLOSE, DROP, IN, OPEN, OUT, SUM_PENALTY, Market, Target
 
 States = NDArray[np.int8]
 FLOOR, TOP, CUT_RATE, CUT = range(4)

@@ -5,8 +5,8 @@ The bounds are written as the loss at given weights less what moving them could 
 
 import numpy as np
 
-from optcomb.arrays import Floats, column_norms
 from optcomb.checking.tolerances import NOISE, REACH
+from optcomb.core.arrays import Floats, column_norms
 
 
 def most_gain(slopes: Floats, sizes: Floats, weights: Floats, limits: tuple[Floats, Floats] | None) -> float:

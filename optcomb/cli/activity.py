@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.progress import Progress as Bar
 
-from optcomb.progress import Progress, current_step
+from optcomb.core.progress import Progress, current_step
 
 _BAR_AFTER, _LINE_EVERY = 0.3, 2.0
 

@@ -8,10 +8,10 @@ from typing import Annotated
 import typer
 
 from optcomb.cli import combination, series, setup, studies
-from optcomb.errors import OptcombError
-from optcomb.messages import Message, message_of
+from optcomb.core.errors import OptcombError
+from optcomb.core.messages import Message, message_of
+from optcomb.core.wording import on_command_line
 from optcomb.version import __version__
-from optcomb.wording import on_command_line
 
 app = typer.Typer(
     no_args_is_help=True,

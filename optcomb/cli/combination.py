@@ -52,8 +52,8 @@ def predict(
 ) -> None:
     """Apply a saved result to new forecasts, or to newer values."""
     from optcomb.cli.job import Job
+    from optcomb.results.prediction import predicted_rows
     from optcomb.storage.loading import load_result
-    from optcomb.studies.prediction import predicted_rows
 
     job = Job(replace(flags, file=file), inputs=(result,))
     with job.progress("Predicting"):
@@ -86,7 +86,7 @@ def export(
     """Write the Pyomo model as an LP, MPS or NL file."""
     import optcomb as oc
     from optcomb.cli.job import Job
-    from optcomb.saving import require_writable, to_json
+    from optcomb.core.saving import require_writable, to_json
 
     job = Job(flags)
     require_writable(target, job.inputs)

@@ -4,8 +4,8 @@ import re
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
-from optcomb.dotted_keys import parse_value
-from optcomb.errors import InputError
+from optcomb.core.dotted_keys import parse_value
+from optcomb.core.errors import InputError
 from optcomb.tables import limits
 
 

@@ -10,21 +10,21 @@ from typing import Any
 
 import typer
 
-from optcomb.batch.checkpoint import HeldFolder
-from optcomb.batch.chunks import DatasetSource, TableSource, source_of
 from optcomb.cli.activity import shown
 from optcomb.cli.flags import Flags
 from optcomb.cli.signals import Terminated, sigterm_as_interrupt
-from optcomb.dotted_keys import parse_value
-from optcomb.errors import InputError, OptcombError
+from optcomb.core.dotted_keys import parse_value
+from optcomb.core.errors import InputError, OptcombError
+from optcomb.core.progress import Progress
+from optcomb.core.saving import require_writable
+from optcomb.fitting.catalogue import carried_over, make_spec
+from optcomb.fitting.execution.checkpoint import HeldFolder
+from optcomb.fitting.execution.chunks import DatasetSource, TableSource, source_of
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import carried_over, make_spec
-from optcomb.progress import Progress
 from optcomb.reading.read import read
 from optcomb.report import display
 from optcomb.report.describe import describe
 from optcomb.report.terminal import console, literal, print_document
-from optcomb.saving import require_writable
 from optcomb.solvers.registry import settings_from
 from optcomb.storage.model_file import read_model
 from optcomb.tables.table import Table

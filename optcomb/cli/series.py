@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from optcomb.cli.flags import OUTPUT, TABLE, Flags, takes
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 
 
 def _whole_numbers(text: str, separator: str, flag: str) -> list[int]:
@@ -82,7 +82,7 @@ def rolling(
     """Turn one series into a table of forecasts to combine."""
     import optcomb as oc
     from optcomb.cli.job import Job
-    from optcomb.studies.prediction import rolling_rows
+    from optcomb.results.prediction import rolling_rows
 
     job = Job(flags)
     models: Any = job.methods(("wma", "holt_winters"))

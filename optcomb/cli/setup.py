@@ -8,7 +8,7 @@ import typer
 
 from optcomb.cli.flags import Flags, takes
 from optcomb.cli.startup import import_libraries
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 
 STARTER_FILES = (
     "gdp_cost.toml",
@@ -25,9 +25,9 @@ def solvers(flags: Flags) -> None:
     """Show the solvers, their versions and what they can do."""
     import pandas as pd
 
-    from optcomb.document import Document, Section
+    from optcomb.core.saving import to_json
     from optcomb.report.terminal import console, print_document
-    from optcomb.saving import to_json
+    from optcomb.results.document import Document, Section
     from optcomb.solvers.registry import describe_solvers
 
     found = describe_solvers()

@@ -27,7 +27,7 @@ def import_libraries() -> None:
             del sys.modules[name]
     try:
         _import_nnls_alone()
-        import_module("optcomb.models.catalogue")
+        import_module("optcomb.fitting.catalogue")
     finally:
         gc.freeze()
         gc.enable()

@@ -36,7 +36,7 @@ def sweep(
     import optcomb as oc
     from optcomb.cli.grids import grid_values
     from optcomb.cli.job import Job, pairs
-    from optcomb.results import SOLVED
+    from optcomb.results.result import SOLVED
 
     job = Job(flags, inputs=(scenarios,))
     grid: dict[str, list[object]] = {}
@@ -93,7 +93,7 @@ def subsets(
     """Combine every subset of the forecasts."""
     import optcomb as oc
     from optcomb.cli.job import Job
-    from optcomb.models.catalogue import spec_class
+    from optcomb.fitting.catalogue import spec_class
     from optcomb.studies.subsets import DEFAULT_METHODS
 
     job = Job(flags)

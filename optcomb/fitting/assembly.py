@@ -5,16 +5,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from optcomb.arrays import Floats, Mask, by_name
-from optcomb.bias import bias_warning, clear_bias
-from optcomb.errors import listed
+from optcomb.core.arrays import Floats, Mask, by_name
+from optcomb.core.errors import listed
+from optcomb.fitting.bias import bias_warning, clear_bias
 from optcomb.fitting.scores import scored_on
 from optcomb.fitting.seasons import season_rows, seasons_of
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import NOT_UNIQUE, Fit
-from optcomb.proving.proof import BY_BOUND
-from optcomb.records import Check, Forecast, InputSummary, LossValue, SolverUsed
-from optcomb.results import Result
+from optcomb.results.fits import NOT_UNIQUE, Fit
+from optcomb.results.records import Check, Forecast, InputSummary, LossValue, SolverUsed
+from optcomb.results.result import Result
+from optcomb.solvers.verify.proof import BY_BOUND
 from optcomb.tables.origins import Origins
 from optcomb.tables.quantiles import interval, level_name
 from optcomb.tables.sample import Training, few_rows_warning, future_start

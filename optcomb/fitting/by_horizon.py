@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import by_name
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import by_name
+from optcomb.core.errors import InputError, listed
 from optcomb.fitting.assembly import forecast_points, worst_check, worst_of
 from optcomb.fitting.scores import scored_on
 from optcomb.models.base.combination import Combination
-from optcomb.records import InputSummary, LossValue
-from optcomb.results import Result
+from optcomb.results.records import InputSummary, LossValue
+from optcomb.results.result import Result
 from optcomb.tables.sample import Training, future_start
 from optcomb.tables.table import Table
 

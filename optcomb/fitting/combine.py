@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import cast
 
+from optcomb.core.progress import Progress, silent
 from optcomb.fitting.assembly import assemble, with_forecast
 from optcomb.fitting.by_horizon import fit_by_horizon
 from optcomb.fitting.held_out import Split, with_baselines, with_test
@@ -11,8 +12,7 @@ from optcomb.fitting.seasons import season_rows
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.formulation import Formulation
 from optcomb.models.base.modelled import Held
-from optcomb.progress import Progress, silent
-from optcomb.results import Result
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Training
 from optcomb.tables.table import Table

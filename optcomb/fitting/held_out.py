@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError
-from optcomb.findings import CostParts, HeldOutTest, NamedScore, Score, WhenMade
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError
+from optcomb.core.names import find
 from optcomb.fitting.scores import quantile_score
-from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
-from optcomb.records import Costs
-from optcomb.results import Result
+from optcomb.results.findings import CostParts, HeldOutTest, NamedScore, Score, WhenMade
+from optcomb.results.records import Costs
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.names import find
+from optcomb.tables.losses import every_loss
 from optcomb.tables.sample import Sample, Training, future_rows, require_one_series, with_gaps_filled
 from optcomb.tables.table import Table
 

@@ -5,12 +5,12 @@ from heapq import heappop, heappush, heappushpop
 
 import numpy as np
 
-from optcomb import bias
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError
+from optcomb.fitting import bias
 from optcomb.fitting.seasons import season_rows, seasons_of
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import Record
+from optcomb.results.fits import Record
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Training
 from optcomb.tables.table import Table

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optcomb.arrays import Floats, Mask
-from optcomb.combining import Rule
-from optcomb.findings import QuantileScore
-from optcomb.losses import Loss
+from optcomb.core.arrays import Floats, Mask
 from optcomb.models.base.combination import Combination
-from optcomb.records import LossValue
-from optcomb.results import Result
+from optcomb.results.combining import Rule
+from optcomb.results.findings import QuantileScore
+from optcomb.results.records import LossValue
+from optcomb.results.result import Result
 from optcomb.tables.dating import Dating
+from optcomb.tables.losses import Loss
 from optcomb.tables.quantiles import central_pairs, level_name
 from optcomb.tables.sample import Sample, with_gaps_filled
 from optcomb.tables.table import Table

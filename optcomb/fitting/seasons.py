@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Ints
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import Ints
+from optcomb.core.errors import InputError, listed
 from optcomb.models.base.combination import Combination
 from optcomb.tables.table import Table
 

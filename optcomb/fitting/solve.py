@@ -1,14 +1,14 @@
 """A specification and one series' table to a checked Result."""
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
+from optcomb.core.progress import Progress, silent
 from optcomb.fitting.combine import combine
 from optcomb.fitting.held_out import Split
 from optcomb.models.base.combination import combines
 from optcomb.models.base.modelled import Held
 from optcomb.models.base.series_method import forecasts_one_series
 from optcomb.models.base.spec import Spec
-from optcomb.progress import Progress, silent
-from optcomb.results import Result
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import require_installed
 from optcomb.tables.table import Table

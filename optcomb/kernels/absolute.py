@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optcomb.arrays import Floats, Ints
-from optcomb.compiling import kernel
+from optcomb.core.arrays import Floats, Ints
+from optcomb.kernels.compiling import kernel
 from optcomb.kernels.quadratic import Point, begin, make_feasible
 
 _NOISE = 1e-12

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.search_log import SUM_PENALTY
+from optcomb.core.arrays import Floats
+from optcomb.kernels.search_log import SUM_PENALTY
 
 _RIDGE = 1e-9
 _WILD = 1e4

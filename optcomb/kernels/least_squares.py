@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints, Mask, column_norms
-from optcomb.compiling import compiled, in_large_job
+from optcomb.core.arrays import Floats, Ints, Mask, column_norms
 from optcomb.kernels import nearest
+from optcomb.kernels.compiling import compiled, in_large_job
 
 RANK_TOLERANCE = 1e-11
 """Columns are dependent when they are so to this relative precision."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints, Mask
-from optcomb.compiling import kernel
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.kernels.compiling import kernel
 
 
 class Room(NamedTuple):

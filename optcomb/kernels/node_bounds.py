@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from optcomb.arrays import Floats
-from optcomb.compiling import kernel
+from optcomb.core.arrays import Floats
 from optcomb.kernels.absolute import Tableau, least_absolute
+from optcomb.kernels.compiling import kernel
 from optcomb.kernels.quadratic import Point, exchange, newton, refresh, worst_pair
-from optcomb.search_log import IN, Market
+from optcomb.kernels.search_log import IN, Market
 
 States = NDArray[np.int8]
 _MOST_WORK = 2e8

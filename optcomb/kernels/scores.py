@@ -1,7 +1,7 @@
 """The sums that `auto` judges a candidate by, in one pass over the rows."""
 
-from optcomb.arrays import Floats
-from optcomb.compiling import kernel
+from optcomb.core.arrays import Floats
+from optcomb.kernels.compiling import kernel
 
 _STRIDE = 4
 """Rows whose sums stay in registers, while the lines fill the vector lanes. With more, the loop is not vectorised."""

@@ -6,7 +6,7 @@ Uncompiled, these run on lists, and `total_loss` also on arrays of many models. 
 import math
 from typing import Any, NamedTuple
 
-from optcomb.compiling import exact_kernel
+from optcomb.kernels.compiling import exact_kernel
 
 SQUARED, LINEAR, SYMMETRIC = range(3)
 LANES = 16

@@ -2,8 +2,8 @@
 
 import math
 
-from optcomb.compiling import kernel
-from optcomb.search_log import Target
+from optcomb.kernels.compiling import kernel
+from optcomb.kernels.search_log import Target
 
 
 @kernel

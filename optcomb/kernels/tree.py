@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
-from optcomb.compiling import kernel
+from optcomb.core.arrays import Floats, Ints
 from optcomb.kernels.absolute import Tableau, new_tableau
+from optcomb.kernels.compiling import kernel
 from optcomb.kernels.node_bounds import Charges, Errors, States, linear_bound, set_charges, squared_bound
 from optcomb.kernels.quadratic import Point, make_feasible, new_point
+from optcomb.kernels.search_log import BOUND, BRANCH_IN, BRANCH_OUT, BUY, CLOSE, DROP, IN, OPEN, OUT, Market, Target
 from optcomb.kernels.targets import ceiling, edge_rate, error_cost, reach
-from optcomb.search_log import BOUND, BRANCH_IN, BRANCH_OUT, BUY, CLOSE, DROP, IN, OPEN, OUT, Market, Target
 
 LOW, HIGH, RATE, FEE, SIZE, SOLVED = range(6)
 """A node's figures: its range of sizes, its multipliers of cost and of number, and its weights' size and standing."""

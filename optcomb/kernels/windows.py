@@ -2,8 +2,8 @@
 
 import math
 
-from optcomb.arrays import Floats, Ints
-from optcomb.compiling import kernel
+from optcomb.core.arrays import Floats, Ints
+from optcomb.kernels.compiling import kernel
 from optcomb.kernels.quadratic import Point, exchange, newton, refresh
 
 

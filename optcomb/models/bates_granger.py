@@ -1,7 +1,7 @@
 """Weights by inverse squared error (Bates and Granger 1969)."""
 
-from optcomb.models.base.fit import Weights
 from optcomb.models.base.formula import Formula, inverse_shares
+from optcomb.results.fits import Weights
 from optcomb.tables.sample import Sample
 
 

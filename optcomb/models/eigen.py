@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from optcomb.arrays import Ints
-from optcomb.models.base.fit import Weights
+from optcomb.algorithms.expanding.weights import by_moments
+from optcomb.core.arrays import Ints
+from optcomb.core.options import Count
 from optcomb.models.base.formula import Formula, shares
-from optcomb.models.base.growing import by_moments
-from optcomb.options import Count
+from optcomb.results.fits import Weights
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 

@@ -4,13 +4,13 @@ from typing import ClassVar, TypedDict, cast
 
 import numpy as np
 
-from optcomb.arrays import Ints
-from optcomb.document import Section, show
+from optcomb.algorithms.expanding.weights import by_moments
+from optcomb.core.arrays import Ints
 from optcomb.models.base import weights_report
-from optcomb.models.base.fit import Weights
 from optcomb.models.base.formula import Formula, shares
-from optcomb.models.base.growing import by_moments
-from optcomb.results import Result
+from optcomb.results.document import Section, show
+from optcomb.results.fits import Weights
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 

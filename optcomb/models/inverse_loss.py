@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from optcomb.arrays import Ints
-from optcomb.models.base.fit import Weights
+from optcomb.algorithms.expanding.weights import loss_by_row
+from optcomb.core.arrays import Ints
 from optcomb.models.base.formula import Formula, inverse_shares
-from optcomb.models.base.growing import loss_by_row
+from optcomb.results.fits import Weights
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.running import factors_at
+from optcomb.tables.expanding import factors_at
 from optcomb.tables.sample import Sample
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from optcomb.models.base.fit import Weights
 from optcomb.models.base.formula import Formula, shares
+from optcomb.results.fits import Weights
 from optcomb.tables.sample import Sample
 
 

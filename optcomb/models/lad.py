@@ -5,11 +5,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optcomb.losses import Loss, LossName
-from optcomb.models import terms
-from optcomb.models.base.data import Data
 from optcomb.models.base.formulation import Regression
-from optcomb.weighting import Weighting
+from optcomb.problems import terms
+from optcomb.problems.data import Data
+from optcomb.problems.weights import Weighting
+from optcomb.tables.losses import Loss, LossName
 
 
 class LAD(Regression):

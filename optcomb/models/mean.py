@@ -4,8 +4,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from optcomb.models.base.fit import Weights
 from optcomb.models.base.formula import Formula
+from optcomb.results.fits import Weights
 from optcomb.tables.sample import Sample
 
 

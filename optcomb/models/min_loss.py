@@ -4,10 +4,10 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optcomb.models import terms
-from optcomb.models.base.data import Data
 from optcomb.models.base.formulation import Bounded
-from optcomb.weighting import Weighting
+from optcomb.problems import terms
+from optcomb.problems.data import Data
+from optcomb.problems.weights import Weighting
 
 
 class MinLoss(Bounded):

@@ -4,11 +4,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optcomb.losses import Loss
-from optcomb.models import terms
-from optcomb.models.base.data import Data
 from optcomb.models.base.formulation import Bounded
-from optcomb.weighting import Weighting
+from optcomb.problems import terms
+from optcomb.problems.data import Data
+from optcomb.problems.weights import Weighting
+from optcomb.tables.losses import Loss
 
 
 class NERLS(Bounded):

@@ -7,18 +7,18 @@ from typing import Annotated, Any, ClassVar, NamedTuple, TypedDict
 import numpy as np
 from pydantic import BeforeValidator
 
-from optcomb import progress
-from optcomb.arrays import Floats, Ints, by_name
-from optcomb.combining import shared_out
-from optcomb.document import MOST_POINTS, Chart, Line, Section, mix
-from optcomb.errors import counted
+from optcomb.core import progress
+from optcomb.core.arrays import Floats, Ints, by_name
+from optcomb.core.errors import counted
+from optcomb.core.progress import Progress
+from optcomb.kernels.regret import RULES, Learner, RuleName
 from optcomb.models.base import weights_report
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import Fit, Record, Weights
-from optcomb.progress import Progress
-from optcomb.records import LossValue
-from optcomb.regret import RULES, Learner, RuleName
-from optcomb.results import Result
+from optcomb.results.combining import shared_out
+from optcomb.results.document import MOST_POINTS, Chart, Line, Section, mix
+from optcomb.results.fits import Fit, Record, Weights
+from optcomb.results.records import LossValue
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.calendars import Timeline

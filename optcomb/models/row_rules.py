@@ -5,13 +5,13 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import Field
 
-from optcomb.combining import Rule
+from optcomb.core.options import Number
+from optcomb.core.progress import Progress
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import Fit, Weights
 from optcomb.models.base.weights_report import bad_news, shift_in_words
-from optcomb.options import Number
-from optcomb.progress import Progress
-from optcomb.results import Result
+from optcomb.results.combining import Rule
+from optcomb.results.fits import Fit, Weights
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample

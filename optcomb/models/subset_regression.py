@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from optcomb.arrays import Ints, column_norms
-from optcomb.errors import InputError
-from optcomb.models.base.fit import Weights
+from optcomb.algorithms.expanding.weights import by_moments
+from optcomb.core.arrays import Ints, column_norms
+from optcomb.core.errors import InputError
+from optcomb.core.options import Count
 from optcomb.models.base.formula import Formula
-from optcomb.models.base.growing import by_moments
-from optcomb.options import Count
+from optcomb.results.fits import Weights
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample, triangle
 

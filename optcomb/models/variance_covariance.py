@@ -3,8 +3,8 @@
 import numpy as np
 
 from optcomb.kernels.least_squares import affine_weights
-from optcomb.models.base.fit import NOT_UNIQUE, Weights
 from optcomb.models.base.formula import Formula
+from optcomb.results.fits import NOT_UNIQUE, Weights
 from optcomb.tables.sample import Sample
 
 

@@ -5,8 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Mask
-from optcomb.errors import listed
+from optcomb.core.arrays import Mask
+from optcomb.core.errors import listed
+from optcomb.core.names import find
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text, looks_like_time, month_number
 from optcomb.reading.grid import Grid
@@ -14,7 +15,6 @@ from optcomb.reading.labels import holds_labels
 from optcomb.reading.numbers import is_missing
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
-from optcomb.tables.names import find
 
 
 def _period_columns(names: list[str]) -> tuple[list[str], str]:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints, Mask, distinct
-from optcomb.errors import InputError, counted, listed
+from optcomb.core.arrays import Floats, Ints, Mask, distinct
+from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.names import find, key, plain, require
 from optcomb.reading import roles
 from optcomb.reading.clocks import on_one_clock
 from optcomb.reading.dates import as_text
@@ -21,7 +22,6 @@ from optcomb.reading.origins import names_origin
 from optcomb.reading.timing import read_timeline
 from optcomb.tables.calendars import DAY, Timeline
 from optcomb.tables.keys import loosely
-from optcomb.tables.names import find, key, plain, require
 
 
 @dataclass(frozen=True, eq=False)

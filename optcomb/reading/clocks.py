@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Ints
+from optcomb.core.arrays import Ints
 from optcomb.tables.calendars import DAY, Calendar, Timeline
 
 _MOMENTS = Calendar("second", pattern="{date} {time}")

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints, distinct
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats, Ints, distinct
+from optcomb.core.errors import InputError
+from optcomb.core.names import plain, tidy
 from optcomb.reading.options import ReadOptions
 from optcomb.tables.calendars import DAY, Calendar, Unit, calendar_of_dates, stamp_of
-from optcomb.tables.names import plain, tidy
 
 _MONTHS = (
     "january styczen stycznia januar janvier enero",

@@ -2,7 +2,7 @@
 
 import codecs
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from optcomb.errors import InputError, listed
+from optcomb.core.errors import InputError, listed
 from optcomb.reading.decoding import decode
 from optcomb.reading.grid import HEAD_ROWS, Grid, find_header, grid_from_rows, make_grid, note_titles
 from optcomb.reading.options import ReadOptions

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 from optcomb.reading.across import turn_periods_down
 from optcomb.reading.delimited import read_delimited
 from optcomb.reading.folders import is_one_dataset, read_folder

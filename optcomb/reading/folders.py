@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from optcomb.errors import InputError, counted, listed
+from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.names import find
 from optcomb.reading.grid import Grid
 from optcomb.tables import limits
-from optcomb.tables.names import find
 
 _TABLES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".xlsx", ".xls", ".parquet")
 _PART = re.compile(r"(part|data|chunk|file)?[-_. ]?[\d_.-]*([0-9a-f-]{8,}.*)?", re.IGNORECASE)

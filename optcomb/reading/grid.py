@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from optcomb.arrays import Floats, Ints, Mask
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.errors import InputError
+from optcomb.core.names import key, tidy
 from optcomb.reading.dates import looks_like_time
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import MISSING, UNCALCULATED, UNCALCULATED_ADVICE, spells_number
 from optcomb.tables import limits
-from optcomb.tables.names import key, tidy
 
 UNNAMED = "(column {})"
 HEAD_ROWS = 200

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints, distinct
+from optcomb.core.arrays import Ints, distinct
+from optcomb.core.names import plain
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid
 from optcomb.reading.labels import count_of, row_ids
 from optcomb.tables.calendars import Timeline
-from optcomb.tables.names import plain
 
 _HORIZON = re.compile(r"horizon|horyzont")
 _MAYBE_HORIZON = re.compile(r"h|fh|lags?|steps?|.*lead.*|.*ahead")

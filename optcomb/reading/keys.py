@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Ints, Mask
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import Ints, Mask
+from optcomb.core.errors import InputError, listed
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.labels import FILL_DOWN, codes_of, count_of, row_ids

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints
-from optcomb.errors import InputError
+from optcomb.core.arrays import Ints
+from optcomb.core.errors import InputError
+from optcomb.core.names import key
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid, blank, filled_sample
 from optcomb.reading.numbers import share_of_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import UNCALCULATED, UNCALCULATED_ADVICE
-from optcomb.tables.names import key
 
 FILL_DOWN = "Labels that are written once for a group of rows are not read: repeat them in every row."
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError, listed
+from optcomb.core.names import find, key, require
+from optcomb.core.wording import spoken
 from optcomb.reading import roles
 from optcomb.reading.clocks import clock_of, simplified
 from optcomb.reading.grid import Grid, blank
@@ -21,9 +23,7 @@ from optcomb.reading.origins import Timing, find_timing, without_idle_origins
 from optcomb.reading.quantiles import gathered
 from optcomb.tables.calendars import Calendar
 from optcomb.tables.keys import SEPARATOR
-from optcomb.tables.names import find, key, require
 from optcomb.tables.table import Table
-from optcomb.wording import spoken
 
 _MOST_SLIPS = 0.25
 """The share of rows that may repeat, and spoil only their own series."""

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError, listed
+from optcomb.core.names import require
 from optcomb.reading import roles
 from optcomb.reading.grid import Grid
 from optcomb.reading.labels import codes_of, count_of, holds_labels, row_ids
@@ -14,7 +15,6 @@ from optcomb.reading.layout import Layout
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
-from optcomb.tables.names import require
 
 
 def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dict[str, Floats]]:

@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from optcomb.arrays import Floats, Mask
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import Floats, Mask
+from optcomb.core.errors import InputError, listed
+from optcomb.core.names import key, tidy
 from optcomb.reading.grid import Grid, filled_sample
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import (
@@ -25,7 +26,6 @@ from optcomb.reading.spelling import (
     spells_number,
     split_flag,
 )
-from optcomb.tables.names import key, tidy
 
 
 def _is_number(cell: object) -> bool:

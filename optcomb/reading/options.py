@@ -4,7 +4,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
-from optcomb.options import Count, Named, Options, Several
+from optcomb.core.options import Count, Named, Options, Several
 
 
 def _frozen(value: Any) -> Any:

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Ints, distinct
-from optcomb.errors import InputError
+from optcomb.core.arrays import Ints, distinct
+from optcomb.core.errors import InputError
+from optcomb.core.names import plain, require
 from optcomb.reading import roles
 from optcomb.reading.clocks import beside, simplified, with_time_of_day
 from optcomb.reading.dates import as_text
@@ -20,7 +21,6 @@ from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.timing import part_named, read_timeline, read_with_cutoffs
 from optcomb.tables.calendars import Calendar, Timeline
-from optcomb.tables.names import plain, require
 from optcomb.tables.origins import Origins
 
 _ORIGIN = re.compile(

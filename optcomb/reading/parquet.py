@@ -5,11 +5,11 @@ from typing import Any
 
 import pyarrow as pa
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
+from optcomb.core.names import find
 from optcomb.reading.grid import Grid, grid_from_frame
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
-from optcomb.tables.names import find
 
 
 def parquet_dataset(source: Any, base: Path | None = None, schema: Any = None) -> Any:

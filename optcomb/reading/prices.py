@@ -4,14 +4,14 @@ from typing import Any, Unpack, cast
 
 import numpy as np
 
-from optcomb.errors import InputError, listed
+from optcomb.core.errors import InputError, listed
+from optcomb.core.names import key
 from optcomb.reading.dates import as_text
 from optcomb.reading.files import open_grid
 from optcomb.reading.numbers import read_numbers, share_of_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.roles import first_named
 from optcomb.tables.keywords import ReadKeywords
-from optcomb.tables.names import key
 
 
 def read_prices(source: Any, **options: Unpack[ReadKeywords]) -> dict[str, float]:

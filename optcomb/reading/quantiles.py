@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError, counted, listed
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.names import find, key, plain
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid
@@ -19,7 +20,6 @@ from optcomb.reading.labels import count_of, holds_labels, is_whole, row_ids
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
-from optcomb.tables.names import find, key, plain
 from optcomb.tables.quantiles import Quantiles, at_level, level_name
 
 _SHARE = re.compile(r"(?:(.*?)[ _-]+)??(?:q(?:uantile)?[ _-]?)?(0[.,]\d+)", re.IGNORECASE)

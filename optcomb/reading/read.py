@@ -11,8 +11,9 @@ from typing import Any, NamedTuple, Unpack, cast
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints
-from optcomb.errors import InputError, counted, listed
+from optcomb.core.arrays import Ints
+from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.names import find, key, require
 from optcomb.reading import roles
 from optcomb.reading.across import turn_periods_down
 from optcomb.reading.actuals import join_actuals
@@ -30,7 +31,6 @@ from optcomb.reading.rows import keep_matching, keep_one_frequency, refuse_sever
 from optcomb.reading.values import actual_column, constant_columns, forecast_columns, value_columns
 from optcomb.tables.calendars import Calendar, Timeline
 from optcomb.tables.keywords import ReadKeywords
-from optcomb.tables.names import find, key, require
 from optcomb.tables.table import Table, TableLike
 
 

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError, listed
+from optcomb.core.names import find, plain, require
 from optcomb.reading.dates import as_text, looks_like_time, serial_moments
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.numbers import share_of_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.timing import part_named
 from optcomb.tables import limits
-from optcomb.tables.names import find, plain, require
 
 TIME = ("ds", "date", "datetime", "timestamp", "time", "data", "datum", "fecha", "czas", "t", "timeperiod")
 SERIES = ("uniqueid", "series", "seriesid")

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.errors import InputError, counted, listed, nearest
+from optcomb.core.errors import InputError, counted, listed, nearest
+from optcomb.core.names import find, key
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text, kind_of_time
 from optcomb.reading.grid import Grid
 from optcomb.reading.numbers import share_of_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.tables.names import find, key
 
 _FINEST_FIRST = ("month", "quarter", "year")
 _LONGEST_PREAMBLE = 30

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.errors import listed
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import listed
+from optcomb.core.names import key
 from optcomb.reading.horizons import names_horizon
 from optcomb.reading.roles import is_total
-from optcomb.tables.names import key
 
 _ROWS = 2000
 _PAIRED_ROWS, _MOST_PAIRED = 60, 200

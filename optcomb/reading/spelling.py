@@ -2,7 +2,7 @@
 
 import re
 
-from optcomb.tables.names import tidy
+from optcomb.core.names import tidy
 
 _MISSING_WORDS = (
     r"na n/a n.a. #n/a #na #n/d #n/d! #nv <na> nan null none nil \n - -- – — − . .. ... … : ? b.d. brak missing"

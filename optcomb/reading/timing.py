@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints
-from optcomb.errors import InputError
+from optcomb.core.arrays import Ints
+from optcomb.core.errors import InputError
+from optcomb.core.names import plain
 from optcomb.reading.clocks import Written
 from optcomb.reading.dates import (
     Fail,
@@ -25,7 +26,6 @@ from optcomb.reading.labels import FILL_DOWN
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import UNCALCULATED, UNCALCULATED_ADVICE
 from optcomb.tables.calendars import Timeline, calendar_of_dates, stamp_of
-from optcomb.tables.names import plain
 
 PARTS = {
     "year": ("year", "yr", "rok", "jahr", "annee", "ano"),

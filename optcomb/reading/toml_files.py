@@ -5,7 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 from optcomb.reading.decoding import decode
 from optcomb.reading.files import read_bytes
 from optcomb.tables import limits

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError, listed
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError, listed
+from optcomb.core.names import find, key, require
 from optcomb.reading import roles
 from optcomb.reading.grid import Grid
 from optcomb.reading.keys import series_of_rows
@@ -20,7 +21,6 @@ from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.screening import left_out, screen
 from optcomb.tables.keys import ONLY_SERIES
-from optcomb.tables.names import find, key, require
 
 
 def value_columns(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]:

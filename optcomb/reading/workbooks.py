@@ -8,11 +8,11 @@ from xml.etree import ElementTree
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-from optcomb.errors import InputError, listed
+from optcomb.core.errors import InputError, listed
+from optcomb.core.names import find, require
 from optcomb.reading.grid import Grid, grid_from_rows
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.workbook_faults import scan
-from optcomb.tables.names import find, require
 
 
 def read_workbook(raw: bytes, options: ReadOptions) -> Grid:

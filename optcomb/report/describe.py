@@ -5,20 +5,20 @@ from typing import Any
 
 import pandas as pd
 
-from optcomb.batch.many_results import ManyResults
-from optcomb.batch.portfolio import Portfolio
-from optcomb.document import Document, Section, compared, show
-from optcomb.errors import counted, listed
+from optcomb.core.errors import counted, listed
 from optcomb.report.horizons import backtest_by_horizon
 from optcomb.report.many import describe_many, describe_portfolio
 from optcomb.report.scenarios import describe_frontier, describe_many_sweeps, describe_sweep
 from optcomb.report.single import COVERAGE, coverage_columns, describe_result
-from optcomb.results import Result
-from optcomb.studies.comparison import Comparison
+from optcomb.results.comparison import Comparison
+from optcomb.results.document import Document, Section, compared, show
+from optcomb.results.many import ManyResults
+from optcomb.results.portfolio import Portfolio
+from optcomb.results.prediction import Rows
+from optcomb.results.result import Result
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
 from optcomb.studies.harmonics import Harmonics
-from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
 from optcomb.studies.sweep import ManySweeps, Sweep
 

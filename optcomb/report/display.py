@@ -4,10 +4,10 @@ import os
 from pathlib import Path
 from typing import Any
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
+from optcomb.core.saving import replacing, require_writable, write_text
 from optcomb.report.describe import describe
 from optcomb.report.terminal import as_text
-from optcomb.saving import replacing, require_writable, write_text
 
 SUFFIXES = (".json", ".csv", ".tsv", ".parquet", ".xlsx", ".html")
 

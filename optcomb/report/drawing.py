@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from optcomb.document import Chart, Fan, is_money
 from optcomb.report.colours import BLUE, INK, ORANGE, OTHERS, colours_of, see_through
-from optcomb.results import Result
+from optcomb.results.document import Chart, Fan, is_money
+from optcomb.results.result import Result
 from optcomb.tables.quantiles import central_pairs
 
 _STYLES: dict[str, dict[str, Any]] = {

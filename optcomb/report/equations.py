@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
-from optcomb.document import show
-from optcomb.models.catalogue import find_method
+from optcomb.fitting.catalogue import find_method
+from optcomb.results.document import show
 
 
 def equations(specification: dict[str, Any], without: Sequence[str] = ()) -> str:

@@ -2,22 +2,23 @@
 
 from typing import Any
 
-from optcomb.batch.portfolio import Portfolio
-from optcomb.batch.shared import SharedPurchase
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.fitting.assembly import with_forecast
-from optcomb.models.catalogue import make_spec, shown_as
-from optcomb.models.cost import Cost, ErrorCost, is_priced
-from optcomb.models.cost.decision import decision, use_of_sources
-from optcomb.models.cost.summary import typical_loss
+from optcomb.fitting.catalogue import make_spec, shown_as
+from optcomb.fitting.shared import SharedPurchase
+from optcomb.problems.weights import LOSS_ROUNDING
+from optcomb.purchase.decision import decision, use_of_sources
+from optcomb.purchase.model import Cost, is_priced
+from optcomb.purchase.options import ErrorCost
+from optcomb.purchase.summary import typical_loss
 from optcomb.report.equations import equations
-from optcomb.results import Result
+from optcomb.results.portfolio import Portfolio
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Frontier, frontier
 from optcomb.studies.sweep import Sweep
 from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
-from optcomb.weighting import LOSS_ROUNDING
 
 SECONDS = 20.0
 NO_SLIDERS = "The sliders are left out: {}."

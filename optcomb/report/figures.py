@@ -6,10 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.batch.many_results import ManyResults
-from optcomb.batch.portfolio import Portfolio
-from optcomb.document import MOST_POINTS, Fan, mix
-from optcomb.models.catalogue import shown_as
+from optcomb.fitting.catalogue import shown_as
 from optcomb.report.colours import BLUE, GREY, INK, ORANGE, colours_of
 from optcomb.report.drawing import (
     add_band,
@@ -25,12 +22,15 @@ from optcomb.report.drawing import (
     weight_bars,
     with_future,
 )
-from optcomb.results import Result
-from optcomb.studies.comparison import Comparison, is_plain_mean
+from optcomb.results.comparison import Comparison, is_plain_mean
+from optcomb.results.document import MOST_POINTS, Fan, mix
+from optcomb.results.many import ManyResults
+from optcomb.results.portfolio import Portfolio
+from optcomb.results.prediction import Rows
+from optcomb.results.result import Result
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
 from optcomb.studies.harmonics import Harmonics
-from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
 from optcomb.studies.sweep import ManySweeps, Sweep
 from optcomb.tables.keys import id_text

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.batch.many_results import ManyResults
-from optcomb.document import mix, show
+from optcomb.core.saving import plain_data
 from optcomb.report.colours import INK, ORANGE
 from optcomb.report.drawing import new_figure
-from optcomb.results import SOLVED
-from optcomb.saving import plain_data
+from optcomb.results.document import mix, show
+from optcomb.results.many import ManyResults
+from optcomb.results.result import SOLVED
 from optcomb.tables.table import Table
 
 _MOST_SERIES, _MOST_POINTS, _PAST = 20_000, 400_000, 36

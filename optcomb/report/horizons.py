@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from optcomb.document import Section, mix
-from optcomb.errors import counted
+from optcomb.core.errors import counted
 from optcomb.models.base.weights_report import bad_news
-from optcomb.models.cost.decision import decision
-from optcomb.results import Result, tidy_row
-from optcomb.studies.comparison import Comparison
+from optcomb.purchase.decision import decision
+from optcomb.results.comparison import Comparison
+from optcomb.results.document import Section, mix
+from optcomb.results.result import Result, tidy_row
 
 
 def headline(result: Result) -> str:

@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from optcomb.batch.many_results import ManyResults
-from optcomb.batch.portfolio import Portfolio
-from optcomb.document import Document, Section, compared, mix
-from optcomb.errors import counted
+from optcomb.core.errors import counted
+from optcomb.fitting.catalogue import shown_as
 from optcomb.models.base.weights_report import CHECK_ELSEWHERE
-from optcomb.models.catalogue import shown_as
 from optcomb.report.single import describe_result
-from optcomb.results import SOLVED
+from optcomb.results.document import Document, Section, compared, mix
+from optcomb.results.many import ManyResults
+from optcomb.results.portfolio import Portfolio
+from optcomb.results.result import SOLVED
 
 
 def status_counts(statuses: "pd.Series[str]") -> str:

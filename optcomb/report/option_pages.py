@@ -1,9 +1,9 @@
 """The options' own descriptions, for the command and for the manual."""
 
+from optcomb.core.options import Options
+from optcomb.fitting.catalogue import METHODS, known_methods, spec_class
 from optcomb.models.base.combination import Combination
-from optcomb.models.catalogue import METHODS, known_methods, spec_class
-from optcomb.models.cost import Bundle, ErrorCost
-from optcomb.options import Options
+from optcomb.purchase.options import Bundle, ErrorCost
 from optcomb.reading.options import ReadOptions
 from optcomb.solvers.protocol import SolverSettings
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from optcomb.batch.many_results import ManyResults
-from optcomb.document import MOST_POINTS, Holds
-from optcomb.records import library_versions
+from optcomb.core.wording import spoken
 from optcomb.report.describe import describe
 from optcomb.report.page_tables import shown_sections
-from optcomb.results import Result, ResultList
-from optcomb.wording import spoken
+from optcomb.results.document import MOST_POINTS, Holds
+from optcomb.results.many import ManyResults
+from optcomb.results.records import library_versions
+from optcomb.results.result import Result, ResultList
 
 _MOST_DRAWN = 60
 """A frontier of more points, or a thousand times as many rows in all, has only each point's weights drawn."""

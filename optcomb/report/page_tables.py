@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from optcomb.document import Section, cells
+from optcomb.results.document import Section, cells
 
 _PAGE_ROWS = 200
 _PAGE_WIDTH, _LETTER, _PADDING = 985, 9.2, 23

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from optcomb.document import Document, Section, amount, mix, show
-from optcomb.errors import counted, joined
-from optcomb.models.cost.decision import actions
+from optcomb.core.errors import counted, joined
+from optcomb.purchase.decision import actions
 from optcomb.report.many import status_counts
-from optcomb.results import SOLVED, Result, ResultList
+from optcomb.results.document import Document, Section, amount, mix, show
+from optcomb.results.result import SOLVED, Result, ResultList
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.sweep import ManySweeps, Sweep
 

@@ -7,14 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from optcomb.document import STATUS, Document, Section, money, residual, show
-from optcomb.errors import counted, listed
-from optcomb.findings import Score
+from optcomb.core.errors import counted, listed
+from optcomb.fitting.catalogue import shown_as
 from optcomb.models.base.combination import Combination
-from optcomb.models.catalogue import shown_as
-from optcomb.records import Forecast
 from optcomb.report import horizons
-from optcomb.results import Result
+from optcomb.results.document import STATUS, Document, Section, money, residual, show
+from optcomb.results.findings import Score
+from optcomb.results.records import Forecast
+from optcomb.results.result import Result
 
 COVERAGE = "The percentages are the shares of actuals inside each central interval."
 

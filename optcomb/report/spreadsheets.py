@@ -11,8 +11,8 @@ import pandas as pd
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
-from optcomb.document import Document, is_empty, is_money, is_weight, show
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
+from optcomb.results.document import Document, is_empty, is_money, is_weight, show
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
 _EXACT_DIGITS = 15

@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from optcomb.document import Document, Section, cells
-from optcomb.wording import spoken
+from optcomb.core.wording import spoken
+from optcomb.results.document import Document, Section, cells
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 

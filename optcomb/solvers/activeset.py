@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from optcomb import clock
-from optcomb.clock import OUT_OF_TIME
-from optcomb.errors import InputError
+from optcomb.algorithms.selection.goals import Optimum
+from optcomb.algorithms.selection.search import search
+from optcomb.core import clock
+from optcomb.core.clock import OUT_OF_TIME
+from optcomb.core.errors import InputError
+from optcomb.core.progress import silent
 from optcomb.kernels.least_squares import bounded_weights, regression_weights
-from optcomb.progress import silent
-from optcomb.search.goals import Optimum
-from optcomb.search.selection import search
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
 

@@ -8,15 +8,15 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from optcomb import clock
-from optcomb.arrays import Floats, Mask
-from optcomb.errors import InputError
+from optcomb.algorithms.convex.refit import refit
+from optcomb.core import clock
+from optcomb.core.arrays import Floats, Mask
+from optcomb.core.errors import InputError
+from optcomb.core.options import Count, Options
 from optcomb.kernels.least_squares import onto_bounds
-from optcomb.options import Count, Options
-from optcomb.search.refit import refit
+from optcomb.problems.weights import Weighting, can_sum_to_one
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, package_version
-from optcomb.weighting import Weighting, can_sum_to_one
 
 Score = tuple[float, float]
 """Violation, then objective: any feasible point ranks above every infeasible one."""

@@ -7,8 +7,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from optcomb.programs.program import Program
-from optcomb.search.engine import load_linear, new_highs, run
+from optcomb.algorithms.highs import load_linear, new_highs, run
+from optcomb.problems.standard_form.form import Program
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination, package_version
 

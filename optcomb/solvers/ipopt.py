@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from pyomo.common.tee import capture_output
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError
-from optcomb.programs.derivatives import Derivatives
-from optcomb.search.tree import search_for_any_point
+from optcomb.algorithms.general.tree import search_for_any_point
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError
+from optcomb.problems.standard_form.derivatives import Derivatives
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination
 

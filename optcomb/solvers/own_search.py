@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from optcomb import clock
-from optcomb.clock import OUT_OF_TIME
-from optcomb.programs.lifting import lift
-from optcomb.search.continuous import Continuous, Node
-from optcomb.search.tree import Tree, search_in_scale
+from optcomb.algorithms.general.continuous import Continuous, Node
+from optcomb.algorithms.general.tree import Tree, search_in_scale
+from optcomb.core import clock
+from optcomb.core.clock import OUT_OF_TIME
+from optcomb.problems.standard_form.lifting import lift
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
 from optcomb.version import __version__

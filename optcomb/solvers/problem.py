@@ -8,14 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 import pyomo.environ as pyo
 
-from optcomb.arrays import Floats, Ints
+from optcomb.algorithms.convex.least_absolute import Fitted, least_absolute
 from optcomb.checking.tolerances import TRUSTED
-from optcomb.programs.lifting import Lifted, lift
-from optcomb.programs.program import ProblemClass, Program
-from optcomb.records import Check, SolverUsed
-from optcomb.results import Status
-from optcomb.search.least_absolute import Fitted, least_absolute
-from optcomb.weighting import Weighting
+from optcomb.core.arrays import Floats, Ints
+from optcomb.problems.standard_form.form import ProblemClass, Program
+from optcomb.problems.standard_form.lifting import Lifted, lift
+from optcomb.problems.weights import Weighting
+from optcomb.results.records import Check, SolverUsed
+from optcomb.results.result import Status
 
 
 class Builder(Protocol):

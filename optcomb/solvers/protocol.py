@@ -7,9 +7,9 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field
 
-from optcomb.arrays import Floats
-from optcomb.options import Amount, Named, Number, Options
-from optcomb.programs.program import ProblemClass
+from optcomb.core.arrays import Floats
+from optcomb.core.options import Amount, Named, Number, Options
+from optcomb.problems.standard_form.form import ProblemClass
 from optcomb.solvers.problem import Problem
 
 Ability = Literal["global", "local", "heuristic"]

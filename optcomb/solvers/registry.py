@@ -9,12 +9,12 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optcomb.clock import OutOfTimeError
-from optcomb.errors import InputError, OptcombWarning, SolverError, nearest
+from optcomb.core.clock import OutOfTimeError
+from optcomb.core.errors import InputError, OptcombWarning, SolverError, nearest
 from optcomb.reading.toml_files import read_toml
 from optcomb.solvers.activeset import ActiveSet
-from optcomb.solvers.by_name import FAMILIES, PyomoSolver
 from optcomb.solvers.evolution import Deap
+from optcomb.solvers.external.by_name import FAMILIES, PyomoSolver
 from optcomb.solvers.highs import Highs
 from optcomb.solvers.ipopt import Ipopt
 from optcomb.solvers.own_search import OwnSearch

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.errors import InputError, nearest
+from optcomb.core.errors import InputError, nearest
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination, package_version
 from optcomb.solvers.scip_model import hides_its_squares, load, load_convex

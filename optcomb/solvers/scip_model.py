@@ -10,12 +10,12 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr import numeric_expr
 
-from optcomb.arrays import Floats, Mask
 from optcomb.checking.convex import Convex
-from optcomb.clock import in_time
-from optcomb.errors import SolverError
-from optcomb.programs.program import Program
-from optcomb.programs.scaling import LARGEST_COST
+from optcomb.core.arrays import Floats, Mask
+from optcomb.core.clock import in_time
+from optcomb.core.errors import SolverError
+from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.scaling import LARGEST_COST
 
 _MANY = 200
 """SCIP takes the eigenvalues of each quadratic row as a dense matrix, and does not watch the time meanwhile."""

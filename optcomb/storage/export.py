@@ -9,12 +9,12 @@ import pyomo.environ as pyo
 from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.repn.plugins.nl_writer import NLWriter
 
-from optcomb.errors import InputError
-from optcomb.models.base.origin import follow_edits, has_own_objective
-from optcomb.programs.components import deep_expressions
-from optcomb.programs.program import Program
-from optcomb.proving.optimise import LOCK
-from optcomb.saving import require_writable, write_text
+from optcomb.core.errors import InputError
+from optcomb.core.saving import require_writable, write_text
+from optcomb.problems.provenance import follow_edits, has_own_objective
+from optcomb.problems.standard_form.components import deep_expressions
+from optcomb.problems.standard_form.form import Program
+from optcomb.solvers.run import LOCK
 from optcomb.storage.export_rows import rows_of
 from optcomb.storage.export_text import lp_lines, mps_lines
 from optcomb.tables.table import TableLike

@@ -7,8 +7,8 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
-from optcomb.errors import counted
-from optcomb.programs.program import Program
+from optcomb.core.errors import counted
+from optcomb.problems.standard_form.form import Program
 from optcomb.storage.export_names import CONSTANT, labels, spelled
 
 _NEGLIGIBLE = 1e-9

@@ -7,17 +7,17 @@ from typing import IO, Any, NoReturn
 
 from pydantic import ValidationError
 
-from optcomb.batch.many_results import ManyResults
-from optcomb.batch.portfolio import Portfolio
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 from optcomb.reading.decoding import decode
 from optcomb.reading.files import read_bytes
-from optcomb.results import FORMAT_VERSION, Result
-from optcomb.studies.comparison import Comparison
+from optcomb.results.comparison import Comparison
+from optcomb.results.many import ManyResults
+from optcomb.results.portfolio import Portfolio
+from optcomb.results.prediction import Rows
+from optcomb.results.result import FORMAT_VERSION, Result
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
 from optcomb.studies.harmonics import Harmonics
-from optcomb.studies.prediction import Rows
 from optcomb.studies.subsets import Subsets
 from optcomb.studies.sweep import ManySweeps, Sweep
 from optcomb.tables import limits

@@ -7,10 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
-from optcomb.dotted_keys import with_key
-from optcomb.errors import InputError, nearest
+from optcomb.core.dotted_keys import with_key
+from optcomb.core.errors import InputError, nearest
+from optcomb.fitting.catalogue import applicable, carried_over, make_spec
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import applicable, carried_over, make_spec
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.prices import read_prices
 from optcomb.reading.read import read

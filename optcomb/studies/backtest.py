@@ -2,17 +2,17 @@
 
 from typing import Any, Unpack
 
-from optcomb.batch.chunks import Source, one_or_many
-from optcomb.batch.many import as_seen_by
-from optcomb.batch.parallel import ExecutionKeywords, execution_from
-from optcomb.errors import InputError
-from optcomb.models.catalogue import labelled_combinations
+from optcomb.core.errors import InputError
+from optcomb.core.progress import Progress, silent
+from optcomb.fitting.catalogue import labelled_combinations
+from optcomb.fitting.execution.chunks import Source, one_or_many
+from optcomb.fitting.execution.parallel import ExecutionKeywords, execution_from
+from optcomb.fitting.many import as_seen_by
 from optcomb.models.mean import Mean
-from optcomb.progress import Progress, silent
+from optcomb.results.comparison import Comparison
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.studies.backtest_many import compare_many
 from optcomb.studies.backtest_one import Design, backtest
-from optcomb.studies.comparison import Comparison
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 

@@ -7,18 +7,18 @@ from typing import Any, NotRequired, cast
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints, Mask
-from optcomb.batch.bulk import reason_for
-from optcomb.batch.chunks import Part, Source, table_of
-from optcomb.batch.many import refuse_shared_faults, whole_table
-from optcomb.batch.parallel import Execution, run_chunks
-from optcomb.errors import InputError, counted, listed
-from optcomb.losses import LOSS_NAMES, every_loss
-from optcomb.models.base.fit import unproved_fits
-from optcomb.progress import Progress
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.progress import Progress
+from optcomb.fitting.bulk import reason_for
+from optcomb.fitting.execution.chunks import Part, Source, table_of
+from optcomb.fitting.execution.parallel import Execution, run_chunks
+from optcomb.fitting.many import refuse_shared_faults, whole_table
+from optcomb.results.comparison import Comparison, Entry, Kind, Summary, new_entry
+from optcomb.results.fits import unproved_fits
 from optcomb.studies.backtest_one import Design, backtest
-from optcomb.studies.comparison import Comparison, Entry, Kind, Summary, new_entry
 from optcomb.tables.dating import Dating
+from optcomb.tables.losses import LOSS_NAMES, every_loss
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 

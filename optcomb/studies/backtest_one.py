@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
-from optcomb.combining import shared_out
-from optcomb.errors import InputError, counted
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError, counted
+from optcomb.core.progress import Progress, silent
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import unproved_fits
 from optcomb.models.base.origins import weights_at_origins
-from optcomb.progress import Progress, silent
+from optcomb.results.combining import shared_out
+from optcomb.results.comparison import Entry, failed_entry
+from optcomb.results.fits import unproved_fits
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.backtest_origins import Knowledge
 from optcomb.studies.backtest_scores import Scored, Scorer, with_none
-from optcomb.studies.comparison import Entry, failed_entry
 from optcomb.tables.quantiles import level_name
 from optcomb.tables.sample import Sample, TooRaggedError, Training, training
 from optcomb.tables.table import Table

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints, Mask
+from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.fitting.seasons import seasons_of
 from optcomb.models.base.combination import Combination
-from optcomb.studies.comparison import Test
+from optcomb.results.comparison import Test
 from optcomb.studies.significance import by_origin, diebold_mariano
 from optcomb.tables.sample import Training
 from optcomb.tables.table import Table

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints, Mask
+from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.fitting.scores import pinball, quantile_score, share_inside
-from optcomb.losses import every_loss
 from optcomb.models.base.combination import Combination
+from optcomb.results.comparison import Entry, Kind, Summary, new_entry
 from optcomb.studies.backtest_origins import Knowledge
-from optcomb.studies.comparison import Entry, Kind, Summary, new_entry
+from optcomb.tables.losses import every_loss
 from optcomb.tables.quantiles import interval
 
 _MOST_HORIZONS = 400

@@ -4,25 +4,25 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.batch.shared import SharedPurchase, as_result
 from optcomb.checking.tolerances import CLOSED, PROVED
-from optcomb.compiling import large_job
-from optcomb.errors import InputError
-from optcomb.findings import Explanation, Flip, PricedFlip
+from optcomb.core.errors import InputError
+from optcomb.core.progress import Progress, silent
 from optcomb.fitting.combine import combine
 from optcomb.fitting.held_out import Split
-from optcomb.models.base.fit import Fit
+from optcomb.fitting.shared import SharedPurchase, as_result
+from optcomb.kernels.compiling import large_job
 from optcomb.models.base.spec import Spec
-from optcomb.models.cost import Cost, is_priced
-from optcomb.progress import Progress, silent
+from optcomb.problems.weights import Weighting, purchase_of, with_purchase
+from optcomb.purchase.model import Cost, is_priced
 from optcomb.reading.read import as_table
-from optcomb.results import Result
+from optcomb.results.findings import Explanation, Flip, PricedFlip
+from optcomb.results.fits import Fit
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.frontier import trace
 from optcomb.studies.shared import require_own_search
 from optcomb.tables.table import TableLike
-from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 _MANY = 20
 """Forecasts above which the searches for all their prices repay loading the kernels."""

@@ -5,19 +5,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from optcomb.arrays import Mask
-from optcomb.errors import OptcombError
+from optcomb.core.arrays import Mask
+from optcomb.core.errors import OptcombError
 from optcomb.fitting.assembly import assemble, with_forecast
-from optcomb.models.base.fit import Fit
-from optcomb.models.cost import Cost
-from optcomb.models.cost.shortfall import Least, shortfall
-from optcomb.results import Result
+from optcomb.problems.weights import purchase_of, with_purchase
+from optcomb.purchase.model import Cost
+from optcomb.purchase.shortfall import Least, shortfall
+from optcomb.results.fits import Fit
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Trace, in_one_search, trace
 from optcomb.tables.sample import Training, future_rows
 from optcomb.tables.table import Table
-from optcomb.weighting import purchase_of, with_purchase
 
 _CHOOSE_A_POINT = {
     "budget",

@@ -6,30 +6,31 @@ from decimal import Decimal
 
 import numpy as np
 
-from optcomb import clock
-from optcomb.arrays import Floats
+from optcomb.algorithms.selection.goals import NonDominated
+from optcomb.algorithms.selection.search import search
+from optcomb.algorithms.selection.ties import settle_purchase
 from optcomb.checking.tolerances import ROUNDING
-from optcomb.errors import InputError
+from optcomb.core import clock
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError
+from optcomb.core.progress import Progress, silent
 from optcomb.fitting.assembly import assemble
 from optcomb.kernels.least_squares import optimality_residual
-from optcomb.models.base.fit import Fit
 from optcomb.models.base.spec import Spec
-from optcomb.models.cost import Cost, ErrorCost, is_priced
-from optcomb.models.cost.shortfall import rules_conflict
-from optcomb.progress import Progress, silent
-from optcomb.proving.proof import BY_SEARCH
+from optcomb.problems.weights import Weighting, purchase_of, with_purchase
+from optcomb.purchase.model import Cost, is_priced
+from optcomb.purchase.options import ErrorCost
+from optcomb.purchase.shortfall import rules_conflict
 from optcomb.reading.read import as_table
-from optcomb.records import Check, SolverUsed
-from optcomb.results import Result, ResultList
-from optcomb.search.goals import NonDominated
-from optcomb.search.selection import search
-from optcomb.search.ties import settle_purchase
+from optcomb.results.fits import Fit
+from optcomb.results.records import Check, SolverUsed
+from optcomb.results.result import Result, ResultList
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
+from optcomb.solvers.verify.proof import BY_SEARCH
 from optcomb.studies.shared import frontier_points
 from optcomb.tables.table import TableLike
-from optcomb.weighting import Weighting, purchase_of, with_purchase
 
 
 @dataclass(frozen=True, eq=False)

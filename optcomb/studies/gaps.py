@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Mask
-from optcomb.errors import InputError, counted
+from optcomb.core.arrays import Floats, Mask
+from optcomb.core.errors import InputError, counted
 from optcomb.models.holt_winters import HoltWinters
 from optcomb.models.holt_winters.fitted import loss_of
 from optcomb.models.holt_winters.forms import CONSTANTS
 from optcomb.reading.read import as_table
-from optcomb.results import FrameResult
+from optcomb.results.result import FrameResult
 from optcomb.tables.series import Series, series_of, series_warnings
 from optcomb.tables.table import TableLike
 

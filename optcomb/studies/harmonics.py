@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 from optcomb.reading.read import as_table
-from optcomb.results import FrameResult
+from optcomb.results.result import FrameResult
 from optcomb.tables import limits
 from optcomb.tables.series import period_of, require_every_season, series_of, series_warnings
 from optcomb.tables.table import TableLike

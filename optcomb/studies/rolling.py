@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError
+from optcomb.core.progress import Progress, silent
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.holt_winters import HoltWinters
 from optcomb.models.wma import WMA
-from optcomb.progress import Progress, silent
 from optcomb.reading.read import as_table
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.series import series_of, series_warnings

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.dotted_keys import parse_value, with_key
-from optcomb.errors import InputError
+from optcomb.core.dotted_keys import parse_value, with_key
+from optcomb.core.errors import InputError
+from optcomb.fitting.catalogue import applicable, make_spec
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import applicable, make_spec
 from optcomb.reading.dates import as_text
 from optcomb.reading.files import is_open_file, open_grid
 from optcomb.reading.grid import blank

@@ -3,17 +3,18 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from optcomb.batch.bulk import failed_result
-from optcomb.batch.shared import SharedPurchase, with_spec
-from optcomb.errors import InputError, OptcombError, SolverError
-from optcomb.models.cost import Cost, ErrorCost, is_priced
-from optcomb.models.cost.shared_solving import from_plan, solve_purchase
-from optcomb.models.cost.shortfall import rules_conflict
-from optcomb.portfolio.buyer import MOST_OPTIONAL, Decision
-from optcomb.portfolio.parts import Spread
-from optcomb.progress import Progress
-from optcomb.records import Costs
-from optcomb.results import Result
+from optcomb.algorithms.portfolio.cells import Spread
+from optcomb.algorithms.portfolio.solver import MOST_OPTIONAL, Decision
+from optcomb.core.errors import InputError, OptcombError, SolverError
+from optcomb.core.progress import Progress
+from optcomb.fitting.bulk import failed_result
+from optcomb.fitting.shared import SharedPurchase, with_spec
+from optcomb.purchase.model import Cost, is_priced
+from optcomb.purchase.options import ErrorCost
+from optcomb.purchase.shared_solving import from_plan, solve_purchase
+from optcomb.purchase.shortfall import rules_conflict
+from optcomb.results.records import Costs
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import require_installed
 from optcomb.studies.scenarios import Case

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.fft import dct
 from scipy.special import stdtr
 
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError
 
 
 class DieboldMariano(NamedTuple):

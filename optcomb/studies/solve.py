@@ -3,21 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
-from optcomb.batch.shared import SharedPurchase, as_result
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
+from optcomb.core.progress import Progress, silent
+from optcomb.fitting.catalogue import as_spec
+from optcomb.fitting.shared import SharedPurchase, as_result
 from optcomb.fitting.solve import solve_spec
 from optcomb.models.base.modelled import Held
-from optcomb.models.base.origin import find_block, follow_edits, has_own_objective, is_edited
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import as_spec
-from optcomb.models.cost import is_priced
-from optcomb.programs.components import deep_expressions, evaluating
-from optcomb.progress import Progress, silent
-from optcomb.proving.optimise import LOCK
+from optcomb.problems.provenance import find_block, follow_edits, has_own_objective, is_edited
+from optcomb.problems.standard_form.components import deep_expressions, evaluating
+from optcomb.purchase.model import is_priced
 from optcomb.reading.read import as_table
-from optcomb.results import Result
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
+from optcomb.solvers.run import LOCK
 from optcomb.tables.table import Table, TableLike
 
 

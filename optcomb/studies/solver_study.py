@@ -6,9 +6,9 @@ from contextlib import suppress
 from typing import Any, Self
 
 from optcomb.checking.tolerances import TRUSTED
-from optcomb.errors import OptcombError
-from optcomb.results import Result
-from optcomb.saving import to_json
+from optcomb.core.errors import OptcombError
+from optcomb.core.saving import to_json
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import require_installed
 

@@ -8,23 +8,23 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError
+from optcomb.core.progress import Progress, silent
+from optcomb.core.saving import plain_data
+from optcomb.fitting.catalogue import labelled_combinations
 from optcomb.fitting.held_out import aligned_test, split_off
 from optcomb.fitting.seasons import season_rows, seasons_of
-from optcomb.losses import Loss, LossName
 from optcomb.models.base.combination import Combination
-from optcomb.models.catalogue import labelled_combinations
 from optcomb.models.hellwig import Hellwig
 from optcomb.models.mean import Mean
-from optcomb.progress import Progress, silent
 from optcomb.reading.read import as_table
 from optcomb.reading.timing import on_calendar_of
-from optcomb.results import FORMAT_VERSION, Presentable
-from optcomb.saving import plain_data
+from optcomb.results.result import FORMAT_VERSION, Presentable
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.tables import limits
+from optcomb.tables.losses import Loss, LossName
 from optcomb.tables.sample import Sample, future_start, require_one_series, training
 from optcomb.tables.table import Table, TableLike
 

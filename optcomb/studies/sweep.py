@@ -6,18 +6,18 @@ from typing import Any, Unpack, cast
 
 import pandas as pd
 
-from optcomb.batch.bulk import failed_result
-from optcomb.batch.chunks import Part, one_or_many
-from optcomb.batch.many import refuse_pooling, refuse_shared_faults, whole_table
-from optcomb.batch.parallel import ExecutionKeywords, execution_from, run_chunks, spreading
-from optcomb.errors import OptcombError
+from optcomb.core.errors import OptcombError
+from optcomb.core.progress import Progress, silent
+from optcomb.core.saving import plain_data
+from optcomb.fitting.bulk import failed_result
+from optcomb.fitting.catalogue import SpecChoice, as_spec
+from optcomb.fitting.execution.chunks import Part, one_or_many
+from optcomb.fitting.execution.parallel import ExecutionKeywords, execution_from, run_chunks, spreading
+from optcomb.fitting.many import refuse_pooling, refuse_shared_faults, whole_table
 from optcomb.fitting.solve import solve_spec
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import SpecChoice, as_spec
-from optcomb.models.cost import Cost, is_priced
-from optcomb.progress import Progress, silent
-from optcomb.results import FORMAT_VERSION, Presentable, Result, ResultList
-from optcomb.saving import plain_data
+from optcomb.purchase.model import Cost, is_priced
+from optcomb.results.result import FORMAT_VERSION, Presentable, Result, ResultList
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.studies.from_frontier import from_frontier, frontier_shape, shared_frontier

@@ -6,24 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import by_name
-from optcomb.batch.bulk import failed_result
-from optcomb.batch.many_results import ManyResults, part_of
-from optcomb.errors import InputError, counted, listed
+from optcomb.core.arrays import by_name
+from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.names import find
+from optcomb.fitting.bulk import failed_result
 from optcomb.fitting.by_horizon import gathered, loss_as_made
+from optcomb.fitting.catalogue import shown_as
 from optcomb.fitting.combine import with_own_interval
 from optcomb.fitting.solve import solve_spec
 from optcomb.models.base.combination import Combination, combines
 from optcomb.models.base.series_method import forecasts_one_series
 from optcomb.models.base.spec import Spec
-from optcomb.models.catalogue import shown_as
-from optcomb.records import library_versions
-from optcomb.results import Result
+from optcomb.results.many import ManyResults, part_of
+from optcomb.results.records import library_versions
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.dating import Dating
 from optcomb.tables.keys import loosely
-from optcomb.tables.names import find
 from optcomb.tables.sample import Sample, fill_rows, future_rows, require_one_series
 from optcomb.tables.table import Table
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Ints, Mask, distinct
+from optcomb.core.arrays import Ints, Mask, distinct
 
 Unit = Literal["row", "index", "year", "quarter", "month", "dekad", "week", "week52", "weekday", "day", "second"]
 """In "week52" every year has 52 weeks, so ISO's occasional week 53 is no gap."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 
 
 def as_columns(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
+from optcomb.core.arrays import Floats, Ints
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.table import Table
 

@@ -1,6 +1,6 @@
 """Sizes past which input is refused before it is loaded."""
 
-from optcomb.errors import InputError
+from optcomb.core.errors import InputError
 
 FILE_BYTES = 2 * 1024**3
 UNPACKED_BYTES = 1024**3

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from optcomb.arrays import Ints
+from optcomb.core.arrays import Ints
 from optcomb.tables.calendars import Timeline
 
 

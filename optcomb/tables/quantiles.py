@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats
+from optcomb.core.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints, Mask, distinct
-from optcomb.errors import InputError, counted, listed
+from optcomb.core.arrays import Floats, Ints, Mask, distinct
+from optcomb.core.errors import InputError, counted, listed
 from optcomb.tables.dating import Dating
 from optcomb.tables.table import Table
 

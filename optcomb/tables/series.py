@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints, Mask
-from optcomb.errors import InputError, counted
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.errors import InputError, counted
 from optcomb.tables import limits
 from optcomb.tables.calendars import Calendar, Timeline, iso_weeks
 from optcomb.tables.sample import require_one_series

@@ -11,14 +11,14 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError, listed, nearest
-from optcomb.services import FRAME_READER
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError, listed, nearest
+from optcomb.core.names import require
+from optcomb.core.services import FRAME_READER
 from optcomb.tables.calendars import Calendar, Timeline
 from optcomb.tables.columns import as_columns
 from optcomb.tables.keys import id_text, key_columns
 from optcomb.tables.keywords import ArrayKeywords, ReadKeywords
-from optcomb.tables.names import require
 from optcomb.tables.origins import Origins
 from optcomb.tables.quantiles import Quantiles, level_name
 

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from support import least_loss
 
 import optcomb as oc
-from optcomb.compiling import large_job
+from optcomb.kernels.compiling import large_job
 
 NAMES = ("own", "a", "b", "c")
 

@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from support import as_many, on_kernels
 
 import optcomb as oc
-from optcomb.search import selection
+from optcomb.algorithms.selection import search as selection
 
 ODDITIES = ("none", "none", "few rows", "duplicate", "near duplicate", "mean of others", "wild", "nearly exact")
 

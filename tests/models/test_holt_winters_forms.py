@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import optcomb as oc
-from optcomb.compiling import large_job
+from optcomb.kernels.compiling import large_job
 from optcomb.models.holt_winters.scoring import Scorer
 
 AUTO = {"trend": "auto", "seasonal": "auto"}

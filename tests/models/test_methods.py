@@ -7,7 +7,7 @@ from pytest import approx
 from support import A, B, C, Y, monthly, plain_loss, random_table, table_of
 
 import optcomb as oc
-from optcomb.losses import LOSS_NAMES, Loss
+from optcomb.tables.losses import LOSS_NAMES, Loss
 
 IN_R = {
     "comb_SA": oc.Mean(),

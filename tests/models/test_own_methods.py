@@ -18,7 +18,7 @@ from pytest import approx
 from support import ROOT, monthly, panel, random_table
 
 import optcomb as oc
-from optcomb.models import catalogue
+from optcomb.fitting import catalogue
 
 TABLE = random_table(1, 40, 4)
 

@@ -7,7 +7,7 @@ from pytest import approx
 from scipy.optimize import nnls
 
 import optcomb as oc
-from optcomb.studies.prediction import predicted_rows
+from optcomb.results.prediction import predicted_rows
 
 
 def panel(times, horizons=(1, 2, 3), seed=0):

@@ -7,8 +7,8 @@ from pytest import approx
 from support import GDP_COST, ROOT, monthly, panel, table_of
 
 import optcomb as oc
-from optcomb.document import amount
 from optcomb.report.figures import figures
+from optcomb.results.document import amount
 from optcomb.solvers import Answer, Solver, registry
 
 DEMAND = oc.read_table(ROOT / "models/demand.csv")

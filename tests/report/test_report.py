@@ -7,8 +7,8 @@ from pytest import approx
 from support import GDP_COST, ROOT, monthly, panel
 
 import optcomb as oc
-from optcomb.document import amount, money, share
-from optcomb.models.cost.decision import payments
+from optcomb.purchase.decision import payments
+from optcomb.results.document import amount, money, share
 
 CHROMIUM = which("chromium") or which("chromium-browser") or which("google-chrome")
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the PATH")

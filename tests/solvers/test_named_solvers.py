@@ -16,10 +16,11 @@ from pytest import approx
 from support import ROOT, least_loss, priced, random_table
 
 import optcomb as oc
-from optcomb.programs.program import Program
-from optcomb.programs.scaled_model import scaled_model
-from optcomb.solvers import by_name, named_commands
-from optcomb.solvers.by_name import PyomoSolver
+from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.scaled_model import scaled_model
+from optcomb.solvers.external import by_name
+from optcomb.solvers.external import commands as named_commands
+from optcomb.solvers.external.by_name import PyomoSolver
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import get_solver

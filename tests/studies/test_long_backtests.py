@@ -8,14 +8,15 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import optcomb as oc
-from optcomb import cores
-from optcomb.compiling import large_job
+from optcomb.algorithms.convex.simplex import solve_stack
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
-from optcomb.models.auto import growing, polynomials
+from optcomb.kernels import cores
+from optcomb.kernels.compiling import large_job
+from optcomb.models.auto import expanding as growing
+from optcomb.models.auto import polynomials
 from optcomb.models.auto.sums import Rows
 from optcomb.models.base.combination import Combination
-from optcomb.search.simplex import solve_stack
-from optcomb.tables.running import stand_ins
+from optcomb.tables.expanding import stand_ins
 from optcomb.tables.sample import Sample
 
 
@@ -237,7 +238,7 @@ def test_a_faulty_kernel_costs_only_time(spec, monkeypatch, refits):
         found, dual = solve_stack(*arguments)
         return 0.999 * found + 0.001 / found.shape[1], dual
 
-    monkeypatch.setattr("optcomb.search.growing.solve_stack", faulty)
+    monkeypatch.setattr("optcomb.algorithms.expanding.least_absolute.solve_stack", faulty)
     assert_refitted(spec, *drifting(230, 3), 29)
     assert len(set(refits)) > 190
 
@@ -297,7 +298,8 @@ def test_awkward_rows_are_still_condensed(data, monkeypatch, refits):
         spec, y = oc.LAD(), rng.poisson(0.4, len(y))
         forecasts = np.abs(0.3 + 0.1 * y[:, None] + 0.3 * rng.normal(size=errors.shape))
     monkeypatch.setattr(
-        "optcomb.search.growing.solve_stack", lambda *stack: sizes.append(stack[1].size) or solve_stack(*stack)
+        "optcomb.algorithms.expanding.least_absolute.solve_stack",
+        lambda *stack: sizes.append(stack[1].size) or solve_stack(*stack),
     )
     table = oc.Table.from_arrays(y, forecasts)
     weights, intercepts = path_of(spec, table)

@@ -14,9 +14,9 @@ from scipy.optimize import linprog
 from test_long_backtests import assert_refitted, drifting, path_of, refits  # noqa: F401
 
 import optcomb as oc
-from optcomb.models.cost import growing
-from optcomb.search import growing_purchase
-from optcomb.search.simplex import Simplex
+from optcomb.algorithms.convex.simplex import Simplex
+from optcomb.algorithms.expanding import purchases as growing
+from optcomb.algorithms.expanding import selection as growing_purchase
 
 pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("refits")]
 

@@ -8,7 +8,7 @@ from scipy.optimize import nnls
 from support import random_table
 
 import optcomb as oc
-from optcomb.models.catalogue import METHODS
+from optcomb.fitting.catalogue import METHODS
 
 
 def rolling(origins=60, horizons=(1, 2, 3), seed=0, future=0):

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints, Mask
-from optcomb.tables.running import forgotten_after
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.tables.expanding import forgotten_after
 
 _WIDTH = 30
 """In powers of ten, as are the next two."""

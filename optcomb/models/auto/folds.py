@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
-from optcomb.compiling import compiled, in_large_job
+from optcomb.core.arrays import Floats, Ints
+from optcomb.kernels.compiling import compiled, in_large_job
 from optcomb.kernels.scores import add_scores
 from optcomb.models.auto.polynomials import Polynomials
 from optcomb.models.auto.sums import DEGREES, Rows, sums_of
-from optcomb.tables.running import oldest_that_counts
+from optcomb.tables.expanding import oldest_that_counts
 
 _CACHED_ROWS = 500
 _LEAST_MIDDLE = 50

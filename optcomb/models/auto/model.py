@@ -5,16 +5,16 @@ from typing import Any, ClassVar, TypedDict, cast
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
-from optcomb.document import Section
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.progress import Progress
 from optcomb.models.auto import validation
-from optcomb.models.auto.growing import weights_as_rows_grow
+from optcomb.models.auto.expanding import weights_as_rows_grow
 from optcomb.models.auto.validation import CANDIDATES, LEAST_ROWS
 from optcomb.models.base import weights_report
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import Fit, Weights
-from optcomb.progress import Progress
-from optcomb.results import Result
+from optcomb.results.document import Section
+from optcomb.results.fits import Fit, Weights
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample

@@ -9,7 +9,7 @@ from math import comb
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
+from optcomb.core.arrays import Floats, Ints
 from optcomb.models.auto.sums import DEGREES, Rows
 
 _POWERS = (1, 2, 1, 0, 0, 2, 3, 4, 2, 3, 4)

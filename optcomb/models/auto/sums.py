@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
+from optcomb.core.arrays import Floats, Ints
 from optcomb.tables.sample import Sample
 
 DEGREES = np.array([2, 2, 1, 1, 2, 4, 4, 4, 4, 4, 4])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
+from optcomb.core.arrays import Floats, Ints
 from optcomb.kernels.least_squares import simplex_weights
 from optcomb.models.base.formula import inverse_shares
 from optcomb.tables.sample import Sample

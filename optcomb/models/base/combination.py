@@ -8,23 +8,23 @@ import numpy as np
 from pydantic import Field, model_validator
 from typing_extensions import TypeIs
 
-from optcomb import bias
-from optcomb.arrays import Floats, Ints
-from optcomb.combining import Combiner, Rule
-from optcomb.compiling import in_large_job
-from optcomb.document import Chart, Section
-from optcomb.errors import InputError, counted
-from optcomb.losses import Loss, LossName
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError, counted
+from optcomb.core.names import key
+from optcomb.core.options import Amount, Count, Number
+from optcomb.core.progress import Progress, silent
+from optcomb.fitting import bias
+from optcomb.kernels.compiling import in_large_job
 from optcomb.models.base import weights_report
-from optcomb.models.base.fit import Fit, Record, Weights, note_if_unproved
 from optcomb.models.base.spec import Confidence, Spec
-from optcomb.options import Amount, Count, Number
-from optcomb.progress import Progress, silent
-from optcomb.records import Costs
-from optcomb.results import Result
+from optcomb.results.combining import Combiner, Rule
+from optcomb.results.document import Chart, Section
+from optcomb.results.fits import Fit, Record, Weights, note_if_unproved
+from optcomb.results.records import Costs
+from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.dating import Dating
-from optcomb.tables.names import key
+from optcomb.tables.losses import Loss, LossName
 from optcomb.tables.sample import Sample, Training, require_one_series, training
 from optcomb.tables.table import Table
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from optcomb.arrays import Floats
+from optcomb.core.arrays import Floats
+from optcomb.core.progress import Progress
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.fit import Fit, Weights
-from optcomb.progress import Progress
+from optcomb.results.fits import Fit, Weights
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 

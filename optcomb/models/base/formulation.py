@@ -9,38 +9,38 @@ import pyomo.environ as pyo
 from pydantic import model_validator
 from pyomo.core.expr.visitor import identify_variables
 
-from optcomb import clock
-from optcomb.arrays import Floats, Ints
+from optcomb.algorithms.convex.least_absolute import least_absolute
+from optcomb.algorithms.convex.linear_batch import least_absolute_weights, linear_fields
+from optcomb.algorithms.convex.squared_batch import least_squares_weights, squared_fields
+from optcomb.algorithms.expanding.weights import by_few_rows, by_moments
+from optcomb.algorithms.selection.ties import split_duplicates
 from optcomb.checking.tolerances import PROVED
-from optcomb.compiling import in_large_job
-from optcomb.errors import InputError
-from optcomb.losses import Loss
-from optcomb.models import terms
-from optcomb.models import terms_smape as smape
+from optcomb.core import clock
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError
+from optcomb.core.names import find, require
+from optcomb.core.options import Named
+from optcomb.core.progress import Progress, silent
+from optcomb.kernels.compiling import in_large_job
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.data import Data
-from optcomb.models.base.fit import Fit, Weights
-from optcomb.models.base.growing import by_few_rows, by_moments
-from optcomb.models.base.limits import binding_at, binding_in_model, lagrange_of
-from optcomb.models.base.linear_stacks import least_absolute_weights, linear_fields
 from optcomb.models.base.modelled import Held, Modelled, own_constraints, own_values
-from optcomb.models.base.stacks import least_squares_weights, squared_fields
-from optcomb.options import Named
-from optcomb.programs.components import sums_to_one
-from optcomb.programs.expressions import dot
-from optcomb.progress import Progress, silent
-from optcomb.proving.optimise import optimise
-from optcomb.proving.proof import BY_CONDITIONS
-from optcomb.results import Result
-from optcomb.search.least_absolute import least_absolute
-from optcomb.search.ties import split_duplicates
+from optcomb.problems import terms
+from optcomb.problems import terms_smape as smape
+from optcomb.problems.data import Data
+from optcomb.problems.limits import binding_at, binding_in_model, lagrange_of
+from optcomb.problems.standard_form.components import sums_to_one
+from optcomb.problems.standard_form.expressions import dot
+from optcomb.problems.weights import Weighting, can_sum_to_one
+from optcomb.results.fits import Fit, Weights
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import plan
-from optcomb.tables.names import find, require
+from optcomb.solvers.run import optimise
+from optcomb.solvers.verify.proof import BY_CONDITIONS
+from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample, future_rows
 from optcomb.tables.table import Table
-from optcomb.weighting import Weighting, can_sum_to_one
 
 if TYPE_CHECKING:  # A caller may pass a list.
     _Limits = Sequence[float]

@@ -4,13 +4,13 @@ from typing import Any, ClassVar
 
 import pyomo.environ as pyo
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError
-from optcomb.losses import Loss
-from optcomb.models import terms
-from optcomb.models.base.data import Data
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError
 from optcomb.models.base.formulation import Bounded
-from optcomb.weighting import Weighting
+from optcomb.problems import terms
+from optcomb.problems.data import Data
+from optcomb.problems.weights import Weighting
+from optcomb.tables.losses import Loss
 
 
 class Method(Bounded):

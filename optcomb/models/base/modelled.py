@@ -10,11 +10,11 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.relational_expr import RelationalExpression
 from typing_extensions import TypeIs
 
-from optcomb.clock import OutOfTimeError
-from optcomb.errors import InputError, OptcombError
-from optcomb.models.base.data import Data
-from optcomb.models.base.origin import Origin, declare_objective, mark_as_scaled, remember_as_built
+from optcomb.core.clock import OutOfTimeError
+from optcomb.core.errors import InputError, OptcombError
 from optcomb.models.base.spec import Spec
+from optcomb.problems.data import Data
+from optcomb.problems.provenance import Origin, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.reading.read import as_table
 from optcomb.tables.table import Table, TableLike
 

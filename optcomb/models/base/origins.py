@@ -5,13 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 
-from optcomb import bias, progress
-from optcomb.arrays import Floats, Ints
-from optcomb.compiling import large_job
-from optcomb.errors import InputError
+from optcomb.core import progress
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError
+from optcomb.fitting import bias
+from optcomb.kernels.compiling import large_job
 from optcomb.models.base.combination import Combination
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.running import STACK_CELLS, factors_at
+from optcomb.tables.expanding import STACK_CELLS, factors_at
 from optcomb.tables.sample import Sample, excess_of
 
 

@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 import numpy as np
 from typing_extensions import TypeIs
 
-from optcomb.arrays import Floats
-from optcomb.document import show
-from optcomb.errors import InputError, counted
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError, counted
 from optcomb.models.base.modelled import Held, Modelled
 from optcomb.models.base.spec import Spec
-from optcomb.records import InputSummary, SolverUsed, library_versions
-from optcomb.results import Result
+from optcomb.results.document import show
+from optcomb.results.records import InputSummary, SolverUsed, library_versions
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.series import Past, Series

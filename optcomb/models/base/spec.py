@@ -10,11 +10,11 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from optcomb.document import Chart, Section, show
-from optcomb.errors import InputError, listed
-from optcomb.options import Count, Number, Options
-from optcomb.results import Result
-from optcomb.saving import plain_data
+from optcomb.core.errors import InputError, listed
+from optcomb.core.options import Count, Number, Options
+from optcomb.core.saving import plain_data
+from optcomb.results.document import Chart, Section, show
+from optcomb.results.result import Result
 from optcomb.tables.table import Table
 
 Confidence = Annotated[Number, Field(gt=0, lt=1)]

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from optcomb.document import MOST_POINTS, Chart, Fan, Line, Section, compared, mix, show
-from optcomb.errors import counted, joined
-from optcomb.findings import Baselines, HeldOutTest
-from optcomb.results import Result
+from optcomb.core.errors import counted, joined
+from optcomb.results.document import MOST_POINTS, Chart, Fan, Line, Section, compared, mix, show
+from optcomb.results.findings import Baselines, HeldOutTest
+from optcomb.results.result import Result
 from optcomb.tables.sample import future_start
 from optcomb.tables.table import Table
 

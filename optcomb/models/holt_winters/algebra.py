@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from optcomb.arrays import Floats
-from optcomb.clock import in_time
-from optcomb.losses import Loss
+from optcomb.core.arrays import Floats
+from optcomb.core.clock import in_time
 from optcomb.models.holt_winters.recursion import Smoother
+from optcomb.tables.losses import Loss
 
 
 def declare_recursion(block: Any, smoother: Smoother, start: Floats) -> float:

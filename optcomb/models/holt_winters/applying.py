@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from optcomb.errors import InputError
-from optcomb.losses import Loss
+from optcomb.core.errors import InputError
 from optcomb.models.base.series_method import carried_on, past_of
 from optcomb.models.holt_winters.fitted import Average, measure_on
 from optcomb.models.holt_winters.recursion import require_positive
 from optcomb.models.holt_winters.saved import Details, forms_of, observed_values, restored, with_fit
-from optcomb.results import Result
+from optcomb.results.result import Result
+from optcomb.tables.losses import Loss
 from optcomb.tables.series import joined, series_warnings
 from optcomb.tables.table import Table
 

@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.losses import Loss
+from optcomb.core.arrays import Floats
 from optcomb.models.holt_winters.fitted import Average, Fitted
 from optcomb.models.holt_winters.forms import Form
+from optcomb.tables.losses import Loss
 from optcomb.tables.series import Series
 
 MOST_BETA = 0.2

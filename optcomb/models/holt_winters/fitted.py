@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.losses import Loss
+from optcomb.core.arrays import Floats
 from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.models.holt_winters.starts import State
 from optcomb.tables.dating import Dating
+from optcomb.tables.losses import Loss
 from optcomb.tables.series import Series
 
 

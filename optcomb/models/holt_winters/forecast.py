@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.errors import counted
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import counted
 from optcomb.models.holt_winters.fitted import Average
-from optcomb.records import Forecast
+from optcomb.results.records import Forecast
 from optcomb.tables.series import Series
 
 _PATHS = 4000

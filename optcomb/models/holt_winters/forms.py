@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from optcomb.arrays import Floats
+from optcomb.core.arrays import Floats
 
 CONSTANTS = ("alpha", "beta", "gamma", "phi")
 NEUTRAL = (0.0, 0.0, 0.0, 1.0)

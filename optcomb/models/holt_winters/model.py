@@ -7,12 +7,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import BeforeValidator, Field, model_validator
 
-from optcomb import clock
-from optcomb.arrays import Floats
-from optcomb.document import Chart, Section
-from optcomb.errors import InputError, counted
-from optcomb.losses import Loss, LossName
-from optcomb.models.base.data import Data
+from optcomb.core import clock
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError, counted
+from optcomb.core.options import Amount, Count, Number
+from optcomb.core.wording import spoken
 from optcomb.models.base.modelled import Held
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
@@ -24,16 +23,17 @@ from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.models.holt_winters.saved import with_fit
 from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.models.holt_winters.search import corner_starts, descend, ranked_grid, searched, spread_starts
-from optcomb.options import Amount, Count, Number
-from optcomb.proving.optimise import optimise
-from optcomb.records import SolverUsed
-from optcomb.results import Result
+from optcomb.problems.data import Data
+from optcomb.results.document import Chart, Section
+from optcomb.results.records import SolverUsed
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Outcome, Problem
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.run import optimise
+from optcomb.tables.losses import Loss, LossName
 from optcomb.tables.sample import Sample
 from optcomb.tables.series import Series, period_of, series_of, series_warnings
 from optcomb.tables.table import Table
-from optcomb.wording import spoken
 
 Constant = Annotated[Number, Field(ge=0, le=1)]
 _NONE_IS_A_KIND = BeforeValidator(lambda kind: "none" if kind is None else kind)

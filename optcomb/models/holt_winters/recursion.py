@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError
 from optcomb.models.holt_winters.forms import Form
 from optcomb.models.holt_winters.starts import State, detrended, first_cycle, first_few
 from optcomb.tables.series import Series, require_every_season

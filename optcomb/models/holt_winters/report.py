@@ -4,10 +4,10 @@ from typing import cast
 
 import pandas as pd
 
-from optcomb.document import MOST_POINTS, Chart, Line, Section, show
 from optcomb.models.holt_winters.forms import CONSTANTS, Form
 from optcomb.models.holt_winters.saved import Details, forms_of
-from optcomb.results import Result
+from optcomb.results.document import MOST_POINTS, Chart, Line, Section, show
+from optcomb.results.result import Result
 
 
 def sections(result: Result) -> list[Section]:

@@ -4,16 +4,16 @@ from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
-from optcomb.arrays import Floats
-from optcomb.errors import counted
-from optcomb.losses import Loss
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import counted
 from optcomb.models.holt_winters.fitted import Average, Fitted, loss_of
 from optcomb.models.holt_winters.forecast import forecasts
 from optcomb.models.holt_winters.forms import CONSTANTS, NEUTRAL, Form
 from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.models.holt_winters.starts import State
-from optcomb.records import LossValue
-from optcomb.results import Result
+from optcomb.results.records import LossValue
+from optcomb.results.result import Result
+from optcomb.tables.losses import Loss
 from optcomb.tables.series import Series
 
 

@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from optcomb import clock
-from optcomb.arrays import Floats
-from optcomb.compiling import compiled, in_large_job
+from optcomb.core import clock
+from optcomb.core.arrays import Floats
 from optcomb.kernels import smoothing
-from optcomb.losses import Loss
+from optcomb.kernels.compiling import compiled, in_large_job
 from optcomb.models.holt_winters.recursion import Smoother
+from optcomb.tables.losses import Loss
 
 _LONG = 3000
 _PLAIN_SECONDS = 0.1

@@ -7,10 +7,10 @@ from itertools import product
 
 import numpy as np
 
-from optcomb import clock
-from optcomb.arrays import Floats
+from optcomb.core import clock
+from optcomb.core.arrays import Floats
 from optcomb.models.holt_winters.scoring import Scorer
-from optcomb.records import SolverUsed
+from optcomb.results.records import SolverUsed
 from optcomb.solvers.problem import Outcome
 
 _STARTS = 4

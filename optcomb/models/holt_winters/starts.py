@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.arrays import Floats, Ints
-from optcomb.errors import InputError
+from optcomb.core.arrays import Floats, Ints
+from optcomb.core.errors import InputError
 from optcomb.models.holt_winters.forms import Form
 
 _CYCLES = 3

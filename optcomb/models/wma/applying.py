@@ -4,11 +4,11 @@ from typing import cast
 
 import numpy as np
 
-from optcomb.errors import InputError, counted
+from optcomb.core.errors import InputError, counted
 from optcomb.models.base.series_method import carried_on, past_of
 from optcomb.models.wma.inference import Details, Predictor, forecasts
 from optcomb.models.wma.windows import lag_names, recent_values
-from optcomb.results import Result
+from optcomb.results.result import Result
 from optcomb.tables.series import joined, series_warnings
 from optcomb.tables.table import Table
 

@@ -5,14 +5,14 @@ from typing import NamedTuple, NotRequired, TypedDict
 import numpy as np
 import scipy
 
-from optcomb.arrays import Floats, by_name
+from optcomb.core.arrays import Floats, by_name
 from optcomb.kernels.least_squares import multipliers
 from optcomb.models.wma.windows import Choice, continued, plain_averages
-from optcomb.records import Forecast, Lagrange
+from optcomb.problems.weights import Weighting
+from optcomb.results.records import Forecast, Lagrange
 from optcomb.solvers.problem import Outcome
 from optcomb.tables.sample import excess_of
 from optcomb.tables.series import Series
-from optcomb.weighting import Weighting
 
 
 class Diagnostics(TypedDict):

@@ -6,13 +6,10 @@ import numpy as np
 import pyomo.environ as pyo
 from pydantic import Field
 
-from optcomb.arrays import Floats, by_name
-from optcomb.document import Chart, Section
-from optcomb.errors import InputError, counted
+from optcomb.core.arrays import Floats, by_name
+from optcomb.core.errors import InputError, counted
+from optcomb.core.options import Amount, Count
 from optcomb.kernels.least_squares import simplex_weights
-from optcomb.models import terms
-from optcomb.models.base.data import Data
-from optcomb.models.base.fit import NOT_UNIQUE
 from optcomb.models.base.modelled import Held, own_values
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
@@ -28,17 +25,20 @@ from optcomb.models.wma.windows import (
     lagged_values,
     recent_values,
 )
-from optcomb.options import Amount, Count
-from optcomb.programs.expressions import dot, put
-from optcomb.proving.optimise import optimise
-from optcomb.records import LossValue
-from optcomb.results import Result
+from optcomb.problems import terms
+from optcomb.problems.data import Data
+from optcomb.problems.standard_form.expressions import dot, put
+from optcomb.problems.weights import Weighting
+from optcomb.results.document import Chart, Section
+from optcomb.results.fits import NOT_UNIQUE
+from optcomb.results.records import LossValue
+from optcomb.results.result import Result
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.run import optimise
 from optcomb.tables.sample import excess_of
 from optcomb.tables.series import Series, series_of, series_warnings
 from optcomb.tables.table import Table
-from optcomb.weighting import Weighting
 
 
 class WMA(SeriesMethod):

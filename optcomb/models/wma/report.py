@@ -5,11 +5,11 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from optcomb.document import MOST_POINTS, Chart, Line, Section, residual, show
-from optcomb.errors import counted
+from optcomb.core.errors import counted
 from optcomb.models.wma.inference import Details
 from optcomb.models.wma.windows import continued
-from optcomb.results import Result
+from optcomb.results.document import MOST_POINTS, Chart, Line, Section, residual, show
+from optcomb.results.result import Result
 from optcomb.tables.series import series_of
 from optcomb.tables.table import Table
 

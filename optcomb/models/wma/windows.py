@@ -4,19 +4,19 @@ from typing import TypedDict
 
 import numpy as np
 
-from optcomb import progress
-from optcomb.arrays import Floats, Ints, column_norms
-from optcomb.compiling import compiled
-from optcomb.errors import InputError
+from optcomb.core import progress
+from optcomb.core.arrays import Floats, Ints, column_norms
+from optcomb.core.errors import InputError
+from optcomb.kernels.compiling import compiled
 from optcomb.kernels.least_squares import least_size
 from optcomb.kernels.quadratic import new_point
 from optcomb.kernels.windows import rolling_errors
-from optcomb.losses import Loss
 from optcomb.models.base.origins import weights_at_origins
 from optcomb.models.nerls import NERLS
+from optcomb.problems.weights import Weighting
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample, excess_of
-from optcomb.weighting import Weighting
 
 _LARGE = 200_000
 _ORIGINS_A_CALL = 2000

@@ -1,0 +1,1 @@
+"""What keeps the pickles of earlier releases readable."""

@@ -1,0 +1,1 @@
+"""Our own optimisers. They take problems and propose answers, which `checking` judges."""

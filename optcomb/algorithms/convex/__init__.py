@@ -1,0 +1,1 @@
+"""Weights for a squared or a linear loss."""

@@ -1,0 +1,143 @@
+"""Linear losses straight from arrays: on the compiled simplex method, or as the dual LP with a row per forecast."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from optcomb.algorithms.convex.simplex import MOST_CELLS, solve_stack
+from optcomb.algorithms.highs import load_linear, new_highs, run
+from optcomb.checking.tolerances import CLOSED, ROUNDING
+from optcomb.checking.weight_bounds import absolute_bound
+from optcomb.core import clock
+from optcomb.core.arrays import Floats, column_norms
+from optcomb.kernels.compiling import in_large_job
+from optcomb.kernels.least_squares import RANK_TOLERANCE, onto_bounds
+from optcomb.problems.standard_form.scaling import power_of_two
+from optcomb.problems.weights import Weighting
+
+_OPTIONS = {
+    "presolve": "off",
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-10,
+    "small_matrix_value": 1e-12,
+}
+_LARGEST_DUAL = 4096.0
+"""Large beside HiGHS' tolerance, so that rows which a discount has faded still count."""
+_LONG = 3000
+_LARGE = 250_000
+"""Cells from which the compiled simplex method saves more time than loading it takes."""
+
+
+class Fitted(NamedTuple):
+    weights: Floats
+    intercept: float
+    loss: float
+    bound: float
+    """No weights within the same limits have a smaller loss. Checked, and so far below `loss` if the fit failed."""
+    dual: Floats
+
+
+def least_absolute(
+    problem: Weighting, lower: Floats, upper: Floats, slopes: tuple[Floats, Floats] | None = None
+) -> Fitted:
+    """Within bounds that can sum to one."""
+    rates = slopes or problem.loss.slopes(problem.sample.actual, problem.sample.importance)
+    cells = problem.sample.forecasts.size
+    if (in_large_job() or cells >= _LARGE) and cells <= MOST_CELLS and (problem.regression or lower.min() >= 0):
+        found = _checked(problem, lower, upper, *rates, _by_kernel)
+        if found.loss - found.bound <= 10 * CLOSED * found.loss + ROUNDING * problem.loss_scale / 20 or clock.expired():
+            return found
+    return _checked(problem, lower, upper, *rates, _solve_dual)
+
+
+def orthonormal_basis(design: Floats, rates: Floats) -> Floats:
+    """Of the columns, for one design or a stack; in it nearly equal forecasts cost a solver no digits.
+
+    A direction that the columns do not span is zero.
+    """
+    counted = design * rates[..., None]
+    sizes = np.where((sizes := column_norms(counted)) > 0, sizes, 1.0)[..., None, :]
+    _, spreads, directions = np.linalg.svd(counted / sizes, full_matrices=False)
+    return np.asarray(directions / sizes / np.where(spreads > RANK_TOLERANCE, spreads, np.inf)[..., None]).mT
+
+
+def _by_kernel(
+    design: Floats, target: Floats, over: Floats, under: Floats, limits: tuple[Floats, Floats] | None
+) -> tuple[Floats, Floats]:
+    found, dual = solve_stack(design[None], target[None], np.array([[over, under]]), limits)
+    return np.nan_to_num(found[0]), np.nan_to_num(dual[0])
+
+
+def _checked(
+    problem: Weighting, lower: Floats, upper: Floats, over: Floats, under: Floats, solve: Callable[..., Any]
+) -> Fitted:
+    usable = (lower != 0) | (upper != 0)
+    if problem.regression:
+        design, target = np.column_stack([problem.centred[0][:, :-1], np.ones(len(over))]), problem.centred[0][:, -1]
+        basis = orthonormal_basis(design, np.maximum(over, under))
+        basis = basis[:, basis.any(axis=0)]
+        limits, (found, dual) = None, solve(design @ basis, target, over, under, None)
+        found = basis @ found
+    else:
+        design, target = problem.sample.errors[:, usable], np.zeros(len(over))
+        limits = lower[usable], upper[usable]
+        found, dual = solve(design, target, over, under, limits)
+    if limits is not None and not (np.abs(found.sum() - 1) < 1e-15 and (found == np.clip(found, *limits)).all()):
+        found = _onto_simplex(found, *limits)
+    errors = design @ found - target
+    loss = float(np.where(errors > 0, over * errors, -under * errors).sum())
+    bound = min(absolute_bound(design, errors, dual, (over, under), found, limits), loss)
+    if problem.regression:
+        return Fitted(found[:-1], problem.mean_intercept(found[:-1]) + float(found[-1]), loss, bound, dual)
+    weights = np.zeros(len(lower))
+    weights[usable] = found
+    return Fitted(weights, 0.0, loss, bound, dual)
+
+
+def _onto_simplex(weights: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Rounding goes to the largest weight that has room, since a small one may be on a wild forecast."""
+    weights = np.clip(weights, lower, upper)
+    moved = weights + 1 - weights.sum()
+    fits = (moved >= lower) & (moved <= upper) & (weights > lower) & (abs(weights.sum() - 1) < 1e-6)
+    if not fits.any():
+        return onto_bounds(weights, lower, upper)
+    largest = np.where(fits, weights, -np.inf).argmax()
+    weights[largest] = moved[largest]
+    return weights
+
+
+def _solve_dual(
+    design: Floats, target: Floats, over: Floats, under: Floats, limits: tuple[Floats, Floats] | None
+) -> tuple[Floats, Floats]:
+    """The weights and θ of: maximise λ + lower'α − upper'β − target'θ with design'θ = λ + α − β,
+    −under ≤ θ ≤ over and α, β ≥ 0. Without limits there is no λ, α or β. Zeros if HiGHS fails."""
+    rates, dual, count = np.maximum(over, under), np.zeros(len(over)), design.shape[1]
+    sizes = rates @ np.abs(design) / (rates.sum() or 1.0)
+    sizes = power_of_two(np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=np.inf) if sizes.any() else 1.0))
+    level = sizes.min() if limits is not None else float(power_of_two(rates @ np.abs(target) / rates.sum() or 1.0))
+    heights = power_of_two(np.maximum(np.abs(design / sizes).max(axis=1), np.abs(target) / level))
+    unit = float(power_of_two((rates * heights).max() or 1.0)) / _LARGEST_DUAL
+    rows = np.flatnonzero(rates * heights > 1e-13 * unit)
+    matrix, cost = (design[rows] / sizes / heights[rows, None]).T, target[rows] / heights[rows] / level
+    low, high = -(under * heights)[rows] / unit, (over * heights)[rows] / unit
+    if limits is not None:
+        shares = level / sizes
+        matrix = np.hstack([matrix, -shares[:, None], -np.eye(count), np.eye(count)])
+        cost = np.concatenate([cost, [-1.0], -limits[0] / shares, np.minimum(limits[1], 1.0) / shares])
+        low = np.concatenate([low, [-np.inf], np.zeros(2 * count)])
+        high = np.concatenate([high, np.full(count + 1, np.inf), np.where(limits[1] < 1, np.inf, 0.0)])
+    engine = new_highs({**_OPTIONS, "solver": "ipm" if len(rows) > _LONG else "simplex"})
+    if load_linear(engine, cost, (low, high), sparse.csr_array(matrix), (np.zeros(count),) * 2):
+        run(engine, clock.left())
+    solution = engine.getSolution()
+    if not (solution.value_valid and solution.dual_valid):
+        return np.zeros(count), dual
+    dual[rows] = np.array(solution.col_value[: len(rows)]) * unit / heights[rows]
+    found = np.nan_to_num(np.array(solution.row_dual))
+    if limits is None:
+        return found * level / sizes, dual
+    for limit in limits:  # Rounding must not buy a forecast.
+        found = np.where(np.abs(found - limit / shares) < 1e-12, limit / shares, found)
+    return found * shares, dual

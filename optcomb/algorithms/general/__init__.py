@@ -1,0 +1,1 @@
+"""Any convex model, with or without integers."""

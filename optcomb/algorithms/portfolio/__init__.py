@@ -1,0 +1,1 @@
+"""Which forecasts many series should buy together."""

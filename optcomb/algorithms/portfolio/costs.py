@@ -1,0 +1,187 @@
+"""What the series cost under a purchase: their errors, and the fees of the sources that each chooses to use."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optcomb.algorithms.portfolio.cells import Part, Parts
+from optcomb.algorithms.portfolio.fees import cheapest_within
+from optcomb.algorithms.portfolio.padded import Fits
+from optcomb.checking.tolerances import ROUNDING
+from optcomb.core import clock
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.tables.losses import Loss
+
+_KEPT_BYTES = 400_000_000
+_JOBS = 200_000
+
+
+class Errors(NamedTuple):
+    """With one set of sources for every series."""
+
+    size: Floats
+    floor: Floats
+    used: Mask
+    """These three are by part."""
+    cost: Floats
+    least: Floats
+    """By series: the cost of its errors, and a checked bound on it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    offered: Mask
+    """The sources that the series chose among."""
+    open_to: Mask
+    """By series: those that its weights may use."""
+    used: Mask
+    fees: Floats
+    errors: Floats
+    """By series, in money."""
+
+    @property
+    def running(self) -> float:
+        return float(self.fees.sum() + self.errors.sum())
+
+
+class SeriesCosts:
+    def __init__(self, parts: Parts, rules: Weighting, values: Floats, fees: Floats) -> None:
+        """`rules` has the loss, the rates and the limits on weights. Its sample is not used."""
+        self.parts, self.rules, self.values, self.fees = parts, rules, values, fees
+        self.purchase = purchase = purchase_of(rules)
+        self.series = np.array([part.series for part in parts.parts])
+        self.starts = np.searchsorted(self.series, np.arange(len(values)))
+        self.shares = parts.rows / np.add.reduceat(parts.rows, self.starts)[self.series]
+        self.covers = np.logical_or.reduceat(parts.covers, self.starts)
+        self._least, self._most = np.maximum(rules.lower, purchase.min_weight), np.minimum(rules.upper, 1.0)
+        forced = (rules.lower > 0) | (purchase.must_use & (purchase.min_weight > 0))
+        self.optional = ((fees > 0) | (purchase.min_weight > 0)) & ~forced
+        """Sources that a series may do better without, though they are bought."""
+        self.divisors = np.ones(len(values))
+        if rules.loss.rule == "theil":
+            squares = [float(part.sample.mean(part.sample.actual[:, None] ** 2)[0]) for part in parts.parts]
+            self.divisors = self.by_series(np.array(squares))
+        elif rules.loss.scales_mae:
+            self.divisors = self.by_series(np.array([rules.loss.divisor_on(part.sample) for part in parts.parts]))
+        self._kept: dict[bytes, Errors] = {}
+        self._most_kept = _KEPT_BYTES // (len(self.series) * (32 + len(fees)))
+
+    def by_series(self, sizes: Floats) -> Floats:
+        return sizes if len(self.series) == len(self.starts) else np.add.reduceat(sizes * self.shares, self.starts, -1)
+
+    def losses(self, sizes: Floats) -> Floats:
+        """From each series' size."""
+        return np.sqrt(sizes / self.divisors) if self.rules.loss.rule in ("rmse", "theil") else sizes / self.divisors
+
+    def loss_for(self, part: Part) -> Loss:
+        """Such that the parts of a series add up to its loss."""
+        loss = self.rules.loss
+        if loss.scales_mae:
+            return Loss("mase", naive_error=float(self.divisors[part.series]))
+        return replace(loss, levels=part.sample.levels) if loss.of_quantiles else loss
+
+    def money(self, sizes: Floats) -> Floats:
+        losses, purchase = self.losses(sizes), self.purchase
+        known = np.where(np.isfinite(losses), losses, 0.0)
+        if purchase.custom is None:
+            costs = (purchase.linear + purchase.quadratic * known) * known
+        else:
+            costs = np.vectorize(purchase.error_cost, otypes=[float])(known)
+        return np.where(np.isfinite(losses), self.values * costs, np.inf)
+
+    def limits(self, which: Ints, allowed: Mask) -> tuple[Floats, Floats]:
+        allowed = allowed & self.parts.covers[which]
+        return self._least * allowed, self._most * allowed
+
+    def fit(self, open_to: Mask) -> Fits:
+        every = np.arange(len(self.series))
+        return self.parts.fit(every, *self.limits(every, open_to[self.series]))
+
+    def held_out_errors(self, open_to: Mask) -> list[Floats]:
+        return self.parts.held_out_errors(*self.limits(np.arange(len(self.series)), open_to[self.series]))
+
+    def errors_with(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[Errors]:
+        """A part that used nothing of `wider` beyond a mask keeps its fit."""
+        found = {key: self._kept.get(key) for key in (mask.tobytes() for mask in masks)}
+        new = [key for key, own in found.items() if own is None]
+        before = None if wider is None or self.purchase.min_weight else self._kept.get(wider.tobytes())
+        step = _JOBS // len(self.series) + 1
+        for first in range(0, len(new), step):
+            if first and clock.expired():
+                raise clock.OutOfTimeError
+            some = new[first : first + step]
+            fitted = self._fitted(np.array([np.frombuffer(key, dtype=bool) for key in some]), before)
+            found.update(zip(some, fitted, strict=True))
+        for key in new:
+            if len(self._kept) > self._most_kept:
+                del self._kept[next(iter(self._kept))]
+            self._kept[key] = found[key]  # type: ignore[assignment]
+        return [own for mask in masks if (own := found[mask.tobytes()])]
+
+    def _fitted(self, masks: Mask, before: Errors | None) -> Iterator[Errors]:
+        shape = len(masks), len(self.series)
+        size, floor, used = np.empty(shape), np.empty(shape), np.empty((*shape, masks.shape[1]), dtype=bool)
+        changed: Any = np.ones(shape, dtype=bool)
+        if before is not None:
+            size[:], floor[:], used[:] = before[:3]
+            changed = ~masks @ before.used.T
+        owner, which = np.nonzero(changed)
+        weights, size[changed], floor[changed] = self.parts.fit(which, *self.limits(which, masks[owner]))
+        used[changed] = weights > 0
+        return map(Errors, size, floor, used, *self.money(self.by_series(np.array([size, floor]))))
+
+    def _choices(self, offered: Mask) -> Mask:
+        optional = np.flatnonzero(offered & self.optional)
+        choices = np.tile(offered, (2 ** len(optional), 1))
+        choices[:, optional] = list(product((False, True), repeat=len(optional)))
+        return choices
+
+    def floors(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[float]:
+        """Checked bounds on the fees and errors together. They can only rise as sources are taken away."""
+        if not self.optional.any():
+            fees = self.covers.sum(axis=0) * self.fees
+            return [
+                float(own.least.sum() + fees @ mask)
+                for own, mask in zip(self.errors_with(masks, wider), masks, strict=True)
+            ]
+        floors = []
+        for choices in map(self._choices, masks):
+            least = np.array([own.least for own in self.errors_with(list(choices), wider)])
+            floors.append(float((least + (choices * self.fees) @ self.covers.T).min(axis=0).sum()))
+        return floors
+
+    def plan(
+        self, offered: Mask, room: float = np.inf, bar: float = np.inf, thrifty: float | None = None
+    ) -> Plan | None:
+        """The least fees and errors, with fees within `room` and errors within `bar`; None if there is no such plan.
+
+        With `thrifty`, the least fees with which the two together stay within that.
+        """
+        choices = self._choices(offered)
+        found = self.errors_with(list(choices))
+        fees, errors = (choices * self.fees) @ self.covers.T, np.array([own.cost for own in found])
+        picks: Ints | None = (fees + errors).argmin(axis=0)
+        every, room = np.arange(len(self.values)), room * (1 + ROUNDING)
+        if not np.isfinite(errors[picks, every]).all():
+            return None
+        if fees[picks, every].sum() > room or errors[picks, every].sum() > bar or (thrifty and fees.any()):
+            picks = cheapest_within(fees, errors, room, bar, thrifty) if np.ptp(fees, axis=0).any() else None
+            if picks is None and (thrifty is None or fees[0].sum() > room or errors.min(axis=0).sum() > bar):
+                return None
+            picks = (fees + errors).argmin(axis=0) if picks is None else picks
+        assert picks is not None
+        used = np.zeros(len(offered), dtype=bool)
+        for pick in np.unique(picks):
+            used |= found[pick].used[picks[self.series] == pick].any(axis=0)
+        return Plan(offered, choices[picks], used, fees[picks, every], errors[picks, every])
+
+    def best_single(self) -> float:
+        """The error cost of the best source that covers everything, or else of each series' own best."""
+        sizes = np.where(self.parts.covers, self.parts.gathered([shard.singles for shard in self.parts.shards]), np.inf)
+        costs = self.money(self.by_series(np.vstack([sizes.T, sizes.min(axis=1)])))
+        whole, each = costs[:-1].sum(axis=1).min(), costs[:-1].min(axis=0)
+        return float(whole if np.isfinite(whole) else np.where(np.isfinite(each), each, costs[-1]).sum())

@@ -1,0 +1,1 @@
+"""Which forecasts one series should buy, by branch and bound."""

@@ -1,0 +1,215 @@
+"""Branch and bound on "buy / do not buy" for convex losses, straight from the data.
+
+A node has forecasts that are bought and forecasts that are still open. Its bound is the price of the bought
+ones and the loss with all the open ones for free, which is one small least-squares or linear problem.
+That loss is never taken from a fit, but from a bound that is checked.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from optcomb.algorithms.convex.refit import least_loss, without_rounding
+from optcomb.algorithms.selection.forms import power_of
+from optcomb.algorithms.selection.goals import BETTER, Goal, Optimum
+from optcomb.checking.tolerances import PROVED
+from optcomb.core import clock
+from optcomb.core.arrays import Floats, Ints, Mask, column_norms
+from optcomb.kernels.least_squares import nnls
+from optcomb.problems.weights import Weighting, can_sum_to_one, purchase_of
+
+
+class Fit(NamedTuple):
+    loss: float
+    floor: float
+    """The checked bound on the loss."""
+    shares: Floats
+    """The weights of a node's bought, then open, forecasts."""
+
+
+class Search:
+    def __init__(self, problem: Weighting, goal: Goal) -> None:
+        self.problem, self.goal, self.purchase = problem, goal, purchase_of(problem)
+        self.sizes = column_norms(problem.design[0])
+        # Stored by columns, which is what nodes gather and what NNLS works on.
+        self.columns = np.ascontiguousarray(np.vstack([problem.design[0], np.ones(len(self.sizes))]).T)
+        self.target = np.append(np.zeros(len(problem.design[0])), 1.0)
+        unlimited = not self.purchase.min_weight and not problem.lower.any() and (problem.upper >= 1).all()
+        self.plain = problem.loss.squared and unlimited
+        self.power = power_of(problem.loss)
+        self.kept = 0
+        self.stack: list[tuple[Ints, Ints, float, Fit | None, float]] = []
+        self.doubts: list[tuple[float, float, float]] = []
+        """The input cost, bound and loss of each node that was left although its bound fell short of its loss."""
+
+    def fit(self, bought: Ints, columns: Ints) -> Fit | None:
+        """The least loss on `columns`, which start with `bought`. None if their bounds cannot sum to one."""
+        if not len(columns):
+            return None
+        if self.plain and (quick := self._plain_fit(columns)):
+            return quick
+        lower, upper = np.zeros((2, len(self.sizes)))
+        lower[columns], upper[columns] = self.problem.lower[columns], self.problem.upper[columns]
+        lower[bought] = np.maximum(lower[bought], self.purchase.min_weight)
+        if not can_sum_to_one(lower, upper):
+            return None
+        found = least_loss(self.problem, lower, upper)
+        return Fit(found.loss, found.bound, found.weights[columns])
+
+    def _plain_fit(self, columns: Ints) -> Fit | None:
+        """One NNLS, if the Frank-Wolfe bound on the simplex confirms it."""
+        system = self.columns[columns]
+        try:
+            shares = nnls(system.T, self.target)[0]
+        except RuntimeError:
+            return None
+        residual = shares @ system
+        total, residual[-1] = float(residual[-1]), 0.0
+        if total <= 0:
+            return None
+        value = float(residual @ residual) / total**2
+        floor = min(2 * float((system @ residual).min()) / total - value, value)
+        if floor < value * (1 - BETTER):
+            return None
+        scale = self.problem.loss_scale
+        return Fit(scale * value**self.power, scale * floor**self.power, shares / total)
+
+    def extra_prices(self, bought: Ints, others: Ints) -> Floats:
+        """What each of `others` would add to the input cost on its own."""
+        prices = self.purchase.prices[others]
+        if not self.purchase.bundle_names:
+            return prices
+        unpaid = np.append(self.purchase.bundle_prices, 0.0)
+        unpaid[self.purchase.bundle_of[bought]] = 0.0
+        return np.asarray(prices + unpaid[self.purchase.bundle_of[others]])
+
+    def offer(self, columns: Ints, fit: Fit) -> None:
+        weights = np.zeros(len(self.columns))
+        weights[columns] = fit.shares if fit.shares.min() > 1e-13 else without_rounding(fit.shares, self.sizes[columns])
+        bought = self.purchase.bought(weights)
+        cost = self.purchase.input_cost(bought)
+        if (
+            cost <= self.goal.ceiling(fit.loss)
+            and bought.sum() <= self.purchase.max_forecasts
+            and (weights[bought] >= self.purchase.min_weight * (1 - 1e-12)).all()
+        ):
+            self.goal.keep(cost, fit.loss, weights)
+            self.kept += 1
+
+    def try_out(self, bought: Mask) -> float:
+        """Offer the best weights for this selection. Returns their loss."""
+        if fit := self.fit(columns := np.flatnonzero(bought), columns):
+            self.offer(columns, fit)
+        return fit.loss if fit else math.inf
+
+    @cached_property
+    def least_loss(self) -> float:
+        """With every forecast for free; or 0 where that one fit would take too long to be stopped."""
+        if self.columns.size > 250_000:
+            return 0.0
+        fit = self.fit(np.empty(0, dtype=np.int64), np.flatnonzero(~self.purchase.never_use))
+        return fit.floor if fit else 0.0
+
+    @property
+    def rules_clash(self) -> bool:
+        purchase = self.purchase
+        return bool((purchase.must_use & purchase.never_use).any() or purchase.must_use.sum() > purchase.max_forecasts)
+
+    def settle(self, bought: Ints, undecided: Ints) -> None:
+        """Search one node to its end. What the time does not allow stays on the stack."""
+        if len(bought) <= self.purchase.max_forecasts:
+            cost = self.purchase.input_cost(np.isin(np.arange(len(self.sizes)), bought))
+            self.stack.append((bought, undecided, cost, None, 0.0))
+        while self.stack and not clock.expired():
+            self._expand(*self.stack.pop())
+
+    def run(self, most_nodes: float = math.inf, progress: Callable[[], None] | None = None, seed: bool = True) -> bool:
+        """Search until done, which is returned, or until time or nodes run out."""
+        purchase = self.purchase
+        must = np.flatnonzero(purchase.must_use)
+        if self.rules_clash:
+            return True
+        undecided = np.flatnonzero(~purchase.must_use & ~purchase.never_use)
+        if seed:
+            self._seed(must, undecided)
+        self.stack = [(must, undecided, purchase.input_cost(purchase.must_use), None, 0.0)]
+        steps = 0
+        while self.stack:
+            steps += 1
+            if steps > most_nodes or clock.expired():
+                return False
+            if steps % 64 == 0 and progress is not None:
+                progress()
+            self._expand(*self.stack.pop())
+        return True
+
+    def _seed(self, bought: Ints, undecided: Ints) -> None:
+        """Forward selection. Good early points let the search cut far more."""
+        while len(undecided) and len(bought) < min(self.purchase.max_forecasts, 12):
+            trials = [np.append(bought, column) for column in undecided]
+            fits = []
+            for trial in trials:
+                fits.append(fit := self.fit(trial, trial))
+                if fit is not None:
+                    self.offer(trial, fit)
+                if clock.expired():
+                    return
+            extra = self.extra_prices(bought, undecided)
+            scores = [
+                (math.inf, 0.0) if fit is None else (price + self.purchase.error_cost(fit.loss), fit.loss)
+                for price, fit in zip(extra, fits, strict=True)
+            ]
+            chosen = scores.index(min(scores))
+            bought, undecided = trials[chosen], np.delete(undecided, chosen)
+
+    def _expand(self, bought: Ints, undecided: Ints, cost: float, fit: Fit | None, floor: float) -> None:
+        """`floor` is a loss that nothing below this node can beat; `fit` is its relaxation, if known."""
+        count = len(bought)
+        prices = self.extra_prices(bought, undecided)
+        while True:
+            room = self.goal.ceiling(floor) - cost
+            if room < 0:
+                return
+            # A forecast too dear to pay for itself goes; that raises the loss, which may rule out more.
+            within = prices <= (room if count < self.purchase.max_forecasts else -1.0)
+            if not within.all():
+                if fit is not None:
+                    shares = fit.shares[count:]
+                    kept = np.append(fit.shares[:count], shares[within])
+                    fit = None if shares[~within].any() else Fit(fit.loss, fit.floor, kept)
+                undecided, prices = undecided[within], prices[within]
+            if fit is not None:
+                break
+            fit = self.fit(bought, np.concatenate([bought, undecided]))
+            if fit is None:
+                return
+            floor = max(floor, fit.floor)
+        shares = fit.shares[count:]
+        if not len(shares) or shares.max() <= 0:
+            self.offer(bought, Fit(fit.loss, fit.floor, fit.shares[:count]))
+            if cost <= self.goal.ceiling(floor):
+                self.doubts.append((cost, floor, fit.loss))
+            return
+        chosen = int((shares * (prices + 1e-9 * prices.max() + 1e-300)).argmax())
+        rest = np.concatenate([undecided[:chosen], undecided[chosen + 1 :]])
+        self.stack.append((bought, rest, cost, None, floor))
+        reordered = np.concatenate(
+            [fit.shares[:count], shares[chosen : chosen + 1], shares[:chosen], shares[chosen + 1 :]]
+        )
+        inherited = Fit(fit.loss, fit.floor, reordered) if shares[chosen] >= self.purchase.min_weight else None
+        self.stack.append((np.append(bought, undecided[chosen]), rest, cost + prices[chosen], inherited, floor))
+
+    def bound(self, goal: Optimum, elsewhere: float = math.inf) -> float:
+        """The objective that no selection can beat, whether or not the search is done. Infinite if there is none."""
+        left = [(cost, floor) for _, _, cost, _, floor in self.stack] + [doubt[:2] for doubt in self.doubts]
+        bound = min([goal.best, elsewhere, *(goal.value(*node) for node in left)])
+        if self.purchase.goal == "loss" and self.problem.loss.squared:  # The objective is then the sum of squares.
+            return float(self.problem.sse_scale * (bound / self.problem.loss_scale) ** (1 / self.power))
+        return bound
+
+    @property
+    def every_fit_proved(self) -> bool:
+        return all(loss - floor <= PROVED * loss + 10 * self.goal.noise for _, floor, loss in self.doubts)

@@ -1,0 +1,66 @@
+"""A purchase and its data in the forms that the kernels and their check read."""
+
+from typing import Any
+
+import numpy as np
+
+from optcomb.algorithms.convex.simplex import above_zero
+from optcomb.algorithms.selection.goals import Corners
+from optcomb.checking.replay import Facts, linear_facts, squared_facts
+from optcomb.core.arrays import Floats
+from optcomb.kernels.node_bounds import Errors, States
+from optcomb.kernels.search_log import IN, OPEN, OUT, Market, Target
+from optcomb.problems.weights import Purchase, Weighting, purchase_of
+from optcomb.tables.losses import Loss
+
+
+def market_of(problem: Weighting) -> Market:
+    purchase, count = purchase_of(problem), len(problem.lower)
+    return Market(
+        np.concatenate([purchase.prices, purchase.bundle_prices]).astype(float),
+        np.where(purchase.bundle_of < 0, -1, purchase.bundle_of + count).astype(np.int64),
+        np.maximum(problem.lower, purchase.min_weight),
+        np.minimum(problem.upper, 1.0),
+        int(purchase.max_forecasts),
+        float(purchase.fixed_cost),
+    )
+
+
+def root_of(purchase: Purchase) -> States:
+    forecasts = np.where(purchase.never_use, OUT, np.where(purchase.must_use, IN, OPEN))
+    return np.append(forecasts, np.where(purchase.bundles_paid(purchase.must_use), IN, OPEN)).astype(np.int8)
+
+
+def power_of(loss: Loss) -> float:
+    """A loss is its scale times the size to this power."""
+    return 0.5 if loss.squared and loss.rule != "mse" else 1.0
+
+
+def rates_by_size(purchase: Purchase, loss: Loss, scale: Any) -> tuple[Any, Any, Any]:
+    """A Target's root, linear and square."""
+    first, second = purchase.linear * scale, purchase.quadratic * scale**2
+    return (first, second, 0.0 * scale) if power_of(loss) < 1 else (0.0 * scale, first, second)
+
+
+def dearest(market: Market) -> float:
+    """A little more than any selection costs."""
+    return float(market.fixed_cost + market.prices.sum()) * (1 + 1e-9)
+
+
+def target_of(problem: Weighting, market: Market, corners: Corners, largest: float) -> Target:
+    """`largest` is a size that no selection exceeds."""
+    possible, everything = corners.losses >= 0, dearest(market)
+    sizes = np.minimum((corners.losses[possible] / problem.loss_scale) ** (1 / power_of(problem.loss)), largest)
+    rates = rates_by_size(purchase_of(problem), problem.loss, float(problem.loss_scale))
+    return Target(np.minimum(corners.costs[possible], everything), sizes, float(corners.total), *rates)
+
+
+def squared_forms(factor: Floats, own: Floats) -> tuple[Errors, Facts]:
+    facts = squared_facts(factor, own)
+    return Errors(facts.rows - np.diag(own), own, facts.norms, facts.rates, np.zeros(0)), facts
+
+
+def linear_forms(errors: Floats, rates: Floats) -> tuple[Errors, Facts]:
+    """`rates` has over and under along its last axis but one."""
+    facts, columns = linear_facts(errors, rates), np.array(np.swapaxes(errors, -1, -2), order="C")
+    return Errors(columns, facts.own, facts.norms, above_zero(rates), np.zeros(errors.shape[-2])), facts

@@ -1,1 +1,0 @@
-"""Many series: chunks, workers, checkpoints, and the fit of whole stacks."""

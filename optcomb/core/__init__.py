@@ -1,0 +1,1 @@
+"""Errors, messages, options and other small tools. Nothing here imports another part of optcomb."""

@@ -1,0 +1,1 @@
+"""A problem as arrays, and the Pyomo terms that state it. Nothing here solves one."""

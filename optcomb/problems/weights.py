@@ -1,0 +1,240 @@
+"""A weighting problem as arrays: what a Pyomo block is written from, and what answers are checked against."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from optcomb.checking.tolerances import HOLDS, ROUNDING
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.kernels.least_squares import typical_size
+from optcomb.tables.losses import Loss, number_from
+from optcomb.tables.sample import Sample, triangle
+
+LOSS_ROUNDING = 1e-11
+"""The relative amount by which two computations of the same least loss may differ."""
+
+
+@dataclass(frozen=True, eq=False)
+class Purchase:
+    """Prices and the buyer's rules. An absent limit is infinite."""
+
+    prices: Floats
+    fixed_cost: float
+    bundle_names: tuple[str, ...]
+    bundle_prices: Floats
+    bundle_of: Ints
+    """Each forecast's bundle, or −1."""
+    must_use: Mask
+    never_use: Mask
+    max_forecasts: int
+    min_weight: float
+    budget: float
+    input_budget: float
+    max_loss: float
+    linear: float
+    quadratic: float
+    custom: Callable[[float], float] | None = None
+    goal: Literal["total", "loss", "input"] = "total"
+    """Frontiers minimise the loss alone; the smallest input budget, the input cost alone."""
+    too_dear: tuple[tuple[int, ...], ...] = ()
+    """Selections that break the input budget by less than a solver's tolerance, and so are ruled out by name."""
+
+    def input_cost(self, bought: Mask) -> float:
+        cost = self.fixed_cost + float(self.prices[bought].sum())
+        if self.bundle_names:
+            cost += float(self.bundle_prices[self.bundles_paid(bought)].sum())
+        return cost
+
+    def input_costs(self, bought: Mask) -> Floats:
+        """For each row."""
+        paid = bought @ (self.bundle_of[:, None] == np.arange(len(self.bundle_prices)))
+        return np.asarray(self.fixed_cost + bought @ self.prices + paid @ self.bundle_prices)
+
+    @property
+    def is_free(self) -> Mask:
+        return np.asarray((self.prices + np.append(self.bundle_prices, 0.0)[self.bundle_of] == 0) & ~self.never_use)
+
+    def bundles_paid(self, bought: Mask) -> Mask:
+        return np.isin(np.arange(len(self.bundle_names)), self.bundle_of[bought])
+
+    def error_cost(self, loss: float) -> float:
+        if self.custom is not None:
+            return number_from(self.custom, "error_cost", loss)
+        return self.linear * loss + self.quadratic * loss * loss if loss < np.inf else np.inf
+
+    def bought(self, weights: Floats) -> Mask:
+        return np.asarray((weights > 0) | self.must_use)
+
+    def spent_on(self, weights: Floats) -> float:
+        return self.input_cost(self.bought(weights))
+
+    def overrun(self, input_cost: float, loss: float) -> float:
+        """The largest relative excess over the budgets and the bar on the loss."""
+        pairs = (
+            (input_cost, self.input_budget),
+            (input_cost + self.error_cost(loss), self.budget),
+            (loss, self.max_loss),
+        )
+        return max(relative_excess(value, limit) for value, limit in pairs)
+
+
+def relative_excess(value: float, limit: float) -> float:
+    if value <= limit:
+        return 0.0
+    return (value - limit) / max(abs(value), abs(limit)) if value < np.inf else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    sample: Sample
+    loss: Loss
+    lower: Floats
+    upper: Floats
+    regression: bool = False
+    """Free weights and an intercept, in place of weights that sum to one."""
+    purchase: Purchase | None = None
+
+    def __post_init__(self) -> None:
+        if self.loss.needs_sample:
+            object.__setattr__(self, "sample", self.loss.rows_of(self.sample))
+            object.__setattr__(self, "loss", self.loss.on(self.sample))
+
+    @property
+    def bounds(self) -> dict[str, tuple[float | None, ...]]:
+        """By forecast, as Pyomo takes them."""
+        pairs = zip(self.sample.names, self.lower.tolist(), self.upper.tolist(), strict=True)
+        return {name: tuple(None if np.isinf(limit) else limit for limit in pair) for name, *pair in pairs}
+
+    @cached_property
+    def error_scale(self) -> float:
+        """The best forecast's RMSE. Errors are divided by it, so that solvers see numbers near 1."""
+        return float(typical_size(np.sqrt(self.sample.squared_errors / self.sample.mass)))
+
+    @cached_property
+    def loss_scale(self) -> float:
+        if self.loss.squared:  # Blocks rely on the two scales agreeing.
+            return float(self.loss.from_mean_square(self.error_scale**2, self.sample.actual, self.sample.importance))
+        return float(typical_size(self.loss.of_each(self.sample)))
+
+    @cached_property
+    def centred(self) -> tuple[Floats, Floats]:
+        """For a regression."""
+        return self.sample.centred(self.loss.squared)
+
+    @cached_property
+    def design(self) -> tuple[Floats, Floats]:
+        """A and b with ‖Aw − b‖² = MSE / error_scale²."""
+        divisor = self.error_scale * np.sqrt(self.sample.mass)
+        if not self.regression:
+            return self.sample.factor / divisor, np.zeros(len(self.sample.factor))
+        factor = triangle(self.sample.weighted(self.centred[0])) / divisor
+        return factor[:, :-1], factor[:, -1]
+
+    @property
+    def sse_scale(self) -> float:
+        return self.error_scale**2 * float(self.sample.mass)
+
+    def mean_intercept(self, weights: Floats) -> float:
+        """The intercept that makes the mean error zero."""
+        return float(self.centred[1][-1] - self.centred[1][:-1] @ weights) if self.regression else 0.0
+
+    def errors(self, weights: Floats, intercept: float = 0.0) -> Floats:
+        if self.regression:
+            return self.sample.forecasts @ weights + intercept - self.sample.actual
+        return self.sample.combined_errors(weights)
+
+    def loss_of(self, weights: Floats, intercept: float = 0.0) -> float:
+        return float(self.loss(self.errors(weights, intercept), self.sample.actual, self.sample.importance))
+
+    def objective(self, weights: Floats, intercept: float = 0.0) -> float:
+        """In the user's units, from the data: total cost, the sum of squared errors, or the loss."""
+        purchase = self.purchase
+        if purchase is not None and purchase.goal != "loss":
+            spent = purchase.spent_on(weights)
+            return spent if purchase.goal == "input" else spent + purchase.error_cost(self.loss_of(weights))
+        return self.objective_of_errors(self.errors(weights, intercept))
+
+    def objective_of_errors(self, errors: Floats) -> float:
+        """Where nothing is paid for."""
+        if self.loss.squared:
+            return float((self.sample.weighted(errors[:, None]) ** 2).sum())
+        return float(self.loss(errors, self.sample.actual, self.sample.importance))
+
+    @cached_property
+    def objective_scale(self) -> float:
+        """The objective's size for the best single forecast; the yardstick where the optimum is near zero."""
+        purchase = self.purchase
+        if purchase is None or purchase.goal == "loss":
+            return self.sse_scale if self.loss.squared else self.loss_scale
+        spent = purchase.fixed_cost + float(np.concatenate([purchase.prices, purchase.bundle_prices]).min())
+        return (spent + (purchase.error_cost(self.loss_scale) if purchase.goal == "total" else 0.0)) or 1.0
+
+    def bounds_for(self, bought: Mask) -> tuple[Floats, Floats]:
+        least = self.purchase.min_weight if self.purchase else -np.inf
+        return np.where(bought, np.maximum(self.lower, least), 0.0), np.where(bought, self.upper, 0.0)
+
+    def affordable(self, loss: float, leniency: float = 1.0) -> float:
+        """The most input cost that the budgets and `beat_best` allow at this loss, give or take rounding."""
+        purchase = self.purchase
+        assert purchase is not None
+        least = max(loss * (1 - leniency * LOSS_ROUNDING) - leniency * ROUNDING * self.loss_scale, 0.0)
+        if least > purchase.max_loss:
+            return -np.inf
+        error, slack = purchase.error_cost(loss if purchase.custom else least), 1 + leniency * ROUNDING
+        return min(
+            purchase.input_budget * slack, purchase.budget * slack - error if purchase.budget < np.inf else np.inf
+        )
+
+    def allows(self, weights: Floats) -> bool:
+        """Twice as lenient as a search is, so that rounding cannot set the two apart."""
+        if self.violation(weights) > HOLDS:
+            return False
+        return not self.purchase or self.purchase.spent_on(weights) <= self.affordable(self.loss_of(weights), 2.0)
+
+    def tolerance(self, objective: float, relative: float) -> float:
+        """On the objective. The cost of combining adds only its rounding, and an exact fit has a floor."""
+        purchase, floor = self.purchase, relative * 1e-5
+        if purchase is None or purchase.goal == "loss":
+            return relative * abs(objective) + floor * self.objective_scale
+        noise = purchase.error_cost(floor * self.loss_scale) if purchase.goal == "total" else 0.0
+        return relative * abs(objective - purchase.fixed_cost) + 10 * ROUNDING * abs(objective) + noise
+
+    def violation(self, weights: Floats) -> float:
+        """The largest relative breach of any constraint, from the data."""
+        if not np.isfinite(weights).all():
+            return np.inf
+        if self.regression:
+            return 0.0
+        purchase = self.purchase
+        lower, upper = (self.lower, self.upper) if purchase is None else self.bounds_for(purchase.bought(weights))
+        breaches = [
+            abs(weights.sum() - 1) / max(np.abs(weights).sum(), 1),
+            (lower - weights).max(),
+            (weights - upper).max(),
+        ]
+        if purchase is not None:
+            bought = purchase.bought(weights)
+            loss = self.loss_of(weights)
+            spent = purchase.input_cost(bought)
+            breaches += [
+                0.0 if spent <= self.affordable(loss, 2.0) else purchase.overrun(spent, loss),
+                bought.sum() - purchase.max_forecasts,
+                (bought & purchase.never_use).sum(),
+            ]
+        return float(max(*breaches, 0.0))
+
+
+def can_sum_to_one(lower: Floats, upper: Floats) -> bool:
+    return bool(lower.sum() <= 1 + 1e-12 and upper.sum() >= 1 - 1e-12 and (lower <= upper).all())
+
+
+def purchase_of(problem: Weighting) -> Purchase:
+    assert problem.purchase is not None
+    return problem.purchase
+
+
+def with_purchase(problem: Weighting, **changes: Any) -> Weighting:
+    return replace(problem, purchase=replace(purchase_of(problem), **changes))

@@ -1,1 +1,0 @@
-"""Ask solvers, and turn their claims into checked outcomes."""

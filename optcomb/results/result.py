@@ -1,0 +1,377 @@
+"""Results as frozen plain data, and their saved form."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Literal, Unpack, overload
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, FiniteFloat, PrivateAttr, model_validator
+
+from optcomb.core.errors import InputError, listed
+from optcomb.core.saving import plain_data, to_json
+from optcomb.core.services import DISPLAY, UPDATER
+from optcomb.reading.timing import on_calendar_of
+from optcomb.results.aligning import aligned, aligned_quantiles, require_levels, warn_of
+from optcomb.results.combining import Combiner, Rule, missing_warnings
+from optcomb.results.diagnostics import diagnostics_of, with_messages
+from optcomb.results.findings import Baselines, Explanation, HeldOutTest
+from optcomb.results.records import (
+    Check,
+    Costs,
+    Forecast,
+    InputSummary,
+    Lagrange,
+    LossValue,
+    Record,
+    SolverUsed,
+    Text,
+    library_versions,
+)
+from optcomb.tables.calendars import Timeline
+from optcomb.tables.keywords import ReadKeywords
+from optcomb.tables.table import Table
+
+FORMAT_VERSION = 1
+Status = Literal["optimal", "feasible", "formula", "infeasible", "failed"]
+SOLVED = ("optimal", "feasible", "formula")
+_ALWAYS_SAVED = (
+    "solver",
+    "weights",
+    "intercept",
+    "seasonal_weights",
+    "loss",
+    "cost",
+    "lagrange",
+    "parameters",
+    "filled",
+)
+
+_SAVED_IF_SET = ("origin", "horizon", "keys", "key_values", "levels", "quantiles", "utc_offset", "where")
+
+
+class Presentable:
+    """What every result can do. Subclasses give `to_frame` and `to_data`."""
+
+    def to_frame(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def to_data(self) -> Any:
+        """Plain lists and dicts, as printed by --json."""
+        raise NotImplementedError
+
+    def to_json(self) -> str:
+        return to_json(self.to_data())
+
+    def plot(self) -> Any:
+        """The main picture, as a plotly figure."""
+        return DISPLAY.get().main_figure(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write .json, .csv, .parquet, .xlsx, or a report as .html."""
+        DISPLAY.get().save(self, path)
+
+    def _repr_html_(self) -> str:
+        return DISPLAY.get().notebook_html(self)
+
+    def __str__(self) -> str:
+        return DISPLAY.get().plain_text(self)
+
+
+class Result(Presentable, Record):
+    """One fitted model. docs/results.md describes each field."""
+
+    format_version: int = FORMAT_VERSION
+    method: str
+    status: Status
+    message: Text | None = None
+    solver: SolverUsed | None = None
+    weight_by_name: dict[str, FiniteFloat] | None = Field(default=None, alias="weights")
+    intercept: FiniteFloat = 0.0
+    seasonal_weights: tuple[dict[str, FiniteFloat], ...] | None = None
+    seasonal_intercepts: tuple[FiniteFloat, ...] | None = None
+    season_names: tuple[str, ...] | None = None
+    horizon_weights: dict[int, dict[str, FiniteFloat]] | None = None
+    horizon_results: "dict[int, Result] | None" = None
+    loss: LossValue | None = None
+    cost: Costs | None = None
+    bought: tuple[str, ...] | None = None
+    binding: tuple[str, ...] | None = None
+    smallest_budget: dict[str, float] | None = None
+    objective: float | None = None
+    bound: float | None = None
+    gap: float | None = None
+    unique: bool | None = None
+    check: Check | None = None
+    lagrange: Lagrange | None = None
+    parameters: dict[str, FiniteFloat] | None = None
+    filled: dict[str, float] | None = None
+    forecast: tuple[Forecast, ...] = ()
+    half_width: float | None = None
+    details: dict[str, Any] = Field(default_factory=dict)
+    """Each method has a type of its own for these, named `Details`."""
+    test: HeldOutTest | None = None
+    explanation: Explanation | None = None
+    baselines: Baselines | None = None
+    scenario: dict[str, Any] | None = None
+    seconds: float | None = None
+    agrees: bool | None = None
+    """These two are from a sweep of solvers."""
+    warnings: tuple[Text, ...] = ()
+    notes: tuple[Text, ...] = ()
+    specification: dict[str, Any] = Field(default_factory=dict)
+    input: InputSummary = InputSummary()
+    versions: dict[str, str] = Field(default_factory=library_versions)
+
+    _table: Table | None = PrivateAttr(default=None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_saved_messages(cls, data: Any) -> Any:
+        return with_messages(data) if isinstance(data, dict) else data
+
+    @property
+    def weights(self) -> "pd.Series[float]":
+        """By forecast; the mean over any seasons and horizons; empty if there are no fixed weights."""
+        return pd.Series(self.weight_by_name or {}, dtype=float, name="weight")
+
+    @property
+    def solved(self) -> bool:
+        return self.status in SOLVED
+
+    def __repr__(self) -> str:
+        found = self.parameters or self.weight_by_name or self.message
+        return f"Result(method={self.method!r}, status={self.status!r}, {found!r})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Result) and self.to_data() == other.to_data()
+
+    def __getstate__(self) -> dict[Any, Any]:
+        """The table is kept only for plots, and would make a pickle as large as the input."""
+        return {**super().__getstate__(), "__pydantic_private__": {"_table": None}}
+
+    def with_(self, **changes: Any) -> "Result":
+        return self.model_copy(update=changes)
+
+    def to_data(self) -> dict[str, Any]:
+        data: dict[str, Any] = plain_data(self.model_dump(by_alias=True, exclude={"horizon_results"}))
+        for part in (data["input"], *data["forecast"]):
+            for name in _SAVED_IF_SET:
+                if part.get(name, "") is None:
+                    del part[name]
+        if self.horizon_results is not None:
+            data["horizon_results"] = {str(horizon): own.to_data() for horizon, own in self.horizon_results.items()}
+        data |= diagnostics_of(message=self.message, warnings=self.warnings, notes=self.notes)
+        return {name: value for name, value in data.items() if value is not None or name in _ALWAYS_SAVED}
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per weight; for Holt-Winters, the filled series and its forecasts."""
+        if self.horizon_results:
+            frames = {horizon: own.to_frame() for horizon, own in self.horizon_results.items()}
+            return pd.concat(frames, names=["horizon"]).reset_index(level=0).reset_index(drop=True)
+        if "series" in self.details:
+            past = pd.DataFrame(self.details["series"])
+            ahead = pd.DataFrame(
+                [point.model_dump(include={"time", "value", "lower", "upper"}) for point in self.forecast]
+            )
+            return pd.concat([past, ahead.assign(kind="forecast")], ignore_index=True)
+        if self.seasonal_weights and self.season_names:
+            intercepts = self.seasonal_intercepts or (0.0,) * len(self.season_names)
+            seasons = zip(self.season_names, self.seasonal_weights, intercepts, strict=True)
+            rows = [(season, *pair) for season, weights, shift in seasons for pair in _terms(weights, shift)]
+            return pd.DataFrame(rows, columns=["season", "forecast", "weight"])
+        frame = pd.DataFrame(_terms(self.weight_by_name or {}, self.intercept), columns=["forecast", "weight"])
+        return frame if self.bought is None else frame.assign(bought=frame["forecast"].isin(self.bought))
+
+    def _require_weights(self) -> None:
+        if not self.solved:
+            raise InputError(f"This result is {self.status}, so it has no weights to apply. {self.message}")
+        if not self.input.forecasts:
+            raise InputError(f"A {self.method} result forecasts its own series, and has no weights. Use `predict`.")
+
+    def _combiner(self) -> Combiner:
+        self._require_weights()
+        names = self.input.forecasts
+        if "combines" in self.details:
+            used = np.array([[name in self.details["combines"] for name in names]], dtype=float)
+            # Release 0.1.0 saved only the method's name.
+            winsorize = self.details.get("winsorize", self.method == "winsorized")
+            return Combiner(used, np.array([self.intercept]), Rule(self.specification.get("trim", 0.5), winsorize))
+        seasons = self.seasonal_weights or (self.weight_by_name or {},)
+        weights = np.array([[season.get(name, 0.0) for name in names] for season in seasons])
+        intercepts = np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons))
+        return Combiner(weights, intercepts, shares_out=self.details.get("shares_out", False))
+
+    def _combine(self, table: Table, same_calendar: bool = False) -> tuple[Any, Any, list[str]]:
+        """Values, missing cells and warnings, for a table whose columns are some of the fitted ones."""
+        if self.horizon_results:
+            return self._combine_by_horizon(table, same_calendar)
+        combiner, names = self._combiner(), self.input.forecasts
+        forecasts = table.forecasts
+        if table.names != names:
+            forecasts = np.full((len(table), len(names)), np.nan)
+            forecasts[:, [names.index(name) for name in table.names]] = table.forecasts
+        seasons, notes = None, []
+        if self.seasonal_weights:
+            fitted = Timeline(np.empty(0, dtype=np.int64), self.input.calendar, self.input.time)
+            time, assumed = table.time, False
+            if not same_calendar:
+                time, assumed = on_calendar_of(fitted, table.time, self.input.last_stamp)
+            seasons = time.calendar.seasons(time.stamps, len(self.seasonal_weights))
+            if assumed:
+                notes.append("The new rows have no dates; took them to follow the last fitted row.")
+        values, lacking = combiner.apply(forecasts, seasons)
+        return values, lacking, notes + missing_warnings(names, values, lacking, combiner.uses_present)
+
+    def _quantiles(self, table: Table, same_calendar: bool = False) -> Any:
+        """By row and level. Sorting changes nothing unless a weight is negative."""
+        if self.seasonal_weights and not same_calendar:  # Before the rows are repeated, as they may have no dates.
+            fitted = Timeline(np.empty(0, dtype=np.int64), self.input.calendar, self.input.time)
+            table, same_calendar = (
+                replace(table, time=on_calendar_of(fitted, table.time, self.input.last_stamp)[0]),
+                True,
+            )
+        return np.sort(self._combine(table.by_level(), same_calendar)[0].reshape(len(table), len(table.levels)), axis=1)
+
+    def _combine_by_horizon(self, table: Table, same_calendar: bool) -> tuple[Any, Any, list[str]]:
+        self._require_weights()
+        if table.origins is None:
+            columns = " or ".join(map(repr, filter(None, (self.input.origin, self.input.horizon))))
+            raise InputError(f"Weights by horizon need each new row's horizon. Add its time, and the column {columns}.")
+        found, horizons = self.horizon_results or {}, table.origins.horizons
+        values, lacking = np.full(len(table), np.nan), np.zeros((len(table), len(self.input.forecasts)), dtype=bool)
+        notes: list[str] = []
+        for horizon in set(horizons.tolist()) & set(found):
+            rows = horizons == horizon
+            values[rows], lacking[rows], said = found[horizon]._combine(table.take(rows), same_calendar)
+            notes += [f"Horizon {horizon}: {text}" for text in said]
+        if unknown := sorted(set(horizons.tolist()) - set(found)):
+            notes.append(f"No combined forecast at horizon {listed(unknown)}, for which no weights were fitted.")
+        if self.input.horizon and not table.origins.horizon_column:
+            notes.append(f"The new rows have no column '{self.input.horizon}'; took the periods from origin to target.")
+        return values, lacking, notes
+
+    def _half_widths(self, table: Table) -> Any:
+        """Of each row's interval; NaN where there is none."""
+        if not self.horizon_results or table.origins is None:
+            return np.full(len(table), self.half_width, dtype=float)
+        widths = {horizon: own.half_width for horizon, own in self.horizon_results.items()}
+        return np.array([widths.get(horizon) for horizon in table.origins.horizons.tolist()], dtype=float)
+
+    def _read_new_rows(self, data: Any, options: dict[str, Any]) -> Table:
+        self._require_weights()
+        parts = list((self.horizon_results or {}).values()) or [self]
+        combiners = [part._combiner() for part in parts]
+        used = np.any([one.weights.any(axis=0) | one.shares_out for one in combiners], axis=0)
+        names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
+        return self.input.read_new_rows(data, names, bool(self.seasonal_weights or self.horizon_results), options)
+
+    def predict(self, frame: Any, **options: Unpack[ReadKeywords]) -> "pd.Series[float]":
+        """The combined forecast for each row of a frame, Table or file, matching columns by name.
+
+        A column with zero weight is never read. A missing forecast that has weight is replaced by the mean
+        of the row's other forecasts with weight, and an OptcombWarning says so.
+        A model of one series takes its newer values, and gives the forecasts that follow them.
+        """
+        if self.solved and not self.input.forecasts:
+            newer = self.update(frame, **options)
+            warn_of(newer.warnings)
+            times = pd.Index([point.time for point in newer.forecast], name="time")
+            return pd.Series([point.value for point in newer.forecast], times, float, "forecast")
+        table = self._read_new_rows(frame, dict(options))
+        values, _, notes = self._combine(table)
+        warn_of(notes)
+        return aligned(values, table, frame)
+
+    def predict_quantiles(self, frame: Any, **options: Unpack[ReadKeywords]) -> pd.DataFrame:
+        """As `predict`, for quantile forecasts: a column for each level, such as q0.9."""
+        table = require_levels(self._read_new_rows(frame, dict(options)))
+        warn_of([*table.warnings, *self._combine(table)[2]])
+        return aligned_quantiles(self._quantiles(table), table, frame)
+
+    def update(self, data: Any, **options: Unpack[ReadKeywords]) -> "Result":
+        """Go on with newer rows and their actuals, without fitting again. For `online`, `wma` and `holt_winters`."""
+        updated: Result = UPDATER.get().update(self, data, dict(options))
+        return updated
+
+
+def _terms(weights: dict[str, float], intercept: float) -> list[tuple[str, float]]:
+    return [*weights.items(), *([("(intercept)", intercept)] if intercept else [])]
+
+
+def tidy_row(result: Result) -> dict[str, Any]:
+    """One result as one row of a table."""
+    row: dict[str, Any] = {**(result.scenario or {}), "status": result.status}
+    if result.seconds is not None:
+        row |= {name: getattr(result, name) for name in ("seconds", "objective", "bound", "gap", "agrees")}
+    if result.cost:
+        row |= {
+            "total_cost": result.cost.total,
+            "input_cost": result.cost.input,
+            "error_cost": result.cost.error,
+        }
+    if result.loss:
+        row["loss_value"] = result.loss.value
+    if result.bought is not None:
+        row["bought"] = ", ".join(result.bought)
+    row |= {f"weight_{name}": weight for name, weight in (result.weight_by_name or {}).items()}
+    if result.intercept:
+        row["intercept"] = result.intercept
+    return row | (result.parameters or {}) | {"reason": result.message}
+
+
+class ResultList(Presentable, Sequence[Result]):
+    """The points of a frontier, or the scenarios of a sweep."""
+
+    def __init__(self, results: Sequence[Result], asked: Any = None) -> None:
+        """`asked` is the specification as the user gave it, from which a report's sliders start."""
+        self._results, self._asked = tuple(results), asked
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Sequence[Result]: ...
+    def __getitem__(self, index: int | slice) -> Result | Sequence[Result]:
+        return self._results[index]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __iter__(self) -> Iterator[Result]:
+        return iter(self._results)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self)} results)"
+
+    def to_data(self) -> list[dict[str, Any]]:
+        return [result.to_data() for result in self]
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame([tidy_row(result) for result in self])
+        return frame[[*frame.columns.drop("reason"), "reason"]] if len(frame) else frame
+
+
+class FrameResult(Presentable):
+    """A study whose answer is one table, with a few figures in `about`."""
+
+    rows_key = "rows"
+
+    def __init__(self, frame: pd.DataFrame, about: dict[str, Any]) -> None:
+        self._frame, self.about = frame, about
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "FrameResult":
+        about = {name: value for name, value in data.items() if name not in ("format_version", cls.rows_key)}
+        return cls(pd.DataFrame(data[cls.rows_key]), about)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self._frame)} rows)"
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._frame.copy()
+
+    def to_data(self) -> dict[str, Any]:
+        rows = self._frame.to_dict("records")
+        data: dict[str, Any] = plain_data({"format_version": FORMAT_VERSION, **self.about, self.rows_key: rows})
+        return data

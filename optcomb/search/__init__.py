@@ -1,1 +1,0 @@
-"""Our own exact searches. They propose points and multipliers, and `checking` judges them."""

@@ -1,0 +1,1 @@
+"""Any other solver that Pyomo knows by name."""

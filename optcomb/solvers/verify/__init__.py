@@ -1,0 +1,1 @@
+"""Turn a solver's claim into a checked outcome."""

@@ -1,0 +1,52 @@
+"""No solver is believed: turn its claim into an outcome by checking it against the data and the model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.protocol import Ability, Answer
+from optcomb.solvers.verify.check_data import check_least_absolute, check_least_squares
+from optcomb.solvers.verify.check_infeasible import check_infeasible
+from optcomb.solvers.verify.check_model import check_model
+from optcomb.solvers.verify.check_search import check_search
+from optcomb.solvers.verify.conditioning import unless_spoilt
+from optcomb.solvers.verify.unbounded import FAR, runs_away
+
+_TOO_FAR = (
+    "The solver's values are too large to check against the constraints, so the model may be unbounded. "
+    "Add a bound or a constraint."
+)
+
+
+def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool = False) -> Outcome:
+    """`checked_bound` is for our own search, whose bound is a certificate already."""
+    weighting = problem.structure
+    on_model = answer.loaded or (
+        answer.weights is None and "program" in vars(problem) and not (checked_bound and weighting)
+    )
+    bound = answer.bound if ability == "global" and answer.bound is not None and np.isfinite(answer.bound) else None
+    answer = replace(answer, bound=bound * problem.unit if bound is not None and on_model else bound)
+    point = answer.weights if answer.weights is not None else problem.program.read() if answer.loaded else None
+    if point is not None and not np.isfinite(point).all():
+        return Outcome("failed", f"it returned no usable values ({answer.message})")
+    if weighting is None and point is not None and (endless := runs_away(problem.program, point)):
+        return endless
+    if point is None:
+        if answer.termination in ("infeasible", "unbounded") and ability != "heuristic":
+            return check_infeasible(problem, answer, checked_bound)
+        return Outcome("failed", answer.message or "it returned no solution", bound=answer.bound)
+    if weighting is None:
+        outcome = check_model(problem, answer, ability, checked_bound)
+        if outcome.status == "feasible" and np.abs(point).max(initial=0.0) > FAR**2:
+            return Outcome("failed", _TOO_FAR, final=True)
+        return outcome
+    if weighting.purchase or not weighting.loss.convex:
+        return check_search(problem, weighting, answer, ability, checked_bound)
+    if weighting.loss.squared:
+        outcome = check_least_squares(problem, weighting, answer, ability)
+    elif answer.loaded:
+        outcome = check_model(problem, answer, ability)
+    else:
+        outcome = check_least_absolute(problem, weighting, answer, ability)
+    return unless_spoilt(weighting, outcome)

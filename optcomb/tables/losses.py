@@ -1,0 +1,211 @@
+"""Each loss once, for fitting, scoring and checking. An error is forecast − actual."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from optcomb.core.arrays import Floats
+from optcomb.core.errors import InputError, counted
+from optcomb.tables.sample import Sample
+
+LossName = Literal[
+    "rmse", "mse", "theil", "mae", "mape", "smape", "last_error", "asymmetric", "wape", "mase", "pinball"
+]
+LOSS_NAMES: tuple[LossName, ...] = tuple(name for name in get_args(LossName) if name != "pinball")
+"""Those of point forecasts."""
+_UNDEFINED = {
+    "theil": "theil divides by the actuals' sum of squares, which is zero. Use rmse.",
+    "wape": "wape divides by the sum of the actuals' sizes, which is zero. Use mae.",
+    "mase": "mase divides by the naive forecast's error on the fitted actuals, and there is none. Use mae.",
+    "pinball": "The pinball loss is for quantile forecasts, which this does not take. Use another loss.",
+}
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A named loss, or a Python function of (errors) or of (actual, forecast)."""
+
+    rule: LossName | Callable[..., float] = "rmse"
+    over: float = 1.0
+    under: float = 1.0
+    naive_error: float | None = None
+    """What mase divides by."""
+    levels: tuple[float, ...] = ()
+    """For pinball, whose rows take these in turn."""
+
+    @property
+    def needs_sample(self) -> bool:
+        """Whether the actuals alone do not define it, so that it must be put `on` the fitted rows."""
+        return self.rule in ("mase", "pinball")
+
+    @property
+    def of_quantiles(self) -> bool:
+        return self.rule == "pinball"
+
+    def on(self, fitted: Sample) -> "Loss":
+        """With what it needs to know of those rows, unless it knows already."""
+        if self.rule == "mase" and self.naive_error is None:
+            return replace(self, naive_error=self.divisor_on(fitted))
+        return replace(self, levels=fitted.levels) if self.of_quantiles and not self.levels else self
+
+    def notes_on(self, fitted: Sample) -> list[str]:
+        if self.rule != "mase" or fitted.when.series is not None:
+            return []
+        lag, size = fitted.when.naive_changes(fitted.actual)[0], fitted.when.naive_error(fitted.actual)
+        return [f"mase divides by {size:.6g}, the MAE of the actual {counted(lag, 'period')} earlier."]
+
+    def rows_of(self, sample: Sample) -> Sample:
+        """Those that it is a mean over."""
+        if self.rule == "mase" and sample.divisor is None and sample.when.series is not None:
+            return _by_own_scales(sample)
+        return sample.by_level() if self.of_quantiles else sample
+
+    def of(self, errors: Floats, sample: Sample) -> float | None:
+        """Of a point forecast on these rows, with no discount; None if they leave it undefined."""
+        rows = self.rows_of(replace(sample, importance=None))
+        loss = self.on(rows)
+        return None if loss.undefined_on(rows.actual) else float(loss(errors, rows.actual, rows.importance))
+
+    @property
+    def scales_mae(self) -> bool:
+        """It is the MAE over a constant of the rows, which `divisor_on` gives."""
+        return self.rule in ("wape", "mase")
+
+    def divisor_on(self, sample: Sample) -> float:
+        if self.rule == "wape":
+            return float(_mean(np.abs(sample.actual), sample.importance)) / 100
+        divisor = self.rows_of(sample).divisor
+        return sample.when.naive_error(sample.actual) if divisor is None else divisor
+
+    @property
+    def name(self) -> str:
+        return self.rule if isinstance(self.rule, str) else getattr(self.rule, "__name__", "custom")
+
+    @property
+    def squared(self) -> bool:
+        """An increasing function of Σe²."""
+        return self.rule in ("rmse", "mse", "theil")
+
+    @property
+    def linear(self) -> bool:
+        """A sum over rows of piecewise linear terms."""
+        return self.rule in ("mae", "mape", "last_error", "asymmetric", "wape", "mase", "pinball")
+
+    @property
+    def or_squared(self) -> "Loss":
+        """Itself if it is squared, and else RMSE."""
+        return self if self.squared else Loss("rmse")
+
+    @property
+    def convex(self) -> bool:
+        return self.squared or self.linear
+
+    def __call__(self, errors: Floats, actual: Floats, importance: Floats | None = None) -> Floats:
+        """The loss along the last axis."""
+        if callable(self.rule):
+            return np.asarray(np.apply_along_axis(self._custom, -1, errors, actual))
+        if self.linear:
+            over, under = self.slopes(actual, importance)
+            return np.asarray(np.where(errors > 0, over * errors, -under * errors).sum(axis=-1) + 0.0)
+        if self.squared:
+            return self.from_mean_square(_mean(errors**2, importance), actual, importance)
+        size = np.abs(errors + actual) + np.abs(actual)
+        return 200 * _mean(np.abs(errors) / np.where(size == 0, 1.0, size), importance)
+
+    def from_mean_square(self, mean_square: Any, actual: Floats, importance: Floats | None) -> Floats:
+        if self.rule == "theil":
+            mean_square = mean_square / _mean(actual**2, importance)
+        return np.asarray(mean_square if self.rule == "mse" else np.sqrt(mean_square))
+
+    def slopes(self, actual: Floats, importance: Floats | None) -> tuple[Floats, Floats]:
+        """For a linear loss: what a unit of over- and of under-forecast adds in each row."""
+        share = np.ones(actual.shape[-1]) if importance is None else importance
+        share = share / share.sum(axis=-1, keepdims=True)
+        if self.rule == "last_error":
+            share = (np.arange(actual.shape[-1]) == actual.shape[-1] - 1).astype(float)
+        elif self.rule == "mape":
+            share = 100 * share / np.abs(actual)
+        elif self.rule == "wape":
+            share = 100 * share / (share * np.abs(actual)).sum(axis=-1, keepdims=True)
+        elif self.rule == "mase":
+            share = share / self.naive_error
+        elif self.of_quantiles:
+            levels = np.tile(self.levels, actual.shape[-1] // len(self.levels))
+            return (1 - levels) * share, levels * share
+        return (self.over * share, self.under * share) if self.rule == "asymmetric" else (share, share)
+
+    def undefined_on(self, actual: Floats) -> Any:
+        """Whether the actuals along the last axis leave the loss without a value."""
+        if self.rule == "mape":
+            return (actual == 0).any(axis=-1)
+        if self.needs_sample:
+            return np.full(actual.shape[:-1], not (self.naive_error or self.levels))
+        return (actual == 0).all(axis=-1) & (self.rule in ("theil", "wape"))
+
+    def require_defined(self, actual: Floats, place: Callable[[int], str]) -> None:
+        if self.rule == "mape" and self.undefined_on(actual):
+            raise InputError(
+                f"mape divides by the actual, which is zero in {place(int(np.argmax(actual == 0)))}. "
+                "Use another loss, such as mae, wape or smape."
+            )
+        if isinstance(self.rule, str) and self.rule in _UNDEFINED and self.undefined_on(actual):
+            raise InputError(_UNDEFINED[self.rule])
+
+    def of_each(self, sample: Sample) -> Floats:
+        """The loss of each single forecast."""
+        sample = self.rows_of(sample)
+        actual = sample.actual if sample.actual.ndim == 1 else sample.actual[..., None, :]
+        importance = None if sample.importance is None else sample.importance.reshape(actual.shape)
+        if self.squared:
+            return self.from_mean_square(sample.squared_errors / sample.mass[..., None], actual, importance)
+        return self.on(sample)(np.swapaxes(sample.errors, -1, -2), actual, importance)
+
+    @cached_property
+    def _takes_two(self) -> bool:
+        try:
+            parameters = inspect.signature(self.rule).parameters.values()  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            return False
+        return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) == 2
+
+    def _custom(self, errors: Floats, actual: Floats) -> float:
+        assert callable(self.rule)
+        return number_from(self.rule, "loss", *((actual, errors + actual) if self._takes_two else (errors,)))
+
+
+def _by_own_scales(pooled: Sample) -> Sample:
+    """Each row counts by one over its series' naive error. A series that has none does not count."""
+    given, rates = np.ones(pooled.rows) if pooled.importance is None else pooled.importance, np.zeros(pooled.rows)
+    for rows in pooled.when.rows_by_series():
+        if size := pooled.when.take(rows).naive_error(pooled.actual[rows]):
+            rates[rows] = given[rows] / size
+    if not rates.any():
+        return replace(pooled, divisor=0.0)
+    divisor = float(given[rates > 0].sum() / rates.sum())
+    return replace(pooled, importance=rates / rates.max(), known_factor=None, divisor=divisor)
+
+
+def number_from(function: Callable[..., Any], role: str, *arguments: Any) -> float:
+    """Call a user's function; NaN counts as infinitely bad."""
+    value = function(*arguments)
+    if np.ndim(value) != 0 or not isinstance(np.asarray(value).item(), int | float):
+        raise InputError(f"The {role} function must return one number, not {type(value).__name__}.")
+    return np.inf if np.isnan(value) else float(value)
+
+
+def _mean(values: Floats, importance: Floats | None) -> Floats:
+    if importance is None:
+        return np.asarray(values.mean(axis=-1))
+    return np.asarray((values * importance).sum(axis=-1) / importance.sum(axis=-1))
+
+
+def every_loss(
+    errors: Floats, actual: Floats, over: float = 1.0, under: float = 1.0, naive_error: float | None = None
+) -> dict[str, float | None]:
+    """All named losses of point forecasts; None for one that these actuals leave undefined."""
+    losses = [Loss(name, over, under, naive_error) for name in LOSS_NAMES]
+    return {loss.name: None if loss.undefined_on(actual) else float(loss(errors, actual)) for loss in losses}
