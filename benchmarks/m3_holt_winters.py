@@ -13,7 +13,7 @@ from statsforecast import __version__ as their_version
 from statsforecast.models import AutoETS
 
 import optcomb as oc
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 
 PERIODS = {"MONTHLY": 12, "QUARTERLY": 4, "YEARLY": None, "OTHER": None}
 
@@ -64,7 +64,7 @@ for group in sys.argv[1:] or PERIODS:
         (oc.Table.from_arrays(history[key]), PERIODS[group], actuals[key])
         for key in info["unique_id"][info["period"] == group]
     ]
-    with large_job():  # As in solve_many.
+    with use_jit():  # As in solve_many.
         for method in METHODS.values():
             scores(method, *cases[0])  # Loading is not timed.
         rows = [{name: scores(method, *case) for name, method in METHODS.items()} for case in cases]

@@ -8,11 +8,12 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy.optimize import linprog, minimize
 
 import optcomb as oc
 from optcomb.algorithms.selection import search as selection
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 
 ROOT = Path(__file__).parent.parent
 GDP_COST = ROOT / "models" / "gdp_cost.toml"
@@ -142,10 +143,30 @@ def noisy_table(rows, count, seed):
 @contextmanager
 def on_kernels():
     """However small the job."""
-    with large_job(), mock.patch.object(selection, "FEW_FORECASTS", 0):
+    with use_jit(), mock.patch.object(selection, "FEW_FORECASTS", 0):
         yield
 
 
 def as_many(table):
     """As a run of one series."""
     return replace(table, series_name="id", series_ids=("only",), series_codes=np.zeros(len(table), dtype=np.int64))
+
+
+def codes(texts):
+    """Of some warnings or notes."""
+    return [getattr(text, "code", None) for text in texts]
+
+
+def only(texts, code):
+    """The arguments of the one message with this code."""
+    (message,) = [text for text in texts if getattr(text, "code", None) == code]
+    return message.args
+
+
+@contextmanager
+def refused(code, kind=oc.InputError, **args):
+    """The block raises an error with this code, and with these among its arguments."""
+    with pytest.raises(kind) as raised:
+        yield raised
+    assert raised.value.code == code, raised.value
+    assert {name: raised.value.args[0].args[name] for name in args} == args

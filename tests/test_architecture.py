@@ -28,7 +28,7 @@ def test_the_layers_hardly_ever_ask_what_a_method_is():
     found = [
         path.name for path, text in SOURCES.items() for _ in filter(asks_what_a_method_is, ast.walk(ast.parse(text)))
     ]
-    assert sorted(found) == ["gaps.py", "results.py"]
+    assert sorted(found) == ["gaps.py", "result.py"]
 
 
 def test_no_folder_holds_much_more_than_a_fifth():

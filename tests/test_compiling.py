@@ -55,8 +55,8 @@ assert abs(scipy.optimize.minimize(lambda x: (x[0] - 3) ** 2, [0.0], method="SLS
 TWINS = """
 import numpy as np
 from optcomb.compiling import compiled
-from optcomb.kernels.nearest import mark_twins
-compiled(mark_twins)(np.array([[[1.0, 2.0, 1.0]]]), twins := np.zeros((1, 3), dtype=np.int64))
+from optcomb.kernels.nearest import mark_duplicates
+compiled(mark_duplicates)(np.array([[[1.0, 2.0, 1.0]]]), twins := np.zeros((1, 3), dtype=np.int64))
 assert twins.tolist() == [[0, 1, 0]]
 """
 
@@ -115,7 +115,7 @@ def test_holt_winters_has_the_same_bits_compiled_or_not(monkeypatch, loss, form)
     spec, table = oc.HoltWinters(period=12, loss=loss, seasonal=form), seasonal(50)
     monkeypatch.setattr(Scorer, "plain_seconds", -np.inf)
     plain = oc.solve(spec, table)
-    with compiling.large_job():
+    with compiling.use_jit():
         assert oc.solve(spec, table) == plain
     assert plain.loss.value <= oc.solve(spec.replace(search="grid", grid_step=0.04), table).loss.value
 

@@ -4,7 +4,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from optcomb.kernels import cores
-from optcomb.kernels.compiling import in_large_job, large_job
+from optcomb.kernels.compiling import jit_in_use, use_jit
 
 
 @pytest.fixture(autouse=True)
@@ -20,13 +20,13 @@ def where_it_runs():
     """Whether on this thread, and whether as part of a large job."""
     seen, own = [], threading.current_thread()
     with cores.second_core() as start:
-        start(lambda: seen.extend([threading.current_thread() is own, in_large_job()]))()
+        start(lambda: seen.extend([threading.current_thread() is own, jit_in_use()]))()
     return seen
 
 
 def test_only_one_large_job_at_a_time_takes_a_second_core(monkeypatch):
     assert where_it_runs() == [True, False]
-    with large_job():
+    with use_jit():
         with cores.second_core():
             assert where_it_runs() == [True, True]
         assert where_it_runs() == [False, True]
@@ -35,13 +35,13 @@ def test_only_one_large_job_at_a_time_takes_a_second_core(monkeypatch):
 
 
 def test_its_error_reaches_the_job():
-    with large_job(), cores.second_core() as start, pytest.raises(ZeroDivisionError):
+    with use_jit(), cores.second_core() as start, pytest.raises(ZeroDivisionError):
         start(lambda: 1 / 0)()
 
 
 def test_ctrl_c_drops_the_work_that_waits_and_restores_blas():
     done, dropped = [], threading.Event()
-    with large_job(), threadpool_limits(2, "blas"):
+    with use_jit(), threadpool_limits(2, "blas"):
         before = blas_threads()
         with pytest.raises(KeyboardInterrupt), cores.second_core() as start:
             assert blas_threads() <= {1}

@@ -13,7 +13,19 @@ from numpy.typing import NDArray
 
 from optcomb.core.arrays import Floats, Ints
 from optcomb.kernels.compiling import kernel
-from optcomb.kernels.search_log import BOUND, BRANCH_IN, BUY, CLOSE, DROP, IN, OPEN, OUT, SUM_PENALTY, Market, Target
+from optcomb.kernels.search_log import (
+    BOUND,
+    BRANCH_IN,
+    BUY,
+    CLOSE,
+    DROP,
+    IN,
+    OPEN,
+    OUT,
+    SUM_PENALTY,
+    SelectionData,
+    Target,
+)
 
 States = NDArray[np.int8]
 FLOOR, TOP, CUT_RATE, CUT = range(4)
@@ -22,7 +34,7 @@ HEIGHT, LEFT = range(2)
 _ULP = 1.2e-16
 
 
-class Facts(NamedTuple):
+class VerifierData(NamedTuple):
     rows: Floats
     """S, or for a linear loss the errors E."""
     own: Floats
@@ -32,7 +44,7 @@ class Facts(NamedTuple):
     """Over and under by row; no rows for a squared loss."""
 
 
-class Ledger(NamedTuple):
+class VerifierState(NamedTuple):
     states: States
     known: Floats
     counts: Ints
@@ -41,21 +53,23 @@ class Ledger(NamedTuple):
     terms: Floats
 
 
-def new_ledger(items: int) -> Ledger:
+def new_verifier_state(items: int) -> VerifierState:
     states, left = np.zeros((items + 2, items), dtype=np.int8), np.zeros((32, items), dtype=np.int8)
-    return Ledger(states, np.zeros((items + 2, 4)), np.zeros(2, dtype=np.int64), left, np.zeros(items))
+    return VerifierState(states, np.zeros((items + 2, 4)), np.zeros(2, dtype=np.int64), left, np.zeros(items))
 
 
-def squared_facts(factor: Floats, own: Floats) -> Facts:
+def squared_facts(factor: Floats, own: Floats) -> VerifierData:
     """Of one factor or, with d = 0, a stack of them."""
     squares = np.swapaxes(factor, -1, -2) @ factor
     norms = np.sqrt(np.einsum("...ii->...i", squares) + np.abs(own))
-    return Facts(squares, own, norms, np.zeros((*factor.shape[:-2], 2, 0)))
+    return VerifierData(squares, own, norms, np.zeros((*factor.shape[:-2], 2, 0)))
 
 
-def linear_facts(errors: Floats, rates: Floats) -> Facts:
+def linear_facts(errors: Floats, rates: Floats) -> VerifierData:
     norms = np.einsum("...t,...tm->...m", rates.max(axis=-2), np.abs(errors))
-    return Facts(np.array(errors, order="C"), np.zeros(errors.shape[-1]), np.array(norms, order="C"), rates.copy("C"))
+    return VerifierData(
+        np.array(errors, order="C"), np.zeros(errors.shape[-1]), np.array(norms, order="C"), rates.copy("C")
+    )
 
 
 def stays_convex(squares: Floats, own: Floats) -> bool:
@@ -114,7 +128,7 @@ def _most_of(target: Target, rate: float, cost: float, floor: float, top: float)
 
 
 @kernel
-def _totals(market: Market, states: States) -> tuple[float, int, bool]:
+def _totals(market: SelectionData, states: States) -> tuple[float, int, bool]:
     """The cost so far, the number bought, and whether any weights can sum to one."""
     cost, number, lowest, highest, crossed = market.fixed_cost, 0, 0.0, 0.0, False
     for item in range(len(states)):
@@ -128,7 +142,7 @@ def _totals(market: Market, states: States) -> tuple[float, int, bool]:
 
 
 @kernel
-def _set(market: Market, states: States, item: int, state: int) -> None:
+def _set(market: SelectionData, states: States, item: int, state: int) -> None:
     states[item] = state
     if item < len(market.least):
         if state == IN and market.bundle_of[item] >= 0:
@@ -139,7 +153,7 @@ def _set(market: Market, states: States, item: int, state: int) -> None:
 
 
 @kernel
-def _bound(facts: Facts, market: Market, states: States, entry: Floats, terms: Floats) -> float:
+def _bound(facts: VerifierData, market: SelectionData, states: States, entry: Floats, terms: Floats) -> float:
     """On size + rate·(cost not yet spent) + fee·(number not yet bought). `terms` takes each open forecast's part."""
     rate, fee, level, forecasts = entry[2], entry[3], entry[4], len(market.least)
     squared, total, spread, base = facts.rates.shape[1] == 0, 0.0, 0.0, 0.0
@@ -184,7 +198,7 @@ def _bound(facts: Facts, market: Market, states: States, entry: Floats, terms: F
 
 
 @kernel
-def rules_out(market: Market, target: Target, states: States, known: Floats) -> bool:
+def rules_out(market: SelectionData, target: Target, states: States, known: Floats) -> bool:
     """Whether what is known of a node leaves nothing of interest in it."""
     cost, number, possible = _totals(market, states)
     if not possible or number > market.most_bought or cost > _most_cost(target, known[FLOOR]):
@@ -193,7 +207,7 @@ def rules_out(market: Market, target: Target, states: States, known: Floats) -> 
 
 
 @kernel
-def _hand_back(market: Market, ledger: Ledger, states: States, item: int, state: int) -> None:
+def _hand_back(market: SelectionData, ledger: VerifierState, states: States, item: int, state: int) -> None:
     place = min(ledger.counts[LEFT], len(ledger.left) - 1)
     for other in range(len(states)):
         ledger.left[place, other] = states[other]
@@ -203,7 +217,7 @@ def _hand_back(market: Market, ledger: Ledger, states: States, item: int, state:
 
 
 @kernel
-def replay(facts: Facts, market: Market, target: Target, ledger: Ledger, log: Floats) -> None:
+def replay(facts: VerifierData, market: SelectionData, target: Target, ledger: VerifierState, log: Floats) -> None:
     """It stops at an entry that makes no sense, which leaves its nodes on the stack."""
     place, forecasts, terms = 0, len(market.least), ledger.terms
     cost, number, gap, cut, fresh = 0.0, 0, math.inf, -math.inf, True
@@ -258,7 +272,14 @@ def replay(facts: Facts, market: Market, target: Target, ledger: Ledger, log: Fl
 
 @kernel
 def replay_each(
-    stack: Facts, market: Market, root: States, targets: Floats, ledger: Ledger, log: Floats, ends: Ints, proved: Ints
+    stack: VerifierData,
+    market: SelectionData,
+    root: States,
+    targets: Floats,
+    ledger: VerifierState,
+    log: Floats,
+    ends: Ints,
+    proved: Ints,
 ) -> None:
     """For a stack: whether each one's log rules out all of its target, which is a row with one corner."""
     for series in range(len(ends)):
@@ -267,7 +288,7 @@ def replay_each(
         known, row = ledger.known[0], targets[series]
         known[FLOOR], known[TOP], known[CUT_RATE], known[CUT] = 0.0, math.inf, 0.0, 0.0
         ledger.counts[HEIGHT], ledger.counts[LEFT] = 1, 0
-        facts = Facts(stack.rows[series], stack.own, stack.norms[series], stack.rates[series])
+        facts = VerifierData(stack.rows[series], stack.own, stack.norms[series], stack.rates[series])
         target = Target(row[:1], row[1:2], row[2], row[3], row[4], row[5])
         replay(facts, market, target, ledger, log[ends[series - 1] if series else 0 : ends[series]])
         proved[series] = ledger.counts[HEIGHT] + ledger.counts[LEFT] == 0

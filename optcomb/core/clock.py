@@ -7,8 +7,11 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
+from optcomb.core.codes import Code
+from optcomb.core.messages import Message
+
 Item = TypeVar("Item")
-OUT_OF_TIME = "time limit reached"
+OUT_OF_TIME = Message(Code.TIME_LIMIT, "time limit reached")
 
 _DEADLINE: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _PAUSED: ContextVar[float] = ContextVar("seconds paused", default=0.0)

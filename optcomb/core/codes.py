@@ -7,3 +7,4 @@ class Code(StrEnum):
     INVALID_OPTION = auto()
     MISSING_OPTION = auto()
     UNKNOWN_KEY = auto()
+    TIME_LIMIT = auto()

@@ -82,7 +82,7 @@ def corrected(errors: Floats, when: Dating) -> Floats:
     return errors + intercepts_along(errors, when)[..., when.known]
 
 
-def intercepts_as_rows_grow(parts: Floats, mixes: Floats, ends: Ints, when: Dating) -> Floats:
+def expanding_intercepts(parts: Floats, mixes: Floats, ends: Ints, when: Dating) -> Floats:
     """After each of the rising `ends`, for the errors `mix @ parts` of that end's own mix.
 
     The candidates are linear in the errors, so a triangular factor of what they leave stands for all earlier rows.

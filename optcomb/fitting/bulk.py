@@ -5,11 +5,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from optcomb.algorithms.convex.squared_batch import first_twins
+from optcomb.algorithms.convex.squared_batch import first_duplicates
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.errors import InputError, OptcombError
 from optcomb.fitting import bias
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.fitting.intervals import calibration_rows, spread_of
 from optcomb.fitting.solve import solve_spec
 from optcomb.models.base.combination import combines
@@ -51,7 +51,7 @@ class SolveEach:
     def chunk_size(self) -> int:
         return 8 if not self.in_bulk else 200 if self.uses_pyomo else 2000
 
-    def __call__(self, table: Table) -> Part:
+    def __call__(self, table: Table) -> ChunkResult:
         ids, bounds = table.ids_present(), table.series_bounds
         arrays: dict[str, Any] = {"settled": np.zeros(len(ids), dtype=bool)}
         data: dict[str, Any] = {
@@ -71,7 +71,7 @@ class SolveEach:
             str(index): self.one(table.take(slice(bounds[index], bounds[index + 1]))).to_data()
             for index in np.flatnonzero(~arrays["settled"]).tolist()
         }
-        return Part(ids, data, arrays)
+        return ChunkResult(ids, data, arrays)
 
     def _order_in_doubt(self, table: Table) -> bool:
         return bool(table.order_warnings) and combines(self.spec) and self.spec.needs_order
@@ -229,7 +229,7 @@ class _Bulk:
         self.store("intercept", members, intercepts)
         self.store("loss", members, spec.measure(errors, stack.actual))
         self.store("sse", members, np.einsum("nt,nt->n", counted, errors))
-        twins = {} if "twins" in found.figures else {"twins": first_twins(stack.forecasts).astype(np.int16)}
+        twins = {} if "twins" in found.figures else {"twins": first_duplicates(stack.forecasts).astype(np.int16)}
         details = {f"detail {name}": values for name, values in found.details.items()}
         for name, values in (twins | details | found.figures).items():
             self.store(name, members, values, columns if values.ndim == 2 else None)

@@ -11,7 +11,7 @@ from optcomb.fitting.intervals import held_out_spread, spread_as_made
 from optcomb.fitting.seasons import season_rows
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.formulation import Formulation
-from optcomb.models.base.modelled import Held
+from optcomb.models.base.modelled import UserModel
 from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Training
@@ -27,7 +27,7 @@ def combine(
     settings: SolverSettings,
     repeated: bool = False,
     progress: Progress = silent,
-    held: Held | None = None,
+    held: UserModel | None = None,
     wants_interval: bool = False,
     baselines: bool = True,
 ) -> Result:
@@ -84,7 +84,7 @@ def fit_result(
     settings: SolverSettings,
     repeated: bool,
     progress: Progress = silent,
-    held: Held | None = None,
+    held: UserModel | None = None,
 ) -> Result:
     groups, warnings = season_rows(spec, table, fitted.rows, len(fitted.sample.names))
     if held is None:

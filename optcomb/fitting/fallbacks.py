@@ -8,7 +8,7 @@ import numpy as np
 
 from optcomb.core.errors import InputError, listed
 from optcomb.fitting.assembly import forecast_points
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.models.base.series_method import forecasts_one_series
 from optcomb.results.many import ManyResults
 from optcomb.results.records import Forecast
@@ -26,11 +26,11 @@ def _lacks_horizons(result: dict[str, Any]) -> list[int]:
     )
 
 
-def has_failures(part: Part) -> bool:
+def has_failures(part: ChunkResult) -> bool:
     return any(result["status"] == "failed" or _lacks_horizons(result) for result in part.data["results"].values())
 
 
-def add_fallbacks(results: ManyResults, spec: Any, chunks: Iterable[tuple[Part, Table]]) -> None:
+def add_fallbacks(results: ManyResults, spec: Any, chunks: Iterable[tuple[ChunkResult, Table]]) -> None:
     """They keep their status, and gain a forecast with its `fallback` in the details."""
     for part, table in chunks:
         bounds = table.series_bounds

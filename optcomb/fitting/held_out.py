@@ -84,7 +84,7 @@ def with_baselines(result: Result, spec: Combination, sample: Sample) -> Result:
 
     def score(value: float, used: tuple[str, ...]) -> Score:
         found: Score = {"loss": {"name": loss.name, "value": value}}
-        if not spec.by_horizon and not spec.has_own_algebra() and (cost := spec.cost_at(sample, used, value)):
+        if not spec.by_horizon and not spec.has_custom_formulation() and (cost := spec.cost_at(sample, used, value)):
             found["cost"] = _as_scored(cost)
         return found
 

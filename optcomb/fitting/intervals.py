@@ -10,7 +10,7 @@ from optcomb.core.errors import InputError
 from optcomb.fitting import bias
 from optcomb.fitting.seasons import season_rows, seasons_of
 from optcomb.models.base.combination import Combination
-from optcomb.results.fits import Record
+from optcomb.results.fits import ErrorHistory
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Training
 from optcomb.tables.table import Table
@@ -87,7 +87,7 @@ def held_out_spread(spec: Combination, table: Table, fitted: Training, settings:
     return spread_of(errors[after], spec.confidence)
 
 
-def spread_as_made(spec: Combination, record: Record) -> Floats | str:
+def spread_as_made(spec: Combination, record: ErrorHistory) -> Floats | str:
     """The same from errors that were all made out of sample."""
     if not (held := calibration_rows(spec, len(record.errors), 1)):
         return too_few_rows_warning(spec, len(record.errors))

@@ -16,7 +16,7 @@ from optcomb.fitting.execution.parallel import execution_from, run_chunks, sprea
 from optcomb.fitting.fallbacks import add_fallbacks, has_failures
 from optcomb.fitting.scores import scored_on
 from optcomb.fitting.shared import SharedPurchase
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 from optcomb.models.base.combination import Combination, combines
 from optcomb.models.base.spec import Spec
 from optcomb.purchase.model import is_priced
@@ -69,7 +69,7 @@ def solve_many(
         return _pooled(spec, whole_table(source), settings)
     refuse_shared_faults(spec, source, settings)
     task = SolveEach(spec, settings, holdout)
-    with large_job(source.count >= spec.large_from):
+    with use_jit(source.count >= spec.large_from):
         parts = run_chunks(task, source, size := task.chunk_size, execution, progress)
     said = [*source.warnings, *spec.many_series_warnings(source.count)]
     results = ManyResults(parts, spec, source.notes, said, source.fingerprint, count_warnings=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from optcomb.core.arrays import Floats, Mask
 from optcomb.models.base.combination import Combination
-from optcomb.results.combining import Rule
+from optcomb.results.combining import OrderStatistic
 from optcomb.results.findings import QuantileScore
 from optcomb.results.records import LossValue
 from optcomb.results.result import Result
@@ -52,7 +52,10 @@ def scored_on(result: Result, spec: Combination, past: Table, keep_loss: bool = 
     known, value = ~np.isnan(errors), None
     errors, past = errors[known], past.take(known)
     if len(past) and past.levels and (sources := given.take(known).quantiles):
-        rivals = {"mean": Rule(0.0).apply(sources.values), "median": Rule(0.5).apply(sources.values)}
+        rivals = {
+            "mean": OrderStatistic(0.0).apply(sources.values),
+            "median": OrderStatistic(0.5).apply(sources.values),
+        }
         every = {"combination": result._quantiles(past, same_calendar=True), **rivals}
         scores = {name: quantile_score(own, past.levels, past.actual) for name, own in every.items()}
         result, value = result.with_(details=result.details | {"quantiles": scores}), scores["combination"]["pinball"]

@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.cells import Spread, here
+from optcomb.algorithms.portfolio.cells import Executor, here
 from optcomb.core.arrays import Floats, by_name
 from optcomb.core.errors import InputError, counted, listed
 from optcomb.fitting.held_out import split_off
 from optcomb.fitting.shared_series import SeriesResults
-from optcomb.models.base.modelled import Held
-from optcomb.purchase import summary
-from optcomb.purchase import valuation as appraisal
+from optcomb.models.base.modelled import UserModel
+from optcomb.purchase import summary, valuation
 from optcomb.purchase.model import Cost
 from optcomb.purchase.panel import Panel, each_series, for_sharing
 from optcomb.purchase.shared_solving import Solved, solve_purchase
@@ -30,7 +29,7 @@ from optcomb.tables.table import Table
 
 class SharedPurchase:
     def __init__(
-        self, spec: Cost, table: Table, settings: SolverSettings, holdout: int | None = None, spread: Spread = here
+        self, spec: Cost, table: Table, settings: SolverSettings, holdout: int | None = None, spread: Executor = here
     ) -> None:
         spec.require_rates()
         self.spec, self.table = spec, for_sharing(spec, table)
@@ -56,7 +55,7 @@ class SharedPurchase:
             self.panel.current_is_whole &= gaps[0] == gaps[1]
         self.buyer = self.panel.buyer(settings, spread)
 
-    def solve(self, held: Held | None = None, explains: bool = False) -> Portfolio:
+    def solve(self, held: UserModel | None = None, explains: bool = False) -> Portfolio:
         solved, edited = solve_purchase(self.panel, self.buyer, held), bool(held and held.edited)
         whole = self.whole(solved, edited)
         if solved.decision.plan is not None and self.buyer.can_search and not edited:
@@ -95,7 +94,7 @@ class SharedPurchase:
         if outcome.weights is None or solved.cost is None or solved.bought is None:
             explained = outcome.status == "infeasible" and buyer.can_search and not edited
             return result.with_(**summary.diagnosis(panel, buyer)) if explained else result
-        details: summary.Details = {"series_count": len(panel.ids), "series_value": float(panel.values.sum())}
+        details: summary.PurchaseDetails = {"series_count": len(panel.ids), "series_value": float(panel.values.sum())}
         details["paid"] = summary.payments(panel, buyer, solved)
         if solved.decision.compared:
             details["purchases_compared"] = solved.decision.compared
@@ -127,7 +126,7 @@ class SharedPurchase:
 
     def _held_out(self, solved: Solved) -> HeldOutCost:
         assert solved.weights is not None and solved.cost is not None
-        others = appraisal.baselines(self.buyer, self.panel.baseline)
+        others = valuation.baselines(self.buyer, self.panel.baseline)
         tried = [solved.weights, *(self.buyer.costs.fit(other.plan.open_to).weights for other in others.values())]
         errors = np.array([self._error_costs(weights) for weights in tried])
         paid = [solved.cost.input, *(other.price + float(other.plan.fees.sum()) for other in others.values())]

@@ -20,9 +20,9 @@ from optcomb.purchase.panel import Panel
 from optcomb.purchase.shared_solving import Solved
 from optcomb.results.fits import Fit
 from optcomb.results.many import ManyResults, part_of
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Costs, InputSummary
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table

@@ -5,7 +5,7 @@ from optcomb.core.progress import Progress, silent
 from optcomb.fitting.combine import combine
 from optcomb.fitting.held_out import Split
 from optcomb.models.base.combination import combines
-from optcomb.models.base.modelled import Held
+from optcomb.models.base.modelled import UserModel
 from optcomb.models.base.series_method import forecasts_one_series
 from optcomb.models.base.spec import Spec
 from optcomb.results.result import Result
@@ -22,7 +22,7 @@ def solve_spec(
     holdout: int | None = None,
     repeated: bool = False,
     progress: Progress = silent,
-    held: Held | None = None,
+    held: UserModel | None = None,
     wants_interval: bool = False,
 ) -> Result:
     if not spec.has_model or spec.needs_one_series:

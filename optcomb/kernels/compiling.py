@@ -39,7 +39,7 @@ def exact_kernel(function: Function) -> Function:
 
 
 @contextmanager
-def large_job(is_large: bool = True) -> Iterator[None]:
+def use_jit(is_large: bool = True) -> Iterator[None]:
     """Its many small fits use the kernels. That depends on the job alone, so its last digits do too."""
     token = _LARGE.set(is_large or _LARGE.get())
     try:
@@ -48,7 +48,7 @@ def large_job(is_large: bool = True) -> Iterator[None]:
         _LARGE.reset(token)
 
 
-def in_large_job() -> bool:
+def jit_in_use() -> bool:
     return _LARGE.get()
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 
-from optcomb.kernels.compiling import in_large_job, threads
+from optcomb.kernels.compiling import jit_in_use, threads
 
 Work = Callable[[], None]
 
@@ -20,7 +20,7 @@ def second_core() -> Iterator[Callable[[Work], Work]]:
 
     In a small job, or without a second core, the waiting does the work.
     """
-    if not (in_large_job() and threads() > 1 and _TAKEN.acquire(blocking=False)):
+    if not (jit_in_use() and threads() > 1 and _TAKEN.acquire(blocking=False)):
         yield lambda work: work
         return
     with ExitStack() as stack:

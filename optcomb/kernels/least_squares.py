@@ -12,7 +12,7 @@ import numpy as np
 
 from optcomb.core.arrays import Floats, Ints, Mask, column_norms
 from optcomb.kernels import nearest
-from optcomb.kernels.compiling import compiled, in_large_job
+from optcomb.kernels.compiling import compiled, jit_in_use
 
 RANK_TOLERANCE = 1e-11
 """Columns are dependent when they are so to this relative precision."""
@@ -55,7 +55,7 @@ def simplex_weights(matrix: Floats, any_optimum: bool = False) -> Floats:
     That is one NNLS: minimise ‖Av‖² + (Σv − 1)² over v ≥ 0, then w = v/Σv. NaN marks a failure.
     """
     *leading, rows, columns = matrix.shape
-    if in_large_job():
+    if jit_in_use():
         every = np.ones((int(np.prod(leading)), columns), dtype=bool)
         found = nearest_points(matrix.reshape(-1, rows, columns), np.arange(len(every)), every, any_optimum)
         return found.reshape(*leading, columns)

@@ -159,7 +159,7 @@ def nearest_each(matrices: Floats, which: Ints, allowed: Mask, room: Room, from_
 
 
 @kernel
-def mark_twins(matrices: Floats, twins: Ints) -> None:
+def mark_duplicates(matrices: Floats, twins: Ints) -> None:
     """For each column of each of a stack, the first column that is identical to it."""
     rows, count = matrices.shape[1:]
     for series in range(len(matrices)):

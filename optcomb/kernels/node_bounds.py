@@ -14,7 +14,7 @@ from optcomb.core.arrays import Floats
 from optcomb.kernels.absolute import Tableau, least_absolute
 from optcomb.kernels.compiling import kernel
 from optcomb.kernels.quadratic import Point, exchange, newton, refresh, worst_pair
-from optcomb.kernels.search_log import IN, Market
+from optcomb.kernels.search_log import IN, SelectionData
 
 States = NDArray[np.int8]
 _MOST_WORK = 2e8
@@ -63,7 +63,14 @@ def set_charges(
 
 @kernel
 def _dual(
-    errors: Errors, market: Market, states: States, point: Point, count: int, due: Charges, level: float, blur: float
+    errors: Errors,
+    market: SelectionData,
+    states: States,
+    point: Point,
+    count: int,
+    due: Charges,
+    level: float,
+    blur: float,
 ) -> float:
     """The least of the tangent plus the separable part, where the weights' sum has the multiplier `level`."""
     total = level
@@ -97,7 +104,7 @@ def _level(point: Point, count: int, separable: bool) -> float:
 @kernel
 def squared_bound(
     errors: Errors,
-    market: Market,
+    market: SelectionData,
     states: States,
     point: Point,
     count: int,
@@ -140,7 +147,7 @@ def squared_bound(
 
 @kernel
 def linear_bound(
-    errors: Errors, market: Market, states: States, point: Point, count: int, due: Charges, table: Tableau
+    errors: Errors, market: SelectionData, states: States, point: Point, count: int, due: Charges, table: Tableau
 ) -> tuple[float, float, float, float]:
     """The same for a linear loss, with no charges."""
     rows = len(table.dual)

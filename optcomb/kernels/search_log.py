@@ -21,7 +21,7 @@ SUM_PENALTY = 100.0
 """S + SUM_PENALTY·11' − diag(d) must be positive definite, for the mean squares S and their separable part d."""
 
 
-class Market(NamedTuple):
+class SelectionData(NamedTuple):
     prices: Floats
     """By item."""
     bundle_of: Ints

@@ -10,7 +10,19 @@ from optcomb.kernels.absolute import Tableau, new_tableau
 from optcomb.kernels.compiling import kernel
 from optcomb.kernels.node_bounds import Charges, Errors, States, linear_bound, set_charges, squared_bound
 from optcomb.kernels.quadratic import Point, make_feasible, new_point
-from optcomb.kernels.search_log import BOUND, BRANCH_IN, BRANCH_OUT, BUY, CLOSE, DROP, IN, OPEN, OUT, Market, Target
+from optcomb.kernels.search_log import (
+    BOUND,
+    BRANCH_IN,
+    BRANCH_OUT,
+    BUY,
+    CLOSE,
+    DROP,
+    IN,
+    OPEN,
+    OUT,
+    SelectionData,
+    Target,
+)
 from optcomb.kernels.targets import ceiling, edge_rate, error_cost, reach
 
 LOW, HIGH, RATE, FEE, SIZE, SOLVED = range(6)
@@ -21,7 +33,7 @@ _ROUNDS = 8
 _SLACK = 0.2
 
 
-class Tree(NamedTuple):
+class SelectionTree(NamedTuple):
     """A stack of nodes, the log, and room to work."""
 
     states: States
@@ -35,9 +47,9 @@ class Tree(NamedTuple):
     table: Tableau
 
 
-def new_tree(forecasts: int, items: int, rows: int, log: int) -> Tree:
+def new_tree(forecasts: int, items: int, rows: int, log: int) -> SelectionTree:
     """`rows` is 0 for a squared loss. The log takes `log` numbers, and then one more node."""
-    return Tree(
+    return SelectionTree(
         np.zeros((items + 2, items), dtype=np.int8),
         np.zeros((items + 2, 6)),
         np.zeros((items + 2, forecasts)),
@@ -56,13 +68,13 @@ def log_of_node(forecasts: int, items: int, rows: int) -> int:
 
 
 @kernel
-def _write(tree: Tree, first: float, second: float) -> None:
+def _write(tree: SelectionTree, first: float, second: float) -> None:
     place = tree.counts[LOGGED]
     tree.log[place], tree.log[place + 1], tree.counts[LOGGED] = first, second, place + 2
 
 
 @kernel
-def _write_bound(tree: Tree, count: int, rate: float, fee: float, level: float) -> None:
+def _write_bound(tree: SelectionTree, count: int, rate: float, fee: float, level: float) -> None:
     start, point = tree.counts[LOGGED], tree.point
     tree.log[start], tree.log[start + 2], tree.log[start + 3], tree.log[start + 4] = BOUND, rate, fee, level
     tree.counts[LOGGED] += 5
@@ -75,7 +87,7 @@ def _write_bound(tree: Tree, count: int, rate: float, fee: float, level: float) 
 
 
 @kernel
-def _decide(market: Market, states: States, item: int, buy: bool) -> None:
+def _decide(market: SelectionData, states: States, item: int, buy: bool) -> None:
     states[item] = IN if buy else OUT
     if item < len(market.least):
         if buy and market.bundle_of[item] >= 0:
@@ -87,7 +99,7 @@ def _decide(market: Market, states: States, item: int, buy: bool) -> None:
 
 
 @kernel
-def spending(market: Market, states: States) -> tuple[float, int]:
+def spending(market: SelectionData, states: States) -> tuple[float, int]:
     cost, bought = market.fixed_cost, 0
     for item in range(len(states)):
         if states[item] == IN:
@@ -97,7 +109,9 @@ def spending(market: Market, states: States) -> tuple[float, int]:
 
 
 @kernel
-def _prepare(market: Market, tree: Tree, states: States, room: float, places: int) -> tuple[int, int, bool]:
+def _prepare(
+    market: SelectionData, tree: SelectionTree, states: States, room: float, places: int
+) -> tuple[int, int, bool]:
     """Drop what is too dear, take what is free, and list the rest.
 
     Returns how many are listed (0 if they cannot sum to one) and open, and whether the weights still stand.
@@ -137,7 +151,7 @@ def _prepare(market: Market, tree: Tree, states: States, room: float, places: in
 
 
 @kernel
-def _adjust(errors: Errors, tree: Tree, node: int, count: int, base: float, room: float, places: int) -> bool:
+def _adjust(errors: Errors, tree: SelectionTree, node: int, count: int, base: float, room: float, places: int) -> bool:
     """Move the multipliers toward spending just the room and the places. True if that is worth another bound."""
     point, due, figures = tree.point, tree.due, tree.figures[node]
     spent, taken, separable = 0.0, 0.0, 0.0
@@ -163,7 +177,7 @@ def _adjust(errors: Errors, tree: Tree, node: int, count: int, base: float, room
 
 
 @kernel
-def _fix(market: Market, tree: Tree, states: States, count: int, gap: float) -> bool:
+def _fix(market: SelectionData, tree: SelectionTree, states: States, count: int, gap: float) -> bool:
     """Decide each forecast whose other choice would add more than the gap. True if the weights no longer stand."""
     changed = False
     for place in range(count):
@@ -177,7 +191,7 @@ def _fix(market: Market, tree: Tree, states: States, count: int, gap: float) -> 
 
 
 @kernel
-def _choose(market: Market, tree: Tree, states: States, count: int, separable: bool) -> int:
+def _choose(market: SelectionData, tree: SelectionTree, states: States, count: int, separable: bool) -> int:
     chosen, best = -1, -math.inf
     for place in range(count):
         i = tree.point.columns[place]
@@ -191,7 +205,9 @@ def _choose(market: Market, tree: Tree, states: States, count: int, separable: b
 
 
 @kernel
-def _examine(errors: Errors, market: Market, target: Target, tree: Tree, node: int, separable: bool) -> int:
+def _examine(
+    errors: Errors, market: SelectionData, target: Target, tree: SelectionTree, node: int, separable: bool
+) -> int:
     """The item to branch on, or _CLOSED, or _LEAF for a single selection that may be of interest."""
     states, figures, point = tree.states[node], tree.figures[node], tree.point
     rounds, adjusted = 0, 0
@@ -242,7 +258,9 @@ def _examine(errors: Errors, market: Market, target: Target, tree: Tree, node: i
 
 
 @kernel
-def advance(errors: Errors, market: Market, target: Target, tree: Tree, separable: bool, work: int) -> bool:
+def advance(
+    errors: Errors, market: SelectionData, target: Target, tree: SelectionTree, separable: bool, work: int
+) -> bool:
     """Until the stack is empty, the log full or `work` done. True if it stopped at a selection of interest.
 
     That selection then lies just above the top of the stack.
@@ -280,7 +298,14 @@ def advance(errors: Errors, market: Market, target: Target, tree: Tree, separabl
 
 @kernel
 def search_each(
-    stack: Errors, market: Market, root: States, targets: Floats, tree: Tree, work: int, weights: Floats, ends: Ints
+    stack: Errors,
+    market: SelectionData,
+    root: States,
+    targets: Floats,
+    tree: SelectionTree,
+    work: int,
+    weights: Floats,
+    ends: Ints,
 ) -> int:
     """The least total for each of a stack, with d = 0, until the log or the work runs out. Returns how many are done.
 

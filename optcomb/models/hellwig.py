@@ -15,7 +15,7 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 
 
-class Details(TypedDict):
+class HellwigDetails(TypedDict):
     capacities: dict[str, float]
     integral_capacity: float
     correlations: dict[str, float]
@@ -59,7 +59,7 @@ class Hellwig(Formula):
     def sections(cls, result: Result) -> list[Section]:
         if result.seasonal_weights:
             return super().sections(result)
-        details = cast(Details, result.details)
+        details = cast(HellwigDetails, result.details)
         columns = {"capacity h": details["capacities"], "correlation r": details["correlations"]}
         return weights_report.sections(
             result, [f"Integral capacity H = {show(details['integral_capacity'])}."], columns

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from optcomb.models.base.formulation import Bounded
 from optcomb.problems import terms
 from optcomb.problems.data import Data
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.tables.losses import Loss
 
 
@@ -20,7 +20,7 @@ class NERLS(Bounded):
     def criterion(self) -> Loss:
         return self.measure.or_squared
 
-    def declare(self, model: Any, problem: Weighting) -> None:
+    def declare(self, model: Any, problem: WeightProblem) -> None:
         model.forecasts = pyo.Set(initialize=problem.sample.names)
         model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)  # w ≥ 0, or the user's bounds
         model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 from optcomb.models.base.formulation import Regression
 from optcomb.problems import terms
 from optcomb.problems.data import Data
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.tables.losses import Loss
 
 
@@ -20,7 +20,7 @@ class OLS(Regression):
     def criterion(self) -> Loss:
         return Loss("rmse")
 
-    def declare(self, model: Any, problem: Weighting) -> None:
+    def declare(self, model: Any, problem: WeightProblem) -> None:
         model.forecasts = pyo.Set(initialize=problem.sample.names)
         model.weight = pyo.Var(model.forecasts)
         model.intercept = pyo.Expression(expr=terms.free_intercept(model, problem))

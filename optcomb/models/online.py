@@ -14,12 +14,12 @@ from optcomb.core.progress import Progress
 from optcomb.kernels.regret import RULES, Learner, RuleName
 from optcomb.models.base import weights_report
 from optcomb.models.base.combination import Combination
-from optcomb.results.combining import shared_out
+from optcomb.results.combining import renormalised
 from optcomb.results.document import MOST_POINTS, Chart, Line, Section, mix
-from optcomb.results.fits import Fit, Record, Weights
+from optcomb.results.fits import ErrorHistory, Fit, Weights
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import LossValue
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.dating import Dating
@@ -30,7 +30,7 @@ _SPARE_STATES = 24
 """Weights kept beyond the longest delay so far, for new rows that were forecast further ahead."""
 
 
-class State(TypedDict):
+class OnlineState(TypedDict):
     learner: dict[str, Any]
     recent: list[list[float]]
     """The weights after each of the latest rows."""
@@ -43,10 +43,10 @@ class State(TypedDict):
     """Its sum over the rows, if it is the loss."""
 
 
-class Details(TypedDict):
+class OnlineDetails(TypedDict):
     shares_out: bool
     regret: dict[str, float]
-    state: State
+    state: OnlineState
 
 
 class _Run(NamedTuple):
@@ -116,7 +116,7 @@ class Online(Combination):
         return self.continued(None, sample)
 
     def continued(self, saved: Result | None, sample: Sample) -> Fit:
-        empty: State = {
+        empty: OnlineState = {
             "learner": {},
             "recent": [],
             "time": [],
@@ -125,13 +125,13 @@ class Online(Combination):
             "error": [],
             "pinball": 0,
         }
-        state: State = saved.details["state"] if saved else empty
+        state: OnlineState = saved.details["state"] if saved else empty
         run = self._run(sample, RULES[self.rule].from_data(state["learner"]) if saved else None)
         path = np.vstack([*state["recent"][:-1], run.path])
         arrived = np.append(state["time"], sample.when.time.stamps).astype(np.int64)
         # An actual that came late counts as that of the period in which it came.
         behind = len(arrived) - np.searchsorted(np.maximum.accumulate(arrived), sample.when.latest, side="right")
-        used = shared_out(path[np.maximum(len(path) - 1 - behind, 0)], sample.given)
+        used = renormalised(path[np.maximum(len(path) - 1 - behind, 0)], sample.given)
         errors, pinball = (used * sample.errors).sum(axis=1), 0.0
         if self.measure.of_quantiles and sample.quantiles is not None:
             missed = np.einsum("tlm,tm->tl", sample.quantiles, used) - sample.actual[:, None]
@@ -147,15 +147,15 @@ class Online(Combination):
             "pinball": state["pinball"] + pinball,
         }
         regret = run.regret + ([saved.details["regret"][name] for name in sample.names] if saved else 0.0)
-        details: Details = {"shares_out": True, "regret": by_name(sample.names, regret), "state": state}
+        details: OnlineDetails = {"shares_out": True, "regret": by_name(sample.names, regret), "state": state}
         record = _record(state, sample.when)
         return Fit(Outcome("formula", weights=path[-1]), details={**details}, record=record)
 
     def times_learnt(self, saved: Result) -> tuple[Sequence[int], Sequence[int]]:
-        state: State = saved.details["state"]
+        state: OnlineState = saved.details["state"]
         return state["time"], state["known_by"]
 
-    def record_in(self, result: Result) -> Record:
+    def record_in(self, result: Result) -> ErrorHistory:
         return _record(result.details["state"], Dating(Timeline(np.empty(0, dtype=np.int64), result.input.calendar)))
 
     def result_fields(self, fit: Fit) -> dict[str, Any]:
@@ -172,7 +172,9 @@ class Online(Combination):
         return Weights(self._run(sample.take(slice(int(ends[-1])))).path[ends])
 
     def errors_as_made(self, sample: Sample) -> Floats:
-        return np.asarray((shared_out(self._run(sample).path[sample.when.known], sample.given) * sample.errors).sum(1))
+        return np.asarray(
+            (renormalised(self._run(sample).path[sample.when.known], sample.given) * sample.errors).sum(1)
+        )
 
     @classmethod
     def headline(cls, result: Result) -> str:
@@ -206,7 +208,7 @@ class Online(Combination):
         return [Chart("Weights after each row", labels, lines, unit="weight")]
 
 
-def _record(state: State, like: Dating) -> Record:
+def _record(state: OnlineState, like: Dating) -> ErrorHistory:
     time = Timeline(np.maximum.accumulate(np.array(state["time"], dtype=np.int64)), like.time.calendar)
     when = replace(like, time=time, cutoffs=np.array(state["known_by"], dtype=np.int64))
-    return Record(np.array(state["error"], dtype=float), np.array(state["actual"], dtype=float), when)
+    return ErrorHistory(np.array(state["error"], dtype=float), np.array(state["actual"], dtype=float), when)

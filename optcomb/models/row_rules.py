@@ -9,10 +9,10 @@ from optcomb.core.options import Number
 from optcomb.core.progress import Progress
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.weights_report import bad_news, shift_in_words
-from optcomb.results.combining import Rule
+from optcomb.results.combining import OrderStatistic
 from optcomb.results.fits import Fit, Weights
+from optcomb.results.outcome import Outcome
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 
@@ -27,7 +27,7 @@ class RowRule(Combination):
     in_words: ClassVar[str]
 
     @property
-    def row_rule(self) -> Rule:
+    def row_rule(self) -> OrderStatistic:
         raise NotImplementedError
 
     @property
@@ -52,8 +52,8 @@ class Median(RowRule):
     in_words: ClassVar[str] = "median"
 
     @property
-    def row_rule(self) -> Rule:
-        return Rule(0.5)
+    def row_rule(self) -> OrderStatistic:
+        return OrderStatistic(0.5)
 
 
 class Trimmed(RowRule):
@@ -65,8 +65,8 @@ class Trimmed(RowRule):
     in_words: ClassVar[str] = "trimmed mean"
 
     @property
-    def row_rule(self) -> Rule:
-        return Rule(self.trim)
+    def row_rule(self) -> OrderStatistic:
+        return OrderStatistic(self.trim)
 
 
 class Winsorized(RowRule):
@@ -78,5 +78,5 @@ class Winsorized(RowRule):
     in_words: ClassVar[str] = "winsorized mean"
 
     @property
-    def row_rule(self) -> Rule:
-        return Rule(self.trim, winsorize=True)
+    def row_rule(self) -> OrderStatistic:
+        return OrderStatistic(self.trim, winsorize=True)

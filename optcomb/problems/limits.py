@@ -6,12 +6,12 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optcomb.core.arrays import Floats, Mask, by_name
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Lagrange
-from optcomb.solvers.problem import Outcome
 
 
-def lagrange_of(outcome: Outcome, weighting: Weighting) -> Lagrange:
+def lagrange_of(outcome: Outcome, weighting: WeightProblem) -> Lagrange:
     assert outcome.weights is not None
     free = int(((outcome.weights > weighting.lower) & (outcome.weights < weighting.upper)).sum())
     bounds = outcome.bound_multipliers
@@ -24,7 +24,7 @@ def lagrange_of(outcome: Outcome, weighting: Weighting) -> Lagrange:
     )
 
 
-def binding_at(weighting: Weighting, weights: Floats, loss: float) -> tuple[str, ...]:
+def binding_at(weighting: WeightProblem, weights: Floats, loss: float) -> tuple[str, ...]:
     """The user's limits that hold with no slack, for weights with this loss."""
 
     def named(label: str, mask: Mask) -> list[str]:

@@ -11,11 +11,11 @@ from optcomb.tables.table import Table
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class Provenance:
     spec: Any
     table: Table
 
-    def __deepcopy__(self, memo: Any) -> "Origin":
+    def __deepcopy__(self, memo: Any) -> "Provenance":
         return self  # Frozen, so a cloned model can share it.
 
 
@@ -43,7 +43,9 @@ def find_block(model: Any) -> Any:
             f"Expected a specification such as NERLS(), or a model built from one, not a {type(model).__name__}."
         )
     blocks = [
-        block for block in model.block_data_objects(active=True) if isinstance(getattr(block, "origin", None), Origin)
+        block
+        for block in model.block_data_objects(active=True)
+        if isinstance(getattr(block, "origin", None), Provenance)
     ]
     if not blocks:
         raise InputError("This model holds no optcomb block. Make one with spec.build(table) or spec.block(table).")
@@ -104,7 +106,7 @@ def has_own_objective(block: Any) -> bool:
 def follow_edits(model: Any) -> None:
     """Let each optcomb block restate what it had assumed of its weights and an edit has undone."""
     for block in model.block_data_objects(active=True):
-        if isinstance(getattr(block, "origin", None), Origin):
+        if isinstance(getattr(block, "origin", None), Provenance):
             block.origin.spec.follow_edits(block, block.origin.table)
 
 

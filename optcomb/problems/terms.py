@@ -17,7 +17,7 @@ from optcomb.core.clock import in_time
 from optcomb.core.errors import InputError
 from optcomb.problems import terms_smape as smape
 from optcomb.problems.standard_form.expressions import dot, put
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import excess_of, triangle
 
@@ -32,7 +32,7 @@ def weight_sum(block: Any, total: Any = None) -> Any:
     return block.weight_sum
 
 
-def free_intercept(block: Any, problem: Weighting) -> Any:
+def free_intercept(block: Any, problem: WeightProblem) -> Any:
     """An intercept that can take any value."""
     block.scaled_bias = pyo.Var(domain=pyo.Reals, doc="The mean error in a regression, and else the intercept")
     if not problem.regression:
@@ -41,7 +41,7 @@ def free_intercept(block: Any, problem: Weighting) -> Any:
     return actual_mean + problem.error_scale * block.scaled_bias - dot(forecast_means, block.weight.values())
 
 
-def sum_of_squared_errors(block: Any, problem: Weighting) -> Any:
+def sum_of_squared_errors(block: Any, problem: WeightProblem) -> Any:
     """Σ (Fₜw − yₜ)², with the intercept if there is one. MSE = error_scale² · Σ residual²."""
     declare_residuals(block, _factor(problem), block.weight, -1 if problem.regression else block.excess)
     bias = block.scaled_bias**2 if problem.regression else 0
@@ -49,7 +49,7 @@ def sum_of_squared_errors(block: Any, problem: Weighting) -> Any:
     return problem.sse_scale * block.scaled_mse
 
 
-def loss(block: Any, problem: Weighting) -> Any:
+def loss(block: Any, problem: WeightProblem) -> Any:
     """The loss of Fw − y. A squared one gives the block an `sse` too."""
     if problem.loss.squared:
         if not hasattr(block, "sse"):
@@ -78,12 +78,12 @@ def pooled_loss(block: Any, loss: Loss, scale: float, shares: list[tuple[Any, fl
     return scale * (pyo.sqrt(relative) if _is_root(loss) else relative)
 
 
-def loss_at_most(block: Any, problem: Weighting, limit: float) -> Any:
+def loss_at_most(block: Any, problem: WeightProblem, limit: float) -> Any:
     """L ≤ limit, without a root."""
     return _relative(block, problem.loss) <= (limit / problem.loss_scale) ** (2 if _is_root(problem.loss) else 1)
 
 
-def cost_of_loss(block: Any, problem: Weighting, linear: float, quadratic: float) -> Any:
+def cost_of_loss(block: Any, problem: WeightProblem, linear: float, quadratic: float) -> Any:
     return cost_at_scale(block, problem.loss, problem.loss_scale, linear, quadratic)
 
 
@@ -99,7 +99,7 @@ def cost_at_scale(block: Any, loss: Loss, scale: float, linear: float, quadratic
     return linear * relative + (quadratic * block.scaled_loss**2 if quadratic else 0)
 
 
-def error_factor(problem: Weighting, actual: Floats) -> Floats:
+def error_factor(problem: WeightProblem, actual: Floats) -> Floats:
     """A with ‖A·(w, excess)‖² = MSE / error_scale². It is triangular, and so does not grow with the table."""
     sample = problem.sample
     return triangle(sample.weighted(np.column_stack([sample.errors, actual]))) / float(np.sqrt(problem.sse_scale))
@@ -121,16 +121,16 @@ def declare_residuals(block: Any, matrix: Floats, variables: Any, rest: Any) -> 
         block.define_residual[k] = fitted - block.residual[k] == 0
 
 
-def _factor(problem: Weighting) -> Floats:
+def _factor(problem: WeightProblem) -> Floats:
     return np.column_stack(problem.design) if problem.regression else error_factor(problem, problem.sample.actual)
 
 
-def _linear_rows(problem: Weighting) -> tuple[Any, Floats, Floats]:
+def _linear_rows(problem: WeightProblem) -> tuple[Any, Floats, Floats]:
     over, under = problem.loss.slopes(problem.sample.actual, problem.sample.importance)
     return np.flatnonzero(over + under > 0), over, under
 
 
-def _linear_loss(block: Any, problem: Weighting) -> Any:
+def _linear_loss(block: Any, problem: WeightProblem) -> Any:
     """eₜ = overₜ − underₜ with both ≥ 0, and loss = Σ (rateₜ⁺·overₜ + rateₜ⁻·underₜ)."""
     rows, over_rate, under_rate = _linear_rows(problem)
     sample, scale, weights = problem.sample, problem.error_scale, list(block.weight.values())
@@ -151,7 +151,7 @@ def _linear_loss(block: Any, problem: Weighting) -> Any:
     return dot(rates, [*block.over.values(), *block.under.values()])
 
 
-def put_weights(block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
+def put_weights(block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
     put(block.weight, weights)
     if not problem.regression:
         put(block.excess, [excess_of(weights)])
@@ -159,7 +159,7 @@ def put_weights(block: Any, problem: Weighting, weights: Floats, intercept: floa
         put(block.scaled_bias, [(intercept - problem.mean_intercept(weights)) / problem.error_scale])
 
 
-def put_errors(block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
+def put_errors(block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
     """Set every variable of the loss to what follows from these weights."""
     if problem.loss.squared:
         put(block.residual, _factor(problem) @ np.append(weights, -1 if problem.regression else excess_of(weights)))
@@ -172,7 +172,7 @@ def put_errors(block: Any, problem: Weighting, weights: Floats, intercept: float
     put_loss(block, problem, weights)
 
 
-def put_loss(block: Any, problem: Weighting, weights: Floats) -> None:
+def put_loss(block: Any, problem: WeightProblem, weights: Floats) -> None:
     """`scaled_loss` is only an upper bound on the loss, unless the objective presses on it."""
     if hasattr(block, "scaled_loss"):
         put(block.scaled_loss, [problem.loss_of(weights) / problem.loss_scale])

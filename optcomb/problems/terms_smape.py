@@ -9,11 +9,11 @@ from optcomb.core.arrays import Floats
 from optcomb.core.clock import in_time
 from optcomb.problems.standard_form.components import sums_to_one
 from optcomb.problems.standard_form.expressions import dot, put
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.tables.sample import excess_of
 
 
-def _relative_errors(problem: Weighting) -> Floats:
+def _relative_errors(problem: WeightProblem) -> Floats:
     """Errors as shares of the actual, positive away from zero. Where the actual is zero, of the largest one."""
     sample = problem.sample
     largest = np.abs(sample.errors).max(axis=1)
@@ -22,12 +22,12 @@ def _relative_errors(problem: Weighting) -> Floats:
     )
 
 
-def _share_unit(problem: Weighting) -> float:
+def _share_unit(problem: WeightProblem) -> float:
     """The best forecast's usual error as a share of the actual."""
     return min(problem.loss_scale / 100, 1.0)
 
 
-def relative_loss(block: Any, problem: Weighting) -> Any:
+def relative_loss(block: Any, problem: WeightProblem) -> Any:
     """termₜ ≥ 2|eₜ| / (|yₜ + eₜ| + |yₜ|), with eₜ/yₜ = overₜ − underₜ, and loss = 100 · mean term.
 
     All three are in multiples of `unit`.
@@ -74,7 +74,7 @@ def _ranges_beyond_simplex(block: Any) -> tuple[Floats, Floats] | None:
     return np.append(lower, 0.0), np.append(np.minimum(upper, 1 - lower.clip(max=0).sum()), 0.0)
 
 
-def follow_weights(block: Any, problem: Weighting) -> None:
+def follow_weights(block: Any, problem: WeightProblem) -> None:
     """sMAPE is declared for weights on the simplex. Restate it for any other ranges that they now have."""
     if (ranges := _ranges_beyond_simplex(block)) is None:
         return
@@ -93,7 +93,7 @@ def follow_weights(block: Any, problem: Weighting) -> None:
             block.define_term[t].set_value(_smape_term(block, t, unit))
 
 
-def put_errors(block: Any, problem: Weighting, weights: Floats) -> None:
+def put_errors(block: Any, problem: WeightProblem, weights: Floats) -> None:
     actual, unit = problem.sample.actual, _share_unit(problem)
     scaled = (_relative_errors(problem) @ weights + excess_of(weights) * (actual != 0)) / unit
     put(block.term, problem.loss(problem.errors(weights)[:, None], actual[:, None]) / (100 * unit))

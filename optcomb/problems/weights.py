@@ -39,7 +39,7 @@ class Purchase:
     custom: Callable[[float], float] | None = None
     goal: Literal["total", "loss", "input"] = "total"
     """Frontiers minimise the loss alone; the smallest input budget, the input cost alone."""
-    too_dear: tuple[tuple[int, ...], ...] = ()
+    no_good_cuts: tuple[tuple[int, ...], ...] = ()
     """Selections that break the input budget by less than a solver's tolerance, and so are ruled out by name."""
 
     def input_cost(self, bought: Mask) -> float:
@@ -88,7 +88,7 @@ def relative_excess(value: float, limit: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Weighting:
+class WeightProblem:
     sample: Sample
     loss: Loss
     lower: Floats
@@ -231,10 +231,10 @@ def can_sum_to_one(lower: Floats, upper: Floats) -> bool:
     return bool(lower.sum() <= 1 + 1e-12 and upper.sum() >= 1 - 1e-12 and (lower <= upper).all())
 
 
-def purchase_of(problem: Weighting) -> Purchase:
+def purchase_of(problem: WeightProblem) -> Purchase:
     assert problem.purchase is not None
     return problem.purchase
 
 
-def with_purchase(problem: Weighting, **changes: Any) -> Weighting:
+def with_purchase(problem: WeightProblem, **changes: Any) -> WeightProblem:
     return replace(problem, purchase=replace(purchase_of(problem), **changes))

@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 from optcomb.core.errors import counted, joined
 from optcomb.core.names import key
 from optcomb.models.base.weights_report import CHECK_ELSEWHERE, shift_in_words
-from optcomb.purchase.summary import Details
+from optcomb.purchase.summary import PurchaseDetails
 from optcomb.purchase.valuation import CONFIDENCE
 from optcomb.results.document import amount, mix
 from optcomb.results.findings import Payment, Saving
@@ -28,7 +28,7 @@ class _Rival(NamedTuple):
 def payments(result: Result) -> list[Payment]:
     """What has a price, bought or not. For one series that follows from the specification."""
     if "paid" in result.details:
-        return cast(Details, result.details)["paid"]
+        return cast(PurchaseDetails, result.details)["paid"]
     spec, used = result.specification, set(map(key, result.bought or ()))
     bundles, current = spec.get("bundles", {}), set(map(key, spec.get("current") or ()))
     prices, fees = (
@@ -87,7 +87,7 @@ def saves(saving: float) -> str:
 
 
 def _first_saving(result: Result) -> tuple[str, Saving] | None:
-    savings = cast(Details, result.details).get("savings", {})
+    savings = cast(PurchaseDetails, result.details).get("savings", {})
     return next(((name, own) for name, own in savings.items() if abs(own["amount"]) > 1e-9 * own["total"]), None)
 
 
@@ -114,7 +114,7 @@ def _simple_rivals(scores: object, total: float) -> list[_Rival]:
 
 def _on_held_out_rows(result: Result) -> list[_Rival]:
     """Those of --holdout if there are any, and else each run of fitted rows in turn."""
-    details, savings = cast(Details, result.details), cast(Details, result.details).get("savings", {})
+    details, savings = cast(PurchaseDetails, result.details), cast(PurchaseDetails, result.details).get("savings", {})
     if "holdout" in details:
         later = details["holdout"]["savings"]
     elif result.test or "purchases_compared" in details:
@@ -157,7 +157,7 @@ def use_of_sources(result: Result) -> list[str]:
 
 def lead(result: Result) -> list[str]:
     assert result.cost is not None
-    details, cost = cast(Details, result.details), result.cost
+    details, cost = cast(PurchaseDetails, result.details), result.cost
     said = [*use_of_sources(result), f"Errors cost {amount(cost.error)}, which makes {amount(cost.total)} in all."]
     if result.specification.get("debias"):
         return [*said, _BEFORE_DEBIAS]

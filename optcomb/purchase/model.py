@@ -15,14 +15,14 @@ from optcomb.algorithms.selection.batch import cheapest_weights, purchase_fields
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.errors import InputError
 from optcomb.core.progress import Progress, silent
-from optcomb.kernels.compiling import in_large_job
+from optcomb.kernels.compiling import jit_in_use
 from optcomb.models.base.modelled import own_constraints
 from optcomb.models.base.spec import Spec
 from optcomb.problems import terms
 from optcomb.problems.data import Data
 from optcomb.problems.provenance import models_differ
 from optcomb.problems.standard_form.expressions import put
-from optcomb.problems.weights import Weighting, purchase_of, with_purchase
+from optcomb.problems.weights import WeightProblem, purchase_of, with_purchase
 from optcomb.purchase import decision, report, summary
 from optcomb.purchase.options import Priced
 from optcomb.purchase.out_of_sample import held_out_savings, validated_fit, with_savings
@@ -54,7 +54,7 @@ class Cost(Priced):
 
     method: str = "cost"
 
-    def declare(self, model: Any, problem: Weighting) -> None:
+    def declare(self, model: Any, problem: WeightProblem) -> None:
         purchase = purchase_of(problem)
         if purchase.custom is not None:
             raise InputError(terms.NO_ALGEBRA)
@@ -103,7 +103,7 @@ class Cost(Priced):
     def objective(self, model: Any, data: Data) -> Any:
         return model.total_cost
 
-    def model_of(self, problem: Weighting) -> Any:
+    def model_of(self, problem: WeightProblem) -> Any:
         """Frontiers minimise the loss alone, and the search for the smallest input budget the input cost alone."""
         model, goal = super().model_of(problem), purchase_of(problem).goal
         if goal != "total":
@@ -111,7 +111,7 @@ class Cost(Priced):
             model.objective.set_value(part * (1 / pyo.value(model.objective_unit)))
         return model
 
-    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
+    def put(self, block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
         super().put(block, problem, weights, intercept)
         purchase = purchase_of(problem)
         put(block.use, purchase.bought(weights))
@@ -147,7 +147,7 @@ class Cost(Priced):
 
     @property
     def _searched_in_bulk(self) -> bool:
-        return self.criterion.convex and self.rates is not None and not (self.has_own_algebra() or self.validate)
+        return self.criterion.convex and self.rates is not None and not (self.has_custom_formulation() or self.validate)
 
     @property
     def stacked_when_large(self) -> bool:
@@ -155,10 +155,10 @@ class Cost(Priced):
 
     @property
     def sequential(self) -> bool:
-        return self.stacked_when_large and in_large_job() and self.loss in ("rmse", "mse")
+        return self.stacked_when_large and jit_in_use() and self.loss in ("rmse", "mse")
 
     def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
-        if not (self._searched_in_bulk and in_large_job() and settings.name in ("auto", "activeset")):
+        if not (self._searched_in_bulk and jit_in_use() and settings.name in ("auto", "activeset")):
             return super().weigh_growing(sample, periods, ends, settings)
         if self.criterion.squared:
             return Weights(growing.under_squared_loss(self, sample, periods, ends))
@@ -201,15 +201,15 @@ class Cost(Priced):
     def refits_quickly(self, result: Result) -> bool:
         return False
 
-    def _algebra_reads(self, problem: Weighting, **changes: Any) -> bool:
+    def _algebra_reads(self, problem: WeightProblem, **changes: Any) -> bool:
         """Whether a subclass's hooks write another model when these options change."""
-        if not self.has_own_algebra():
+        if not self.has_custom_formulation():
             return False
         return models_differ(self.model_of(problem), self.model_copy(update=changes).model_of(problem))
 
-    def constrains_prices(self, problem: Weighting) -> bool:
+    def constrains_prices(self, problem: WeightProblem) -> bool:
         """Whether a subclass's constraints hold a price, if only through `input_cost`."""
-        rows = own_constraints(self.model_of(problem)) if self.has_own_algebra() else []
+        rows = own_constraints(self.model_of(problem)) if self.has_custom_formulation() else []
         held = {part.parent_component().local_name for row in rows for part in identify_mutable_parameters(row.expr)}
         dearer = {name: _other(price) for name, price in self.prices.items()}
         return "price" in held or self._algebra_reads(problem, prices=dearer, default_price=_other(self.default_price))

@@ -14,7 +14,7 @@ from optcomb.core.errors import InputError, listed
 from optcomb.core.names import find, key, require
 from optcomb.core.options import Amount, Count, Named, Options, Several
 from optcomb.models.base.formulation import Bounded
-from optcomb.problems.weights import Purchase, Weighting, purchase_of
+from optcomb.problems.weights import Purchase, WeightProblem, purchase_of
 from optcomb.tables.losses import number_from
 from optcomb.tables.sample import Sample
 
@@ -124,7 +124,7 @@ class Priced(Bounded):
             raise ValueError('series_value weighs series against each other. Set purchase = "shared" too.')
         if self.validate and self.loss == "last_error":
             raise ValueError("validate holds rows out in turn, but last_error has only one. Use another loss.")
-        if (self.validate or self.shares_purchase) and self.has_own_algebra():
+        if (self.validate or self.shares_purchase) and self.has_custom_formulation():
             raise ValueError(
                 f"{self.method} has algebra of its own, which is for one series on its fitted rows. Leave out purchase "
                 "and validate, or add your constraints to the model that Cost(...).build(table) returns."
@@ -184,7 +184,7 @@ class Priced(Bounded):
         fees = {key(name): fee for name, fee in (self.series_prices or {}).items()}
         return np.array([fees.get(key(name), 0.0) for name in names])
 
-    def rules_for(self, names: tuple[str, ...]) -> Weighting:
+    def rules_for(self, names: tuple[str, ...]) -> WeightProblem:
         """The problem on no rows in particular, and without the fees."""
         rows = Sample(names, np.full((2, len(names)), 3.0), np.array([1.0, 2.0]), levels=(0.5,))
         return self._problem(rows, np.zeros(len(names)))
@@ -204,10 +204,10 @@ class Priced(Bounded):
             for name in group:
                 require(name, names, place, "forecast")
 
-    def problem(self, sample: Sample) -> Weighting:
+    def problem(self, sample: Sample) -> WeightProblem:
         return self._problem(self.refilled(sample), self.fees_for(sample.names))
 
-    def _problem(self, sample: Sample, fees: Floats) -> Weighting:
+    def _problem(self, sample: Sample, fees: Floats) -> WeightProblem:
         base, names = super().problem(sample), sample.names
         if absent := [name for name in self.must_use if not (find(name, names) or find(name, self.bundles))]:
             raise InputError(f"must_use: the column of {listed(absent)} is empty. Fill it, or drop the rule.")

@@ -6,9 +6,8 @@ import numpy as np
 
 from optcomb.algorithms.portfolio.solver import Decision
 from optcomb.core import clock
-from optcomb.problems.weights import Weighting, purchase_of
-from optcomb.purchase import summary
-from optcomb.purchase import valuation as appraisal
+from optcomb.problems.weights import WeightProblem, purchase_of
+from optcomb.purchase import summary, valuation
 from optcomb.purchase.options import Priced
 from optcomb.purchase.panel import Panel
 from optcomb.purchase.shared_solving import solve_purchase
@@ -23,7 +22,7 @@ _FLATTERED = 50
 """Rows for each forecast, beyond which a fit flatters too little to look."""
 
 
-def validated_fit(spec: Priced, problem: Weighting, settings: SolverSettings, repeated: bool) -> Fit:
+def validated_fit(spec: Priced, problem: WeightProblem, settings: SolverSettings, repeated: bool) -> Fit:
     panel = Panel.of_one(spec, problem.sample)
     buyer = panel.buyer(settings)
     solved = solve_purchase(panel, buyer)
@@ -56,11 +55,11 @@ def with_savings(spec: Priced, fit: Fit, sample: Sample, settings: SolverSetting
         details, warnings = summary.appraised(panel, buyer, Decision("optimal", plan))
         return replace(fit, details={**fit.details, **details}, warnings=(*fit.warnings, *warnings))
     with clock.limit(settings.time_limit):
-        chosen, free = appraisal.with_price(buyer.costs.purchase, plan), appraisal.baselines(buyer, None).get("free")
+        chosen, free = valuation.with_price(buyer.costs.purchase, plan), valuation.baselines(buyer, None).get("free")
         if free is None or spec.loss == "last_error":
             return fit
         saving: Saving = {"total": free.total, "amount": free.total - chosen.total}
-        saving["held_out"] = appraisal.held_out_saving(buyer, chosen, free)
+        saving["held_out"] = valuation.held_out_saving(buyer, chosen, free)
     warnings = summary.flattery(saving, chosen, free)
     return replace(fit, details={**fit.details, "savings": {"free": saving}}, warnings=(*fit.warnings, *warnings))
 
@@ -72,7 +71,7 @@ def held_out_savings(spec: Priced, total: float, sample: Sample, test: Table, se
     rows = test.by_level() if loss.of_quantiles else test
     absent = np.full(len(rows), np.nan)
     given = [rows.forecasts[:, rows.names.index(name)] if name in rows.names else absent for name in sample.names]
-    for name, other in appraisal.baselines(buyer, panel.baseline).items():
+    for name, other in valuation.baselines(buyer, panel.baseline).items():
         weights = buyer.costs.fit(other.plan.open_to).weights[0]
         if not np.isnan(errors := weighted_sum(np.column_stack(given), weights)[0] - rows.actual).any():
             paid = other.price + float(other.plan.fees.sum())

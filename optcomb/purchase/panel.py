@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.cells import Part, Parts, Spread, here
+from optcomb.algorithms.portfolio.cells import Cell, Cells, Executor, here
 from optcomb.algorithms.portfolio.costs import SeriesCosts
 from optcomb.algorithms.portfolio.padded import FOLDS
-from optcomb.algorithms.portfolio.solver import Buyer
+from optcomb.algorithms.portfolio.solver import PortfolioSolver
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.errors import InputError, counted, listed, nearest
 from optcomb.core.names import find, key
-from optcomb.kernels.compiling import in_large_job
-from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.kernels.compiling import jit_in_use
+from optcomb.problems.weights import WeightProblem, purchase_of
 from optcomb.purchase.options import Priced
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.keys import ONLY_SERIES, loosely
@@ -31,7 +31,7 @@ class Panel:
     spec: Priced
     names: tuple[str, ...]
     ids: list[Any] = field(default_factory=list)
-    parts: list[Part] = field(default_factory=list)
+    parts: list[Cell] = field(default_factory=list)
     fitted: list[Training] = field(default_factory=list)
     """By part."""
     failures: dict[tuple[Any, int | None], InputError] = field(default_factory=dict)
@@ -71,7 +71,7 @@ class Panel:
     def of_one(cls, spec: Priced, sample: Sample) -> "Panel":
         sample = spec.measure.rows_of(sample)
         periods = np.arange(sample.rows) // (len(sample.levels) if spec.measure.of_quantiles else 1)
-        return cls(spec, sample.names, [None], [Part(0, None, sample, np.arange(len(sample.names)), periods)])
+        return cls(spec, sample.names, [None], [Cell(0, None, sample, np.arange(len(sample.names)), periods)])
 
     def _add(self, series_id: Any, table: Table, places: Any) -> None:
         spec, before = self.spec, len(self.parts)
@@ -88,7 +88,7 @@ class Panel:
             self.warnings += [text for text in spec.fill_warnings(fitted.sample) if text not in self.warnings]
             fitted = replace(fitted, sample=spec.refilled(fitted.sample))
             rows = spec.measure.rows_of(fitted.sample)
-            self.parts.append(Part(len(self.ids), horizon, rows, places[fitted.columns], rows.when.time.stamps))
+            self.parts.append(Cell(len(self.ids), horizon, rows, places[fitted.columns], rows.when.time.stamps))
             # A source that covers only some series is usual here.
             absent = empty_columns_warning([name for name in own.names if name not in fitted.sample.names])
             self.fitted.append(replace(fitted, warnings=tuple(text for text in fitted.warnings if text != absent)))
@@ -107,7 +107,7 @@ class Panel:
         return np.where(np.isnan(values), 1.0, values)
 
     @cached_property
-    def rules(self) -> Weighting:
+    def rules(self) -> WeightProblem:
         return self.spec.rules_for(self.names)
 
     @property
@@ -123,15 +123,15 @@ class Panel:
         """Today's purchase, if the table can say how it would do."""
         return self.current if self.current_is_whole else None
 
-    def buyer(self, settings: SolverSettings, spread: Spread = here, searches: bool = True) -> Buyer:
+    def buyer(self, settings: SolverSettings, spread: Executor = here, searches: bool = True) -> PortfolioSolver:
         purchase, loss, count = purchase_of(self.rules), self.spec.measure, len(self.names)
         decided = (purchase.prices + self.fees + purchase.min_weight > 0).sum() + len(purchase.bundle_prices)
         purchases = 2 ** min(count if purchase.max_forecasts < count else int(decided), count, 9) if searches else 1
         fits = len(self.parts) * (purchases * (1 + FOLDS * self.spec.validate) + 2 * FOLDS)
         plain = loss.squared and not (self.spec.bounds or purchase.min_weight)
-        on_kernels = in_large_job() or fits > (_PLAIN_FITS if plain else _PLAIN_PROGRAMS)
-        parts = Parts(self.parts, self.names, loss.on(self.parts[0].sample), on_kernels and loss.convex, spread)
-        return Buyer(SeriesCosts(parts, self.rules, self.values, self.fees), self.spec.validate, settings)
+        on_kernels = jit_in_use() or fits > (_PLAIN_FITS if plain else _PLAIN_PROGRAMS)
+        parts = Cells(self.parts, self.names, loss.on(self.parts[0].sample), on_kernels and loss.convex, spread)
+        return PortfolioSolver(SeriesCosts(parts, self.rules, self.values, self.fees), self.spec.validate, settings)
 
 
 def for_sharing(spec: Priced, table: Table) -> Table:

@@ -37,9 +37,9 @@ def _declare_rules(model: Any, purchase: Purchase) -> None:
         members = purchase.bundle_of == number
         if settled[members].all():
             model.subscribe[bundle].fix(int(purchase.must_use[members].any()))
-    if purchase.too_dear:
+    if purchase.no_good_cuts:
         model.not_all_of = pyo.ConstraintList()
-        for chosen in purchase.too_dear:
+        for chosen in purchase.no_good_cuts:
             model.not_all_of.add(sum(model.use[names[column]] for column in chosen) <= len(chosen) - 1)
     if purchase.max_forecasts < len(names):
         model.max_forecasts = pyo.Constraint(expr=sum(model.use[f] for f in names) <= purchase.max_forecasts)

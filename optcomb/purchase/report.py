@@ -8,7 +8,7 @@ import pandas as pd
 from optcomb.core.errors import counted, listed
 from optcomb.models.base.weights_report import loss_in_words
 from optcomb.purchase.decision import AGAINST, free_sources, payments, saves, verb
-from optcomb.purchase.summary import Details
+from optcomb.purchase.summary import PurchaseDetails
 from optcomb.purchase.valuation import CONFIDENCE
 from optcomb.results.document import Section, amount, money, show
 from optcomb.results.findings import Explanation, Saving
@@ -16,7 +16,7 @@ from optcomb.results.result import Result
 
 
 def sections(result: Result) -> list[Section]:
-    details = cast(Details, result.details)
+    details = cast(PurchaseDetails, result.details)
     found = [_paid(result), _cost(result, details), _savings(details), _held_out(details)]
     return [*filter(None, found), *([_explained(result.explanation)] if result.explanation else [])]
 
@@ -34,7 +34,7 @@ def _paid(result: Result) -> Section | None:
     return Section("Purchase", free, shown, most_rows=100, holds="purchase")
 
 
-def _cost(result: Result, details: Details) -> Section:
+def _cost(result: Result, details: PurchaseDetails) -> Section:
     cost, spec = result.cost, result.specification
     assert cost is not None
     at = "" if "paid" in details or "validated_loss" in result.details else f", at {loss_in_words(result)}"
@@ -53,7 +53,7 @@ def _cost(result: Result, details: Details) -> Section:
     return Section("Cost", lines, holds="settings")
 
 
-def _arithmetic(result: Result, details: Details) -> list[str]:
+def _arithmetic(result: Result, details: PurchaseDetails) -> list[str]:
     spec, rates = result.specification, result.specification.get("error_cost")
     loss = result.details.get("validated_loss", result.loss and result.loss.value)
     if (
@@ -86,7 +86,7 @@ def _saving_row(name: str, saving: Saving, held_out_elsewhere: bool) -> dict[str
     return {"against": AGAINST[name], "its total": saving["total"], **rounded}
 
 
-def _savings(details: Details) -> Section | None:
+def _savings(details: PurchaseDetails) -> Section | None:
     rows = [
         _saving_row(name, one, bool({"purchases_compared", "holdout"} & {*details}))
         for name, one in details.get("savings", {}).items()
@@ -99,7 +99,7 @@ def _savings(details: Details) -> Section | None:
     return Section("Saving", [" ".join(lines)] if lines else [], table, holds="settings") if rows or lines else None
 
 
-def _held_out(details: Details) -> Section | None:
+def _held_out(details: PurchaseDetails) -> Section | None:
     if "holdout" not in details:
         return None
     test = details["holdout"]

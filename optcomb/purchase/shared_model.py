@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from optcomb.algorithms.portfolio.cells import Part
+from optcomb.algorithms.portfolio.cells import Cell
 from optcomb.algorithms.portfolio.costs import SeriesCosts
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask, by_name
@@ -18,7 +18,7 @@ from optcomb.core.errors import InputError
 from optcomb.problems import terms
 from optcomb.problems.provenance import declare_objective, mark_as_scaled
 from optcomb.problems.standard_form.expressions import put
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.purchase.panel import Panel
 from optcomb.purchase.purchase_model import declare_budgets, declare_purchase, declare_use
 
@@ -96,17 +96,19 @@ class SharedModel:
     def _parts_of(self, number: int) -> range:
         return range(*np.searchsorted(self.costs.series, [number, number + 1]))
 
-    def _problem(self, index: int) -> Weighting:
+    def _problem(self, index: int) -> WeightProblem:
         part, rules = self.panel.parts[index], self.costs.rules
-        return Weighting(part.sample, self.costs.loss_for(part), rules.lower[part.columns], rules.upper[part.columns])
+        return WeightProblem(
+            part.sample, self.costs.loss_for(part), rules.lower[part.columns], rules.upper[part.columns]
+        )
 
-    def _size_of(self, index: int, problem: Weighting) -> float:
+    def _size_of(self, index: int, problem: WeightProblem) -> float:
         return float(self.costs.shares[index]) * (problem.error_scale**2 if self.loss.squared else problem.loss_scale)
 
     def _loss_scale(self, number: int, size: float) -> float:
         return float(np.sqrt(size / self.costs.divisors[number])) if self.loss.rule in ("rmse", "theil") else size
 
-    def _blocks(self, model: Any) -> Iterator[tuple[Part, Any]]:
+    def _blocks(self, model: Any) -> Iterator[tuple[Cell, Any]]:
         for part in self.panel.parts:
             yield part, _block_of(model.series[str(self.panel.ids[part.series])], part)
 
@@ -137,5 +139,5 @@ class SharedModel:
                 put(series.scaled_loss, [pyo.value(series.loss) / self._loss_scale(number, size)])
 
 
-def _block_of(series: Any, part: Part) -> Any:
+def _block_of(series: Any, part: Cell) -> Any:
     return series if part.horizon is None else series.horizon[part.horizon]

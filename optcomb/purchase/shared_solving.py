@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from optcomb.algorithms.portfolio.costs import Plan
-from optcomb.algorithms.portfolio.solver import MOST_OPTIONAL, Buyer, Decision
+from optcomb.algorithms.portfolio.costs import Allocation
+from optcomb.algorithms.portfolio.solver import MOST_OPTIONAL, Decision, PortfolioSolver
 from optcomb.algorithms.selection.goals import Optimum
 from optcomb.checking.tolerances import PROVED
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.errors import InputError, SolverError
-from optcomb.models.base.modelled import Held
+from optcomb.models.base.modelled import UserModel
 from optcomb.purchase.panel import Panel
 from optcomb.purchase.shared_model import SharedModel
 from optcomb.results.records import Costs, SolverUsed
@@ -36,7 +36,7 @@ class Solved:
     cost: Costs | None = None
 
 
-def from_plan(buyer: Buyer, decision: Decision) -> Solved:
+def from_plan(buyer: PortfolioSolver, decision: Decision) -> Solved:
     name, chosen = decision.solver, decision.plan
     solver = SolverUsed(name=name, version=version_of(get_solver(name)) or "")
     if chosen is None:
@@ -53,7 +53,7 @@ def from_plan(buyer: Buyer, decision: Decision) -> Solved:
     )
 
 
-def solve_purchase(panel: Panel, buyer: Buyer, held: Held | None = None) -> Solved:
+def solve_purchase(panel: Panel, buyer: PortfolioSolver, held: UserModel | None = None) -> Solved:
     settings, shared = buyer.settings, SharedModel(panel, buyer.costs)
     require_installed(settings)
     by_model = settings.name != "auto" and get_solver(settings.name).reads_model
@@ -75,7 +75,7 @@ def solve_purchase(panel: Panel, buyer: Buyer, held: Held | None = None) -> Solv
     return solved
 
 
-def _challenged(shared: SharedModel, problem: Problem, buyer: Buyer) -> Decision:
+def _challenged(shared: SharedModel, problem: Problem, buyer: PortfolioSolver) -> Decision:
     """The solver's purchase gets exact weights, and is optimal only if it meets the bound of our own search."""
     settings, purchase = buyer.settings, buyer.costs.purchase
     with LOCK, clock.limit(settings.time_limit):
@@ -100,7 +100,7 @@ def _challenged(shared: SharedModel, problem: Problem, buyer: Buyer) -> Decision
     return Decision("feasible", theirs, own.bound, doubt=doubt, solver=solver.name)
 
 
-def _from_model(shared: SharedModel, problem: Problem, buyer: Buyer) -> Solved:
+def _from_model(shared: SharedModel, problem: Problem, buyer: PortfolioSolver) -> Solved:
     outcome = optimise(problem, buyer.settings)
     solver, proof = outcome.solver or SolverUsed.built_in("optcomb"), outcome.check.proof if outcome.check else None
     decision = Decision(outcome.status, None, outcome.bound, proof, outcome.message, objective=outcome.objective)
@@ -114,6 +114,6 @@ def _from_model(shared: SharedModel, problem: Problem, buyer: Buyer) -> Solved:
     errors = np.array(
         [pyo.value(model.series_value[s] * model.series[s].error_cost) for s in model.series], dtype=float
     )
-    found = Plan(bought, np.logical_or.reduceat(weights != 0, buyer.costs.starts), bought, fees, errors)
+    found = Allocation(bought, np.logical_or.reduceat(weights != 0, buyer.costs.starts), bought, fees, errors)
     cost = Costs.of(float(pyo.value(model.input_cost)), float(pyo.value(model.error_cost)))
     return Solved(replace(decision, plan=found), solver, weights, bought, cost)

@@ -21,7 +21,7 @@ class Minimiser(Protocol):
 
 
 def rules_conflict(spec: Priced) -> str:
-    own = f", or the constraints of {spec.method}" if spec.has_own_algebra() else ""
+    own = f", or the constraints of {spec.method}" if spec.has_custom_formulation() else ""
     return (
         "No choice of forecasts meets the rules, whatever the budget. Relax one of must_use, never_use, "
         f"max_forecasts, min_weight, bounds or beat_best{own}."

@@ -5,25 +5,25 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.solver import Buyer, Decision
+from optcomb.algorithms.portfolio.solver import Decision, PortfolioSolver
 from optcomb.core import clock
 from optcomb.core.arrays import Mask
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.core.errors import listed
 from optcomb.problems.weights import Purchase
-from optcomb.purchase import valuation as appraisal
+from optcomb.purchase import valuation
 from optcomb.purchase.panel import Panel
 from optcomb.purchase.shared_solving import Solved
 from optcomb.purchase.shortfall import Least, shortfall
 from optcomb.results.document import money
 from optcomb.results.findings import Explanation, HeldOutCost, Payment, PricedFlip, Saving
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check
-from optcomb.solvers.problem import Outcome
 
 _GAINERS = 5
 
 
-class Details(TypedDict, total=False):
+class PurchaseDetails(TypedDict, total=False):
     series_count: int
     series_value: float
     """Their sum."""
@@ -65,7 +65,7 @@ def outcome_of(solved: Solved) -> Outcome:
     )
 
 
-def diagnosis(panel: Panel, buyer: Buyer) -> dict[str, Any]:
+def diagnosis(panel: Panel, buyer: PortfolioSolver) -> dict[str, Any]:
     """The fields of an infeasible Result."""
     purchase, covers = buyer.costs.purchase, buyer.costs.parts.covers
     if (bare := ~(covers & ~purchase.never_use).any(axis=1)).any():
@@ -76,14 +76,14 @@ def diagnosis(panel: Panel, buyer: Buyer) -> dict[str, Any]:
         decision = buyer.best(replace(purchase, goal=goal, **limits))
         amount = None
         if decision.plan is not None:
-            found = appraisal.with_price(purchase, decision.plan)
+            found = valuation.with_price(purchase, decision.plan)
             amount = found.total if goal == "total" else found.price + float(found.plan.fees.sum())
         return Least(amount, decision.status in ("optimal", "infeasible"))
 
     return shortfall(panel.spec, least)
 
 
-def typical_loss(buyer: Buyer, error_cost: float) -> float | None:
+def typical_loss(buyer: PortfolioSolver, error_cost: float) -> float | None:
     """The loss that, in every series, would cost as much."""
     purchase, each = buyer.costs.purchase, error_cost / (buyer.costs.values.sum() or np.inf)
     if purchase.custom is not None or not purchase.linear + purchase.quadratic:
@@ -91,7 +91,7 @@ def typical_loss(buyer: Buyer, error_cost: float) -> float | None:
     return float(each and 2 * each / (purchase.linear + np.sqrt(purchase.linear**2 + 4 * purchase.quadratic * each)))
 
 
-def payments(panel: Panel, buyer: Buyer, solved: Solved) -> list[Payment]:
+def payments(panel: Panel, buyer: PortfolioSolver, solved: Solved) -> list[Payment]:
     """A line for each source and bundle that has a price or a fee, bought or not."""
     costs, purchase, bought = buyer.costs, buyer.costs.purchase, solved.bought
     assert bought is not None and solved.weights is not None and solved.decision.plan is not None
@@ -128,7 +128,7 @@ def payments(panel: Panel, buyer: Buyer, solved: Solved) -> list[Payment]:
     return lines
 
 
-def binding(buyer: Buyer, solved: Solved) -> tuple[str, ...]:
+def binding(buyer: PortfolioSolver, solved: Solved) -> tuple[str, ...]:
     purchase, cost, bought = buyer.costs.purchase, solved.cost, solved.bought
     assert cost is not None and bought is not None
     limits = {
@@ -140,14 +140,14 @@ def binding(buyer: Buyer, solved: Solved) -> tuple[str, ...]:
     return tuple(name for name, (value, limit) in limits.items() if abs(value - limit) <= 1e-9 * limit < np.inf)
 
 
-def appraised(panel: Panel, buyer: Buyer, decision: Decision) -> tuple[Details, list[str]]:
+def appraised(panel: Panel, buyer: PortfolioSolver, decision: Decision) -> tuple[PurchaseDetails, list[str]]:
     """The savings, and warnings."""
     assert decision.plan is not None
-    chosen, details, warnings = appraisal.with_price(buyer.costs.purchase, decision.plan), Details(), []
+    chosen, details, warnings = valuation.with_price(buyer.costs.purchase, decision.plan), PurchaseDetails(), []
     with clock.limit(buyer.settings.time_limit):
         try:
-            others = appraisal.baselines(buyer, panel.baseline)
-            details["savings"], same = appraisal.savings(buyer, chosen, others)
+            others = valuation.baselines(buyer, panel.baseline)
+            details["savings"], same = valuation.savings(buyer, chosen, others)
         except clock.OutOfTimeError:
             return details, ["The savings were not worked out within the time limit."]
     if same is not None:
@@ -163,7 +163,9 @@ def appraised(panel: Panel, buyer: Buyer, decision: Decision) -> tuple[Details, 
     )
 
 
-def flattery(saving: Saving | None, chosen: appraisal.Priced, free: appraisal.Priced | None) -> list[str]:
+def flattery(
+    saving: Saving | None, chosen: valuation.PricedAllocation, free: valuation.PricedAllocation | None
+) -> list[str]:
     """If under half of the fitted fall in errors is left on held-out rows, or too little to pay for itself."""
     if saving is None or free is None or "held_out" not in saving:
         return []
@@ -178,8 +180,8 @@ def flattery(saving: Saving | None, chosen: appraisal.Priced, free: appraisal.Pr
     ]
 
 
-def explanation(panel: Panel, buyer: Buyer, solved: Solved) -> Explanation:
-    purchase, worth, bought = buyer.costs.purchase, appraisal.Worth(buyer), solved.bought
+def explanation(panel: Panel, buyer: PortfolioSolver, solved: Solved) -> Explanation:
+    purchase, worth, bought = buyer.costs.purchase, valuation.Worth(buyer), solved.bought
     assert bought is not None and solved.cost is not None
 
     def flip(members: Mask, field: str, place: int) -> PricedFlip:

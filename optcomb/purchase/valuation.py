@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optcomb.algorithms.portfolio import candidates
-from optcomb.algorithms.portfolio.costs import Plan
-from optcomb.algorithms.portfolio.solver import Buyer, Decision
+from optcomb.algorithms.portfolio.costs import Allocation
+from optcomb.algorithms.portfolio.solver import Decision, PortfolioSolver
 from optcomb.algorithms.selection.goals import Optimum
 from optcomb.checking.tolerances import PROVED
 from optcomb.core.arrays import Floats, Mask
@@ -20,8 +20,8 @@ CONFIDENCE = 0.9
 _RIVALS = 10
 
 
-class Priced(NamedTuple):
-    plan: Plan
+class PricedAllocation(NamedTuple):
+    plan: Allocation
     price: float
     """Without the fees."""
 
@@ -30,27 +30,33 @@ class Priced(NamedTuple):
         return self.price + self.plan.running
 
 
-def with_price(purchase: Purchase, plan: Plan) -> Priced:
-    return Priced(plan, purchase.input_cost(plan.used | purchase.must_use))
+def with_price(purchase: Purchase, plan: Allocation) -> PricedAllocation:
+    return PricedAllocation(plan, purchase.input_cost(plan.used | purchase.must_use))
 
 
-def free_sources(buyer: Buyer) -> Mask:
+def free_sources(buyer: PortfolioSolver) -> Mask:
     return np.asarray(buyer.costs.purchase.is_free & (buyer.costs.fees == 0))
 
 
-def baselines(buyer: Buyer, current: Mask | None) -> dict[str, Priced]:
+def baselines(buyer: PortfolioSolver, current: Mask | None) -> dict[str, PricedAllocation]:
     """Those that cover every series. The budgets and the rules on what is bought do not apply to them."""
     free, purchase = free_sources(buyer), buyer.costs.purchase
     masks = {"free": free} if current is None else {"current": current | free, "free": free}
     plans = {name: buyer.costs.plan(mask) for name, mask in masks.items()}
-    return {name: Priced(buyer.priced(plan), purchase.input_cost(masks[name])) for name, plan in plans.items() if plan}
+    return {
+        name: PricedAllocation(buyer.priced(plan), purchase.input_cost(masks[name]))
+        for name, plan in plans.items()
+        if plan
+    }
 
 
-def held_out_saving(buyer: Buyer, chosen: Priced, other: Priced) -> float:
+def held_out_saving(buyer: PortfolioSolver, chosen: PricedAllocation, other: PricedAllocation) -> float:
     return other.price + buyer.held_out(other.plan).running - chosen.price - buyer.held_out(chosen.plan).running
 
 
-def savings(buyer: Buyer, chosen: Priced, others: dict[str, Priced]) -> tuple[dict[str, Saving], float | None]:
+def savings(
+    buyer: PortfolioSolver, chosen: PricedAllocation, others: dict[str, PricedAllocation]
+) -> tuple[dict[str, Saving], float | None]:
     """Against each of the others; and the share of resamples in which no rival purchase is cheaper."""
     costs, rule = buyer.costs, buyer.costs.rules.loss.rule
     found: dict[str, Saving] = {
@@ -67,7 +73,7 @@ def savings(buyer: Buyer, chosen: Priced, others: dict[str, Priced]) -> tuple[di
     ):
         return found, None
 
-    def totals(one: Priced) -> Floats:
+    def totals(one: PricedAllocation) -> Floats:
         open_to = one.plan.open_to
         errors = costs.held_out_errors(open_to) if buyer.validates else costs.parts.errors(costs.fit(open_to).weights)
         return np.asarray(one.price + one.plan.fees.sum() + resampler.error_costs(errors))
@@ -80,7 +86,7 @@ def savings(buyer: Buyer, chosen: Priced, others: dict[str, Priced]) -> tuple[di
     return found, float((own <= best + 1e-9 * np.abs(best)).mean())
 
 
-def _rivals(buyer: Buyer, chosen: Priced) -> list[Priced]:
+def _rivals(buyer: PortfolioSolver, chosen: PricedAllocation) -> list[PricedAllocation]:
     """The cheapest of the other purchases that the rules allow: of all if they are few, else of those one step away."""
     purchase = buyer.costs.purchase
     search, bought = buyer.search_for(purchase, Optimum(buyer.in_money(purchase))), chosen.plan.used | purchase.must_use
@@ -98,10 +104,10 @@ def _rivals(buyer: Buyer, chosen: Priced) -> list[Priced]:
 
 
 class Worth:
-    def __init__(self, buyer: Buyer) -> None:
+    def __init__(self, buyer: PortfolioSolver) -> None:
         self.buyer, self.purchase, self.proved = buyer, buyer.costs.purchase, True
 
-    def best(self, purchase: Purchase) -> Priced | None:
+    def best(self, purchase: Purchase) -> PricedAllocation | None:
         decision = self._noted(self.buyer.best(purchase))
         return with_price(purchase, decision.plan) if decision.plan else None
 
@@ -109,7 +115,7 @@ class Worth:
         self.proved &= decision.status in ("optimal", "infeasible")
         return decision
 
-    def _options(self, free: Purchase) -> list[Priced]:
+    def _options(self, free: Purchase) -> list[PricedAllocation]:
         found = list(filter(None, [self.best(free)]))
         if free.input_budget < np.inf:  # As the price rises, less is left for the others.
             plans, decision = self.buyer.frontier(free)

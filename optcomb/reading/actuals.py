@@ -25,7 +25,7 @@ from optcomb.tables.keys import loosely
 
 
 @dataclass(frozen=True, eq=False)
-class Joined:
+class JoinedActuals:
     name: str
     values: Floats
     layout: Layout
@@ -33,7 +33,7 @@ class Joined:
     """False for a row whose actual had been published by its origin, and which is therefore no forecast."""
 
 
-def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions) -> Joined:
+def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions) -> JoinedActuals:
     target = layout.timing.time
     if not target.columns:
         raise InputError("Separate actuals are joined on time, but the forecasts have none. Name it with --time.")
@@ -63,13 +63,13 @@ def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions
     unused = len(np.setdiff1d(periods[count:][~np.isnan(values)], periods[:count]))
     _report(grid, actuals, name, [*dict(pairs), *target.columns], joined, series[:count], target, unused)
     if vintage is None:
-        return Joined(name, joined, layout, np.ones(count, dtype=bool))
+        return JoinedActuals(name, joined, layout, np.ones(count, dtype=bool))
     grid.notes.append(f"The actuals have vintages in '{vintage.columns[0]}'; took the latest of each.")
     _warn_of_rebasing(
         grid, joined, by_period["value"].first().reindex(periods[:count]).to_numpy(), series[:count], layout
     )
     published = by_period["vintage"].first().reindex(periods[:count]).to_numpy()
-    return Joined(name, joined, *_by_publication(grid, layout, series[:count], published, vintage))
+    return JoinedActuals(name, joined, *_by_publication(grid, layout, series[:count], published, vintage))
 
 
 def _turn(periods: Ints, time: Timeline) -> Ints:

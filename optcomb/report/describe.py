@@ -14,7 +14,7 @@ from optcomb.results.comparison import Comparison
 from optcomb.results.document import Document, Section, compared, show
 from optcomb.results.many import ManyResults
 from optcomb.results.portfolio import Portfolio
-from optcomb.results.prediction import Rows
+from optcomb.results.prediction import ForecastRows
 from optcomb.results.result import Result
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
@@ -138,7 +138,7 @@ def _gaps(study: GapStudy) -> Document:
 
 
 @describe.register
-def _rows(rows: Rows) -> Document:
+def _rows(rows: ForecastRows) -> Document:
     about = rows.about
     return Document(
         about["title"],

@@ -26,7 +26,7 @@ from optcomb.results.comparison import Comparison, is_plain_mean
 from optcomb.results.document import MOST_POINTS, Fan, mix
 from optcomb.results.many import ManyResults
 from optcomb.results.portfolio import Portfolio
-from optcomb.results.prediction import Rows
+from optcomb.results.prediction import ForecastRows
 from optcomb.results.result import Result
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
@@ -233,7 +233,7 @@ def _many_sweeps(sweeps: ManySweeps) -> list[Any]:
 
 
 @figures.register
-def _rows(rows: Rows) -> list[Any]:
+def _rows(rows: ForecastRows) -> list[Any]:
     table, series = rows.to_frame(), rows.about.get("series")
     keys = rows.about.get("keys") or [series] * bool(series)
     table = table[(table[keys] == table[keys].iloc[0]).all(axis=1)]

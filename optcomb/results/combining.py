@@ -11,7 +11,7 @@ from optcomb.core.errors import counted, listed
 
 
 @dataclass(frozen=True)
-class Rule:
+class OrderStatistic:
     """The mean of the forecasts present in a row, less the share `trim` at each end. A half gives the median."""
 
     trim: float
@@ -41,7 +41,7 @@ class Combiner:
     weights: Floats
     """A row per season. Under a row rule, a non-zero weight only marks a forecast as taking part."""
     intercepts: Floats
-    rule: Rule | None = None
+    rule: OrderStatistic | None = None
     shares_out: bool = False
     """An absent forecast's weight goes to those present, in proportion to theirs."""
 
@@ -57,7 +57,7 @@ class Combiner:
             used = self.weights[0] != 0
             return self.rule.apply(forecasts[:, used]) + self.intercepts[0], np.isnan(forecasts) & used
         if self.shares_out:
-            values = (shared_out(weights, forecasts) * np.nan_to_num(forecasts)).sum(axis=-1)
+            values = (renormalised(weights, forecasts) * np.nan_to_num(forecasts)).sum(axis=-1)
             return values + self.intercepts[chosen], np.isnan(forecasts) & (weights != 0)
         if seasons is None and not np.isnan(values := forecasts @ weights).any():
             return values + self.intercepts[0], np.zeros(forecasts.shape, dtype=bool)
@@ -65,7 +65,7 @@ class Combiner:
         return values + self.intercepts[chosen], lacking
 
 
-def shared_out(weights: Floats, forecasts: Floats) -> Floats:
+def renormalised(weights: Floats, forecasts: Floats) -> Floats:
     """Each row's weights over the forecasts present: equal if none of them has any, and NaN if there are none."""
     present = ~np.isnan(forecasts)
     own = weights * present

@@ -10,15 +10,15 @@ import numpy as np
 
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.errors import listed
-from optcomb.problems.weights import Weighting
-from optcomb.solvers.problem import Outcome
+from optcomb.problems.weights import WeightProblem
+from optcomb.results.outcome import Outcome
 from optcomb.tables.dating import Dating
 
 NOT_UNIQUE = "The optimum is not unique: other weights fit these rows equally well."
 _UNPROVED: ContextVar[list[str]] = ContextVar("unproved fits")
 
 
-class Record(NamedTuple):
+class ErrorHistory(NamedTuple):
     """A method's errors in all the rows that it has learnt from, each made before that row's actual was known."""
 
     errors: Floats
@@ -29,14 +29,14 @@ class Record(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Fit:
     outcome: Outcome
-    weighting: Weighting | None = None
+    weighting: WeightProblem | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     block: Any = None
     """The solved Pyomo block, where it says more than `weighting` does."""
     bought: Mask | None = None
     """Where that is more than the forecasts with weight."""
-    record: Record | None = None
+    record: ErrorHistory | None = None
 
     def shrunk(self, shrink: float) -> "Fit":
         """Shrunk weights are no longer the optimum, so they keep neither its status nor its multipliers."""

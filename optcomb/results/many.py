@@ -10,7 +10,7 @@ import pandas as pd
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError, counted, listed
 from optcomb.core.services import UPDATER
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.results.aligning import aligned, aligned_quantiles, require_levels, warn_of
 from optcomb.results.combining import missing_warnings, weighted_sum
 from optcomb.results.records import InputSummary
@@ -23,9 +23,9 @@ from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
 
 
-def part_of(results: Mapping[Any, Mapping[str, Any]]) -> Part:
+def part_of(results: Mapping[Any, Mapping[str, Any]]) -> ChunkResult:
     data = {"results": {str(index): result for index, result in enumerate(results.values())}}
-    return Part(list(results), data, {"settled": np.zeros(len(results), dtype=bool)})
+    return ChunkResult(list(results), data, {"settled": np.zeros(len(results), dtype=bool)})
 
 
 class ManyResults(Presentable, Mapping[Any, Result]):
@@ -38,7 +38,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
 
     def __init__(
         self,
-        parts: Sequence[Part],
+        parts: Sequence[ChunkResult],
         spec: Any,
         notes: Sequence[str],
         warnings: Sequence[str],
@@ -76,7 +76,7 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         return (series_id for part in self._parts for series_id in part.ids)
 
     @cached_property
-    def _places(self) -> dict[str, tuple[Part, int]]:
+    def _places(self) -> dict[str, tuple[ChunkResult, int]]:
         return {str(series_id): (part, index) for part in self._parts for index, series_id in enumerate(part.ids)}
 
     def __contains__(self, series_id: object) -> bool:

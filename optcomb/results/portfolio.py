@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.results.many import ManyResults, part_of
 from optcomb.results.result import Result
 from optcomb.tables.table import Table
@@ -22,7 +22,7 @@ class Portfolio(ManyResults):
         return self._make()
 
     @cached_property
-    def _parts(self) -> list[Part]:  # type: ignore[override]
+    def _parts(self) -> list[ChunkResult]:  # type: ignore[override]
         return self._series._parts
 
     @cached_property

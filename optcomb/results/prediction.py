@@ -14,11 +14,11 @@ from optcomb.tables.quantiles import interval
 from optcomb.tables.table import Table
 
 
-class Rows(FrameResult):
+class ForecastRows(FrameResult):
     rows_key = "forecast"
 
 
-def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
+def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> ForecastRows:
     if not isinstance(saved, ManyResults | Result):
         raise InputError("This file holds a study, not one set of weights. Save a result with `optcomb solve --out`.")
     example = saved if isinstance(saved, Result) else saved._example
@@ -56,10 +56,10 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Rows:
         "warnings": [*table.warnings, *warnings],
         "notes": list(table.notes),
     }
-    return Rows(frame, about)
+    return ForecastRows(frame, about)
 
 
-def _after_newer_values(newer: Result | ManyResults) -> Rows:
+def _after_newer_values(newer: Result | ManyResults) -> ForecastRows:
     if isinstance(newer, Result):
         points = [point.model_dump(include={"time", "value", "lower", "upper"}) for point in newer.forecast]
         frame, keys = pd.DataFrame(points).astype(dict.fromkeys(("value", "lower", "upper"), float)), []
@@ -74,16 +74,16 @@ def _after_newer_values(newer: Result | ManyResults) -> Rows:
         "warnings": list(newer.warnings),
         "notes": list(newer.notes),
     }
-    return Rows(frame.dropna(axis=1, how="all"), about)
+    return ForecastRows(frame.dropna(axis=1, how="all"), about)
 
 
-def rolling_rows(forecasts: Table, notes: tuple[str, ...]) -> Rows:
+def rolling_rows(forecasts: Table, notes: tuple[str, ...]) -> ForecastRows:
     frame = replace(forecasts, actual_name="actual", time=replace(forecasts.time, columns=("time",))).to_frame()
     headline = (
         f"One-step forecasts by {listed(forecasts.names)} for {counted(len(frame), 'period')}, the last one in the "
         "future."
     )
-    return Rows(
+    return ForecastRows(
         frame,
         {
             "title": "rolling",

@@ -14,7 +14,7 @@ from optcomb.core.saving import plain_data, to_json
 from optcomb.core.services import DISPLAY, UPDATER
 from optcomb.reading.timing import on_calendar_of
 from optcomb.results.aligning import aligned, aligned_quantiles, require_levels, warn_of
-from optcomb.results.combining import Combiner, Rule, missing_warnings
+from optcomb.results.combining import Combiner, OrderStatistic, missing_warnings
 from optcomb.results.diagnostics import diagnostics_of, with_messages
 from optcomb.results.findings import Baselines, Explanation, HeldOutTest
 from optcomb.results.records import (
@@ -197,7 +197,9 @@ class Result(Presentable, Record):
             used = np.array([[name in self.details["combines"] for name in names]], dtype=float)
             # Release 0.1.0 saved only the method's name.
             winsorize = self.details.get("winsorize", self.method == "winsorized")
-            return Combiner(used, np.array([self.intercept]), Rule(self.specification.get("trim", 0.5), winsorize))
+            return Combiner(
+                used, np.array([self.intercept]), OrderStatistic(self.specification.get("trim", 0.5), winsorize)
+            )
         seasons = self.seasonal_weights or (self.weight_by_name or {},)
         weights = np.array([[season.get(name, 0.0) for name in names] for season in seasons])
         intercepts = np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons))

@@ -9,13 +9,13 @@ import numpy as np
 from optcomb.core.arrays import Ints
 from optcomb.core.errors import counted, listed
 from optcomb.fitting.assembly import cancel_out
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.results.stacked_results import result_from_arrays
 
 _MOST_KINDS = 8
 
 
-def _alike(part: Part) -> list[Ints]:
+def _alike(part: ChunkResult) -> list[Ints]:
     """The series that were fitted in bulk, in groups that have the same kinds of warning."""
     arrays = part.arrays
     if not len(settled := np.flatnonzero(arrays["settled"])):
@@ -47,7 +47,7 @@ def _whose(text: str, ids: dict[Any, None]) -> str:
     return f" (The figures are those of {next(iter(ids))}.)" if len(ids) > 1 and re.search(r"\d", text) else ""
 
 
-def counted_warnings(parts: Sequence[Part], spec: Any) -> list[str]:
+def counted_warnings(parts: Sequence[ChunkResult], spec: Any) -> list[str]:
     """One for each kind, in the words of one of its series."""
     kinds: dict[str, tuple[str, dict[Any, None]]] = {}
 

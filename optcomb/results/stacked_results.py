@@ -8,7 +8,7 @@ import pandas as pd
 from optcomb.core.arrays import Floats, by_name
 from optcomb.fitting.assembly import CANCELLING, cancel_out, duplicate_warnings, forecast_points
 from optcomb.fitting.bias import CANDIDATES, bias_warning
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.fitting.intervals import too_few_rows_warning
 from optcomb.models.base.combination import Combination
 from optcomb.results.combining import missing_warnings
@@ -21,7 +21,7 @@ from optcomb.tables.sample import dropped_warning, empty_columns_warning, few_ro
 FIGURES = ("value", "std_error", "lower", "upper")
 
 
-def _future_labels(part: Part, rows: slice) -> list[str]:
+def _future_labels(part: ChunkResult, rows: slice) -> list[str]:
     if "future_labels" in part.data:
         return list(part.data["future_labels"][rows])
     calendar = InputSummary.model_validate(part.data["input"]).calendar
@@ -33,7 +33,7 @@ def _fallback_of(point: dict[str, Any], details: dict[str, Any]) -> str | None:
     return None if fitted else details.get("fallback")
 
 
-def forecasts_of(part: Part) -> pd.DataFrame:
+def forecasts_of(part: ChunkResult) -> pd.DataFrame:
     """A row per series and future period, with the series in `id`."""
     rows = [
         {
@@ -63,22 +63,22 @@ def forecasts_of(part: Part) -> pd.DataFrame:
     return frame.assign(id=pd.Series([part.ids[place] for place in frame["place"]], frame.index, object))
 
 
-def half_widths_of(part: Part) -> Floats:
+def half_widths_of(part: ChunkResult) -> Floats:
     found = part.arrays["spread"][:, 1].copy() if "spread" in part.arrays else np.full(len(part.ids), np.nan)
     for index, result in part.data["results"].items():
         found[int(index)] = result.get("half_width", np.nan)
     return np.asarray(found)
 
 
-def _status(spec: Combination, part: Part) -> Any:
+def _status(spec: Combination, part: ChunkResult) -> Any:
     return "optimal" if "solver" in part.data and not (spec.shrink or spec.debias) else "formula"
 
 
-def _by_series(part: Part) -> list[str]:
+def _by_series(part: ChunkResult) -> list[str]:
     return [key for key in part.arrays if not key.startswith(("future_", "spread"))]
 
 
-def tidy_part(spec: Combination, part: Part) -> pd.DataFrame:
+def tidy_part(spec: Combination, part: ChunkResult) -> pd.DataFrame:
     arrays, frames = part.arrays, []
     settled = np.flatnonzero(arrays["settled"])
     if len(settled):
@@ -101,7 +101,7 @@ def tidy_part(spec: Combination, part: Part) -> pd.DataFrame:
     return frames[0] if len(frames) == 1 else pd.concat(frames).sort_index()
 
 
-def result_from_arrays(spec: Combination, part: Part, index: int) -> Result:
+def result_from_arrays(spec: Combination, part: ChunkResult, index: int) -> Result:
     arrays, data = part.arrays, part.data
     has, rows = arrays["has"][index], int(arrays["rows"][index])
     own_key = {name: own for name, own in (data["input"].get("key_values") or {}).items() if name == part.ids[index]}

@@ -9,7 +9,8 @@ import pyomo.environ as pyo
 from optcomb.algorithms.general.tree import search_for_any_point
 from optcomb.checking.tolerances import TRUSTED
 from optcomb.problems.weights import purchase_of, with_purchase
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.results.outcome import Outcome
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver
 from optcomb.solvers.registry import registered, usable
 from optcomb.solvers.verify.check_infeasible import INFEASIBLE
@@ -23,8 +24,14 @@ def settle_on_data(problem: Problem, outcome: Outcome, solve: Callable[[Problem]
     weighting = problem.structure
     assert weighting is not None
     purchase = purchase_of(weighting)
-    if outcome.too_dear and outcome.too_dear not in purchase.too_dear and len(purchase.too_dear) < _MOST_CUTS:
-        return solve(problem.changed(with_purchase(weighting, too_dear=(*purchase.too_dear, outcome.too_dear))))
+    if (
+        outcome.no_good_cuts
+        and outcome.no_good_cuts not in purchase.no_good_cuts
+        and len(purchase.no_good_cuts) < _MOST_CUTS
+    ):
+        return solve(
+            problem.changed(with_purchase(weighting, no_good_cuts=(*purchase.no_good_cuts, outcome.no_good_cuts)))
+        )
     if purchase.budget == np.inf and 0 < purchase.max_loss <= weighting.loss.of_each(weighting.sample).min():
         # The best single forecast may be the only point at this bar, and a solver can miss a single point.
         found = solve(problem.changed(with_purchase(weighting, max_loss=purchase.max_loss * (1 + SAME_ANSWER))))

@@ -14,7 +14,7 @@ from optcomb.core.arrays import Floats, Mask
 from optcomb.core.errors import InputError
 from optcomb.core.options import Count, Options
 from optcomb.kernels.least_squares import onto_bounds
-from optcomb.problems.weights import Weighting, can_sum_to_one
+from optcomb.problems.weights import WeightProblem, can_sum_to_one
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, package_version
 
@@ -85,7 +85,7 @@ class _Individual:
 
 
 class _Evolution:
-    def __init__(self, problem: Weighting) -> None:
+    def __init__(self, problem: WeightProblem) -> None:
         self.problem = problem
         self.size = len(problem.lower)
         purchase = problem.purchase

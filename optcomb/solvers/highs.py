@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from optcomb.algorithms.highs import load_linear, new_highs, run
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination, package_version
 
@@ -80,7 +80,7 @@ class Highs(Solver):
         )
 
 
-def _load(engine: Any, program: Program) -> bool:
+def _load(engine: Any, program: StandardForm) -> bool:
     """Without the objective's constant, which would widen a relative gap."""
     bounds, limits = (program.lower, program.upper), (program.row_lower, program.row_upper)
     if not load_linear(engine, program.cost, bounds, program.matrix[:-1], limits, program.integer):

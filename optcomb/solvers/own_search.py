@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from optcomb.algorithms.general.continuous import Continuous, Node
-from optcomb.algorithms.general.tree import Tree, search_in_scale
+from optcomb.algorithms.general.tree import BranchAndBound, search_in_scale
 from optcomb.core import clock
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.problems.standard_form.lifting import lift
@@ -34,7 +34,7 @@ class OwnSearch(Solver):
                 relaxed = replace(lifted.model, integer=np.zeros_like(lifted.model.integer))
                 root = Continuous(relaxed).settle(Node(relaxed.lower, relaxed.upper))
                 lifted = lifted if root.point is None else lift(problem.program, lifted.to_program(root.point))
-            lifted, tree = search_in_scale(lifted, Tree(lifted.model))
+            lifted, tree = search_in_scale(lifted, BranchAndBound(lifted.model))
             done = not clock.expired()
         if tree.best.point is None:
             undecided = Answer("error", message="it found no point") if done else Answer("limit", message=OUT_OF_TIME)

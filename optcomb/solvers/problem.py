@@ -1,28 +1,25 @@
 """A problem as solvers see it, and the checked outcome."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import pyomo.environ as pyo
 
-from optcomb.algorithms.convex.least_absolute import Fitted, least_absolute
-from optcomb.checking.tolerances import TRUSTED
+from optcomb.algorithms.convex.least_absolute import BoundedFit, least_absolute
 from optcomb.core.arrays import Floats, Ints
-from optcomb.problems.standard_form.form import ProblemClass, Program
+from optcomb.problems.standard_form.form import ProblemClass, StandardForm
 from optcomb.problems.standard_form.lifting import Lifted, lift
-from optcomb.problems.weights import Weighting
-from optcomb.results.records import Check, SolverUsed
-from optcomb.results.result import Status
+from optcomb.problems.weights import WeightProblem
 
 
 class Builder(Protocol):
     """A method, as far as a solver needs it."""
 
-    def model_of(self, problem: Weighting) -> Any: ...
-    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None: ...
+    def model_of(self, problem: WeightProblem) -> Any: ...
+    def put(self, block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None: ...
 
 
 def _read_weights(block: Any) -> Floats:
@@ -38,7 +35,7 @@ class Problem:
 
     make_block: Callable[[], Any]
     """Called at most once, and not at all if a solver can work from `weighting`."""
-    weighting: Weighting | None = None
+    weighting: WeightProblem | None = None
     edited: bool = False
     own_objective: bool = True
     """False once the user has changed the objective."""
@@ -53,13 +50,13 @@ class Problem:
     """The block's variable whose bounds' multipliers are reported."""
 
     @classmethod
-    def of(cls, spec: Builder, weighting: Weighting, **fields: Any) -> "Problem":
+    def of(cls, spec: Builder, weighting: WeightProblem, **fields: Any) -> "Problem":
         fields.setdefault("make_block", lambda: spec.model_of(weighting))
         return cls(
             weighting=weighting, put=lambda block, w, shift: spec.put(block, weighting, w, shift), spec=spec, **fields
         )
 
-    def changed(self, weighting: Weighting) -> "Problem":
+    def changed(self, weighting: WeightProblem) -> "Problem":
         """The same method on other arrays, with a model of its own."""
         assert self.spec is not None
         return Problem.of(self.spec, weighting, repeated=self.repeated)
@@ -73,15 +70,15 @@ class Problem:
         return self.block.model()
 
     @cached_property
-    def program(self) -> Program:
-        return Program(self.model)
+    def program(self) -> StandardForm:
+        return StandardForm(self.model)
 
     @cached_property
     def lifted(self) -> Lifted:
         return lift(self.program)
 
     @cached_property
-    def least_absolute(self) -> Fitted:
+    def least_absolute(self) -> BoundedFit:
         """For a linear loss with no purchase."""
         assert self.weighting is not None
         return least_absolute(self.weighting, self.weighting.lower, self.weighting.upper)
@@ -93,7 +90,7 @@ class Problem:
         return [np.array(self.program.columns_of(block.use.values()), dtype=np.int64) for block in blocks]
 
     @property
-    def structure(self) -> Weighting | None:
+    def structure(self) -> WeightProblem | None:
         """The arrays, where they still say everything that the model does."""
         return None if self.edited else self.weighting
 
@@ -110,40 +107,3 @@ class Problem:
     def unit(self) -> float:
         """The user's units per unit of the model's objective."""
         return float(pyo.value(self.block.objective_unit)) if self.own_objective else 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """An answer after checking, in the user's units."""
-
-    status: Status
-    message: str | None = None
-    weights: Floats | None = None
-    intercept: float = 0.0
-    objective: float | None = None
-    bound: float | None = None
-    check: Check | None = None
-    unique: bool | None = None
-    multipliers: dict[str, float] = field(default_factory=dict)
-    """By constraint name."""
-    bound_multipliers: Floats | None = None
-    solver_multiplier: float | None = None
-    point: Floats | None = None
-    """The values of the program's variables."""
-    solver: SolverUsed | None = None
-    sum_multiplier: float | None = None
-    """For the weights' sum in the errors' own form Ew, which leaves out the series' level."""
-    final: bool = False
-    """It failed in a way that no other solver can mend."""
-    disputed: bool = False
-    """It failed in a way that a further solve may settle."""
-    too_dear: tuple[int, ...] = ()
-    """The solver's selection, if that alone breaks a budget."""
-
-    @property
-    def gap(self) -> float | None:
-        if self.objective is None or self.bound is None:
-            return None
-        gap = abs(self.objective - self.bound) / max(abs(self.objective), abs(self.bound), 1e-300)
-        # A proved gap can be that large only as the ratio of two roundings, where the optimum is zero.
-        return 0.0 if self.status == "optimal" and gap > 2 * TRUSTED else gap

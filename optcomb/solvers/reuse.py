@@ -7,7 +7,7 @@ import numpy as np
 from optcomb.checking.tolerances import TRUSTED
 from optcomb.core.arrays import Floats, column_norms
 from optcomb.kernels.least_squares import typical_size
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import plan
@@ -25,7 +25,7 @@ def solver_agrees(problem: Problem, stack: Sample, optimum: Floats, settings: So
     found = np.full(optimum.shape, np.nan)
     with LOCK:
         (solver,) = plan(problem, settings)
-        problem.program = Program(problem.model, reusable=True)
+        problem.program = StandardForm(problem.model, reusable=True)
         entries = list(problem.block.factor.values())
         for index, matrix in enumerate(matrices):
             # The model's last row may be one more, which holds only the excess.

@@ -14,9 +14,10 @@ from optcomb.core import clock
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.core.errors import InputError, SolverError
 from optcomb.problems.weights import can_sum_to_one
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Fallback, SolverUsed
 from optcomb.solvers.confirming import settle_on_data, settle_on_model, without_its_binaries
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer, Solver, SolverSettings
 from optcomb.solvers.registry import LARGE_SELECTION, get_solver, plan, usable, version_of
 from optcomb.solvers.verify.check import check

@@ -14,7 +14,7 @@ from optcomb.checking.convex import Convex
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.clock import in_time
 from optcomb.core.errors import SolverError
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.scaling import LARGEST_COST
 
 _MANY = 200
@@ -27,7 +27,7 @@ _OPERATORS: dict[type, Any] = {
 }
 
 
-def hides_its_squares(program: Program) -> bool:
+def hides_its_squares(program: StandardForm) -> bool:
     """Multiplied out, or under a root, they leave SCIP branching on a convex model."""
     squares = program.squares.values()
     return bool(program.nonlinear) or any((own.first != own.second).any() or len(own.first) > _MANY for own in squares)
@@ -78,7 +78,7 @@ def load_convex(engine: Any, model: Convex) -> list[Any]:
     return variables
 
 
-def load(engine: Any, program: Program) -> list[Any]:
+def load(engine: Any, program: StandardForm) -> list[Any]:
     from pyscipopt import quicksum
 
     variables = _add_variables(engine, program.lower, program.upper, program.integer)
@@ -115,7 +115,7 @@ def load(engine: Any, program: Program) -> list[Any]:
     return variables
 
 
-def _translate(node: Any, program: Program, variables: list[Any]) -> Any:
+def _translate(node: Any, program: StandardForm, variables: list[Any]) -> Any:
     """A Pyomo expression as a SCIP expression."""
     import pyscipopt
 

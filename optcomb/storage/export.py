@@ -13,7 +13,7 @@ from optcomb.core.errors import InputError
 from optcomb.core.saving import require_writable, write_text
 from optcomb.problems.provenance import follow_edits, has_own_objective
 from optcomb.problems.standard_form.components import deep_expressions
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.solvers.run import LOCK
 from optcomb.storage.export_rows import rows_of
 from optcomb.storage.export_text import lp_lines, mps_lines
@@ -36,7 +36,7 @@ def export(spec: Any, table: TableLike | None, path: str | os.PathLike[str]) -> 
     with LOCK, deep_expressions():
         model = spec if hasattr(spec, "component_objects") else spec.build(table)
         follow_edits(model)
-        program = Program(model)
+        program = StandardForm(model)
         if name := program.contradiction():
             raise _never_holds(f"'{name}'")
         factor = float(pyo.value(model.objective_unit)) if has_own_objective(model) else 1.0

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 from pyomo.repn import generate_standard_repn
 
 from optcomb.core.errors import counted
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.storage.export_names import CONSTANT, labels, spelled
 
 _NEGLIGIBLE = 1e-9
@@ -53,7 +53,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Rows:
+class ExportRows:
     objective: Row
     maximise: bool
     constraints: list[Row]
@@ -65,7 +65,7 @@ def number(value: float) -> str:
     return "0" if abs(value) < _SMALLEST else repr(float(value)).removesuffix(".0")
 
 
-def rows_of(program: Program) -> Rows:
+def rows_of(program: StandardForm) -> ExportRows:
     """Fixed variables become numbers. Rows left with no variable or no limit are omitted."""
     model, objective = program.model, program.objective
     bodies = [(objective, generate_standard_repn(objective.expr))]
@@ -103,7 +103,7 @@ def rows_of(program: Program) -> Rows:
         goal.linear[CONSTANT] = constant
         columns.append(Column(CONSTANT, 1, 1))
     constraints = constraints or [Row(f"c_e_{CONSTANT}", {CONSTANT: 1}, relation="=", limit=1)]
-    return Rows(goal, objective.sense == pyo.maximize, constraints, columns, notes)
+    return ExportRows(goal, objective.sense == pyo.maximize, constraints, columns, notes)
 
 
 def _variables_in(form: Any) -> list[Any]:

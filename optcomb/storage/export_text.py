@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 
-from optcomb.storage.export_rows import Column, Row, Rows, number
+from optcomb.storage.export_rows import Column, ExportRows, Row, number
 
 _ROW_TYPES = {"": "N", "=": "E", "<=": "L", ">=": "G"}
 _COMMENT_WIDTH = 150
 """Characters of up to four bytes each. CBC reads the rest of a longer line as part of the model."""
 
 
-def lp_lines(model: Rows) -> Iterator[str]:
+def lp_lines(model: ExportRows) -> Iterator[str]:
     yield from _comments("\\", model.notes)
     yield "max" if model.maximise else "min"
     yield from _lp_row(model.objective, model.columns[0])
@@ -27,7 +27,7 @@ def lp_lines(model: Rows) -> Iterator[str]:
     yield "end"
 
 
-def mps_lines(model: Rows) -> Iterator[str]:
+def mps_lines(model: ExportRows) -> Iterator[str]:
     """Always a minimisation: GLPK refuses OBJSENSE and CBC ignores it."""
     turned = ["The model maximises. This file minimises the negative of its objective."] if model.maximise else []
     objective = model.objective.times(-1 if model.maximise else 1)

@@ -13,7 +13,7 @@ from optcomb.reading.files import read_bytes
 from optcomb.results.comparison import Comparison
 from optcomb.results.many import ManyResults
 from optcomb.results.portfolio import Portfolio
-from optcomb.results.prediction import Rows
+from optcomb.results.prediction import ForecastRows
 from optcomb.results.result import FORMAT_VERSION, Result
 from optcomb.studies.frontier import Frontier
 from optcomb.studies.gaps import GapStudy
@@ -72,7 +72,7 @@ def _from_data(data: Any, path: object) -> Any:
         return sweeps
     if "subsets" in data:
         return Subsets.from_data(data)
-    for kind in (GapStudy, Harmonics, Rows):
+    for kind in (GapStudy, Harmonics, ForecastRows):
         if kind.rows_key in data and "status" not in data:
             return kind.from_data(data)
     return Result.model_validate(data)

@@ -11,7 +11,7 @@ from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.errors import InputError, counted, listed
 from optcomb.core.progress import Progress
 from optcomb.fitting.bulk import reason_for
-from optcomb.fitting.execution.chunks import Part, Source, table_of
+from optcomb.fitting.execution.chunks import ChunkResult, Source, table_of
 from optcomb.fitting.execution.parallel import Execution, run_chunks
 from optcomb.fitting.many import refuse_shared_faults, whole_table
 from optcomb.results.comparison import Comparison, Entry, Kind, Summary, new_entry
@@ -62,8 +62,8 @@ def _summary(entry: Summary) -> Summary:
 class _BacktestEach:
     design: Design
 
-    def __call__(self, table: Table) -> Part:
-        return Part(table.ids_present(), [self.one(own) for own in table.each_series()])
+    def __call__(self, table: Table) -> ChunkResult:
+        return ChunkResult(table.ids_present(), [self.one(own) for own in table.each_series()])
 
     def one(self, table: Table) -> list[_OfOneSeries] | str:
         try:
@@ -76,7 +76,7 @@ class _BacktestEach:
         return [_of_one_series(entry, baseline, reasons[:1]) for entry in entries]
 
 
-def _is_whole(part: Part) -> bool:
+def _is_whole(part: ChunkResult) -> bool:
     """A checkpoint from an older release lacks figures that only the backtest itself can give."""
     entries = (entry for own in part.data if not isinstance(own, str) for entry in own)
     return all(entry.keys() >= _OfOneSeries.__required_keys__ for entry in entries)

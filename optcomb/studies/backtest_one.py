@@ -12,12 +12,12 @@ from optcomb.core.progress import Progress, silent
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
 from optcomb.models.base.combination import Combination
 from optcomb.models.base.origins import weights_at_origins
-from optcomb.results.combining import shared_out
+from optcomb.results.combining import renormalised
 from optcomb.results.comparison import Entry, failed_entry
 from optcomb.results.fits import unproved_fits
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.studies.backtest_origins import Knowledge
-from optcomb.studies.backtest_scores import Scored, Scorer, with_none
+from optcomb.studies.backtest_origins import InformationSet
+from optcomb.studies.backtest_scores import BacktestScorer, Scored, with_none
 from optcomb.tables.quantiles import level_name
 from optcomb.tables.sample import Sample, TooRaggedError, Training, training
 from optcomb.tables.table import Table
@@ -42,7 +42,7 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
         spec.require_columns(table.names, table.warnings)
         spec.require_horizons_in(table)
     fitted, refused = _common_rows(design, table)
-    known, sample = Knowledge(table, fitted, design.gap), fitted.sample
+    known, sample = InformationSet(table, fitted, design.gap), fitted.sample
     usable = [spec for label, spec in design.methods.items() if label not in refused]
     able = np.logical_and.reduce([known.can_fit(spec, design.window) for spec in usable])
     scored = _scored_rows(design, known, able)
@@ -50,7 +50,7 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
     warm_up = np.flatnonzero(able & (known.ends >= scored[0] // 3))
     most = _WARM_UP_ROWS * max(len(known.horizon_groups(spec)) for spec in usable)
     earlier = warm_up[(warm_up < scored[0]) & (not sample.levels)][-most:]
-    scorer, entries, doubts = Scorer(design.methods.values(), known, scored), [], []
+    scorer, entries, doubts = BacktestScorer(design.methods.values(), known, scored), [], []
     for label, spec in design.methods.items():
         try:
             if label in refused:
@@ -61,7 +61,7 @@ def backtest(design: Design, table: Table, progress: Progress = silent) -> tuple
             continue
         doubts += [f"{label}, at {counted(len(unproved), 'origin')}: {reason}" for reason in unproved[:1]]
         if spec.shares_out:
-            weights = shared_out(weights, sample.given)
+            weights = renormalised(weights, sample.given)
         values = _combined(spec, sample, weights) + intercepts
         if sample.levels:
             each = _combined(spec, sample.by_level(), weights.repeat(len(sample.levels), axis=0))
@@ -98,7 +98,7 @@ def _common_rows(design: Design, table: Table) -> tuple[Training, dict[str, Inpu
         return training(table, use_present=True), dict.fromkeys(weighing, error)
 
 
-def _scored_rows(design: Design, known: Knowledge, able: Any) -> Ints:
+def _scored_rows(design: Design, known: InformationSet, able: Any) -> Ints:
     count = len(able)
     if design.holdout is None:
         scored = np.flatnonzero(able & (known.ends >= count // 3))
@@ -131,7 +131,7 @@ def _combined(spec: Combination, sample: Sample, weights: Floats) -> Floats:
 
 
 def _fitted(
-    spec: Combination, design: Design, known: Knowledge, earlier: Ints, scored: Ints
+    spec: Combination, design: Design, known: InformationSet, earlier: Ints, scored: Ints
 ) -> tuple[Ints, Floats, Floats, list[str]]:
     """The rows that have weights, those weights and intercepts, and why any fits are not proved optimal."""
     try:
@@ -143,7 +143,7 @@ def _fitted(
     return _fitted(spec, design, known, earlier[:0], scored)  # An origin that is not scored must not fail the rest.
 
 
-def _weights(spec: Combination, design: Design, known: Knowledge, rows: Ints) -> tuple[Floats, Floats]:
+def _weights(spec: Combination, design: Design, known: InformationSet, rows: Ints) -> tuple[Floats, Floats]:
     """And intercepts, for each of the fitted rows; zero outside `rows`."""
     sample = known.sample
     weights, intercepts = np.zeros(sample.forecasts.shape), np.zeros(sample.rows)
@@ -160,7 +160,7 @@ def _weights(spec: Combination, design: Design, known: Knowledge, rows: Ints) ->
     return weights, intercepts
 
 
-def _half_widths(spec: Combination, known: Knowledge, values: Floats, rows: Ints, scored: Ints) -> Floats:
+def _half_widths(spec: Combination, known: InformationSet, values: Floats, rows: Ints, scored: Ints) -> Floats:
     """For the scored rows, each from the out-of-sample errors that were known at its origin."""
     sizes, radius = np.abs(values - known.fitted.sample.actual), np.full(len(values), np.nan)
     for group in known.horizon_groups(spec):

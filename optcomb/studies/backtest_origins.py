@@ -14,7 +14,7 @@ from optcomb.tables.sample import Training
 from optcomb.tables.table import Table
 
 
-class Knowledge:
+class InformationSet:
     """Every array has an entry for each of the `fitted` rows."""
 
     def __init__(self, table: Table, fitted: Training, gap: int) -> None:

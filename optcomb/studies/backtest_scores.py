@@ -9,7 +9,7 @@ from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.fitting.scores import pinball, quantile_score, share_inside
 from optcomb.models.base.combination import Combination
 from optcomb.results.comparison import Entry, Kind, Summary, new_entry
-from optcomb.studies.backtest_origins import Knowledge
+from optcomb.studies.backtest_origins import InformationSet
 from optcomb.tables.losses import every_loss
 from optcomb.tables.quantiles import interval
 
@@ -30,8 +30,8 @@ def with_none(values: Floats) -> list[Any]:
     return list(np.where(np.isnan(values), np.array(None), values).tolist())
 
 
-class Scorer:
-    def __init__(self, methods: Iterable[Combination], known: Knowledge, scored: Ints) -> None:
+class BacktestScorer:
+    def __init__(self, methods: Iterable[Combination], known: InformationSet, scored: Ints) -> None:
         self._known, self._scored, sample = known, scored, known.fitted.sample
         self._actual, self._mean_errors = sample.actual[scored], sample.errors[scored].mean(axis=1)
         self._prices = next(((s.over, s.under) for s in methods if s.loss == "asymmetric"), (1.0, 1.0))

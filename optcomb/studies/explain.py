@@ -10,9 +10,9 @@ from optcomb.core.progress import Progress, silent
 from optcomb.fitting.combine import combine
 from optcomb.fitting.held_out import Split
 from optcomb.fitting.shared import SharedPurchase, as_result
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 from optcomb.models.base.spec import Spec
-from optcomb.problems.weights import Weighting, purchase_of, with_purchase
+from optcomb.problems.weights import WeightProblem, purchase_of, with_purchase
 from optcomb.purchase.model import Cost, is_priced
 from optcomb.reading.read import as_table
 from optcomb.results.findings import Explanation, Flip, PricedFlip
@@ -56,11 +56,13 @@ def explain(
             f"{spec.method} has an objective of its own, or constraints on prices, so a flip price cannot be worked "
             "out. Sweep the price instead."
         )
-    with large_job(len(problem.lower) > _MANY):
+    with use_jit(len(problem.lower) > _MANY):
         return _explained(spec, combine(spec, split, settings), problem, settings, progress)
 
 
-def _explained(spec: Cost, result: Result, problem: Weighting, settings: SolverSettings, progress: Progress) -> Result:
+def _explained(
+    spec: Cost, result: Result, problem: WeightProblem, settings: SolverSettings, progress: Progress
+) -> Result:
     if result.cost is None:
         return result
     study = _Study(spec, problem, settings)
@@ -90,7 +92,7 @@ def _explained(spec: Cost, result: Result, problem: Weighting, settings: SolverS
 
 
 class _Study:
-    def __init__(self, spec: Cost, problem: Weighting, settings: SolverSettings) -> None:
+    def __init__(self, spec: Cost, problem: WeightProblem, settings: SolverSettings) -> None:
         self.spec, self.problem, self.settings = spec, problem, settings
         self.proved = True
 

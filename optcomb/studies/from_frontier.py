@@ -12,8 +12,8 @@ from optcomb.problems.weights import purchase_of, with_purchase
 from optcomb.purchase.model import Cost
 from optcomb.purchase.shortfall import Least, shortfall
 from optcomb.results.fits import Fit
+from optcomb.results.outcome import Outcome
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.studies.frontier import Trace, in_one_search, trace
 from optcomb.tables.sample import Training, future_rows
@@ -33,7 +33,13 @@ _CHOOSE_A_POINT = {
 
 def frontier_shape(spec: Cost, settings: SolverSettings) -> Hashable | None:
     """Equal for scenarios that share a frontier; None for one that must be solved."""
-    if spec.rates is None or settings.name == "deap" or spec.has_own_algebra() or spec.lineage() or spec.by_horizon:
+    if (
+        spec.rates is None
+        or settings.name == "deap"
+        or spec.has_custom_formulation()
+        or spec.lineage()
+        or spec.by_horizon
+    ):
         return None
     if spec.validate or spec.current is not None:
         return None

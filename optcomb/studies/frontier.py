@@ -17,15 +17,15 @@ from optcomb.core.progress import Progress, silent
 from optcomb.fitting.assembly import assemble
 from optcomb.kernels.least_squares import optimality_residual
 from optcomb.models.base.spec import Spec
-from optcomb.problems.weights import Weighting, purchase_of, with_purchase
+from optcomb.problems.weights import WeightProblem, purchase_of, with_purchase
 from optcomb.purchase.model import Cost, is_priced
 from optcomb.purchase.options import ErrorCost
 from optcomb.purchase.shortfall import rules_conflict
 from optcomb.reading.read import as_table
 from optcomb.results.fits import Fit
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check, SolverUsed
 from optcomb.results.result import Result, ResultList
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.solvers.verify.proof import BY_SEARCH
@@ -75,10 +75,10 @@ def frontier(spec: Spec, table: TableLike, solver: SolverChoice = None, *, progr
 
 
 def in_one_search(spec: Cost, settings: SolverSettings) -> bool:
-    return spec.measure.convex and not spec.has_own_algebra() and settings.name in ("activeset", "auto")
+    return spec.measure.convex and not spec.has_custom_formulation() and settings.name in ("activeset", "auto")
 
 
-def trace(spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress = silent) -> Trace:
+def trace(spec: Cost, problem: WeightProblem, settings: SolverSettings, progress: Progress = silent) -> Trace:
     problem = with_purchase(problem, budget=np.inf, input_budget=np.inf, max_loss=np.inf, custom=None, goal="loss")
     if in_one_search(spec, settings):
         require_installed(settings)
@@ -98,7 +98,7 @@ def _in_doubt(outcome: Outcome) -> Outcome:
     return replace(outcome, status="feasible", message=doubt, check=check)
 
 
-def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progress) -> tuple[list[Outcome], bool]:
+def _by_one_search(problem: WeightProblem, settings: SolverSettings, progress: Progress) -> tuple[list[Outcome], bool]:
     goal = NonDominated(problem)
     with clock.limit(settings.time_limit):
         run = search(problem, goal, lambda: progress(settings.time_limit - clock.left(), settings.time_limit))
@@ -116,7 +116,7 @@ def _by_one_search(problem: Weighting, settings: SolverSettings, progress: Progr
 
 
 def _by_lowering_the_budget(
-    spec: Cost, problem: Weighting, settings: SolverSettings, progress: Progress
+    spec: Cost, problem: WeightProblem, settings: SolverSettings, progress: Progress
 ) -> tuple[list[Fit], bool]:
     """Minimise the loss, then again with just less to spend, until nothing is affordable."""
     purchase = purchase_of(problem)
@@ -125,7 +125,7 @@ def _by_lowering_the_budget(
     # No two selections differ in cost by less than the prices' common divisor.
     tick = math.gcd(*(int(price.scaleb(places)) for price in prices)) / 10**places if places < 300 else 0.0
     points: list[tuple[float, Fit]] = []
-    resolution = 1e-12 if problem.loss.convex and not spec.has_own_algebra() else 1e-9
+    resolution = 1e-12 if problem.loss.convex and not spec.has_custom_formulation() else 1e-9
     budget, exact, most = np.inf, True, 0.0
     while budget * (1 + ROUNDING) >= purchase.fixed_cost + purchase.prices.min():
         fit = spec.solve_problem(with_purchase(problem, input_budget=budget), settings)

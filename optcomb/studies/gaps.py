@@ -42,7 +42,7 @@ def gap_study(
     before them stays known. Errors are in the specification's loss, for the `best` grid models by fit.
     With "auto", each period has one row: the average of the forms.
     """
-    if not isinstance(spec, HoltWinters) or spec.has_own_algebra():
+    if not isinstance(spec, HoltWinters) or spec.has_custom_formulation():
         raise InputError('The gap study ranks a grid of plain models. Use method = "holt_winters".')
     whole = series_of(table := as_table(table))
     if periods and spec.seasonal == "none":

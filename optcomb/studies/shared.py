@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from optcomb.algorithms.portfolio.cells import Spread
+from optcomb.algorithms.portfolio.cells import Executor
 from optcomb.algorithms.portfolio.solver import MOST_OPTIONAL, Decision
 from optcomb.core.errors import InputError, OptcombError, SolverError
 from optcomb.core.progress import Progress
@@ -56,7 +56,7 @@ def _without_error_cost(point: Result) -> Result:
 
 
 def scenario_results(
-    cases: Sequence[Case], table: Table, spread: Spread, progress: Progress, timed: bool
+    cases: Sequence[Case], table: Table, spread: Executor, progress: Progress, timed: bool
 ) -> list[Result]:
     results: list[Result] = []
     last: dict[Hashable, SharedPurchase] = {}

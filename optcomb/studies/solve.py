@@ -8,7 +8,7 @@ from optcomb.core.progress import Progress, silent
 from optcomb.fitting.catalogue import as_spec
 from optcomb.fitting.shared import SharedPurchase, as_result
 from optcomb.fitting.solve import solve_spec
-from optcomb.models.base.modelled import Held
+from optcomb.models.base.modelled import UserModel
 from optcomb.models.base.spec import Spec
 from optcomb.problems.provenance import find_block, follow_edits, has_own_objective, is_edited
 from optcomb.problems.standard_form.components import deep_expressions, evaluating
@@ -61,7 +61,7 @@ def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test
             raise InputError("The model was built from another table. Call solve(model), or build it again.")
         with evaluating(block.model()):
             follow_edits(block.model())
-            held = Held(block, is_edited(block), has_own_objective(block))
+            held = UserModel(block, is_edited(block), has_own_objective(block))
         return _solve(spec, own_table, settings, None if spec.needs_one_series else test, held=held)
 
 
@@ -72,7 +72,7 @@ def _solve(
     test: Table | None,
     holdout: int | None = None,
     progress: Progress = silent,
-    held: Held | None = None,
+    held: UserModel | None = None,
 ) -> Result:
     if not (is_priced(spec) and spec.shares_purchase and isinstance(table, Table)):
         return solve_spec(spec, table, settings, test, holdout, progress=progress, held=held)

@@ -11,7 +11,7 @@ from optcomb.core.progress import Progress, silent
 from optcomb.core.saving import plain_data
 from optcomb.fitting.bulk import failed_result
 from optcomb.fitting.catalogue import SpecChoice, as_spec
-from optcomb.fitting.execution.chunks import Part, one_or_many
+from optcomb.fitting.execution.chunks import ChunkResult, one_or_many
 from optcomb.fitting.execution.parallel import ExecutionKeywords, execution_from, run_chunks, spreading
 from optcomb.fitting.many import refuse_pooling, refuse_shared_faults, whole_table
 from optcomb.fitting.solve import solve_spec
@@ -119,8 +119,8 @@ class _SweepEach:
         labelled = [result.with_(scenario=own) for result, own in zip(results, self.scenarios, strict=True)]
         return Sweep(with_agreement(labelled) if self.timed else labelled, self.spec)
 
-    def __call__(self, table: Table) -> Part:
-        return Part(table.ids_present(), [self.one(own) for own in table.each_series()])
+    def __call__(self, table: Table) -> ChunkResult:
+        return ChunkResult(table.ids_present(), [self.one(own) for own in table.each_series()])
 
     def one(self, table: Table) -> list[dict[str, Any]]:
         try:

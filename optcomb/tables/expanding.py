@@ -71,7 +71,9 @@ def factors_at(
         yield some, np.concatenate(factors)
 
 
-def stand_ins(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Iterator[tuple[slice, Sample, Floats]]:
+def compressed_rows(
+    sample: Sample, periods: Ints, ends: Ints, discount: float
+) -> Iterator[tuple[slice, Sample, Floats]]:
     """Stacks of m + 2 rows with the means and covariances of the rows before each end, and a level for each.
 
     The level is taken off forecasts and actuals, which keeps their digits. It is NaN where a column still lost them.
@@ -99,7 +101,7 @@ def stuck_at(matrix: Floats, periods: Ints, ends: Ints, discount: float) -> Mask
     )
 
 
-def twins_at(forecasts: Floats, ends: Ints) -> Ints:
+def duplicates_at(forecasts: Floats, ends: Ints) -> Ints:
     """By origin: for each forecast, the first that has been identical to it so far (often itself)."""
     count = forecasts.shape[1]
     twins = np.tile(np.arange(count), (len(ends), 1))

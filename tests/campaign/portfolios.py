@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from support import least_loss
 
 import optcomb as oc
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 
 NAMES = ("own", "a", "b", "c")
 
@@ -134,7 +134,7 @@ def faults(seed, routes=("plain", "kernels")):
     spec, frame = draw(seed)
     table, best = oc.Table.from_frame(frame), Enumeration(spec, frame).best()
     for route in routes:
-        with large_job(route == "kernels"):
+        with use_jit(route == "kernels"):
             if route == "edited":
                 model = spec.build(table)
                 model.note = pyo.Param(initialize=1)

@@ -10,7 +10,7 @@ from scipy.optimize import linprog, nnls
 from support import least_loss
 
 import optcomb as oc
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 from optcomb.kernels.least_squares import simplex_weights
 
 PRICES = {"a": 3.0, "b": 5.0, "c": 0.0, "d": 4.0}
@@ -55,7 +55,7 @@ def assert_same(found, expected, place=""):
 @pytest.mark.parametrize("spec", SPECS, ids=lambda spec: f"{spec.method}-{spec.loss}")
 def test_each_series_gets_what_it_would_alone(spec):
     table = products()
-    with large_job():
+    with use_jit():
         results = oc.solve_many(spec, table)
     alone = [oc.solve(spec, table.series(series), "activeset") for series in results]
     assert sum(part.arrays["settled"].sum() for part in results._parts) >= sum(one.solved for one in alone) - 1 > 3
@@ -84,7 +84,7 @@ def test_the_nearest_point_is_scipys_even_where_it_is_not_unique(seed, rows, cou
     matrix = np.random.default_rng(seed).normal(0.2, 1, (rows, count))
     least = np.linalg.norm(matrix, axis=0).min()
     shares = nnls(np.vstack([matrix / least, np.ones(count)]), np.append(np.zeros(rows), 1))[0]
-    with large_job():
+    with use_jit():
         assert simplex_weights(matrix * 10.0**power) == approx(shares / shares.sum(), abs=1e-8)
 
 
@@ -97,7 +97,7 @@ def test_the_simplex_kernel_against_a_textbook_program(seed, rows, count, whole)
     table = oc.Table.from_arrays(y, y[:, None] + errors)
     design = np.column_stack([table.forecasts, np.ones(rows)])
     dual = linprog(-y, A_eq=design.T, b_eq=np.zeros(count + 1), bounds=(-1, 1))
-    with large_job(), pytest.MonkeyPatch.context() as patch:
+    with use_jit(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             "optcomb.algorithms.convex.least_absolute._solve_dual", lambda *_: pytest.fail("The kernel fell short.")
         )

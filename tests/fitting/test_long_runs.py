@@ -15,7 +15,7 @@ from support import panel, random_table
 
 import optcomb as oc
 from optcomb.fitting.execution import parallel
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.report import display, spreadsheets
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
@@ -119,7 +119,7 @@ def test_a_signal_leaves_the_chunks_and_no_workers(run, monkeypatch, caplog, blo
 
     def struck(_, *arguments):
         # A stand-in task spares each worker the import of the solvers.
-        with closing(chunks(lambda table: time.sleep(0.2) or Part(table.ids_present()), *arguments)) as finished:
+        with closing(chunks(lambda table: time.sleep(0.2) or ChunkResult(table.ids_present()), *arguments)) as finished:
             yield next(finished)
             workers.extend(workers_of(os.getpid()))
             workers[0].kill() if blow == "kill a worker" else signal.raise_signal(signal.SIGTERM)

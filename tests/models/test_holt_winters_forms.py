@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import optcomb as oc
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 from optcomb.models.holt_winters.scoring import Scorer
 
 AUTO = {"trend": "auto", "seasonal": "auto"}
@@ -136,7 +136,7 @@ def test_many_series_are_the_same_compiled_or_not(monkeypatch, options):
     monkeypatch.setattr(Scorer, "plain_seconds", -np.inf)
     spec, series = oc.HoltWinters(period=4, **options), {"a": noisy(24), "b": noisy(24, seed=1) - 55}
     frame = pd.concat(pd.DataFrame({"unique_id": key, "ds": range(1, 25), "y": y}) for key, y in series.items())
-    with large_job():
+    with use_jit():
         many = oc.solve_many(spec, oc.Table.from_frame(frame))
     for key, values in series.items():
         plain = oc.solve(spec, oc.Table.from_arrays(values))

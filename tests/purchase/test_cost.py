@@ -6,7 +6,7 @@ from pytest import approx
 from support import PRICES, A, B, Y, brute_force, plain_loss, priced, random_table, table_of
 
 import optcomb as oc
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 
 CASES = {
     "K1": ("rmse", {"linear": 660}, 954.173, 869.836, 0.73276),
@@ -77,7 +77,7 @@ def test_activeset_agrees_with_scip_on_the_same_model(seed):
     ],
 )
 def test_easiest_class(gdp, loss, shape, expected):
-    assert Program(priced(gdp, 0, loss, shape).build(gdp)).problem_class == expected
+    assert StandardForm(priced(gdp, 0, loss, shape).build(gdp)).problem_class == expected
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1e12])

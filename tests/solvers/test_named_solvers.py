@@ -16,7 +16,7 @@ from pytest import approx
 from support import ROOT, least_loss, priced, random_table
 
 import optcomb as oc
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.scaled_model import scaled_model
 from optcomb.solvers.external import by_name
 from optcomb.solvers.external import commands as named_commands
@@ -226,7 +226,7 @@ def test_odd_models(name, parts, expected):
         assert (answer.termination, answer.loaded) == (expected, False)
     else:
         assert (answer.termination, objective) == ("optimal", approx(expected))
-        assert np.isfinite(Program(model).read()).all()
+        assert np.isfinite(StandardForm(model).read()).all()
     assert [id(part) for part in model.component_objects()] == [id(part) for part in before]
 
 
@@ -250,7 +250,7 @@ def test_a_concave_objective_is_solved_globally(name):
 def test_nonlinear_parts_are_put_in_the_columns_units():
     user = tiny(lambda m: [pyo.exp(m.x) * m.z * m.n])
     user.n.fix(3)
-    program = Program(user)
+    program = StandardForm(user)
     program.units, program.scales = np.full(2, 4.0), np.array([8.0])
     scaled = scaled_model(program)
     scaled.variables[program.column(user.x)].value, scaled.variables[program.column(user.z)].value = 0.5, 0.25

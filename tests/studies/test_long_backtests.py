@@ -11,12 +11,12 @@ import optcomb as oc
 from optcomb.algorithms.convex.simplex import solve_stack
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
 from optcomb.kernels import cores
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 from optcomb.models.auto import expanding as growing
 from optcomb.models.auto import polynomials
-from optcomb.models.auto.sums import Rows
+from optcomb.models.auto.sums import ValidationRows
 from optcomb.models.base.combination import Combination
-from optcomb.tables.expanding import stand_ins
+from optcomb.tables.expanding import compressed_rows
 from optcomb.tables.sample import Sample
 
 
@@ -102,8 +102,8 @@ def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, l
     ends = np.cumsum(rng.integers(1, most_rows + 1, len(y)))
     ends, periods = ends[(ends >= 60) & (ends <= len(y))], np.searchsorted(ends, np.arange(len(y)), side="right")
     sample = Sample(("a", "b", "c"), y[:, None] + errors, y)
-    with large_job(large):
-        weights = growing.weights_as_rows_grow(sample, periods, ends, discount)
+    with use_jit(large):
+        weights = growing.expanding_weights(sample, periods, ends, discount)
     assert np.ptp(weights[:, 0]) > 1e-3
     for place in rng.choice(len(ends), 15):
         known = sample.take(slice(ends[place])).aged(-periods[: ends[place]].astype(float), discount)
@@ -142,8 +142,8 @@ def test_autos_weights_do_not_depend_on_the_threads(monkeypatch, either_way):
     sample = Sample(tuple("abcde"), y[:, None] + errors, y)
     for count in (1, 2):
         monkeypatch.setattr(cores, "threads", lambda count=count: count)
-        with large_job():
-            found.append(growing.weights_as_rows_grow(sample, np.arange(1500), np.arange(60, 1500), 1.0))
+        with use_jit():
+            found.append(growing.expanding_weights(sample, np.arange(1500), np.arange(60, 1500), 1.0))
     assert np.ptp(found[0][:, 0]) > 1e-3 and (found[0] == found[1]).all()
 
 
@@ -153,7 +153,7 @@ def test_polynomials_give_the_sums_over_the_rows(count, first, blocks, discount,
     errors, leaning = rng.standard_t(4, (stop + 5, count)), rng.normal(size=count)
     errors[: start - 1] *= 1e9
     sample = Sample(tuple("abcdefg")[:count], errors, np.zeros(stop + 5))
-    rows = Rows(sample, np.arange(stop + 5), discount, np.abs(errors).max())
+    rows = ValidationRows(sample, np.arange(stop + 5), discount, np.abs(errors).max())
     errors = (errors / np.abs(errors).max() * discount ** (np.arange(stop + 5)[::-1, None] / 2))[start - 1 : stop]
     baseline = errors.mean(axis=1)
     move = (errors - baseline[:, None]) @ leaning
@@ -252,7 +252,7 @@ def test_a_faulty_kernel_costs_only_time(spec, monkeypatch, refits):
 def test_stand_ins_have_the_means_and_covariances_of_their_rows(steps, ends, discount, unit):
     periods, ends = np.cumsum(steps), np.unique(np.minimum(list(ends), len(steps)))
     both = unit * (50 + np.random.default_rng(0).normal(size=(len(steps), 3)))
-    ((_, stack, levels),) = stand_ins(Sample(("a", "b"), both[:, :2], both[:, 2]), periods, ends, discount)
+    ((_, stack, levels),) = compressed_rows(Sample(("a", "b"), both[:, :2], both[:, 2]), periods, ends, discount)
     for end, forecasts, actual, level in zip(ends, stack.forecasts, stack.actual, levels, strict=True):
         few, shares = np.column_stack([forecasts, actual]) / unit, discount ** (periods[end - 1] - periods[:end])
         assert few.mean(axis=0) + level / unit == approx(np.average(both[:end] / unit, 0, shares))

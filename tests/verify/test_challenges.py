@@ -12,7 +12,7 @@ from support import brute_force, noisy_table, priced, random_table
 import optcomb as oc
 from optcomb.algorithms.selection.local_search import Searched
 from optcomb.core import clock
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.solvers import Answer, Solver, registry, scip
 from optcomb.solvers.highs import Highs
 from optcomb.solvers.verify import check_convex, check_search
@@ -123,10 +123,10 @@ def test_a_bound_is_no_evidence_where_a_coefficient_would_be_dropped():
     model = oc.NERLS().build(TABLE)
     model.count = pyo.Var(domain=pyo.NonNegativeIntegers, bounds=(0, 1e12))
     model.floor = pyo.Constraint(expr=model.weight["f1"] + 1e-12 * model.count >= 0.9)
-    assert not Program(model).faithful
+    assert not StandardForm(model).faithful
     model.count.setub(1)
-    assert Program(model).faithful
-    assert Program(
+    assert StandardForm(model).faithful
+    assert StandardForm(
         oc.Cost(loss="mae", discount=0.5, default_price=1, error_cost={"linear": 9}, budget=99).build(
             noisy_table(200, 3, 0)
         )
@@ -148,7 +148,7 @@ def test_the_time_limit_stops_building(monkeypatch, solver):
 def test_the_time_limit_stops_compiling():
     model = oc.MinLoss(loss="mae").build(noisy_table(200, 3, 0))
     with clock.limit(0), pytest.raises(clock.OutOfTimeError):
-        Program(model)
+        StandardForm(model)
 
 
 def test_highs_takes_any_number_of_threads_in_turn():

@@ -12,10 +12,10 @@ from optcomb.checking.tolerances import CLOSED, ROUNDING
 from optcomb.checking.weight_bounds import absolute_bound
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, column_norms
-from optcomb.kernels.compiling import in_large_job
+from optcomb.kernels.compiling import jit_in_use
 from optcomb.kernels.least_squares import RANK_TOLERANCE, onto_bounds
 from optcomb.problems.standard_form.scaling import power_of_two
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 
 _OPTIONS = {
     "presolve": "off",
@@ -30,7 +30,7 @@ _LARGE = 250_000
 """Cells from which the compiled simplex method saves more time than loading it takes."""
 
 
-class Fitted(NamedTuple):
+class BoundedFit(NamedTuple):
     weights: Floats
     intercept: float
     loss: float
@@ -40,12 +40,12 @@ class Fitted(NamedTuple):
 
 
 def least_absolute(
-    problem: Weighting, lower: Floats, upper: Floats, slopes: tuple[Floats, Floats] | None = None
-) -> Fitted:
+    problem: WeightProblem, lower: Floats, upper: Floats, slopes: tuple[Floats, Floats] | None = None
+) -> BoundedFit:
     """Within bounds that can sum to one."""
     rates = slopes or problem.loss.slopes(problem.sample.actual, problem.sample.importance)
     cells = problem.sample.forecasts.size
-    if (in_large_job() or cells >= _LARGE) and cells <= MOST_CELLS and (problem.regression or lower.min() >= 0):
+    if (jit_in_use() or cells >= _LARGE) and cells <= MOST_CELLS and (problem.regression or lower.min() >= 0):
         found = _checked(problem, lower, upper, *rates, _by_kernel)
         if found.loss - found.bound <= 10 * CLOSED * found.loss + ROUNDING * problem.loss_scale / 20 or clock.expired():
             return found
@@ -71,8 +71,8 @@ def _by_kernel(
 
 
 def _checked(
-    problem: Weighting, lower: Floats, upper: Floats, over: Floats, under: Floats, solve: Callable[..., Any]
-) -> Fitted:
+    problem: WeightProblem, lower: Floats, upper: Floats, over: Floats, under: Floats, solve: Callable[..., Any]
+) -> BoundedFit:
     usable = (lower != 0) | (upper != 0)
     if problem.regression:
         design, target = np.column_stack([problem.centred[0][:, :-1], np.ones(len(over))]), problem.centred[0][:, -1]
@@ -90,10 +90,10 @@ def _checked(
     loss = float(np.where(errors > 0, over * errors, -under * errors).sum())
     bound = min(absolute_bound(design, errors, dual, (over, under), found, limits), loss)
     if problem.regression:
-        return Fitted(found[:-1], problem.mean_intercept(found[:-1]) + float(found[-1]), loss, bound, dual)
+        return BoundedFit(found[:-1], problem.mean_intercept(found[:-1]) + float(found[-1]), loss, bound, dual)
     weights = np.zeros(len(lower))
     weights[usable] = found
-    return Fitted(weights, 0.0, loss, bound, dual)
+    return BoundedFit(weights, 0.0, loss, bound, dual)
 
 
 def _onto_simplex(weights: Floats, lower: Floats, upper: Floats) -> Floats:

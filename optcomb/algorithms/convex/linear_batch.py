@@ -7,7 +7,7 @@ import numpy as np
 
 from optcomb.algorithms.convex.least_absolute import orthonormal_basis
 from optcomb.algorithms.convex.simplex import solve_stack
-from optcomb.algorithms.convex.squared_batch import first_twins, proved_fields, split_equally
+from optcomb.algorithms.convex.squared_batch import first_duplicates, proved_fields, split_equally
 from optcomb.algorithms.selection.ties import tilted
 from optcomb.checking.tolerances import HUGE_WEIGHTS, PROVED
 from optcomb.checking.weight_bounds import linear_loss, stacked_absolute_bound
@@ -25,7 +25,7 @@ def stacked_rates(loss: Loss, stack: Sample) -> Floats:
     )
 
 
-class _Stack:
+class _LinearStack:
     def __init__(self, stack: Sample, loss: Loss, regression: bool) -> None:
         self.rates, count = stacked_rates(loss, stack), len(stack.names)
         self.design, self.target, self.basis = stack.errors, np.zeros(stack.actual.shape), None
@@ -60,7 +60,7 @@ class _Stack:
 
 def least_absolute_weights(stack: Sample, loss: Loss, regression: bool) -> Weights:
     """On the simplex, or free and with an intercept. A row of NaN marks those that failed their check."""
-    data, count = _Stack(stack, loss, regression), len(stack.names)
+    data, count = _LinearStack(stack, loss, regression), len(stack.names)
     found, dual, errors = data.solve(slice(None), data.rates)
     value, scale = linear_loss(errors, data.rates), typical_size(loss.of_each(stack))
     bound = np.minimum(stacked_absolute_bound(data.design, errors, dual, data.rates, data.limits), value)
@@ -83,7 +83,7 @@ def least_absolute_weights(stack: Sample, loss: Loss, regression: bool) -> Weigh
         reduced = np.where(np.abs(slopes - level) > 1e-9 * sizes, slopes - level, 0.0)
         figures |= {"multiplier": level[:, 0], "bound_multipliers": reduced}
         figures["sum_to_one"], movable = level[:, 0] + np.vecdot(dual, stack.actual), (reduced == 0).sum(axis=1) - 1
-    twins = first_twins(stack.forecasts)
+    twins = first_duplicates(stack.forecasts)
     weights, several = split_equally(found[:, :count], twins)
     figures |= {"twins": twins.astype(np.int16), "only": (pinned == movable) & ~several}
     doubtful = proved & ~several & ~figures["only"]

@@ -4,17 +4,17 @@ from itertools import combinations
 
 import numpy as np
 
-from optcomb.algorithms.convex.least_absolute import Fitted, least_absolute
+from optcomb.algorithms.convex.least_absolute import BoundedFit, least_absolute
 from optcomb.checking.weight_bounds import squares_bound
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask, column_norms
 from optcomb.kernels.least_squares import balanced_step, bounded_weights, least_size, onto_bounds, shortest_solution
-from optcomb.problems.weights import Weighting, can_sum_to_one
+from optcomb.problems.weights import WeightProblem, can_sum_to_one
 
 _GRID = np.linspace(0, 1, 13)
 
 
-def refit(problem: Weighting, bought: Mask, start: Floats | None = None) -> Floats | None:
+def refit(problem: WeightProblem, bought: Mask, start: Floats | None = None) -> Floats | None:
     """None if the bounds on these forecasts cannot sum to one."""
     lower, upper = problem.bounds_for(bought)
     if not can_sum_to_one(lower, upper):
@@ -31,7 +31,7 @@ def refit(problem: Weighting, bought: Mask, start: Floats | None = None) -> Floa
     return _exchange(problem, weights, lower, upper)
 
 
-def least_loss(problem: Weighting, lower: Floats, upper: Floats) -> Fitted:
+def least_loss(problem: WeightProblem, lower: Floats, upper: Floats) -> BoundedFit:
     """For a convex loss: the best weights within bounds that can sum to one, with a checked bound on their loss."""
     if problem.loss.linear:
         return least_absolute(problem, lower, upper)
@@ -41,10 +41,10 @@ def least_loss(problem: Weighting, lower: Floats, upper: Floats) -> Fitted:
     value, bound = (
         problem.loss_scale * square**power for square in least_squares_bound(matrix, weights[usable], limits)
     )
-    return Fitted(weights, 0.0, value, bound, np.zeros(0))
+    return BoundedFit(weights, 0.0, value, bound, np.zeros(0))
 
 
-def _least_squares(problem: Weighting, lower: Floats, upper: Floats) -> Floats:
+def _least_squares(problem: WeightProblem, lower: Floats, upper: Floats) -> Floats:
     usable, weights = (lower != 0) | (upper != 0), np.zeros(len(lower))
     matrix = problem.design[0][:, usable]
     weights[usable] = without_rounding(bounded_weights(matrix, lower[usable], upper[usable]), column_norms(matrix))
@@ -84,7 +84,7 @@ def tidy_weights(weights: Floats, lower: Floats, upper: Floats, noise: float = 1
     return onto_bounds(near, *pinned) if can_sum_to_one(*pinned) else near
 
 
-def _descend_by_tangents(problem: Weighting, weights: Floats, lower: Floats, upper: Floats) -> Floats:
+def _descend_by_tangents(problem: WeightProblem, weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """sMAPE's optima lie at kinks, which an LP on its tangents finds exactly."""
     sample = problem.sample
     importance = np.ones(sample.rows) if sample.importance is None else sample.importance
@@ -102,7 +102,7 @@ def _descend_by_tangents(problem: Weighting, weights: Floats, lower: Floats, upp
     return weights
 
 
-def _exchange(problem: Weighting, weights: Floats, lower: Floats, upper: Floats) -> Floats:
+def _exchange(problem: WeightProblem, weights: Floats, lower: Floats, upper: Floats) -> Floats:
     """Move weight between pairs, by a zooming grid search that needs no derivative."""
     sample, best = problem.sample, problem.loss_of(weights)
     weights = weights.copy()

@@ -9,18 +9,18 @@ from optcomb.checking.tolerances import HUGE_WEIGHTS, PROVED
 from optcomb.checking.weight_bounds import stacked_squares_bound
 from optcomb.core.arrays import Floats, Ints, Mask, by_name
 from optcomb.kernels import least_squares as squares
-from optcomb.kernels.compiling import compiled, in_large_job
-from optcomb.kernels.nearest import mark_twins
+from optcomb.kernels.compiling import compiled, jit_in_use
+from optcomb.kernels.nearest import mark_duplicates
 from optcomb.results.fits import NOT_UNIQUE, Weights
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check, Lagrange
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.verify.proof import BY_CONDITIONS
 from optcomb.tables.sample import Sample
 
 
 def least_squares_weights(stack: Sample, free: bool) -> Weights:
     """They sum to one and, unless `free`, are not negative. A row of NaN marks those that failed their check."""
-    factor, twins, lower = stack.factor, first_twins(stack.forecasts), -np.inf if free else 0.0
+    factor, twins, lower = stack.factor, first_duplicates(stack.forecasts), -np.inf if free else 0.0
     if free:
         found = [squares.affine_weights(matrix) for matrix in factor]
         weights, unique = np.array([w for w, _ in found]), np.array([flag for _, flag in found])
@@ -75,11 +75,11 @@ def split_equally(weights: Floats, twins: Ints) -> tuple[Floats, Mask]:
     return totals / sizes, ((sizes > 1) & (totals != 0)).any(axis=1)
 
 
-def first_twins(forecasts: Floats) -> Ints:
+def first_duplicates(forecasts: Floats) -> Ints:
     """For each forecast of each series, the first forecast that is identical to it (often itself)."""
     count, rows, columns = forecasts.shape
-    if in_large_job():
-        compiled(mark_twins)(
+    if jit_in_use():
+        compiled(mark_duplicates)(
             np.require(forecasts, float, ["C", "W"]), twins := np.empty((count, columns), dtype=np.int64)
         )
         return twins

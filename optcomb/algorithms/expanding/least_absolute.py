@@ -24,7 +24,7 @@ _KEPT = 8
 """The fewest rows that are kept for each weight. More are, whenever that proves too few."""
 
 
-class Rows(NamedTuple):
+class LinearRows(NamedTuple):
     """The errors are design·w − target."""
 
     design: Floats
@@ -34,13 +34,13 @@ class Rows(NamedTuple):
     periods: Ints
     discount: float
 
-    def between(self, start: int, stop: int) -> "Rows":
+    def between(self, start: int, stop: int) -> "LinearRows":
         some = slice(start, stop)
-        return Rows(self.design[some], self.target[some], self.rates[:, some], self.periods[some], self.discount)
+        return LinearRows(self.design[some], self.target[some], self.rates[:, some], self.periods[some], self.discount)
 
 
 class _Search:
-    def __init__(self, rows: Rows, limits: tuple[Floats, Floats] | None) -> None:
+    def __init__(self, rows: LinearRows, limits: tuple[Floats, Floats] | None) -> None:
         self.rows, self.limits, self.measured, self.usual_target = rows, limits, 0, 0.0
         self.latest, self.moves = np.zeros(rows.design.shape[1]), np.zeros((1, rows.design.shape[1]))
         self.leanings, self.turn = np.resize([1.0, -1.0], len(rows.design)), 0
@@ -172,8 +172,8 @@ def _longest_run(ends: Ints) -> int:
     return min(origins, int(np.searchsorted(ends, ends[0] + added)))
 
 
-def least_absolute_as_rows_grow(
-    rows: Rows, limits: tuple[Floats, Floats] | None, ends: Ints, near: Floats | None = None, step: str = "origin"
+def expanding_least_absolute(
+    rows: LinearRows, limits: tuple[Floats, Floats] | None, ends: Ints, near: Floats | None = None, step: str = "origin"
 ) -> tuple[Floats, Floats]:
     """Weights and summed losses from the rows before each of the rising `ends`; NaN where the check failed.
 

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from optcomb.algorithms.expanding.least_absolute import Rows
-from optcomb.algorithms.expanding.selection import cheapest_as_rows_grow
+from optcomb.algorithms.expanding.least_absolute import LinearRows
+from optcomb.algorithms.expanding.selection import expanding_cheapest
 from optcomb.algorithms.expanding.weights import linear_rows, loss_by_row, require_fit
 from optcomb.algorithms.selection.batch import cheapest_weights
 from optcomb.algorithms.selection.ties import no_worse_than, split_duplicates
 from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints
-from optcomb.problems.weights import Weighting, with_purchase
+from optcomb.problems.weights import WeightProblem, with_purchase
 from optcomb.purchase.options import Priced
-from optcomb.tables.expanding import STACK_CELLS, factors_at, importance_at, oldest_that_counts, sums_at, twins_at
+from optcomb.tables.expanding import STACK_CELLS, duplicates_at, factors_at, importance_at, oldest_that_counts, sums_at
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample
 
@@ -49,13 +49,15 @@ def under_linear_loss(spec: Priced, sample: Sample, periods: Ints, ends: Ints, s
         plain = replace(rules, loss=loss)
         weights[some] = _one_search_each(plain, known, rows, starts[some], ends[some], scales[some])
     if len(some := np.flatnonzero(long & (scales > 0))):
-        weights[some] = cheapest_as_rows_grow(rules, rows, ends[some], (masses * scales)[some], seconds)
-        for place, twins in zip(some, twins_at(known.forecasts, ends[some]), strict=True):
+        weights[some] = expanding_cheapest(rules, rows, ends[some], (masses * scales)[some], seconds)
+        for place, twins in zip(some, duplicates_at(known.forecasts, ends[some]), strict=True):
             weights[place] = _among_twins(rules, twins, weights[place])
     return weights
 
 
-def _one_search_each(rules: Weighting, known: Sample, rows: Rows, starts: Ints, ends: Ints, scales: Floats) -> Floats:
+def _one_search_each(
+    rules: WeightProblem, known: Sample, rows: LinearRows, starts: Ints, ends: Ints, scales: Floats
+) -> Floats:
     """In stacks, where a row that is not yet known has no error and counts nothing."""
     weights, first = np.empty((len(ends), len(known.names))), 0
     with progress.doing("backtesting") as say:
@@ -76,7 +78,7 @@ def _one_search_each(rules: Weighting, known: Sample, rows: Rows, starts: Ints, 
     return weights
 
 
-def _among_twins(rules: Weighting, twins: Ints, weights: Floats) -> Floats:
+def _among_twins(rules: WeightProblem, twins: Ints, weights: Floats) -> Floats:
     """As a single fit settles them. One row will do, since they leave the loss as it is."""
     if (twins == np.arange(len(twins))).all() or np.isnan(weights).any():
         return weights

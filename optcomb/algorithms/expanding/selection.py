@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from optcomb.algorithms.convex.simplex import MOST_CELLS, Simplex
-from optcomb.algorithms.expanding.least_absolute import Rows, least_absolute_as_rows_grow
+from optcomb.algorithms.expanding.least_absolute import LinearRows, expanding_least_absolute
 from optcomb.checking.tolerances import CLOSED, ROUNDING
 from optcomb.checking.weight_bounds import least_along
 from optcomb.core import clock, progress
 from optcomb.core.arrays import Floats, Ints, Mask
-from optcomb.problems.weights import LOSS_ROUNDING, Weighting, can_sum_to_one, purchase_of
+from optcomb.problems.weights import LOSS_ROUNDING, WeightProblem, can_sum_to_one, purchase_of
 from optcomb.tables.expanding import oldest_that_counts, sums_at
 
 _GROWTH, _FEWEST = 1.125, 128
@@ -42,7 +42,7 @@ class _Node(NamedTuple):
 
 
 class _Block:
-    def __init__(self, rules: Weighting, rows: Rows, ends: Ints, divisors: Floats, singles: Floats) -> None:
+    def __init__(self, rules: WeightProblem, rows: LinearRows, ends: Ints, divisors: Floats, singles: Floats) -> None:
         oldest = oldest_that_counts(rows.periods, ends[0] - 1, rows.discount)
         self.rows, self.ends, self.divisors = rows.between(oldest, ends[-1]), ends - oldest, divisors
         self.rules, self.purchase, self.count = rules, purchase_of(rules), singles.shape[1]
@@ -90,7 +90,7 @@ class _Block:
         limits = low[node.allowed], high[node.allowed]
         near = node.bounds.weights[node.allowed] if node.bounds else None
         step = f"{progress.current_step()}, fit"
-        weights[:, node.allowed], losses = least_absolute_as_rows_grow(rows, limits, self.ends[origins], near, step)
+        weights[:, node.allowed], losses = expanding_least_absolute(rows, limits, self.ends[origins], near, step)
         losses, bought = losses / self.divisors[origins], (weights > 0) | purchase.must_use
         self.unproved[origins[np.isnan(losses)]] = True
         spent = purchase.input_costs(bought)
@@ -151,7 +151,7 @@ class _Block:
         return np.where(self.unproved[:, None], np.nan, self.weights)
 
 
-def _blocks(rows: Rows, ends: Ints) -> Iterator[slice]:
+def _blocks(rows: LinearRows, ends: Ints) -> Iterator[slice]:
     """The first has one origin, which gives the others a purchase to beat."""
     masses, periods = sums_at(np.ones((ends[-1], 1)), rows.periods, ends, rows.discount)[:, 0], rows.periods[ends - 1]
     first, last = 0, 1
@@ -162,7 +162,7 @@ def _blocks(rows: Rows, ends: Ints) -> Iterator[slice]:
             last = first + int((rows.discount ** (periods[first:last] - periods[first]) > 1e-30).sum())
 
 
-def cheapest_as_rows_grow(rules: Weighting, rows: Rows, ends: Ints, divisors: Floats, seconds: float) -> Floats:
+def expanding_cheapest(rules: WeightProblem, rows: LinearRows, ends: Ints, divisors: Floats, seconds: float) -> Floats:
     """From the rows before each of the rising `ends`, where the loss is their sum over that origin's divisor.
 
     NaN where nothing is feasible, the check failed, or the `seconds` for each origin ran out.

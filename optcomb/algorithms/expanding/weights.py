@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from optcomb.algorithms.convex.squared_batch import split_equally
-from optcomb.algorithms.expanding.least_absolute import Rows, least_absolute_as_rows_grow
+from optcomb.algorithms.expanding.least_absolute import LinearRows, expanding_least_absolute
 from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.errors import InputError
@@ -13,7 +13,7 @@ from optcomb.models.base.combination import Combination
 from optcomb.problems.weights import can_sum_to_one
 from optcomb.results.fits import Weights
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.expanding import stand_ins, stuck_at, twins_at
+from optcomb.tables.expanding import compressed_rows, duplicates_at, stuck_at
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample, excess_of
 
@@ -31,7 +31,9 @@ def by_moments(spec: Combination, sample: Sample, periods: Ints, ends: Ints, set
     long = np.flatnonzero(ends > len(sample.names) + 2)
     # An origin that is left is fitted on its own rows, so that the error can speak of those.
     with progress.doing("backtesting") as say, suppress(InputError):
-        for some, stack, levels in stand_ins(sample, periods, ends[long], spec.discount or 1.0) if len(long) else ():
+        for some, stack, levels in (
+            compressed_rows(sample, periods, ends[long], spec.discount or 1.0) if len(long) else ()
+        ):
             sound = np.flatnonzero(~np.isnan(levels))
             for part in (sound[step] for step in progress.in_steps(len(sound))):
                 own = long[some][part]
@@ -50,12 +52,14 @@ def loss_by_row(spec: Combination, sample: Sample, ends: Ints, loss: Loss | None
     return Loss("mae") if loss.scales_mae else loss.on(sample)
 
 
-def linear_rows(spec: Combination, loss: Loss, sample: Sample, periods: Ints, ends: Ints) -> tuple[Sample, Rows]:
+def linear_rows(spec: Combination, loss: Loss, sample: Sample, periods: Ints, ends: Ints) -> tuple[Sample, LinearRows]:
     """Those before the last end, each once for every level that the loss has."""
     known = loss.rows_of(sample.take(slice(ends[-1])))
     actual = known.actual.reshape(ends[-1], -1)
     rates = np.array([np.broadcast_to(side, actual.shape).ravel() for side in loss.slopes(actual, None)])
-    return known, Rows(known.errors, np.zeros(known.rows), rates, periods.repeat(actual.shape[1]), spec.discount or 1.0)
+    return known, LinearRows(
+        known.errors, np.zeros(known.rows), rates, periods.repeat(actual.shape[1]), spec.discount or 1.0
+    )
 
 
 def by_few_rows(
@@ -68,13 +72,13 @@ def by_few_rows(
     known, rows = linear_rows(spec, loss, sample, periods, ends)
     periods, ends = rows.periods, ends * (known.rows // ends[-1])
     if limits is not None:
-        twins = twins_at(np.vstack([*limits, known.forecasts]), ends + len(limits))
-        return Weights(split_equally(least_absolute_as_rows_grow(rows, limits, ends)[0], twins)[0])
+        twins = duplicates_at(np.vstack([*limits, known.forecasts]), ends + len(limits))
+        return Weights(split_equally(expanding_least_absolute(rows, limits, ends)[0], twins)[0])
     usual, level = np.median(known.forecasts[: ends[0]], axis=0), np.median(known.actual[: ends[0]])
     design = np.column_stack([known.forecasts - usual, np.ones(known.rows)])
     found = np.full((len(ends), design.shape[1]), np.nan)
     if (sound := ~stuck_at(np.column_stack([known.forecasts, known.actual]), periods, ends, rows.discount)).any():
-        found[sound] = least_absolute_as_rows_grow(
+        found[sound] = expanding_least_absolute(
             rows._replace(design=design, target=known.actual - level), None, ends[sound]
         )[0]
     return Weights(found[:, :-1], found[:, -1] + level - found[:, :-1] @ usual)

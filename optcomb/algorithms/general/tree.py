@@ -19,7 +19,7 @@ def quick_nodes(model: Convex) -> float:
     return 2e6 / (int(model.matrix.nnz) + 5000)
 
 
-class Tree:
+class BranchAndBound:
     def __init__(self, model: Convex) -> None:
         self.model, self._solver = model, Continuous(model)
         self.best = Node(model.lower, model.upper)
@@ -132,14 +132,14 @@ class Tree:
         return children
 
 
-def search_for_any_point(model: Convex) -> Tree:
+def search_for_any_point(model: Convex) -> BranchAndBound:
     """A short search with no objective."""
-    tree = Tree(replace(model, cost=np.zeros(len(model.cost)), offset=0.0))
+    tree = BranchAndBound(replace(model, cost=np.zeros(len(model.cost)), offset=0.0))
     tree.search(quick_nodes(model), any_point=True)
     return tree
 
 
-def search_in_scale(lifted: Lifted, tree: Tree, most_nodes: float = np.inf) -> tuple[Lifted, Tree]:
+def search_in_scale(lifted: Lifted, tree: BranchAndBound, most_nodes: float = np.inf) -> tuple[Lifted, BranchAndBound]:
     """Search; and where that ends unproved, again in the scale of the point that it found."""
     for _ in range(2):
         if not tree.search(most_nodes) or tree.proved or (point := tree.likely_point) is None or clock.expired():
@@ -147,7 +147,7 @@ def search_in_scale(lifted: Lifted, tree: Tree, most_nodes: float = np.inf) -> t
         point = lifted.to_program(point)
         other = lift(lifted.program, point)
         change = np.abs(np.log2(np.append(other.units / lifted.units, other.scales[-1] / lifted.scales[-1])))
-        again = Tree(other.model)
+        again = BranchAndBound(other.model)
         if change.max() < 3 or (again.refit(other.from_program(point)).point is None and tree.best.point is not None):
             return lifted, tree
         lifted, tree = other, again

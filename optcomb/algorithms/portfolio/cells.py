@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.padded import FOLDS, Fits, Shard
+from optcomb.algorithms.portfolio.padded import FOLDS, BoundedFits, PaddedStack
 from optcomb.core.arrays import Floats, Ints
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample
 
-Spread = Callable[[Sequence[tuple[Shard, Ints, Floats, Floats]]], list[Fits]]
+Executor = Callable[[Sequence[tuple[PaddedStack, Ints, Floats, Floats]]], list[BoundedFits]]
 """Runs `Shard.fit` for each, wherever it likes."""
 _SHARD_PARTS = 500
 
 
-def here(jobs: Sequence[tuple[Shard, Ints, Floats, Floats]]) -> list[Fits]:
-    return [Shard.fit(*job) for job in jobs]
+def here(jobs: Sequence[tuple[PaddedStack, Ints, Floats, Floats]]) -> list[BoundedFits]:
+    return [PaddedStack.fit(*job) for job in jobs]
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Cell:
     series: int
     horizon: int | None
     sample: Sample
@@ -32,8 +32,8 @@ class Part:
     """Each row's target time."""
 
 
-class Parts:
-    def __init__(self, parts: Sequence[Part], names: tuple[str, ...], loss: Loss, on_kernels: bool, spread: Spread):
+class Cells:
+    def __init__(self, parts: Sequence[Cell], names: tuple[str, ...], loss: Loss, on_kernels: bool, spread: Executor):
         self.parts, self.names, self.spread = parts, names, spread
         self.rows = np.array([part.sample.rows for part in parts])
         self.covers = np.zeros((len(parts), len(names)), dtype=bool)
@@ -45,7 +45,7 @@ class Parts:
         self._shard_of, self._place = np.zeros((2, len(parts)), dtype=np.int64)
         for number, members in enumerate(self.members):
             self._shard_of[members], self._place[members] = number, np.arange(len(members))
-        self.shards = [Shard(self._stack(members), loss, on_kernels) for members in self.members]
+        self.shards = [PaddedStack(self._stack(members), loss, on_kernels) for members in self.members]
 
     def _stack(self, members: Ints) -> Sample:
         actual = self.padded(members, lambda part: part.sample.actual, 1.0)
@@ -57,7 +57,7 @@ class Parts:
         )
         return Sample(self.names, forecasts, actual, importance)
 
-    def padded(self, members: Ints, values: Callable[[Part], Any], filler: Any) -> Any:
+    def padded(self, members: Ints, values: Callable[[Cell], Any], filler: Any) -> Any:
         every = np.full((len(members), self.rows[members].max()), filler)
         for own, part in zip(every, (self.parts[index] for index in members), strict=True):
             own[-part.sample.rows :] = values(part)
@@ -67,9 +67,9 @@ class Parts:
         """From the shards' order to the parts'."""
         return np.concatenate(by_shard)[np.argsort(np.concatenate(self.members))]
 
-    def fit(self, which: Ints, low: Floats, high: Floats, shards: Sequence[Shard] | None = None) -> Fits:
+    def fit(self, which: Ints, low: Floats, high: Floats, shards: Sequence[PaddedStack] | None = None) -> BoundedFits:
         """The size is infinite where the bounds cannot sum to one."""
-        found = Fits(np.zeros(low.shape), *np.full((2, len(which)), np.inf))
+        found = BoundedFits(np.zeros(low.shape), *np.full((2, len(which)), np.inf))
         able = (low.sum(axis=1) <= 1 + 1e-12) & (high.sum(axis=1) >= 1 - 1e-12) & (low <= high).all(axis=1)
         homes = np.where(able, self._shard_of[which], -1)
         order = np.argsort(homes, kind="stable")
@@ -84,14 +84,14 @@ class Parts:
     def folds(self) -> list[Ints]:
         """By shard: runs of target times, so that the forecasts of one period are held out together."""
 
-        def of(part: Part) -> Ints:
+        def of(part: Cell) -> Ints:
             periods = np.append(0, np.cumsum(np.diff(part.stamps) != 0))
             return np.asarray(periods * FOLDS // (periods[-1] + 1))
 
         return [self.padded(members, of, -1) for members in self.members]
 
     @cached_property
-    def _folded(self) -> list[list[Shard]]:
+    def _folded(self) -> list[list[PaddedStack]]:
         pairs = list(zip(self.shards, self.folds, strict=True))
         return [[shard.without(folds, fold) for shard, folds in pairs] for fold in range(FOLDS)]
 

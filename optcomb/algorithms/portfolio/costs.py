@@ -7,20 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.cells import Part, Parts
+from optcomb.algorithms.portfolio.cells import Cell, Cells
 from optcomb.algorithms.portfolio.fees import cheapest_within
-from optcomb.algorithms.portfolio.padded import Fits
+from optcomb.algorithms.portfolio.padded import BoundedFits
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Ints, Mask
-from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.problems.weights import WeightProblem, purchase_of
 from optcomb.tables.losses import Loss
 
 _KEPT_BYTES = 400_000_000
 _JOBS = 200_000
 
 
-class Errors(NamedTuple):
+class SeriesErrors(NamedTuple):
     """With one set of sources for every series."""
 
     size: Floats
@@ -33,7 +33,7 @@ class Errors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Allocation:
     offered: Mask
     """The sources that the series chose among."""
     open_to: Mask
@@ -49,7 +49,7 @@ class Plan:
 
 
 class SeriesCosts:
-    def __init__(self, parts: Parts, rules: Weighting, values: Floats, fees: Floats) -> None:
+    def __init__(self, parts: Cells, rules: WeightProblem, values: Floats, fees: Floats) -> None:
         """`rules` has the loss, the rates and the limits on weights. Its sample is not used."""
         self.parts, self.rules, self.values, self.fees = parts, rules, values, fees
         self.purchase = purchase = purchase_of(rules)
@@ -67,7 +67,7 @@ class SeriesCosts:
             self.divisors = self.by_series(np.array(squares))
         elif rules.loss.scales_mae:
             self.divisors = self.by_series(np.array([rules.loss.divisor_on(part.sample) for part in parts.parts]))
-        self._kept: dict[bytes, Errors] = {}
+        self._kept: dict[bytes, SeriesErrors] = {}
         self._most_kept = _KEPT_BYTES // (len(self.series) * (32 + len(fees)))
 
     def by_series(self, sizes: Floats) -> Floats:
@@ -77,7 +77,7 @@ class SeriesCosts:
         """From each series' size."""
         return np.sqrt(sizes / self.divisors) if self.rules.loss.rule in ("rmse", "theil") else sizes / self.divisors
 
-    def loss_for(self, part: Part) -> Loss:
+    def loss_for(self, part: Cell) -> Loss:
         """Such that the parts of a series add up to its loss."""
         loss = self.rules.loss
         if loss.scales_mae:
@@ -97,14 +97,14 @@ class SeriesCosts:
         allowed = allowed & self.parts.covers[which]
         return self._least * allowed, self._most * allowed
 
-    def fit(self, open_to: Mask) -> Fits:
+    def fit(self, open_to: Mask) -> BoundedFits:
         every = np.arange(len(self.series))
         return self.parts.fit(every, *self.limits(every, open_to[self.series]))
 
     def held_out_errors(self, open_to: Mask) -> list[Floats]:
         return self.parts.held_out_errors(*self.limits(np.arange(len(self.series)), open_to[self.series]))
 
-    def errors_with(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[Errors]:
+    def errors_with(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[SeriesErrors]:
         """A part that used nothing of `wider` beyond a mask keeps its fit."""
         found = {key: self._kept.get(key) for key in (mask.tobytes() for mask in masks)}
         new = [key for key, own in found.items() if own is None]
@@ -122,7 +122,7 @@ class SeriesCosts:
             self._kept[key] = found[key]  # type: ignore[assignment]
         return [own for mask in masks if (own := found[mask.tobytes()])]
 
-    def _fitted(self, masks: Mask, before: Errors | None) -> Iterator[Errors]:
+    def _fitted(self, masks: Mask, before: SeriesErrors | None) -> Iterator[SeriesErrors]:
         shape = len(masks), len(self.series)
         size, floor, used = np.empty(shape), np.empty(shape), np.empty((*shape, masks.shape[1]), dtype=bool)
         changed: Any = np.ones(shape, dtype=bool)
@@ -132,7 +132,7 @@ class SeriesCosts:
         owner, which = np.nonzero(changed)
         weights, size[changed], floor[changed] = self.parts.fit(which, *self.limits(which, masks[owner]))
         used[changed] = weights > 0
-        return map(Errors, size, floor, used, *self.money(self.by_series(np.array([size, floor]))))
+        return map(SeriesErrors, size, floor, used, *self.money(self.by_series(np.array([size, floor]))))
 
     def _choices(self, offered: Mask) -> Mask:
         optional = np.flatnonzero(offered & self.optional)
@@ -156,7 +156,7 @@ class SeriesCosts:
 
     def plan(
         self, offered: Mask, room: float = np.inf, bar: float = np.inf, thrifty: float | None = None
-    ) -> Plan | None:
+    ) -> Allocation | None:
         """The least fees and errors, with fees within `room` and errors within `bar`; None if there is no such plan.
 
         With `thrifty`, the least fees with which the two together stay within that.
@@ -177,7 +177,7 @@ class SeriesCosts:
         used = np.zeros(len(offered), dtype=bool)
         for pick in np.unique(picks):
             used |= found[pick].used[picks[self.series] == pick].any(axis=0)
-        return Plan(offered, choices[picks], used, fees[picks, every], errors[picks, every])
+        return Allocation(offered, choices[picks], used, fees[picks, every], errors[picks, every])
 
     def best_single(self) -> float:
         """The error cost of the best source that covers everything, or else of each series' own best."""

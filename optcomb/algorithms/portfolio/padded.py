@@ -15,10 +15,10 @@ from optcomb.algorithms.convex.simplex import Simplex
 from optcomb.checking.tolerances import HOLDS, PROVED
 from optcomb.checking.weight_bounds import least_along
 from optcomb.core.arrays import Floats, Ints, column_norms
-from optcomb.kernels.compiling import compiled, large_job
+from optcomb.kernels.compiling import compiled, use_jit
 from optcomb.kernels.least_squares import least_size, nearest_points, simplex_weights
 from optcomb.kernels.quadratic import bounded_each, new_point
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample
 
@@ -26,14 +26,14 @@ FOLDS = 5
 _CELLS = 4_000_000
 
 
-class Fits(NamedTuple):
+class BoundedFits(NamedTuple):
     weights: Floats
     size: Floats
     floor: Floats
     """No weights within the same bounds have a smaller size."""
 
 
-class Shard:
+class PaddedStack:
     """Samples of about one length as a stack. Rows of no importance pad them at the front, and an absent source has
     no errors."""
 
@@ -42,11 +42,13 @@ class Shard:
         self.stack, self.importance, self.on_kernels = stack, stack.importance, on_kernels
         self.loss = Loss("mse") if loss.squared else Loss("mae") if loss.scales_mae else loss
 
-    def without(self, folds: Ints, fold: int) -> "Shard":
+    def without(self, folds: Ints, fold: int) -> "PaddedStack":
         """A sample whose rows are all in that fold keeps them."""
         kept = self.importance * (folds != fold)
         kept = np.where(kept.any(axis=1, keepdims=True), kept, self.importance)
-        return Shard(replace(self.stack, importance=kept / kept.max(axis=1, keepdims=True)), self.loss, self.on_kernels)
+        return PaddedStack(
+            replace(self.stack, importance=kept / kept.max(axis=1, keepdims=True)), self.loss, self.on_kernels
+        )
 
     @cached_property
     def rates(self) -> Floats:
@@ -76,9 +78,9 @@ class Shard:
     def _member(self, index: int) -> Sample:
         return self.stack.member(index).take(self.importance[index] > 0)
 
-    def fit(self, which: Ints, low: Floats, high: Floats) -> Fits:
+    def fit(self, which: Ints, low: Floats, high: Floats) -> BoundedFits:
         """Within bounds that can sum to one. Whatever fails its check in bulk is fitted by itself."""
-        found = Fits(np.zeros(low.shape), np.full(len(which), np.nan), np.zeros(len(which)))
+        found = BoundedFits(np.zeros(low.shape), np.full(len(which), np.nan), np.zeros(len(which)))
         plain = not low.any() and ((high == 0) | (high >= 1)).all()
         if self.loss.convex and (self.on_kernels or (self.loss.squared and plain)):
             step = _CELLS // (self._factor if self.loss.squared else self.stack.errors)[0].size + 1
@@ -90,12 +92,12 @@ class Shard:
         sound = np.abs(found.weights.sum(axis=1) - 1) <= HOLDS / 1000
         sound &= ((found.weights >= low) & (found.weights <= high)).all(axis=1)
         sound &= found.size - found.floor <= PROVED / 10 * found.size + (1e-26 if self.loss.squared else 1e-13) * scale
-        with large_job(self.on_kernels):
+        with use_jit(self.on_kernels):
             for job in np.flatnonzero(~sound).tolist():
                 found.weights[job], found.size[job], found.floor[job] = self._alone(which[job], low[job], high[job])
         return found
 
-    def _squared(self, which: Ints, low: Floats, high: Floats, plain: bool) -> Fits:
+    def _squared(self, which: Ints, low: Floats, high: Floats, plain: bool) -> BoundedFits:
         factor, weights, count = self._factor[which], np.zeros(low.shape), low.shape[1]
         if not plain:
             weights[np.arange(len(which)), np.where(high > 0, self.singles[which], np.inf).argmin(axis=1)] = 1.0
@@ -111,9 +113,9 @@ class Shard:
             np.vecdot(residuals, residuals),
             least_along(np.einsum("nk,nkm->nm", residuals, factor), low, high),
         )
-        return Fits(weights, size, np.clip(2 * least - size, 0.0, size))
+        return BoundedFits(weights, size, np.clip(2 * least - size, 0.0, size))
 
-    def _linear(self, which: Ints, low: Floats, high: Floats) -> Fits:
+    def _linear(self, which: Ints, low: Floats, high: Floats) -> BoundedFits:
         (weights, duals), errors, rates = (
             self._simplex.solve(which, low, high),
             self.stack.errors[which],
@@ -122,11 +124,11 @@ class Shard:
         combined = np.einsum("ntm,nm->nt", errors, weights)
         size = np.maximum(rates[:, 0] * combined, -rates[:, 1] * combined).sum(axis=1)
         slopes = np.einsum("nt,ntm->nm", np.clip(duals, -rates[:, 1], rates[:, 0]), errors)
-        return Fits(weights, size, np.clip(least_along(slopes, low, high), 0.0, size))
+        return BoundedFits(weights, size, np.clip(least_along(slopes, low, high), 0.0, size))
 
     def _alone(self, index: int, low: Floats, high: Floats) -> tuple[Floats, float, float]:
         columns, weights = np.flatnonzero(high > 0), np.zeros(len(low))
-        problem = Weighting(self._member(index).select(columns), self.loss, low[columns], high[columns])
+        problem = WeightProblem(self._member(index).select(columns), self.loss, low[columns], high[columns])
         if self.loss.convex:
             weights[columns], _, size, floor, _ = least_loss(problem, problem.lower, problem.upper)
             return weights, size, floor

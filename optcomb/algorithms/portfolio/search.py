@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.costs import Plan, SeriesCosts
+from optcomb.algorithms.portfolio.costs import Allocation, SeriesCosts
 from optcomb.algorithms.selection.goals import Goal, Optimum
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core import clock
@@ -18,7 +18,7 @@ from optcomb.core.arrays import Floats, Mask
 from optcomb.problems.weights import LOSS_ROUNDING, Purchase
 
 
-class Node(NamedTuple):
+class PurchaseNode(NamedTuple):
     offered: Mask
     kept: Mask
     floor: float
@@ -45,12 +45,12 @@ class PurchaseSearch:
     def __init__(self, costs: SeriesCosts, goal: Goal, bar: float) -> None:
         self.costs, self.goal, self.purchase = costs, goal, goal.purchase
         self.bar = bar * (1 + LOSS_ROUNDING) + goal.noise
-        self.plans: dict[bytes, Plan] = {}
-        self.stack: list[Node] = []
+        self.plans: dict[bytes, Allocation] = {}
+        self.stack: list[PurchaseNode] = []
         self.doubts: list[tuple[float, float]] = []
         self.nodes = 0
 
-    def plan(self, offered: Mask) -> Plan | None:
+    def plan(self, offered: Mask) -> Allocation | None:
         """Within the limits on the fees and the errors; None if the purchase breaks a rule."""
         purchase, price = self.purchase, self.purchase.input_cost(offered)
         room = purchase.input_budget * (1 + ROUNDING) - price
@@ -59,7 +59,7 @@ class PurchaseSearch:
         thrifty = purchase.budget * (1 + LOSS_ROUNDING) - price if purchase.goal == "input" else None
         return self.costs.plan(offered, room, self.bar, thrifty)
 
-    def offer(self, plan: Plan) -> bool:
+    def offer(self, plan: Allocation) -> bool:
         """Only what has weight is paid for."""
         purchase, bought = self.purchase, plan.used | self.purchase.must_use
         moved = float(plan.fees.sum()) if purchase.goal == "input" else 0.0
@@ -69,7 +69,7 @@ class PurchaseSearch:
             self.plans[plan.offered.tobytes()] = plan
         return kept
 
-    def plan_of(self, weights: Floats) -> Plan:
+    def plan_of(self, weights: Floats) -> Allocation:
         return self.plans[(weights > 0).tobytes()]
 
     def _consider(self, offered: Mask, floor: float) -> None:
@@ -86,7 +86,7 @@ class PurchaseSearch:
         if (purchase.must_use & purchase.never_use).any():
             return True
         offered = ~purchase.never_use
-        self.stack = [Node(offered, purchase.must_use, 0.0, np.zeros(len(offered)))]
+        self.stack = [PurchaseNode(offered, purchase.must_use, 0.0, np.zeros(len(offered)))]
         with suppress(clock.OutOfTimeError):
             self.stack = [self.stack[0]._replace(floor=self.costs.floors([offered])[0])]
             self._seed(offered)
@@ -118,7 +118,7 @@ class PurchaseSearch:
         members = (offered & (self.purchase.bundle_of == bundle) for bundle in range(len(self.purchase.bundle_prices)))
         return [own for own in members if own.sum() > 1]
 
-    def _children(self, node: Node) -> Iterator[Node]:
+    def _children(self, node: PurchaseNode) -> Iterator[PurchaseNode]:
         purchase, ceiling = self.purchase, self.goal.ceiling
         offered, kept, floor, without, exact = node.offered, node.kept, node.floor, node.without.copy(), False
         while True:
@@ -141,7 +141,7 @@ class PurchaseSearch:
         # Each child does without one source and keeps those that matter more. The last is searched first.
         for column in undecided[np.argsort(-without[undecided], kind="stable")].tolist():
             this = np.arange(len(offered)) == column
-            yield Node(offered & ~this, kept, float(without[column]), np.maximum(without, without[column]))
+            yield PurchaseNode(offered & ~this, kept, float(without[column]), np.maximum(without, without[column]))
             kept = kept | this
 
     def bound(self, goal: Optimum) -> float:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from optcomb.algorithms.portfolio import candidates
-from optcomb.algorithms.portfolio.costs import Plan, SeriesCosts
+from optcomb.algorithms.portfolio.costs import Allocation, SeriesCosts
 from optcomb.algorithms.portfolio.search import PurchaseSearch
 from optcomb.algorithms.selection.goals import Goal, NonDominated, Optimum
 from optcomb.checking.tolerances import PROVED, ROUNDING
@@ -17,7 +17,7 @@ from optcomb.core import clock, progress
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.kernels.least_squares import least_size
-from optcomb.problems.weights import Purchase, Weighting, purchase_of
+from optcomb.problems.weights import Purchase, WeightProblem, purchase_of
 from optcomb.results.result import Status
 from optcomb.solvers.evolution import EvolutionOptions
 from optcomb.solvers.protocol import SolverSettings
@@ -36,7 +36,7 @@ _SOME = "validation compared only the purchases on and beside the frontier"
 @dataclass(frozen=True, eq=False)
 class Decision:
     status: Status
-    plan: Plan | None = None
+    plan: Allocation | None = None
     bound: float | None = None
     proof: str | None = None
     doubt: str | None = None
@@ -47,13 +47,13 @@ class Decision:
     """Of a model that may have been edited."""
 
 
-class Buyer:
+class PortfolioSolver:
     def __init__(self, costs: SeriesCosts, validates: bool, settings: SolverSettings) -> None:
         self.costs, self.validates, self.settings = costs, validates, settings
         self.tick: Callable[[], None] = lambda: None
         self._held_out: dict[bytes, Floats] = {}
 
-    def with_rules(self, rules: Weighting, settings: SolverSettings) -> "Buyer":
+    def with_rules(self, rules: WeightProblem, settings: SolverSettings) -> "PortfolioSolver":
         """For other prices and limits on the whole, with every fit so far."""
         other = copy(self)
         other.costs, other.settings = copy(self.costs), settings
@@ -75,22 +75,22 @@ class Buyer:
     def bar(self, purchase: Purchase) -> float:
         return self.best_single if purchase.max_loss < np.inf else np.inf
 
-    def held_out(self, plan: Plan) -> Plan:
+    def held_out(self, plan: Allocation) -> Allocation:
         """With the cost of errors on rows that did not fit the weights."""
         costs, key = self.costs, np.packbits(plan.open_to).tobytes()
         if key not in self._held_out:
             self._held_out[key] = costs.money(costs.by_series(costs.parts.sizes(costs.held_out_errors(plan.open_to))))
         return replace(plan, errors=self._held_out[key], used=plan.offered)
 
-    def priced(self, plan: Plan) -> Plan:
+    def priced(self, plan: Allocation) -> Allocation:
         return self.held_out(plan) if self.validates else plan
 
-    def in_money(self, purchase: Purchase) -> Weighting:
+    def in_money(self, purchase: Purchase) -> WeightProblem:
         """The rules, for a loss that is the series' fees and errors."""
         names, size = self.costs.parts.names, float(least_size(np.array([self.best_single])))
         rules = replace(purchase, linear=1.0, quadratic=0.0, custom=None, max_loss=np.inf)
         sample = Sample(names, np.full((1, len(names)), size), np.zeros(1))
-        return Weighting(sample, Loss("mae"), self.costs.rules.lower, self.costs.rules.upper, purchase=rules)
+        return WeightProblem(sample, Loss("mae"), self.costs.rules.lower, self.costs.rules.upper, purchase=rules)
 
     def search_for(self, purchase: Purchase, goal: Goal) -> PurchaseSearch:
         return PurchaseSearch(self.costs, goal, self.bar(purchase))
@@ -112,7 +112,7 @@ class Buyer:
             decision = replace(decision, status="feasible", proof=None, doubt="some series' weights failed their check")
         return replace(decision, plan=plan, bound=bound)
 
-    def frontier(self, purchase: Purchase) -> tuple[list[Plan], Decision]:
+    def frontier(self, purchase: Purchase) -> tuple[list[Allocation], Decision]:
         """The cheapest first. The budgets and `beat_best` do not apply."""
         purchase = replace(purchase, budget=np.inf, input_budget=np.inf, max_loss=np.inf, goal="loss")
         goal = NonDominated(self.in_money(purchase))
@@ -152,7 +152,7 @@ class Buyer:
         every = masks = candidates.every_purchase(purchase, MOST_COMPARED)
         if masks is None:
             with clock.limit(clock.left() / 2):
-                plans = Buyer(self.costs, False, self.settings).frontier(purchase)[0]
+                plans = PortfolioSolver(self.costs, False, self.settings).frontier(purchase)[0]
             on = candidates.distinct(purchase, [plan.used for plan in plans] + [purchase.must_use])
             masks = candidates.distinct(
                 purchase, [*on, *(near for mask in on for near in candidates.beside(purchase, mask))]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from optcomb.algorithms.convex.linear_batch import stacked_rates
-from optcomb.algorithms.convex.squared_batch import first_twins, proved_fields
+from optcomb.algorithms.convex.squared_batch import first_duplicates, proved_fields
 from optcomb.algorithms.selection import forms
 from optcomb.algorithms.selection.each import SearchEach
 from optcomb.algorithms.selection.ties import settle_purchase
@@ -15,15 +15,15 @@ from optcomb.checking.tolerances import CLOSED, HOLDS, ROUNDING
 from optcomb.core.arrays import Floats, Mask
 from optcomb.kernels import least_squares as squares
 from optcomb.problems.limits import binding_at
-from optcomb.problems.weights import LOSS_ROUNDING, Weighting, purchase_of, with_purchase
+from optcomb.problems.weights import LOSS_ROUNDING, WeightProblem, purchase_of, with_purchase
 from optcomb.results.fits import NOT_UNIQUE, Weights
 from optcomb.results.records import Costs, LossValue
 from optcomb.solvers.verify.proof import BY_CONDITIONS, BY_SEARCH
 from optcomb.tables.sample import Sample
 
 
-class _Stack:
-    def __init__(self, rules: Weighting, stack: Sample) -> None:
+class _PurchaseStack:
+    def __init__(self, rules: WeightProblem, stack: Sample) -> None:
         self.rules, self.stack, self.purchase, loss = rules, stack, purchase_of(rules), rules.loss
         singles = loss.of_each(stack)
         self.max_loss = singles.min(axis=1) if self.purchase.max_loss < np.inf else np.full(len(singles), np.inf)
@@ -80,16 +80,16 @@ class _Stack:
         return np.asarray(doubtful)
 
 
-def cheapest_weights(problem_of: Callable[[Sample], Weighting], stack: Sample) -> Weights:
+def cheapest_weights(problem_of: Callable[[Sample], WeightProblem], stack: Sample) -> Weights:
     """A row of NaN marks those that are infeasible, or that the check of their search did not prove."""
-    data, shape = _Stack(problem_of(stack.member(0)), stack), (len(stack.actual), len(stack.names))
+    data, shape = _PurchaseStack(problem_of(stack.member(0)), stack), (len(stack.actual), len(stack.names))
     weights, proved = np.zeros(shape), np.zeros(shape[0], dtype=bool)
     for some, ends in data.search.runs(data.targets, weights):
         weights[some] *= weights[some] * np.maximum(data.search.sizes[some], 1.0) > 1e-13
         targets, bound = data.targets[some].copy(), data.judge(some, weights[some])["bound"]
         targets[:, 2] = np.nan_to_num(bound)
         proved[some] = data.search.rules_out(some, ends, targets) & ~np.isnan(bound)
-    bound, twins = data.judge(slice(None), weights)["bound"], first_twins(stack.forecasts)
+    bound, twins = data.judge(slice(None), weights)["bound"], first_duplicates(stack.forecasts)
     several = np.zeros(shape, dtype=bool)
     for index in np.flatnonzero(proved & data.may_tie(weights, twins)).tolist():
         own = with_purchase(replace(data.rules, sample=stack.member(index)), max_loss=float(data.max_loss[index]))
@@ -106,7 +106,7 @@ def cheapest_weights(problem_of: Callable[[Sample], Weighting], stack: Sample) -
     return Weights(weights, concerns={NOT_UNIQUE: several}, figures=figures)
 
 
-def purchase_fields(rules: Weighting, figures: Mapping[str, Any], weights: Floats) -> dict[str, Any]:
+def purchase_fields(rules: WeightProblem, figures: Mapping[str, Any], weights: Floats) -> dict[str, Any]:
     purchase, costs = purchase_of(rules), Costs.of(float(figures["input_cost"]), float(figures["error_cost"]))
     proof = BY_CONDITIONS if (purchase.must_use | purchase.never_use).all() else BY_SEARCH
     loss, limited = float(figures["fitted_loss"]), with_purchase(rules, max_loss=float(figures["max_loss"]))

@@ -19,10 +19,10 @@ from optcomb.checking.tolerances import PROVED
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Ints, Mask, column_norms
 from optcomb.kernels.least_squares import nnls
-from optcomb.problems.weights import Weighting, can_sum_to_one, purchase_of
+from optcomb.problems.weights import WeightProblem, can_sum_to_one, purchase_of
 
 
-class Fit(NamedTuple):
+class NodeFit(NamedTuple):
     loss: float
     floor: float
     """The checked bound on the loss."""
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
 
 
 class Search:
-    def __init__(self, problem: Weighting, goal: Goal) -> None:
+    def __init__(self, problem: WeightProblem, goal: Goal) -> None:
         self.problem, self.goal, self.purchase = problem, goal, purchase_of(problem)
         self.sizes = column_norms(problem.design[0])
         # Stored by columns, which is what nodes gather and what NNLS works on.
@@ -41,11 +41,11 @@ class Search:
         self.plain = problem.loss.squared and unlimited
         self.power = power_of(problem.loss)
         self.kept = 0
-        self.stack: list[tuple[Ints, Ints, float, Fit | None, float]] = []
+        self.stack: list[tuple[Ints, Ints, float, NodeFit | None, float]] = []
         self.doubts: list[tuple[float, float, float]] = []
         """The input cost, bound and loss of each node that was left although its bound fell short of its loss."""
 
-    def fit(self, bought: Ints, columns: Ints) -> Fit | None:
+    def fit(self, bought: Ints, columns: Ints) -> NodeFit | None:
         """The least loss on `columns`, which start with `bought`. None if their bounds cannot sum to one."""
         if not len(columns):
             return None
@@ -57,9 +57,9 @@ class Search:
         if not can_sum_to_one(lower, upper):
             return None
         found = least_loss(self.problem, lower, upper)
-        return Fit(found.loss, found.bound, found.weights[columns])
+        return NodeFit(found.loss, found.bound, found.weights[columns])
 
-    def _plain_fit(self, columns: Ints) -> Fit | None:
+    def _plain_fit(self, columns: Ints) -> NodeFit | None:
         """One NNLS, if the Frank-Wolfe bound on the simplex confirms it."""
         system = self.columns[columns]
         try:
@@ -75,7 +75,7 @@ class Search:
         if floor < value * (1 - BETTER):
             return None
         scale = self.problem.loss_scale
-        return Fit(scale * value**self.power, scale * floor**self.power, shares / total)
+        return NodeFit(scale * value**self.power, scale * floor**self.power, shares / total)
 
     def extra_prices(self, bought: Ints, others: Ints) -> Floats:
         """What each of `others` would add to the input cost on its own."""
@@ -86,7 +86,7 @@ class Search:
         unpaid[self.purchase.bundle_of[bought]] = 0.0
         return np.asarray(prices + unpaid[self.purchase.bundle_of[others]])
 
-    def offer(self, columns: Ints, fit: Fit) -> None:
+    def offer(self, columns: Ints, fit: NodeFit) -> None:
         weights = np.zeros(len(self.columns))
         weights[columns] = fit.shares if fit.shares.min() > 1e-13 else without_rounding(fit.shares, self.sizes[columns])
         bought = self.purchase.bought(weights)
@@ -165,7 +165,7 @@ class Search:
             chosen = scores.index(min(scores))
             bought, undecided = trials[chosen], np.delete(undecided, chosen)
 
-    def _expand(self, bought: Ints, undecided: Ints, cost: float, fit: Fit | None, floor: float) -> None:
+    def _expand(self, bought: Ints, undecided: Ints, cost: float, fit: NodeFit | None, floor: float) -> None:
         """`floor` is a loss that nothing below this node can beat; `fit` is its relaxation, if known."""
         count = len(bought)
         prices = self.extra_prices(bought, undecided)
@@ -179,7 +179,7 @@ class Search:
                 if fit is not None:
                     shares = fit.shares[count:]
                     kept = np.append(fit.shares[:count], shares[within])
-                    fit = None if shares[~within].any() else Fit(fit.loss, fit.floor, kept)
+                    fit = None if shares[~within].any() else NodeFit(fit.loss, fit.floor, kept)
                 undecided, prices = undecided[within], prices[within]
             if fit is not None:
                 break
@@ -189,7 +189,7 @@ class Search:
             floor = max(floor, fit.floor)
         shares = fit.shares[count:]
         if not len(shares) or shares.max() <= 0:
-            self.offer(bought, Fit(fit.loss, fit.floor, fit.shares[:count]))
+            self.offer(bought, NodeFit(fit.loss, fit.floor, fit.shares[:count]))
             if cost <= self.goal.ceiling(floor):
                 self.doubts.append((cost, floor, fit.loss))
             return
@@ -199,7 +199,7 @@ class Search:
         reordered = np.concatenate(
             [fit.shares[:count], shares[chosen : chosen + 1], shares[:chosen], shares[chosen + 1 :]]
         )
-        inherited = Fit(fit.loss, fit.floor, reordered) if shares[chosen] >= self.purchase.min_weight else None
+        inherited = NodeFit(fit.loss, fit.floor, reordered) if shares[chosen] >= self.purchase.min_weight else None
         self.stack.append((np.append(bought, undecided[chosen]), rest, cost + prices[chosen], inherited, floor))
 
     def bound(self, goal: Optimum, elsewhere: float = math.inf) -> float:

@@ -5,20 +5,20 @@ from collections.abc import Iterator
 import numpy as np
 
 from optcomb.algorithms.selection import forms
-from optcomb.checking.replay import Facts, new_ledger, replay_each
+from optcomb.checking.replay import VerifierData, new_verifier_state, replay_each
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.kernels.compiling import compiled
 from optcomb.kernels.node_bounds import Errors
 from optcomb.kernels.tree import new_tree, search_each
-from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.problems.weights import WeightProblem, purchase_of
 
 _LOG, _WORK = 4_000_000, 400_000_000
 """A sample that takes more than these by itself is left for a search of its own."""
 
 
 class SearchEach:
-    def __init__(self, rules: Weighting, errors: Errors, facts: Facts) -> None:
-        self.market, self._root = forms.market_of(rules), forms.root_of(purchase_of(rules))
+    def __init__(self, rules: WeightProblem, errors: Errors, facts: VerifierData) -> None:
+        self.market, self._root = forms.selection_data_of(rules), forms.root_of(purchase_of(rules))
         self._errors, self._facts, self.sizes = errors, facts, errors.sizes
         self._tree = new_tree(len(rules.lower), len(self._root), len(errors.zeros), _LOG)
 
@@ -37,6 +37,6 @@ class SearchEach:
         """Whether the last run's logs show that nothing lies within these targets."""
         facts, proved = self._facts, np.zeros(len(ends), dtype=np.int64)
         stack = facts._replace(rows=facts.rows[some], norms=facts.norms[some], rates=facts.rates[some])
-        ledger = new_ledger(len(self._root))
+        ledger = new_verifier_state(len(self._root))
         compiled(replay_each)(stack, self.market, self._root, targets, ledger, self._tree.log, ends, proved)
         return proved > 0

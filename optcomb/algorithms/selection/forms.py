@@ -6,17 +6,17 @@ import numpy as np
 
 from optcomb.algorithms.convex.simplex import above_zero
 from optcomb.algorithms.selection.goals import Corners
-from optcomb.checking.replay import Facts, linear_facts, squared_facts
+from optcomb.checking.replay import VerifierData, linear_facts, squared_facts
 from optcomb.core.arrays import Floats
 from optcomb.kernels.node_bounds import Errors, States
-from optcomb.kernels.search_log import IN, OPEN, OUT, Market, Target
-from optcomb.problems.weights import Purchase, Weighting, purchase_of
+from optcomb.kernels.search_log import IN, OPEN, OUT, SelectionData, Target
+from optcomb.problems.weights import Purchase, WeightProblem, purchase_of
 from optcomb.tables.losses import Loss
 
 
-def market_of(problem: Weighting) -> Market:
+def selection_data_of(problem: WeightProblem) -> SelectionData:
     purchase, count = purchase_of(problem), len(problem.lower)
-    return Market(
+    return SelectionData(
         np.concatenate([purchase.prices, purchase.bundle_prices]).astype(float),
         np.where(purchase.bundle_of < 0, -1, purchase.bundle_of + count).astype(np.int64),
         np.maximum(problem.lower, purchase.min_weight),
@@ -42,12 +42,12 @@ def rates_by_size(purchase: Purchase, loss: Loss, scale: Any) -> tuple[Any, Any,
     return (first, second, 0.0 * scale) if power_of(loss) < 1 else (0.0 * scale, first, second)
 
 
-def dearest(market: Market) -> float:
+def dearest(market: SelectionData) -> float:
     """A little more than any selection costs."""
     return float(market.fixed_cost + market.prices.sum()) * (1 + 1e-9)
 
 
-def target_of(problem: Weighting, market: Market, corners: Corners, largest: float) -> Target:
+def target_of(problem: WeightProblem, market: SelectionData, corners: Corners, largest: float) -> Target:
     """`largest` is a size that no selection exceeds."""
     possible, everything = corners.losses >= 0, dearest(market)
     sizes = np.minimum((corners.losses[possible] / problem.loss_scale) ** (1 / power_of(problem.loss)), largest)
@@ -55,12 +55,12 @@ def target_of(problem: Weighting, market: Market, corners: Corners, largest: flo
     return Target(np.minimum(corners.costs[possible], everything), sizes, float(corners.total), *rates)
 
 
-def squared_forms(factor: Floats, own: Floats) -> tuple[Errors, Facts]:
+def squared_forms(factor: Floats, own: Floats) -> tuple[Errors, VerifierData]:
     facts = squared_facts(factor, own)
     return Errors(facts.rows - np.diag(own), own, facts.norms, facts.rates, np.zeros(0)), facts
 
 
-def linear_forms(errors: Floats, rates: Floats) -> tuple[Errors, Facts]:
+def linear_forms(errors: Floats, rates: Floats) -> tuple[Errors, VerifierData]:
     """`rates` has over and under along its last axis but one."""
     facts, columns = linear_facts(errors, rates), np.array(np.swapaxes(errors, -1, -2), order="C")
     return Errors(columns, facts.own, facts.norms, above_zero(rates), np.zeros(errors.shape[-2])), facts

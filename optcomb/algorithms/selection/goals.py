@@ -9,7 +9,7 @@ import numpy as np
 
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core.arrays import Floats
-from optcomb.problems.weights import LOSS_ROUNDING, Purchase, Weighting, purchase_of
+from optcomb.problems.weights import LOSS_ROUNDING, Purchase, WeightProblem, purchase_of
 
 BETTER = 1e-12
 """The least relative gain in the loss that is worth searching for."""
@@ -30,7 +30,7 @@ def _just_under(cost: float) -> float:
 class Goal:
     """Keeps the best selections seen, and says what could still beat them."""
 
-    def __init__(self, problem: Weighting) -> None:
+    def __init__(self, problem: WeightProblem) -> None:
         self.problem = problem
         self.purchase: Purchase = purchase_of(problem)
         self.noise = ROUNDING * problem.loss_scale
@@ -61,7 +61,7 @@ class Goal:
 
 
 class Optimum(Goal):
-    def __init__(self, problem: Weighting) -> None:
+    def __init__(self, problem: WeightProblem) -> None:
         super().__init__(problem)
         self.best = math.inf
         self.weights: Floats | None = None
@@ -112,7 +112,7 @@ class Optimum(Goal):
 class NonDominated(Goal):
     """Points by rising loss, and so by falling cost. The problem has no budgets."""
 
-    def __init__(self, problem: Weighting) -> None:
+    def __init__(self, problem: WeightProblem) -> None:
         super().__init__(problem)
         self.losses: list[float] = []
         self.costs: list[float] = []

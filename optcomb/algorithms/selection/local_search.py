@@ -9,7 +9,7 @@ from optcomb.algorithms.selection.neighbours import improve, neighbours
 from optcomb.algorithms.selection.search import search
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
-from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.problems.weights import WeightProblem, purchase_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +19,11 @@ class Searched:
     """None unless the search was done. Infinite if nothing is feasible."""
 
 
-def can_search(problem: Weighting) -> bool:
+def can_search(problem: WeightProblem) -> bool:
     return problem.loss.convex and problem.purchase is not None and problem.purchase.custom is None
 
 
-def search_again(problem: Weighting, weights: Floats | None, exhaustive: bool = False) -> Searched:
+def search_again(problem: WeightProblem, weights: Floats | None, exhaustive: bool = False) -> Searched:
     """Our own branch and bound: to its end if `exhaustive`, else for about a second, counted in nodes."""
     goal = _goal_from(problem, weights)
     if exhaustive:
@@ -34,14 +34,14 @@ def search_again(problem: Weighting, weights: Floats | None, exhaustive: bool = 
     return Searched(goal.weights, plain.bound(goal) if done else None)
 
 
-def _goal_from(problem: Weighting, weights: Floats | None) -> Optimum:
+def _goal_from(problem: WeightProblem, weights: Floats | None) -> Optimum:
     goal = Optimum(problem)
     if weights is not None:
         goal.keep(purchase_of(problem).spent_on(weights), problem.loss_of(weights), weights)
     return goal
 
 
-def best_neighbour(problem: Weighting, weights: Floats) -> Floats:
+def best_neighbour(problem: WeightProblem, weights: Floats) -> Floats:
     """Add, drop or swap a purchase for as long as that helps."""
     while not clock.expired():
         better = _by_exact_fits(problem, weights) if can_search(problem) else _by_local_fits(problem, weights)
@@ -52,13 +52,13 @@ def best_neighbour(problem: Weighting, weights: Floats) -> Floats:
     return weights
 
 
-def _by_exact_fits(problem: Weighting, weights: Floats) -> Floats:
+def _by_exact_fits(problem: WeightProblem, weights: Floats) -> Floats:
     goal = _goal_from(problem, weights)
     improve(Search(problem, goal))
     return weights if goal.weights is None else goal.weights
 
 
-def _by_local_fits(problem: Weighting, weights: Floats) -> Floats:
+def _by_local_fits(problem: WeightProblem, weights: Floats) -> Floats:
     purchase, best = problem.purchase, problem.objective(weights)
     for bought, start in neighbours(problem, weights):
         if purchase and purchase.goal != "loss" and purchase.input_cost(bought) >= best:

@@ -10,10 +10,10 @@ from optcomb.algorithms.selection.forms import power_of
 from optcomb.algorithms.selection.goals import Corners
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask, column_norms
-from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.problems.weights import WeightProblem, purchase_of
 
 
-def neighbours(problem: Weighting, weights: Floats) -> Iterator[tuple[Mask, Floats]]:
+def neighbours(problem: WeightProblem, weights: Floats) -> Iterator[tuple[Mask, Floats]]:
     """Each that the rules allow, with weights to start from; while there is time."""
     purchase, count = problem.purchase, len(weights)
     if purchase is None:  # Nothing to buy, so only other starts: the best single forecasts.
@@ -33,7 +33,7 @@ def neighbours(problem: Weighting, weights: Floats) -> Iterator[tuple[Mask, Floa
             yield bought, np.where(bought, start, 0.0)
 
 
-def _near(problem: Weighting, held: Mask) -> tuple[Floats, Floats]:
+def _near(problem: WeightProblem, held: Mask) -> tuple[Floats, Floats]:
     """Costs and losses that are a little under the true ones. Row r drops the r-th that is held, and the last row
     none; column j adds forecast j, and the last column none."""
     purchase = purchase_of(problem)
@@ -60,7 +60,7 @@ def _near(problem: Weighting, held: Mask) -> tuple[Floats, Floats]:
     return costs, problem.loss_scale * (left / (1 - left)) ** power_of(problem.loss)
 
 
-def promising(problem: Weighting, weights: Floats, corners: Corners, floor: float) -> Iterator[Mask]:
+def promising(problem: WeightProblem, weights: Floats, corners: Corners, floor: float) -> Iterator[Mask]:
     """The neighbours that may lie under a lone corner, the likeliest first. No loss is below `floor`."""
     purchase = purchase_of(problem)
     held = purchase.bought(weights)

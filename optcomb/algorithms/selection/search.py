@@ -18,15 +18,15 @@ from optcomb.algorithms.selection import forms
 from optcomb.algorithms.selection.branching import Search
 from optcomb.algorithms.selection.goals import Corners, Goal, Optimum
 from optcomb.algorithms.selection.neighbours import greedy_losses, improve
-from optcomb.algorithms.selection.workers import Lane
-from optcomb.checking.replay import Facts, rules_out, stays_convex
+from optcomb.algorithms.selection.workers import SearchWorker
+from optcomb.checking.replay import VerifierData, rules_out, stays_convex
 from optcomb.core import clock, progress
 from optcomb.core.arrays import Floats
-from optcomb.kernels.compiling import in_large_job, large_job, threads
+from optcomb.kernels.compiling import jit_in_use, threads, use_jit
 from optcomb.kernels.diagonal import separable_part
 from optcomb.kernels.node_bounds import Errors
 from optcomb.kernels.search_log import IN, OPEN, Target
-from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.problems.weights import WeightProblem, purchase_of
 
 MANY_FORECASTS, FEW_FORECASTS = 30, 8
 """From so many on, the kernels are worth loading at once; and in a large job, worth setting up."""
@@ -49,23 +49,23 @@ class Found(NamedTuple):
     """The objective that no selection can beat. Infinite if there is none."""
 
 
-def search(problem: Weighting, goal: Goal, tick: Callable[[], None] = lambda: None) -> Found:
+def search(problem: WeightProblem, goal: Goal, tick: Callable[[], None] = lambda: None) -> Found:
     """Until it is done, or the time runs out. The goal keeps what is found."""
     plain, purchase = Search(problem, goal), purchase_of(problem)
     undecided = int((~purchase.must_use & ~purchase.never_use).sum())
     fits = problem.loss.squared or problem.sample.forecasts.size <= MOST_CELLS
-    if plain.rules_clash or not fits or undecided < (FEW_FORECASTS if in_large_job() else MANY_FORECASTS):
+    if plain.rules_clash or not fits or undecided < (FEW_FORECASTS if jit_in_use() else MANY_FORECASTS):
         most = math.inf if not fits else _PLAIN_NODES if problem.loss.squared else _PLAIN_LINEAR_NODES
         if (done := plain.run(most, tick)) or clock.expired():
             return Found(done, plain.every_fit_proved, plain.bound)
-    with large_job(), progress.doing("searching") as say:
+    with use_jit(), progress.doing("searching") as say:
         return _Compiled(problem, goal, say).run(tick)
 
 
 class _Compiled:
-    def __init__(self, problem: Weighting, goal: Goal, say: Callable[[str], None]) -> None:
+    def __init__(self, problem: WeightProblem, goal: Goal, say: Callable[[str], None]) -> None:
         self.problem, self.goal, self.say = problem, goal, say
-        self.plain, self.market = Search(problem, goal), forms.market_of(problem)
+        self.plain, self.market = Search(problem, goal), forms.selection_data_of(problem)
         self.root = forms.root_of(self.plain.purchase)
         with clock.limit(clock.left() / 2):
             self.greedy = greedy_losses(self.plain) if problem.loss.squared else []
@@ -73,11 +73,11 @@ class _Compiled:
         with clock.limit(clock.left() / 2):
             self.errors, self.facts = self._forms()
         self.largest = 1.001 * float(self.facts.norms.max()) ** (2 if problem.loss.squared else 1) + 1e-9
-        self.lanes = [Lane(self.errors, self.facts, self.market)]
+        self.lanes = [SearchWorker(self.errors, self.facts, self.market)]
         self.waiting: list[tuple[float, float]] = []
         self.idle, self.margin = 0, 0.0
 
-    def _forms(self) -> tuple[Errors, Facts]:
+    def _forms(self) -> tuple[Errors, VerifierData]:
         problem, sample = self.problem, self.problem.sample
         if problem.loss.linear:
             rates = np.array(problem.loss.slopes(sample.actual, sample.importance))
@@ -128,7 +128,7 @@ class _Compiled:
             while (busy := self._share_out()) and not clock.expired():
                 target, gained = self.target(), False
                 each = pool.map if len(busy) > 1 and threads() > 1 else map
-                for left, stopped in list(each(partial(Lane.run, target=target, work=_ROUND), busy)):
+                for left, stopped in list(each(partial(SearchWorker.run, target=target, work=_ROUND), busy)):
                     if left is None or self.idle > _PLAIN_AFTER:
                         return False
                     kept = self.plain.kept
@@ -143,9 +143,9 @@ class _Compiled:
                 tick()
         return True
 
-    def _share_out(self) -> list[Lane]:
+    def _share_out(self) -> list[SearchWorker]:
         if len(self.lanes) == 1 and self.lanes[0].work > _ALONE:
-            self.lanes += [Lane(self.errors, self.facts, self.market) for _ in range(_LANES - 1)]
+            self.lanes += [SearchWorker(self.errors, self.facts, self.market) for _ in range(_LANES - 1)]
         for lane in self.lanes:
             deepest = max(self.lanes, key=lambda other: other.depth)
             if not lane.depth and deepest.depth > 1:

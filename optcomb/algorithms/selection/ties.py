@@ -15,12 +15,12 @@ from optcomb.checking.convex import Convex
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
 from optcomb.kernels.least_squares import most_even_optimum
-from optcomb.problems.weights import Weighting, purchase_of
+from optcomb.problems.weights import WeightProblem, purchase_of
 
 _MOST_SWAPS = 60
 
 
-def split_duplicates(problem: Weighting, weights: Floats, as_good: Callable[[Floats], bool]) -> Floats:
+def split_duplicates(problem: WeightProblem, weights: Floats, as_good: Callable[[Floats], bool]) -> Floats:
     """Share weight equally among identical forecasts; if that costs more, give it to the first that will do."""
     for group in problem.sample.duplicates:
         total = weights[group].sum()
@@ -35,14 +35,14 @@ def split_duplicates(problem: Weighting, weights: Floats, as_good: Callable[[Flo
     return weights
 
 
-def no_worse_than(problem: Weighting, weights: Floats, intercept: float = 0.0) -> Callable[[Floats], bool]:
+def no_worse_than(problem: WeightProblem, weights: Floats, intercept: float = 0.0) -> Callable[[Floats], bool]:
     """A test from the data alone."""
     bar = problem.objective(weights, intercept)
     bar += problem.tolerance(bar, 1e-12)
     return lambda trial: problem.allows(trial) and problem.objective(trial, intercept) <= bar
 
 
-def settle_purchase(problem: Weighting, weights: Floats, look_around: bool) -> tuple[Floats, bool | None]:
+def settle_purchase(problem: WeightProblem, weights: Floats, look_around: bool) -> tuple[Floats, bool | None]:
     """The weights to report, and False if another optimum was seen. Not seeing one proves nothing."""
     purchase, as_good = purchase_of(problem), no_worse_than(problem, weights)
     weights = split_duplicates(problem, weights, as_good)
@@ -80,7 +80,7 @@ def tilted(over: Floats, under: Floats) -> list[tuple[Floats, Floats]]:
     return [(over * (1 + side), under * (1 - side)) for side in (tilt, -tilt)]
 
 
-def flat_linear_loss(problem: Weighting, weights: Floats, as_good: Callable[[Floats], bool]) -> bool:
+def flat_linear_loss(problem: WeightProblem, weights: Floats, as_good: Callable[[Floats], bool]) -> bool:
     over, under = problem.loss.slopes(problem.sample.actual, problem.sample.importance)
     limits = (
         problem.bounds_for(problem.purchase.bought(weights)) if problem.purchase else (problem.lower, problem.upper)

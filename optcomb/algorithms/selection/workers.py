@@ -6,16 +6,16 @@ from optcomb.checking import replay as checking
 from optcomb.kernels import tree as searching
 from optcomb.kernels.compiling import compiled
 from optcomb.kernels.node_bounds import Errors, States
-from optcomb.kernels.search_log import Market, Target
+from optcomb.kernels.search_log import SelectionData, Target
 
 _LOG = 200_000
 
 
-class Lane:
-    def __init__(self, errors: Errors, facts: checking.Facts, market: Market) -> None:
+class SearchWorker:
+    def __init__(self, errors: Errors, facts: checking.VerifierData, market: SelectionData) -> None:
         self._errors, self._facts, self._market = errors, facts, market
         self._tree = searching.new_tree(len(market.least), len(market.prices), len(errors.zeros), _LOG)
-        self._ledger, self._separable = checking.new_ledger(len(market.prices)), bool(errors.own.any())
+        self._ledger, self._separable = checking.new_verifier_state(len(market.prices)), bool(errors.own.any())
         self._advance, self._replay = compiled(searching.advance), compiled(checking.replay)
 
     @property
@@ -39,7 +39,7 @@ class Lane:
         tree.weights[0, np.where(states[: len(self._errors.own)], self._facts.norms, np.inf).argmin()] = 1.0
         tree.counts[searching.DEPTH] = ledger.counts[checking.HEIGHT] = 1
 
-    def take_from(self, other: "Lane") -> None:
+    def take_from(self, other: "SearchWorker") -> None:
         """The node nearest its root, which likely has the most below it."""
         for mine, theirs in zip(self._stacks(), other._stacks(), strict=True):
             mine[0], theirs[: other.depth - 1] = theirs[0], theirs[1 : other.depth].copy()

@@ -13,7 +13,7 @@ import numpy as np
 
 from optcomb.core.errors import InputError
 from optcomb.core.saving import plain_data, replacing, write_text
-from optcomb.fitting.execution.chunks import Part
+from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.results.result import FORMAT_VERSION
 
 
@@ -28,7 +28,7 @@ class Checkpoint:
         job = hashlib.sha256(self._job.encode()).hexdigest()
         return {"format_version": FORMAT_VERSION, "input": self._fingerprint(), "job": job}
 
-    def load(self) -> dict[int, Part]:
+    def load(self) -> dict[int, ChunkResult]:
         if not self._manifest.is_file():
             raise InputError(f"There is nothing to resume in {self.folder}. Run again without --resume.")
         try:
@@ -44,7 +44,7 @@ class Checkpoint:
         self._saved = set(parts)
         return parts
 
-    def keep(self, parts: dict[int, Part]) -> None:
+    def keep(self, parts: dict[int, ChunkResult]) -> None:
         if not self._saved or not self._manifest.is_file():
             self._saved = set()
             try:
@@ -78,7 +78,7 @@ class HeldFolder(os.PathLike[str]):
     def __init__(self, folder: Path, spare: Path) -> None:
         """`spare` takes a finished run if `folder` cannot."""
         self.folder, self._spare = folder, spare
-        self._run: tuple[Checkpoint, dict[int, Part]] | None = None
+        self._run: tuple[Checkpoint, dict[int, ChunkResult]] | None = None
 
     def __fspath__(self) -> str:
         return str(self.folder)
@@ -87,7 +87,7 @@ class HeldFolder(os.PathLike[str]):
     def finished(self) -> bool:
         return self._run is not None
 
-    def hold(self, checkpoint: Checkpoint, parts: dict[int, Part]) -> None:
+    def hold(self, checkpoint: Checkpoint, parts: dict[int, ChunkResult]) -> None:
         self._run = checkpoint, parts
 
     def keep(self) -> None:
@@ -112,7 +112,7 @@ class HeldFolder(os.PathLike[str]):
             self._run = None
 
 
-def _read(file: Path) -> Part:
+def _read(file: Path) -> ChunkResult:
     with np.load(file, allow_pickle=False) as stored:
         arrays = dict(stored)
-    return Part(**json.loads(arrays.pop("json").tobytes()), arrays=arrays)
+    return ChunkResult(**json.loads(arrays.pop("json").tobytes()), arrays=arrays)

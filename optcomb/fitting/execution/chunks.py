@@ -21,7 +21,7 @@ NO_SERIES = "The table has no series column. Name it with --series NAME (series=
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class ChunkResult:
     """One chunk's answer, as plain data that a checkpoint can hold without pickling."""
 
     ids: list[Any]

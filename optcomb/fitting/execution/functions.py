@@ -46,7 +46,7 @@ def _functions_in(value: Any) -> list[Any]:
 
 def _own_methods_in(value: Any) -> list[type]:
     if isinstance(value, Spec):
-        return [type(value)] if value.has_own_algebra() else []
+        return [type(value)] if value.has_custom_formulation() else []
     parts = vars(value).values() if is_dataclass(value) else _options_of(value)
     return list(dict.fromkeys(kind for part in parts for kind in _own_methods_in(part)))
 

@@ -15,18 +15,18 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, TypedDict
 
-from optcomb.algorithms.portfolio.cells import Spread, here
-from optcomb.algorithms.portfolio.padded import Shard
+from optcomb.algorithms.portfolio.cells import Executor, here
+from optcomb.algorithms.portfolio.padded import PaddedStack
 from optcomb.core.errors import InputError
 from optcomb.core.progress import Progress, doing
 from optcomb.core.wording import is_on_command_line, on_command_line
 from optcomb.fitting.execution.checkpoint import Checkpoint, HeldFolder
-from optcomb.fitting.execution.chunks import Chunk, Part, Source, table_of
+from optcomb.fitting.execution.chunks import Chunk, ChunkResult, Source, table_of
 from optcomb.fitting.execution.functions import lasting_repr
-from optcomb.kernels.compiling import in_large_job, large_job
+from optcomb.kernels.compiling import jit_in_use, use_jit
 from optcomb.tables.table import Table
 
-Task = Callable[[Table], Part]
+Task = Callable[[Table], ChunkResult]
 _QUIET_SECONDS = 2.0
 """A run shorter than this writes no checkpoint unless it is stopped."""
 
@@ -73,8 +73,8 @@ def run_chunks(
     size: int,
     execution: Execution,
     progress: Progress,
-    is_whole: Callable[[Part], bool] = lambda _: True,
-) -> list[Part]:
+    is_whole: Callable[[ChunkResult], bool] = lambda _: True,
+) -> list[ChunkResult]:
     """Chunks do not depend on where they run, so neither do the answers. A kept one that is not whole runs again."""
     checkpoint = None
     if execution.checkpoint is not None:
@@ -86,9 +86,7 @@ def run_chunks(
     done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()
     progress(done, source.count)
     try:
-        with closing(
-            _run(partial(_as_here, task, in_large_job(), is_on_command_line()), waiting, execution)
-        ) as finished:
+        with closing(_run(partial(_as_here, task, jit_in_use(), is_on_command_line()), waiting, execution)) as finished:
             for index, part in finished:
                 parts[index] = part
                 done += len(part.ids)
@@ -120,13 +118,13 @@ def run_chunks(
     return [parts[index] for index in sorted(parts)]
 
 
-def _work(task: Task, index: int, chunk: Chunk) -> tuple[int, Part]:
+def _work(task: Task, index: int, chunk: Chunk) -> tuple[int, ChunkResult]:
     return index, task(table_of(chunk))
 
 
-def _as_here(task: Task, large: bool, for_command: bool, table: Table) -> Part:
+def _as_here(task: Task, large: bool, for_command: bool, table: Table) -> ChunkResult:
     """A worker knows nothing of the job that it works for."""
-    with large_job(large), on_command_line(for_command):
+    with use_jit(large), on_command_line(for_command):
         return task(table)
 
 
@@ -142,7 +140,7 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) -> Generator[tuple[int, Part]]:
+def _run(task: Task, chunks: Iterator[tuple[int, Chunk]], execution: Execution) -> Generator[tuple[int, ChunkResult]]:
     if execution.scheduler is not None:
         yield from _on_dask(task, chunks, execution.scheduler)
     elif execution.jobs == 1:
@@ -198,25 +196,27 @@ def _dask_client(scheduler: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def spreading(execution: Execution) -> Iterator[Spread]:
+def spreading(execution: Execution) -> Iterator[Executor]:
     """For the many short rounds of one search. The kernels release the GIL, so jobs are threads."""
     if execution.scheduler is not None:
         with _dask_client(execution.scheduler) as client:
-            sent: dict[Shard, Any] = {}
+            sent: dict[PaddedStack, Any] = {}
 
             def on_dask(jobs: Any) -> Any:
                 sent.update({job[0]: client.submit(copy, job[0], pure=False) for job in jobs if job[0] not in sent})
-                return client.gather([client.submit(Shard.fit, sent[job[0]], *job[1:], pure=False) for job in jobs])
+                return client.gather(
+                    [client.submit(PaddedStack.fit, sent[job[0]], *job[1:], pure=False) for job in jobs]
+                )
 
             yield on_dask
     elif execution.jobs == 1:
         yield here
     else:
         with ThreadPoolExecutor(execution.jobs if execution.jobs > 0 else os.cpu_count()) as pool:
-            yield lambda jobs: list(pool.map(lambda job: Shard.fit(*job), jobs))
+            yield lambda jobs: list(pool.map(lambda job: PaddedStack.fit(*job), jobs))
 
 
-def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) -> Iterator[tuple[int, Part]]:
+def _on_dask(task: Task, chunks: Iterator[tuple[int, Chunk]], scheduler: Any) -> Iterator[tuple[int, ChunkResult]]:
     with _dask_client(scheduler) as client:
         import distributed
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 from optcomb.kernels.cores import second_core
 from optcomb.models.auto import validation
 from optcomb.models.auto.bands import bands
 from optcomb.models.auto.folds import Middles, Spans, add_edges
-from optcomb.models.auto.sums import Rows
+from optcomb.models.auto.sums import ValidationRows
 from optcomb.models.auto.validation import Evidence
 from optcomb.tables.expanding import factors_at
 from optcomb.tables.sample import Sample
@@ -24,7 +24,7 @@ _LARGE = 5000
 """From so many origins, the kernels save more time than loading them takes."""
 
 
-def _evidence(rows: Rows, ends: Ints, leaning_at: Floats, sums: Floats, latest: Floats) -> Evidence:
+def _evidence(rows: ValidationRows, ends: Ints, leaning_at: Floats, sums: Floats, latest: Floats) -> Evidence:
     edges, borders = validation.fold_edges(ends), []
     count = (ends - edges[:, 0])[:, None]
     for starts, stops in pairwise(edges.T):
@@ -62,17 +62,17 @@ def _groups(fitted: Ints) -> Iterator[Ints]:
         fitted = fitted[count:]
 
 
-def weights_as_rows_grow(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Floats:
+def expanding_weights(sample: Sample, periods: Ints, ends: Ints, discount: float) -> Floats:
     """From the rows before each of the rising `ends`, of which the least must leave no fold empty. Some may be NaN."""
     weights = np.full((len(ends), len(sample.names)), np.nan)
-    with large_job(len(ends) >= _LARGE):
+    with use_jit(len(ends) >= _LARGE):
         for own, unit in bands(sample.errors, periods, validation.fold_edges(ends)[:, 0].copy(), ends, discount):
             weights[own] = _in_one_unit(sample, periods, ends[own], discount, unit)
     return weights
 
 
 def _in_one_unit(sample: Sample, periods: Ints, ends: Ints, discount: float, unit: float) -> Floats:
-    edges, rows = validation.fold_edges(ends).T.copy(), Rows(sample, periods, discount, unit)
+    edges, rows = validation.fold_edges(ends).T.copy(), ValidationRows(sample, periods, discount, unit)
     needed, fitted = (np.flatnonzero(np.bincount(own.ravel())) for own in (edges, edges[:-1]))
     leaning_at, groups = np.zeros((needed[-1] + 1, 3, len(sample.names))), list(_groups(fitted))
     # The middles cost more the longer the table is, so they have a core, and sums, of their own.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from optcomb.core.arrays import Floats, Ints
-from optcomb.kernels.compiling import compiled, in_large_job
+from optcomb.kernels.compiling import compiled, jit_in_use
 from optcomb.kernels.scores import add_scores
 from optcomb.models.auto.polynomials import Polynomials
-from optcomb.models.auto.sums import DEGREES, Rows, sums_of
+from optcomb.models.auto.sums import DEGREES, ValidationRows, sums_of
 from optcomb.tables.expanding import oldest_that_counts
 
 _CACHED_ROWS = 500
@@ -35,7 +35,7 @@ class Spans(NamedTuple):
         return Spans(self.fitted[some], self.starts[some], self.stops[some], self.ends[some], self.sums[:, some])
 
 
-def _marked(rows: Rows, fits: Ints, folds: list[Spans]) -> Iterator[tuple[int, Spans, list[int]]]:
+def _marked(rows: ValidationRows, fits: Ints, folds: list[Spans]) -> Iterator[tuple[int, Spans, list[int]]]:
     """Each fold's number, its origins whose leanings are from these fits, and where its edges start and stop."""
     for number, whole in enumerate(folds):
         if len((fold := whole.fitted_on(fits)).ends):
@@ -45,16 +45,16 @@ def _marked(rows: Rows, fits: Ints, folds: list[Spans]) -> Iterator[tuple[int, S
             yield number, fold, [oldest, stop] if last - first < _LEAST_MIDDLE else [oldest, first, last, stop]
 
 
-def add_edges(rows: Rows, leaning_at: Floats, folds: list[Spans], fits: Ints) -> None:
+def add_edges(rows: ValidationRows, leaning_at: Floats, folds: list[Spans], fits: Ints) -> None:
     for _, fold, marks in _marked(rows, fits, folds):
         for start, stop in zip(marks[::2], marks[1::2], strict=True):
             fold.sums[:] += _in_edge(rows, leaning_at[fold.fitted], fold, start, stop)[: len(fold.sums)]
 
 
-def _in_edge(rows: Rows, leaning: Floats, fold: Spans, start: int, stop: int) -> Floats:
+def _in_edge(rows: ValidationRows, leaning: Floats, fold: Spans, start: int, stop: int) -> Floats:
     own = np.arange(start - 1, stop)[None]
     inside = (own >= fold.starts[:, None]) & (own < fold.stops[:, None])
-    if rows.discount < 1 or not in_large_job():
+    if rows.discount < 1 or not jit_in_use():
         baseline, moves = rows.seen(own, fold.ends, leaning)
         return sums_of(baseline * inside[:, None], moves * inside[:, None], len(fold.sums) > 5)
     # The kernel needs one baseline for all the origins, and a discount gives each its own.
@@ -70,7 +70,7 @@ def _in_edge(rows: Rows, leaning: Floats, fold: Spans, start: int, stop: int) ->
 class Middles:
     """Add them in the order of the fits, since it forgets the rows that are past."""
 
-    def __init__(self, rows: Rows, leaning_at: Floats, folds: list[Spans]) -> None:
+    def __init__(self, rows: ValidationRows, leaning_at: Floats, folds: list[Spans]) -> None:
         self.rows, self.leaning_at, self.folds = rows, leaning_at, folds
         self.polynomials = Polynomials(rows)
 
@@ -119,7 +119,7 @@ class Middles:
         for start, stop in spans:
             for first, last in pairwise([*range(start, stop, _CACHED_ROWS), stop]):
                 baseline, apart = self.rows.faded(first, last, latest)
-                if in_large_job():
+                if jit_in_use():
                     compiled(add_scores)(baseline, apart @ leaning.T, total)
                     total[3:5] += [[baseline[1:].sum()], [baseline[1:] @ baseline[1:]]]
                 else:

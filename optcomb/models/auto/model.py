@@ -8,14 +8,14 @@ import numpy as np
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.progress import Progress
 from optcomb.models.auto import validation
-from optcomb.models.auto.expanding import weights_as_rows_grow
+from optcomb.models.auto.expanding import expanding_weights
 from optcomb.models.auto.validation import CANDIDATES, LEAST_ROWS
 from optcomb.models.base import weights_report
 from optcomb.models.base.combination import Combination
 from optcomb.results.document import Section
 from optcomb.results.fits import Fit, Weights
+from optcomb.results.outcome import Outcome
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.sample import Sample
 
@@ -27,7 +27,7 @@ class Validation(TypedDict, total=False):
     relative_rmse: dict[str, float]
 
 
-class Details(Validation):
+class AutoDetails(Validation):
     blend: dict[str, float]
     shrink: float
     reason: str
@@ -71,16 +71,16 @@ class Auto(Combination):
     def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
         weights, long = super().weigh_growing(sample, periods, ends, settings).values, ends >= _LONG
         if long.sum() >= _LONG and len(sample.names) > 1:
-            weights[long] = weights_as_rows_grow(sample, periods, ends[long], self.discount or 1.0)
+            weights[long] = expanding_weights(sample, periods, ends[long], self.discount or 1.0)
         return Weights(weights)
 
     @classmethod
     def sections(cls, result: Result) -> list[Section]:
-        reasons = [] if result.seasonal_weights else [cast(Details, result.details)["reason"]]
+        reasons = [] if result.seasonal_weights else [cast(AutoDetails, result.details)["reason"]]
         return weights_report.sections(result, reasons)
 
 
-def _details(figures: Mapping[str, Any], rows: int, count: int) -> Details:
+def _details(figures: Mapping[str, Any], rows: int, count: int) -> AutoDetails:
     if rows < LEAST_ROWS or count == 1:
         why = "there is one forecast" if count == 1 else f"{rows} rows are too few to validate anything else"
         return {"blend": {"mean": 1.0}, "shrink": 1.0, "reason": f"Took the plain mean: {why}."}

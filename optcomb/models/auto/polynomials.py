@@ -10,7 +10,7 @@ from math import comb
 import numpy as np
 
 from optcomb.core.arrays import Floats, Ints
-from optcomb.models.auto.sums import DEGREES, Rows
+from optcomb.models.auto.sums import DEGREES, ValidationRows
 
 _POWERS = (1, 2, 1, 0, 0, 2, 3, 4, 2, 3, 4)
 """Of the leaning, in each of the sums."""
@@ -39,7 +39,7 @@ class _Product:
 
 
 class Polynomials:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: ValidationRows) -> None:
         self.rows, self.count = rows, rows.apart.shape[1]
         self.size = comb(self.count + 4, 4)
         self.block = max(_LEAST_BLOCK, self.size // _TERMS_A_ROW)

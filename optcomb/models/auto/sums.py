@@ -12,7 +12,7 @@ DEGREES = np.array([2, 2, 1, 1, 2, 4, 4, 4, 4, 4, 4])
 squares, and three for their lagged products."""
 
 
-class Rows:
+class ValidationRows:
     def __init__(self, sample: Sample, periods: Ints, discount: float, unit: float) -> None:
         errors = sample.errors.clip(-unit, unit) / unit  # Larger ones are in no fold, and would overflow.
         self.baseline = errors.mean(axis=1)

@@ -14,12 +14,12 @@ from optcomb.core.names import key
 from optcomb.core.options import Amount, Count, Number
 from optcomb.core.progress import Progress, silent
 from optcomb.fitting import bias
-from optcomb.kernels.compiling import in_large_job
+from optcomb.kernels.compiling import jit_in_use
 from optcomb.models.base import weights_report
 from optcomb.models.base.spec import Confidence, Spec
-from optcomb.results.combining import Combiner, Rule
+from optcomb.results.combining import Combiner, OrderStatistic
 from optcomb.results.document import Chart, Section
-from optcomb.results.fits import Fit, Record, Weights, note_if_unproved
+from optcomb.results.fits import ErrorHistory, Fit, Weights, note_if_unproved
 from optcomb.results.records import Costs
 from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
@@ -116,7 +116,7 @@ class Combination(Spec):
 
     def stacks_with(self, settings: SolverSettings) -> bool:
         """Whether `weigh_stack` can stand in for that solver, in this job."""
-        able = self.stacked or (self.stacked_when_large and in_large_job())
+        able = self.stacked or (self.stacked_when_large and jit_in_use())
         return able and not self.measure.needs_sample and (settings.name in ("auto", "activeset") or not self.has_model)
 
     @property
@@ -125,7 +125,7 @@ class Combination(Spec):
         return self.stacked and not self.needs_actuals
 
     @property
-    def row_rule(self) -> Rule | None:
+    def row_rule(self) -> OrderStatistic | None:
         """What it does with each row's forecasts, if it has no fixed weights."""
         return None
 
@@ -233,7 +233,7 @@ class Combination(Spec):
         """Each row's own, and the latest that was known at its origin."""
         raise NotImplementedError
 
-    def record_in(self, result: Result) -> Record:
+    def record_in(self, result: Result) -> ErrorHistory:
         raise NotImplementedError
 
     def errors_as_made(self, sample: Sample) -> Floats:

@@ -21,19 +21,20 @@ from optcomb.core.errors import InputError
 from optcomb.core.names import find, require
 from optcomb.core.options import Named
 from optcomb.core.progress import Progress, silent
-from optcomb.kernels.compiling import in_large_job
+from optcomb.kernels.compiling import jit_in_use
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.modelled import Held, Modelled, own_constraints, own_values
+from optcomb.models.base.modelled import Modelled, UserModel, own_constraints, own_values
 from optcomb.problems import terms
 from optcomb.problems import terms_smape as smape
 from optcomb.problems.data import Data
 from optcomb.problems.limits import binding_at, binding_in_model, lagrange_of
 from optcomb.problems.standard_form.components import sums_to_one
 from optcomb.problems.standard_form.expressions import dot
-from optcomb.problems.weights import Weighting, can_sum_to_one
+from optcomb.problems.weights import WeightProblem, can_sum_to_one
 from optcomb.results.fits import Fit, Weights
+from optcomb.results.outcome import Outcome
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import plan
 from optcomb.solvers.run import optimise
@@ -56,20 +57,20 @@ class Formulation(Modelled, Combination):
         """The loss that the model holds. It need not be the one that is reported."""
         return self.measure
 
-    def problem(self, sample: Sample) -> Weighting:
+    def problem(self, sample: Sample) -> WeightProblem:
         """The same problem as arrays."""
         raise NotImplementedError
 
-    def declare(self, model: Any, problem: Weighting) -> None:
+    def declare(self, model: Any, problem: WeightProblem) -> None:
         """The method's variables and constraints."""
         raise NotImplementedError
 
-    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
+    def put(self, block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
         """Make the block's variables hold this answer."""
         terms.put_weights(block, problem, weights, intercept)
         terms.put_errors(block, problem, weights, intercept)
 
-    def model_of(self, problem: Weighting) -> Any:
+    def model_of(self, problem: WeightProblem) -> Any:
         model = pyo.ConcreteModel(name=self.method)
         self._declare_whole(model, problem, with_objective=True)
         return model
@@ -92,7 +93,7 @@ class Formulation(Modelled, Combination):
         combined = {label: dot(row, block.weight.values()) + shift for label, row in complete.items()}
         block.combined_forecast = pyo.Expression(block.future, initialize=combined)
 
-    def _declare_whole(self, block: Any, problem: Weighting, with_objective: bool) -> None:
+    def _declare_whole(self, block: Any, problem: WeightProblem, with_objective: bool) -> None:
         self.declare(block, problem)
         self.complete(block, data := Data(block, problem.sample), problem.objective_scale if with_objective else None)
         _require_level(block, problem.sample.residuals)
@@ -112,7 +113,7 @@ class Formulation(Modelled, Combination):
     def thin_rows(self, forecasts: int) -> int:
         return forecasts
 
-    def for_solvers(self, weighting: Weighting, held: Held | None = None, **fields: Any) -> Problem:
+    def for_solvers(self, weighting: WeightProblem, held: UserModel | None = None, **fields: Any) -> Problem:
         return Problem.of(self, weighting, **self.problem_state(held), **fields)
 
     def require_solver_for(self, sample: Sample, settings: SolverSettings) -> None:
@@ -121,14 +122,14 @@ class Formulation(Modelled, Combination):
 
     def solve_problem(
         self,
-        weighting: Weighting,
+        weighting: WeightProblem,
         settings: SolverSettings,
         repeated: bool = True,
         progress: Progress = silent,
-        held: Held | None = None,
+        held: UserModel | None = None,
     ) -> Fit:
         problem = self.for_solvers(weighting, held, repeated=repeated, progress=progress)
-        if problem.has_function and self.has_own_algebra():
+        if problem.has_function and self.has_custom_formulation():
             raise InputError(
                 f"{self.method} is a Pyomo model, which cannot hold a Python function as its loss or error_cost. "
                 "Write that as its objective."
@@ -149,7 +150,7 @@ class Formulation(Modelled, Combination):
     def estimate_quickly(self, sample: Sample, settings: SolverSettings) -> Fit:
         """A linear loss needs no model, and its dual proves it."""
         weighting = self.problem(sample)
-        plain = settings.name == "auto" and weighting.loss.linear and not (self.priced or self.has_own_algebra())
+        plain = settings.name == "auto" and weighting.loss.linear and not (self.priced or self.has_custom_formulation())
         if plain and (weighting.regression or can_sum_to_one(weighting.lower, weighting.upper)):
             with clock.limit(settings.time_limit):
                 found = least_absolute(weighting, weighting.lower, weighting.upper)
@@ -159,9 +160,9 @@ class Formulation(Modelled, Combination):
         return self.solve_problem(weighting, settings)
 
     def weigh_growing(self, sample: Sample, periods: Ints, ends: Ints, settings: SolverSettings) -> Weights:
-        if not (self.priced or self.has_own_algebra()):
+        if not (self.priced or self.has_custom_formulation()):
             problem = self.problem(sample.take(slice(ends[0])))
-            if problem.loss.linear and settings.name in ("auto", "activeset") and in_large_job():
+            if problem.loss.linear and settings.name in ("auto", "activeset") and jit_in_use():
                 limits = None if problem.regression else (problem.lower, problem.upper)
                 return by_few_rows(self, problem.loss, sample, periods, ends, limits)
             if problem.loss.squared:
@@ -174,7 +175,9 @@ class Formulation(Modelled, Combination):
         fields: dict[str, Any] = {}
         if outcome.multipliers:
             lagrange = lagrange_of(outcome, weighting)
-            fields["lagrange"] = lagrange.model_copy(update={"dof": None}) if self.has_own_algebra() else lagrange
+            fields["lagrange"] = (
+                lagrange.model_copy(update={"dof": None}) if self.has_custom_formulation() else lagrange
+            )
         if fit.block is not None:
             fields["binding"] = binding_in_model(fit.block)
         elif outcome.objective is not None and not weighting.regression:
@@ -184,7 +187,7 @@ class Formulation(Modelled, Combination):
         return fields
 
     def refits_quickly(self, result: Result) -> bool:
-        if self.has_own_algebra():
+        if self.has_custom_formulation():
             return result.check is not None and result.check.proof == BY_CONDITIONS
         return self.criterion.convex
 
@@ -232,15 +235,15 @@ class Bounded(Formulation):
 
     @property
     def stacked(self) -> bool:
-        return self.criterion.squared and not (self.names_forecasts or self.has_own_algebra())
+        return self.criterion.squared and not (self.names_forecasts or self.has_custom_formulation())
 
     @property
     def sequential(self) -> bool:
-        return self.criterion.squared and not self.has_own_algebra()
+        return self.criterion.squared and not self.has_custom_formulation()
 
     @property
     def stacked_when_large(self) -> bool:
-        return self.criterion.linear and not (self.names_forecasts or self.has_own_algebra())
+        return self.criterion.linear and not (self.names_forecasts or self.has_custom_formulation())
 
     def weigh_stack(self, stack: Sample) -> Weights:
         if self.criterion.linear:
@@ -256,14 +259,14 @@ class Bounded(Formulation):
         for name in self.bounds or ():
             require(name, names, "bounds", "forecast")
 
-    def problem(self, sample: Sample) -> Weighting:
+    def problem(self, sample: Sample) -> WeightProblem:
         lower, upper = np.full(len(sample.names), float(self.least_weight)), np.full(len(sample.names), np.inf)
         for name, (low, high) in (self.bounds or {}).items():
             if found := find(name, sample.names):
                 lower[sample.names.index(found)], upper[sample.names.index(found)] = low, high
             elif not low <= 0 <= high:
                 raise InputError(f"bounds.{name}: the forecast must have weight, but its column is empty.")
-        return Weighting(sample, self.criterion, lower, upper)
+        return WeightProblem(sample, self.criterion, lower, upper)
 
 
 class Regression(Formulation):
@@ -273,7 +276,7 @@ class Regression(Formulation):
 
     @property
     def stacked_when_large(self) -> bool:
-        return self.criterion.linear and not self.has_own_algebra()
+        return self.criterion.linear and not self.has_custom_formulation()
 
     def weigh_stack(self, stack: Sample) -> Weights:
         return least_absolute_weights(stack, self.criterion, regression=True)
@@ -284,6 +287,6 @@ class Regression(Formulation):
     def least_rows(self, forecasts: int) -> int:
         return 2
 
-    def problem(self, sample: Sample) -> Weighting:
+    def problem(self, sample: Sample) -> WeightProblem:
         unbounded = np.full(len(sample.names), np.inf)
-        return Weighting(sample, self.criterion, -unbounded, unbounded, regression=True)
+        return WeightProblem(sample, self.criterion, -unbounded, unbounded, regression=True)

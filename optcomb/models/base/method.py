@@ -9,7 +9,7 @@ from optcomb.core.errors import InputError
 from optcomb.models.base.formulation import Bounded
 from optcomb.problems import terms
 from optcomb.problems.data import Data
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.tables.losses import Loss
 
 
@@ -28,7 +28,7 @@ class Method(Bounded):
     settable: ClassVar[tuple[str, ...]] = ("least_weight", "has_intercept")
 
     @classmethod
-    def has_own_algebra(cls) -> bool:
+    def has_custom_formulation(cls) -> bool:
         return True
 
     @classmethod
@@ -39,7 +39,7 @@ class Method(Bounded):
     def criterion(self) -> Loss:
         return Loss("rmse")  # The model holds no loss; this one only gives the errors' scale.
 
-    def declare(self, model: Any, problem: Weighting) -> None:
+    def declare(self, model: Any, problem: WeightProblem) -> None:
         model.forecasts = pyo.Set(initialize=problem.sample.names)
         model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)
         model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)
@@ -49,5 +49,5 @@ class Method(Bounded):
     def objective(self, model: Any, data: Data) -> Any:
         raise InputError(f"{type(self).__name__} has no objective. Add a method objective(self, model, data).")
 
-    def put(self, block: Any, problem: Weighting, weights: Floats, intercept: float) -> None:
+    def put(self, block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
         terms.put_weights(block, problem, weights, intercept)

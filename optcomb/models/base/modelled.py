@@ -14,7 +14,7 @@ from optcomb.core.clock import OutOfTimeError
 from optcomb.core.errors import InputError, OptcombError
 from optcomb.models.base.spec import Spec
 from optcomb.problems.data import Data
-from optcomb.problems.provenance import Origin, declare_objective, mark_as_scaled, remember_as_built
+from optcomb.problems.provenance import Provenance, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.reading.read import as_table
 from optcomb.tables.table import Table, TableLike
 
@@ -22,7 +22,7 @@ _RESERVED = ("intercept", "excess", "goal", "objective", "objective_unit", "futu
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
+class UserModel:
     """A model that the user holds, and may have edited. The answer is left in its variables."""
 
     block: Any
@@ -49,7 +49,7 @@ class Modelled(Spec):
         """An unsolved Pyomo ConcreteModel, free to edit. `optcomb.solve(model)` solves and checks it."""
         model, table = pyo.ConcreteModel(name=self.method), self.table_for(as_table(table))
         self.declare_on(model, table, with_objective=True)
-        model.origin = Origin(self, table)
+        model.origin = Provenance(self, table)
         remember_as_built(model)
         return model
 
@@ -57,7 +57,7 @@ class Modelled(Spec):
         """The same model without its objective, as a Block for a model of your own to hold."""
         block, table = pyo.Block(concrete=True), self.table_for(as_table(table))
         self.declare_on(block, table, with_objective=False)
-        block.origin = Origin(self, table)
+        block.origin = Provenance(self, table)
         return block
 
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
@@ -69,17 +69,17 @@ class Modelled(Spec):
     def complete(self, block: Any, data: Data, size: float | None) -> None:
         """After the built-in algebra: the user's, then the objective, whose typical `size` is None in a block."""
         mark_as_scaled(block)
-        goal = self._add_own_algebra(block, data) if self.has_own_algebra() else None
+        goal = self._add_own_algebra(block, data) if self.has_custom_formulation() else None
         if goal is not None:
             block.goal = pyo.Expression(expr=goal)
         if size is not None:
             declare_objective(block, *((self.objective(block, data), size) if goal is None else (block.goal, 1.0)))
 
-    def problem_state(self, held: Held | None) -> dict[str, Any]:
+    def problem_state(self, held: UserModel | None) -> dict[str, Any]:
         """What a solver's Problem must know of where its model comes from."""
         if held is None:
-            return {"edited": self.has_own_algebra()}
-        edited = held.edited or self.has_own_algebra()
+            return {"edited": self.has_custom_formulation()}
+        edited = held.edited or self.has_custom_formulation()
         return {"make_block": lambda: held.block, "edited": edited, "own_objective": held.own_objective}
 
     def _add_own_algebra(self, block: Any, data: Data) -> Any:

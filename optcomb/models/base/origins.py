@@ -9,7 +9,7 @@ from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.errors import InputError
 from optcomb.fitting import bias
-from optcomb.kernels.compiling import large_job
+from optcomb.kernels.compiling import use_jit
 from optcomb.models.base.combination import Combination
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.expanding import STACK_CELLS, factors_at
@@ -24,7 +24,7 @@ def weights_at_origins(
     spans, which = np.unique(np.column_stack([ends, starts]), axis=0, return_inverse=True)
     (ends, starts), count, discount = spans.T, len(sample.names), spec.discount or 1.0
     weights, intercepts = np.full((len(spans), count), np.nan), np.zeros(len(spans))
-    with large_job(not spec.stacked and len(spans) >= spec.large_from), progress.doing("backtesting") as say:
+    with use_jit(not spec.stacked and len(spans) >= spec.large_from), progress.doing("backtesting") as say:
         if spec.row_rule or spec.weighs_equally:
             weights[:] = 1.0 if spec.row_rule else 1 / count
         elif spec.sequential:
@@ -79,7 +79,7 @@ def _added_by_debias(
         return bias.intercepts_along(errors(sample, 0), sample.when)[ends]
     parts = np.vstack([sample.errors.T, sample.actual, np.ones(sample.rows)])
     mixes = np.column_stack([weights, list(map(excess_of, weights)), intercepts])
-    return bias.intercepts_as_rows_grow(parts, mixes, ends, sample.when)
+    return bias.expanding_intercepts(parts, mixes, ends, sample.when)
 
 
 def _rows(sample: Sample, periods: Ints, start: int, end: int, discount: float) -> Sample:

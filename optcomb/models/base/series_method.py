@@ -7,12 +7,12 @@ from typing_extensions import TypeIs
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError, counted
-from optcomb.models.base.modelled import Held, Modelled
+from optcomb.models.base.modelled import Modelled, UserModel
 from optcomb.models.base.spec import Spec
 from optcomb.results.document import show
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import InputSummary, SolverUsed, library_versions
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.series import Past, Series
 from optcomb.tables.table import Table
@@ -22,7 +22,7 @@ class SeriesMethod(Modelled):
     needs_one_series: ClassVar[bool] = True
 
     def fit_series(
-        self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None
+        self, table: Table, settings: SolverSettings, repeated: bool = False, held: UserModel | None = None
     ) -> Result:
         raise NotImplementedError
 

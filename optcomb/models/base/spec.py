@@ -63,7 +63,7 @@ class Spec(Options):
         return getattr(cls, hook, None) is not getattr(cls.built_in_base(), hook, None)
 
     @classmethod
-    def has_own_algebra(cls) -> bool:
+    def has_custom_formulation(cls) -> bool:
         """Whether only its Pyomo model says what it is, so that every path that works from arrays steps aside."""
         return any(map(cls.overrides, (*HOOKS, *_SETTINGS)))
 
@@ -81,7 +81,7 @@ class Spec(Options):
             if name in cls.model_fields or not isinstance(getattr(cls, name), int | float):
                 raise InputError(f"{cls.__name__}.{name} needs a plain value, such as 0 or True, and no annotation.")
         own = [name for name in own if name not in base.model_fields]
-        if not cls.has_own_algebra():
+        if not cls.has_custom_formulation():
             for name in own:
                 if not hasattr(base, name) and name not in cls.model_fields and (meant := _misspelt_hook(name)):
                     raise InputError(f"{cls.__name__}.{name} would never be called. Name it '{meant}'.")
@@ -97,7 +97,7 @@ class Spec(Options):
     def require_own_name(cls) -> None:
         """A result must not pass for that of another method."""
         name = cls.name_of_method()
-        borrowed = cls.has_own_algebra() and any(
+        borrowed = cls.has_custom_formulation() and any(
             issubclass(base, Spec)
             and base.name_of_method() == name
             and any(getattr(base, hook, None) is not getattr(cls, hook, None) for hook in (*HOOKS, *_SETTINGS))

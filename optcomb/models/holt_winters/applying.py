@@ -8,7 +8,7 @@ from optcomb.core.errors import InputError
 from optcomb.models.base.series_method import carried_on, past_of
 from optcomb.models.holt_winters.fitted import Average, measure_on
 from optcomb.models.holt_winters.recursion import require_positive
-from optcomb.models.holt_winters.saved import Details, forms_of, observed_values, restored, with_fit
+from optcomb.models.holt_winters.saved import HoltWintersDetails, forms_of, observed_values, restored, with_fit
 from optcomb.results.result import Result
 from optcomb.tables.losses import Loss
 from optcomb.tables.series import joined, series_warnings
@@ -39,7 +39,7 @@ def applied(saved: Result, table: Table) -> Result:
         total = sum(one["weight"] for one in others)
         forms = [{**one, "weight": one["weight"] / total} for one in others]
     average = Average([restored(one, series.values, skipped) for one in forms], [one["weight"] for one in forms])
-    details = {key: value for key, value in saved.details.items() if key not in Details.__annotations__}
+    details = {key: value for key, value in saved.details.items() if key not in HoltWintersDetails.__annotations__}
     warnings = [*series_warnings(table, period), *warnings]
     result = carried_on(saved, table, series, notes, warnings).with_(details=details)
     measure = measure_on(Loss(options["loss"], options["over"], options["under"]), series, options.get("period"))

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from optcomb.core.arrays import Floats
-from optcomb.models.holt_winters.fitted import Average, Fitted
+from optcomb.models.holt_winters.fitted import Average, FittedForm
 from optcomb.models.holt_winters.forms import Form
 from optcomb.tables.losses import Loss
 from optcomb.tables.series import Series
@@ -44,13 +44,13 @@ def candidates(series: Series, period: int | None, trend: str, seasonal: str, po
     return [Form(*pair) for pair in product(trends, seasons)]
 
 
-def _penalty(fit: Fitted, count: int) -> float:
+def _penalty(fit: FittedForm, count: int) -> float:
     """Corrected for few values, but not in the seasons: that would deny a season to a series of two cycles."""
     size = _SHARED_PARAMETERS + _TREND_PARAMETERS[fit.form.trend]
     return 2 * size * count / max(count - size - 1, 1) + 2 * fit.smoother.period * (fit.form.seasonal != "none")
 
 
-def averaged(fits: list[Fitted], values: Floats, measure: Loss) -> Average:
+def averaged(fits: list[FittedForm], values: Floats, measure: Loss) -> Average:
     """By Akaike's criterion, on the values that all the forms forecast."""
     # A multiplicative model that has reached zero divides by next to nothing.
     fits = [fit for fit in fits if not (fit.form.multiplicative and (fit.one_step <= 0).any())] or fits

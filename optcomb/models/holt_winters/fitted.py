@@ -9,13 +9,13 @@ import numpy as np
 
 from optcomb.core.arrays import Floats
 from optcomb.models.holt_winters.recursion import Smoother
-from optcomb.models.holt_winters.starts import State
+from optcomb.models.holt_winters.starts import SmoothingState
 from optcomb.tables.dating import Dating
 from optcomb.tables.losses import Loss
 from optcomb.tables.series import Series
 
 
-class Fitted:
+class FittedForm:
     def __init__(self, smoother: Smoother, constants: Floats) -> None:
         self.smoother, self.form, self.constants = smoother, smoother.form, constants
         self.history: list[Any] = []
@@ -39,17 +39,17 @@ class Fitted:
         left = len(errors) - self.smoother.spent
         return float(np.sqrt(np.sum(errors**2) / left)) if left > 1e-9 else np.nan
 
-    def before(self, gaps: int) -> State:
+    def before(self, gaps: int) -> SmoothingState:
         """The state before so many gaps at the end."""
         (level, trend, _), turn = self.history[-1 - gaps], -gaps % self.smoother.period
-        return State(level, trend, self.final.seasons[turn:] + self.final.seasons[:turn])
+        return SmoothingState(level, trend, self.final.seasons[turn:] + self.final.seasons[:turn])
 
 
 @dataclass(frozen=True, eq=False)
 class Average:
     """The heaviest first. A single form is an average of one."""
 
-    fits: Sequence[Fitted]
+    fits: Sequence[FittedForm]
     weights: Sequence[float] = (1.0,)
 
     def _mean(self, parts: list[Floats]) -> Floats:
@@ -58,7 +58,9 @@ class Average:
     def over(self, values: Floats) -> "Average":
         """The same constants and starts, on a series that goes on."""
         smoothers = [replace(fit.smoother, values=values[fit.smoother.skipped :]) for fit in self.fits]
-        return replace(self, fits=[Fitted(own, fit.constants) for own, fit in zip(smoothers, self.fits, strict=True)])
+        return replace(
+            self, fits=[FittedForm(own, fit.constants) for own, fit in zip(smoothers, self.fits, strict=True)]
+        )
 
     @cached_property
     def one_step(self) -> Floats:

@@ -12,12 +12,12 @@ from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError, counted
 from optcomb.core.options import Amount, Count, Number
 from optcomb.core.wording import spoken
-from optcomb.models.base.modelled import Held
+from optcomb.models.base.modelled import UserModel
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
 from optcomb.models.holt_winters import algebra, averaging, report
 from optcomb.models.holt_winters.applying import applied
-from optcomb.models.holt_winters.fitted import Average, Fitted, measure_on
+from optcomb.models.holt_winters.fitted import Average, FittedForm, measure_on
 from optcomb.models.holt_winters.forms import CONSTANTS, DAMPING, NEUTRAL, Form
 from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.models.holt_winters.saved import with_fit
@@ -25,9 +25,10 @@ from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.models.holt_winters.search import corner_starts, descend, ranked_grid, searched, spread_starts
 from optcomb.problems.data import Data
 from optcomb.results.document import Chart, Section
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import SolverUsed
 from optcomb.results.result import Result
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.run import optimise
 from optcomb.tables.losses import Loss, LossName
@@ -217,20 +218,22 @@ class HoltWinters(SeriesMethod):
         trial = self._better_start(series_of(table))[0]
         self._declare(block, trial.scorer, trial.grid[0], with_objective)
 
-    def _solve_model(self, trial: Trial, start: Floats, settings: SolverSettings, held: Held | None = None) -> Outcome:
+    def _solve_model(
+        self, trial: Trial, start: Floats, settings: SolverSettings, held: UserModel | None = None
+    ) -> Outcome:
         state, smoother = self.problem_state(held), trial.scorer.smoother
         state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), trial.scorer, start))
         problem = Problem(read_weights=lambda solved: _read_constants(solved, smoother.form), **state)
         return optimise(problem, settings.replace(time_limit=max(min(clock.left(), settings.time_limit), 1e-3)))
 
-    def _one_form(self, series: Series, settings: SolverSettings, held: Held | None) -> tuple[Trial, Outcome]:
+    def _one_form(self, series: Series, settings: SolverSettings, held: UserModel | None) -> tuple[Trial, Outcome]:
         if held is not None:
             trial = self.grid_trial(series, getattr(held.block, "_kind_of_start", None))
             return trial, self._solve_model(trial, trial.grid[0], settings, held)
-        if self.has_own_algebra() and self.search == "grid":
+        if self.has_custom_formulation() and self.search == "grid":
             raise InputError(f"{self.method} has algebra of its own, which a grid ignores. Leave out search.")
         trial, outcome = self._better_start(series)
-        if self.has_own_algebra():
+        if self.has_custom_formulation():
             return trial, self._solve_model(trial, trial.grid[0], settings)
         if settings.name == "auto" or self.search == "grid" or outcome.status == "formula":
             return trial, outcome
@@ -239,12 +242,12 @@ class HoltWinters(SeriesMethod):
 
     def average_of_forms(self, series: Series, positive: bool = True) -> tuple[Average, Outcome]:
         """`positive` is False if values that are not may follow."""
-        if self.has_own_algebra():
+        if self.has_custom_formulation():
             self._require_one_form(f"for {self.method} to add to")
         positive = positive and not (series.values <= 0).any()
         forms = averaging.candidates(series, self.seasonal_period(series), self.trend, self.seasonal, positive)
         found = self._each_searched(series, forms)
-        fits = [Fitted(trial.scorer.smoother, self.require_answer(outcome)) for trial, outcome in found]
+        fits = [FittedForm(trial.scorer.smoother, self.require_answer(outcome)) for trial, outcome in found]
         average = averaging.averaged(fits, series.values, self.measure_on(series))
         outcome = next((own for _, own in found if own.status != "formula"), found[0][1])
         message = f"Weighed {counted(len(fits), 'form')} and kept {len(average.fits)}; nothing is proved best."
@@ -253,7 +256,7 @@ class HoltWinters(SeriesMethod):
         return average, replace(outcome, message=message)
 
     def fit_series(
-        self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None
+        self, table: Table, settings: SolverSettings, repeated: bool = False, held: UserModel | None = None
     ) -> Result:
         series, ranking, notes = series_of(table), {}, list(table.notes)
         period, average = self.seasonal_period(series), None
@@ -273,9 +276,9 @@ class HoltWinters(SeriesMethod):
         if outcome.weights is None:
             return result
         if average is None:
-            average = Average([Fitted(trial.scorer.smoother, outcome.weights)])
+            average = Average([FittedForm(trial.scorer.smoother, outcome.weights)])
             # The grid knows nothing of a subclass's algebra, so its ranking would mislead.
-            ranking = {} if self.has_own_algebra() else _ranking(trial)
+            ranking = {} if self.has_custom_formulation() else _ranking(trial)
         cycle = max(fit.smoother.period for fit in average.fits)
         warnings = series_warnings(table, cycle)
         if rows < cycle and outcome.status != "formula":
@@ -292,7 +295,7 @@ class HoltWinters(SeriesMethod):
                 average = self.average_of_forms(known)[0]
             else:
                 trial, outcome = self._one_form(known, settings, None)
-                average = Average([Fitted(trial.scorer.smoother, self.require_answer(outcome))])
+                average = Average([FittedForm(trial.scorer.smoother, self.require_answer(outcome))])
         if not (values <= 0).any() or not any(fit.form.multiplicative for fit in average.fits):
             return average.over(values).one_step
         if self.seasonal != "auto":

@@ -9,7 +9,7 @@ import numpy as np
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError
 from optcomb.models.holt_winters.forms import Form
-from optcomb.models.holt_winters.starts import State, detrended, first_cycle, first_few
+from optcomb.models.holt_winters.starts import SmoothingState, detrended, first_cycle, first_few
 from optcomb.tables.series import Series, require_every_season
 
 
@@ -21,7 +21,7 @@ class Smoother:
     skipped: int
     """Gaps before the first known value."""
     form: Form
-    start: State
+    start: SmoothingState
     spent: float = 0.0
     """Degrees of freedom that the start took from the one-step errors, by having seen their values."""
 
@@ -60,7 +60,7 @@ class Smoother:
         """The values that are fitted: all after the first cycle."""
         return self.values[self.period :]
 
-    def run(self, constants: Iterable[Any], history: list[Any] | None = None) -> tuple[list[Any], State]:
+    def run(self, constants: Iterable[Any], history: list[Any] | None = None) -> tuple[list[Any], SmoothingState]:
         """One-step forecasts of `observed`, and the final state. At a gap the forecast stands in for the value."""
         alpha, beta, gamma, phi = constants
         zero = 0.0 * alpha
@@ -81,9 +81,9 @@ class Smoother:
             if history is not None:
                 history.append((level, trend, seasons[place]))
         turn = len(fitted) % period
-        return fitted, State(level, trend, seasons[turn:] + seasons[:turn])
+        return fitted, SmoothingState(level, trend, seasons[turn:] + seasons[:turn])
 
-    def project(self, state: State, phi: Any, horizon: int) -> Floats:
+    def project(self, state: SmoothingState, phi: Any, horizon: int) -> Floats:
         """Forecasts of so many periods after the state."""
         steps = np.arange(horizon)
         base = state.level + np.cumsum(np.power.outer(phi, steps + 1).T, axis=0) * state.trend
@@ -105,7 +105,9 @@ class Smoother:
             return np.asarray(np.where(steps < 0, back, (first + drift) * seasons))
         return np.asarray(first + seasons + drift)
 
-    def simulate(self, constants: Floats, state: State, errors: Iterable[Floats], steps: int) -> Iterator[Floats]:
+    def simulate(
+        self, constants: Floats, state: SmoothingState, errors: Iterable[Floats], steps: int
+    ) -> Iterator[Floats]:
         """Turn blocks of one-step errors, relative ones in a multiplicative model, into future paths."""
         alpha, beta, gamma, phi = constants.tolist()
         level, trend, seasons, step = state.level, state.trend, list(state.seasons), 0

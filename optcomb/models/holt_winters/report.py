@@ -5,13 +5,13 @@ from typing import cast
 import pandas as pd
 
 from optcomb.models.holt_winters.forms import CONSTANTS, Form
-from optcomb.models.holt_winters.saved import Details, forms_of
+from optcomb.models.holt_winters.saved import HoltWintersDetails, forms_of
 from optcomb.results.document import MOST_POINTS, Chart, Line, Section, show
 from optcomb.results.result import Result
 
 
 def sections(result: Result) -> list[Section]:
-    details, forms = cast(Details, result.details), forms_of(result)
+    details, forms = cast(HoltWintersDetails, result.details), forms_of(result)
     assert result.loss is not None
     form, final = Form(**forms[0]["form"]), details["final"]
     constants = ", ".join(f"{name} {show(value, 4)}" for name, value in (result.parameters or {}).items())
@@ -50,7 +50,7 @@ def sections(result: Result) -> list[Section]:
 
 
 def charts(result: Result) -> list[Chart]:
-    details = cast(Details, result.details)
+    details = cast(HoltWintersDetails, result.details)
     series = pd.DataFrame(details["series"]).tail(MOST_POINTS)
     lines = [Line("observed", series["value"].where(series["kind"] == "observed"), "observed")]
     for kind in ("interpolated", "extrapolated"):

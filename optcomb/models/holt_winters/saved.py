@@ -6,11 +6,11 @@ import numpy as np
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import counted
-from optcomb.models.holt_winters.fitted import Average, Fitted, loss_of
+from optcomb.models.holt_winters.fitted import Average, FittedForm, loss_of
 from optcomb.models.holt_winters.forecast import forecasts
 from optcomb.models.holt_winters.forms import CONSTANTS, NEUTRAL, Form
 from optcomb.models.holt_winters.recursion import Smoother
-from optcomb.models.holt_winters.starts import State
+from optcomb.models.holt_winters.starts import SmoothingState
 from optcomb.results.records import LossValue
 from optcomb.results.result import Result
 from optcomb.tables.losses import Loss
@@ -33,7 +33,7 @@ class SavedForm(TypedDict):
     spent: float
 
 
-class Details(TypedDict):
+class HoltWintersDetails(TypedDict):
     period: int
     sse: float
     start: SavedState
@@ -56,7 +56,7 @@ def with_fit(result: Result, series: Series, average: Average, measure: Loss, ho
     errors = errors[~np.isnan(errors)]
     unfitted: list[Any] = [None] * (first + max(fit.smoother.period for fit in average.fits))
     states = zip(("level", "trend", "season"), zip(*main.history, strict=True), strict=True)
-    details: Details = {
+    details: HoltWintersDetails = {
         "period": len(unfitted) - first,
         "sse": float(errors @ errors),
         "start": _saved(main.smoother.start),
@@ -105,12 +105,12 @@ def _late_start(series: Series, values: Floats) -> list[str]:
     ]
 
 
-def _saved(state: State) -> SavedState:
+def _saved(state: SmoothingState) -> SavedState:
     return {"level": state.level, "trend": state.trend, "seasons": state.seasons}
 
 
 def forms_of(result: Result) -> list[SavedForm]:
-    details = cast(Details, result.details)
+    details = cast(HoltWintersDetails, result.details)
     if "forms" in details:
         return details["forms"]
     assert result.loss is not None
@@ -128,12 +128,14 @@ def forms_of(result: Result) -> list[SavedForm]:
 
 def observed_values(result: Result) -> Floats:
     """The series that it was fitted on, with NaN in its gaps."""
-    columns = cast(Details, result.details)["series"]
+    columns = cast(HoltWintersDetails, result.details)["series"]
     return np.where(np.array(columns["kind"]) == "observed", np.array(columns["value"], dtype=float), np.nan)
 
 
-def restored(saved: SavedForm, values: Floats, skipped: int) -> Fitted:
+def restored(saved: SavedForm, values: Floats, skipped: int) -> FittedForm:
     """The saved constants, run from the saved start."""
-    smoother = Smoother(values[skipped:], skipped, Form(**saved["form"]), State(**saved["start"]), saved["spent"])
+    smoother = Smoother(
+        values[skipped:], skipped, Form(**saved["form"]), SmoothingState(**saved["start"]), saved["spent"]
+    )
     constants = [saved["parameters"].get(name, neutral) for name, neutral in zip(CONSTANTS, NEUTRAL, strict=True)]
-    return Fitted(smoother, np.array(constants))
+    return FittedForm(smoother, np.array(constants))

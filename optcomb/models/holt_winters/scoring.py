@@ -9,7 +9,7 @@ import numpy as np
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
 from optcomb.kernels import smoothing
-from optcomb.kernels.compiling import compiled, in_large_job
+from optcomb.kernels.compiling import compiled, jit_in_use
 from optcomb.models.holt_winters.recursion import Smoother
 from optcomb.tables.losses import Loss
 
@@ -26,7 +26,7 @@ class Scorer:
     @classmethod
     def repays_compiling(cls, length: int) -> bool:
         """Ask once for all of a series' forms, or a single small fit would load Numba half way."""
-        return in_large_job() or length > _LONG or cls.plain_seconds > _PLAIN_SECONDS
+        return jit_in_use() or length > _LONG or cls.plain_seconds > _PLAIN_SECONDS
 
     def __init__(self, smoother: Smoother, measure: Loss, bounds: Floats, compiles: bool) -> None:
         """`bounds` has a row of the constants' least values, and one of their greatest."""

@@ -10,8 +10,8 @@ import numpy as np
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
 from optcomb.models.holt_winters.scoring import Scorer
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import SolverUsed
-from optcomb.solvers.problem import Outcome
 
 _STARTS = 4
 _SHARES = ((0.05, 0.2, 0.5, 0.9), (0.0, 0.1, 0.5), (0.0, 0.3), (0.3, 1.0))

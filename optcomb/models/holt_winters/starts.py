@@ -17,14 +17,14 @@ _NO_TREND_SHOWN = "The series is too short: no season is observed twice, so it s
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class SmoothingState:
     level: Any
     trend: Any
     seasons: list[Any]
     """The next period's season first."""
 
 
-def first_cycle(values: Floats, period: int, form: Form) -> State:
+def first_cycle(values: Floats, period: int, form: Form) -> SmoothingState:
     """Level: the first cycle's mean. Seasons: its values over, or minus, that. Trend: the step to the next cycle."""
     multiplicative = form.multiplicative
     cycles = np.append(values, np.full(-len(values) % period, np.nan)).reshape(-1, period)
@@ -44,7 +44,7 @@ def first_cycle(values: Floats, period: int, form: Form) -> State:
         change = cycles[1].mean() - level
     else:
         change = cycles[1, 0] - first[0] if not np.isnan(cycles[1, 0]) else _yearly_change(cycles)
-    return State(level, float(change) / period, (first / level if multiplicative else first - level).tolist())
+    return SmoothingState(level, float(change) / period, (first / level if multiplicative else first - level).tolist())
 
 
 def _yearly_change(cycles: Floats) -> float:
@@ -65,7 +65,7 @@ def first_few(values: Floats, period: int) -> Ints:
     return np.flatnonzero(known & (known.cumsum(axis=0) <= max(_CYCLES, -(-_VALUES // period))))
 
 
-def detrended(values: Floats, period: int, form: Form, times: Ints) -> State:
+def detrended(values: Floats, period: int, form: Form, times: Ints) -> SmoothingState:
     """A line and the seasons, fitted together on the values at `times`. It is exact if they follow such a pattern."""
     y, season = values[times], times % period
     counts = np.bincount(season)
@@ -95,7 +95,7 @@ def detrended(values: Floats, period: int, form: Form, times: Ints) -> State:
     centre, middle = float(plain[early].mean()), float(times[early].mean())
     if form.multiplicative and min(centre - slope * middle, centre + slope * (period - middle)) <= 0:
         slope = 0.0
-    return State(centre + slope * (period - 1 - middle), slope, seasons.tolist())
+    return SmoothingState(centre + slope * (period - 1 - middle), slope, seasons.tolist())
 
 
 def _beside_their_neighbours(y: Floats, times: Ints, seasons: Floats, slope: float, multiplicative: bool) -> Floats:

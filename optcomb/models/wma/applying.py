@@ -6,7 +6,7 @@ import numpy as np
 
 from optcomb.core.errors import InputError, counted
 from optcomb.models.base.series_method import carried_on, past_of
-from optcomb.models.wma.inference import Details, Predictor, forecasts
+from optcomb.models.wma.inference import Predictor, WMADetails, forecasts
 from optcomb.models.wma.windows import lag_names, recent_values
 from optcomb.results.result import Result
 from optcomb.tables.series import joined, series_warnings
@@ -14,7 +14,7 @@ from optcomb.tables.table import Table
 
 
 def applied(saved: Result, table: Table) -> Result:
-    details, options = cast(Details, saved.details), saved.specification
+    details, options = cast(WMADetails, saved.details), saved.specification
     assert saved.weight_by_name is not None and saved.lagrange is not None and saved.lagrange.dof is not None
     lags, dof, rows = details["lags"], saved.lagrange.dof, saved.input.rows
     series, _, notes, warnings = joined(past_of(saved, np.array(details.get("recent", []), dtype=float)), table)

@@ -8,9 +8,9 @@ import scipy
 from optcomb.core.arrays import Floats, by_name
 from optcomb.kernels.least_squares import multipliers
 from optcomb.models.wma.windows import Choice, continued, plain_averages
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Forecast, Lagrange
-from optcomb.solvers.problem import Outcome
 from optcomb.tables.sample import excess_of
 from optcomb.tables.series import Series
 
@@ -22,7 +22,7 @@ class Diagnostics(TypedDict):
     residuals: NotRequired[dict[str, float]]
 
 
-class Details(Diagnostics, Choice):
+class WMADetails(Diagnostics, Choice):
     lags: int
     sse: float
     s2: float
@@ -52,7 +52,7 @@ class Predictor(NamedTuple):
 class Inference:
     """Conditional on which increments are zero. It works in the shares κⱼvⱼ, free of the series' level."""
 
-    def __init__(self, problem: Weighting, actual: Floats, shares: Floats) -> None:
+    def __init__(self, problem: WeightProblem, actual: Floats, shares: Floats) -> None:
         lags, errors = len(shares), problem.sample.errors
         self.shares, self.kappa = shares, np.arange(lags, 0, -1)
         self.residuals = errors @ shares + actual * excess_of(shares)
@@ -106,7 +106,7 @@ def forecasts(
 
 
 def lagrangian(
-    outcome: Outcome, problem: Weighting, fit: Inference, actual: Floats, edited: bool
+    outcome: Outcome, problem: WeightProblem, fit: Inference, actual: Floats, edited: bool
 ) -> tuple[Lagrange, Diagnostics]:
     """For SSE + λ(1 − κ'v) − μ'v. The model's level-free form has the same μ, and λ less 2y'e."""
     lags = len(fit.shares)

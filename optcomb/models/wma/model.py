@@ -10,12 +10,12 @@ from optcomb.core.arrays import Floats, by_name
 from optcomb.core.errors import InputError, counted
 from optcomb.core.options import Amount, Count
 from optcomb.kernels.least_squares import simplex_weights
-from optcomb.models.base.modelled import Held, own_values
+from optcomb.models.base.modelled import UserModel, own_values
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
 from optcomb.models.wma import report
 from optcomb.models.wma.applying import applied
-from optcomb.models.wma.inference import Details, Inference, forecasts, lagrangian
+from optcomb.models.wma.inference import Inference, WMADetails, forecasts, lagrangian
 from optcomb.models.wma.windows import (
     Choice,
     averages_problem,
@@ -28,7 +28,7 @@ from optcomb.models.wma.windows import (
 from optcomb.problems import terms
 from optcomb.problems.data import Data
 from optcomb.problems.standard_form.expressions import dot, put
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.results.document import Chart, Section
 from optcomb.results.fits import NOT_UNIQUE
 from optcomb.results.records import LossValue
@@ -95,13 +95,13 @@ class WMA(SeriesMethod):
     def _window(self, values: Floats) -> tuple[int, Choice]:
         if self.lags != "auto":
             return self.lags, {}
-        if self.has_own_algebra():
+        if self.has_custom_formulation():
             raise InputError(f"{self.method} has algebra of its own, which the choice of a window ignores. Give lags.")
         return choose_lags(values, self.max_lags)
 
     def _problem(
-        self, values: Floats, lags: int, held: Held | None = None, repeated: bool = False
-    ) -> tuple[Problem, Weighting, Floats]:
+        self, values: Floats, lags: int, held: UserModel | None = None, repeated: bool = False
+    ) -> tuple[Problem, WeightProblem, Floats]:
         weighting, actual = averages_problem(values, lags)
         state = self.problem_state(held)
         state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), values, lags, True))
@@ -116,7 +116,7 @@ class WMA(SeriesMethod):
         return problem, weighting, actual
 
     def fit_series(
-        self, table: Table, settings: SolverSettings, repeated: bool = False, held: Held | None = None
+        self, table: Table, settings: SolverSettings, repeated: bool = False, held: UserModel | None = None
     ) -> Result:
         whole = series_of(table)
         series = whole.head(int(whole.known[-1]) + 1)
@@ -141,7 +141,7 @@ class WMA(SeriesMethod):
         assert predictor.root is not None
         forecast, said = forecasts(whole, predictor, self.horizon, self.confidence, self.threshold)
         lagrange, diagnostics = lagrangian(outcome, weighting, fit, actual, problem.edited)
-        details: Details = {
+        details: WMADetails = {
             "lags": lags,
             "sse": fit.sse,
             "s2": fit.variance,
@@ -192,7 +192,7 @@ def _read_shares(block: Any) -> Floats:
     return np.asarray(increments * np.arange(len(increments), 0, -1))
 
 
-def _put_shares(block: Any, problem: Weighting, actual: Floats, shares: Floats) -> None:
+def _put_shares(block: Any, problem: WeightProblem, actual: Floats, shares: Floats) -> None:
     put(block.increment, shares / np.arange(len(shares), 0, -1))
     put(block.excess, [excess_of(shares)])
     put(block.residual, terms.error_factor(problem, actual) @ np.append(shares, excess_of(shares)))

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from optcomb.core.errors import counted
-from optcomb.models.wma.inference import Details
+from optcomb.models.wma.inference import WMADetails
 from optcomb.models.wma.windows import continued
 from optcomb.results.document import MOST_POINTS, Chart, Line, Section, residual, show
 from optcomb.results.result import Result
@@ -15,7 +15,7 @@ from optcomb.tables.table import Table
 
 
 def sections(result: Result) -> list[Section]:
-    details, lagrange = cast(Details, result.details), result.lagrange
+    details, lagrange = cast(WMADetails, result.details), result.lagrange
     assert lagrange is not None
     weights = (
         result.to_frame()

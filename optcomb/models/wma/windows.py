@@ -13,7 +13,7 @@ from optcomb.kernels.quadratic import new_point
 from optcomb.kernels.windows import rolling_errors
 from optcomb.models.base.origins import weights_at_origins
 from optcomb.models.nerls import NERLS
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample, excess_of
@@ -49,7 +49,7 @@ def complete_windows(values: Floats, lags: int) -> tuple[Floats, Ints]:
     return errors[complete], np.flatnonzero(complete) + lags
 
 
-def averages_problem(values: Floats, lags: int) -> tuple[Weighting, Floats]:
+def averages_problem(values: Floats, lags: int) -> tuple[WeightProblem, Floats]:
     """The same problem as weights κⱼvⱼ on the simplex, and the values that it forecasts."""
     errors, periods = complete_windows(values, lags)
     if len(errors) < lags:
@@ -58,7 +58,7 @@ def averages_problem(values: Floats, lags: int) -> tuple[Weighting, Floats]:
             f"({2 * lags} values in a row), and the series has {len(errors)}. Use fewer lags or more data."
         )
     sample = Sample(tuple(f"mean of last {count}" for count in range(lags, 0, -1)), errors, np.zeros(len(errors)))
-    return Weighting(sample, Loss("rmse"), np.zeros(lags), np.full(lags, np.inf)), values[periods]
+    return WeightProblem(sample, Loss("rmse"), np.zeros(lags), np.full(lags, np.inf)), values[periods]
 
 
 def lagged_values(values: Floats, lags: int) -> Sample:

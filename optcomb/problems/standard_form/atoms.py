@@ -10,11 +10,11 @@ from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.repn import generate_standard_repn
 
 from optcomb.core.clock import in_time
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 
 
 @dataclass(eq=False)
-class Form:
+class AtomicForm:
     """In the user's units, with the program's numbers for the variables."""
 
     linear: dict[int, float] = field(default_factory=dict)
@@ -23,7 +23,7 @@ class Form:
     rewritten: bool = False
     """It allows the same points as its row, but is another function, with another multiplier."""
 
-    def add(self, other: "Form", factor: float) -> "Form":
+    def add(self, other: "AtomicForm", factor: float) -> "AtomicForm":
         if factor:
             for column, coefficient in other.linear.items():
                 self.linear[column] = self.linear.get(column, 0.0) + factor * coefficient
@@ -43,10 +43,10 @@ class Form:
 @dataclass(eq=False)
 class Atom:
     kind: Literal["square", "abs", "norm"]
-    parts: list[Form]
+    parts: list[AtomicForm]
 
 
-def form_of(program: Program, row: int) -> Form | None:
+def form_of(program: StandardForm, row: int) -> AtomicForm | None:
     """A row's body, or the objective. None unless it is recognisably convex or concave."""
     form = _walk(program.objective.expr if row == program.objective_row else program.constraints[row].body, program)
     if form is not None and row < program.objective_row:
@@ -56,50 +56,50 @@ def form_of(program: Program, row: int) -> Form | None:
     return None if row in program.nonlinear else _from_eigenvectors(program, row)
 
 
-def _walk(node: Any, program: Program) -> Form | None:
+def _walk(node: Any, program: StandardForm) -> AtomicForm | None:
     """Term by term. Multiplying (order − forecast)² out would lose the digits that the two have in common."""
     if not is_potentially_variable(node):
-        return Form(constant=float(pyo.value(node)))
+        return AtomicForm(constant=float(pyo.value(node)))
     if node.polynomial_degree() in (0, 1):
         terms = generate_standard_repn(node)
         pairs = zip(terms.linear_vars, terms.linear_coefs, strict=True)
         known = {column: float(value) for variable, value in pairs for column in program.columns_of([variable])}
-        return Form(known, float(terms.constant)) if len(known) == len(terms.linear_vars) else None
+        return AtomicForm(known, float(terms.constant)) if len(known) == len(terms.linear_vars) else None
     forms = []
     for argument in in_time(node.args):
         if (form := _walk(argument, program)) is None:
             return None
         forms.append(form)
     if node.is_named_expression_type() or isinstance(node, nodes.SumExpression | nodes.NegationExpression):
-        total = Form()
+        total = AtomicForm()
         for form in forms:
             total.add(form, -1.0 if isinstance(node, nodes.NegationExpression) else 1.0)
         return total
     first, last = forms[0], forms[-1]
     number = None if last.linear or last.atoms else last.constant
     if isinstance(node, nodes.ProductExpression) and not (first.linear or first.atoms):
-        return Form().add(last, first.constant)
+        return AtomicForm().add(last, first.constant)
     if isinstance(node, nodes.ProductExpression) and number is not None:
-        return Form().add(first, number)
+        return AtomicForm().add(first, number)
     if isinstance(node, nodes.DivisionExpression) and number:
-        return Form().add(first, 1 / number)
+        return AtomicForm().add(first, 1 / number)
     power = number if isinstance(node, nodes.PowExpression) else 0.5 if node.getname() == "sqrt" else None
     never_negative = first.bends(1) and first.constant >= 0 and not any(first.linear.values())
     if power == 2 and (not first.atoms or never_negative):
-        return Form(atoms=[(1.0, Atom("square", [first]))])
+        return AtomicForm(atoms=[(1.0, Atom("square", [first]))])
     if power == 0.5 and never_negative and first.only_squares:
-        return Form(atoms=[(1.0, _norm(first.atoms, first.constant))])
+        return AtomicForm(atoms=[(1.0, _norm(first.atoms, first.constant))])
     if node.getname() == "abs" and not first.atoms:
-        return Form(atoms=[(1.0, Atom("abs", [first]))])
+        return AtomicForm(atoms=[(1.0, Atom("abs", [first]))])
     return None
 
 
 def _norm(squares: list[tuple[float, Atom]], constant: float = 0.0) -> Atom:
-    parts = [Form().add(square.parts[0], math.sqrt(abs(coefficient))) for coefficient, square in squares]
-    return Atom("norm", parts + ([Form(constant=math.sqrt(constant))] if constant else []))
+    parts = [AtomicForm().add(square.parts[0], math.sqrt(abs(coefficient))) for coefficient, square in squares]
+    return Atom("norm", parts + ([AtomicForm(constant=math.sqrt(constant))] if constant else []))
 
 
-def _as_cone(form: Form, program: Program, row: int) -> Form | None:
+def _as_cone(form: AtomicForm, program: StandardForm, row: int) -> AtomicForm | None:
     """Σx² ≤ t² with t ≥ 0, as ‖x‖ ≤ t."""
     limits = (program.constraints[row].lb, program.constraints[row].ub)
     if form.constant or not form.only_squares or limits not in ((None, 0), (0, None)):
@@ -112,19 +112,19 @@ def _as_cone(form: Form, program: Program, row: int) -> Form | None:
     if radius.atoms or radius.constant < 0 or any(c < 0 or program.lower[j] < 0 for j, c in radius.linear.items()):
         return None
     norm = _norm([pair for pair in form.atoms if sign * pair[0] > 0])
-    return Form(atoms=[(sign, norm)], rewritten=True).add(radius, -sign * math.sqrt(abs(coefficient)))
+    return AtomicForm(atoms=[(sign, norm)], rewritten=True).add(radius, -sign * math.sqrt(abs(coefficient)))
 
 
-def _from_eigenvectors(program: Program, row: int) -> Form | None:
+def _from_eigenvectors(program: StandardForm, row: int) -> AtomicForm | None:
     used, values, directions = program.squares[row].curvature()
     span, scale = slice(*program.unscaled.indptr[row : row + 2]), float(program.scales[row])
     linear = dict(zip(program.unscaled.indices[span].tolist(), program.unscaled.data[span].tolist(), strict=True))
-    form = Form(linear, float(program.row_constants[row]))
+    form = AtomicForm(linear, float(program.row_constants[row]))
     for number, value in enumerate(values.tolist()):
         direction = directions[[number]].tocoo()
         columns = used[direction.col]
-        part = Form(dict(zip(columns.tolist(), (direction.data / program.units[columns]).tolist(), strict=True)))
-        form.add(Form(atoms=[(1.0, Atom("square", [part]))]), value * scale / 2)
+        part = AtomicForm(dict(zip(columns.tolist(), (direction.data / program.units[columns]).tolist(), strict=True)))
+        form.add(AtomicForm(atoms=[(1.0, Atom("square", [part]))]), value * scale / 2)
     if row < program.objective_row:
         form = _as_cone(form, program, row) or form
     return form if form.bends(1) or form.bends(-1) else None

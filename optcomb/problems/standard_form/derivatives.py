@@ -11,7 +11,7 @@ from scipy import sparse
 from optcomb.core.arrays import Floats
 from optcomb.core.clock import in_time
 from optcomb.core.errors import SolverError
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 
 
 def _gradient(expression: Any, variables: list[Any]) -> list[Any]:
@@ -37,7 +37,7 @@ def _evaluate(expressions: list[Any]) -> Floats:
 class Derivatives:
     """Entries are listed in fixed positions, which may repeat; repeated ones add up."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: StandardForm) -> None:
         self.program = program
         self._linear = program.matrix.tocoo()
         squares = program.squares

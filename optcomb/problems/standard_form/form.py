@@ -24,7 +24,7 @@ _DROPPED, _UNRESOLVED, _CLIPPED = 1e-9, 1e-7, 1e12
 """Solvers drop smaller entries, take smaller costs for zero, and cannot work with larger numbers."""
 
 
-class Program:
+class StandardForm:
     """minimise f(x) subject to row_lower ≤ g(x) ≤ row_upper and lower ≤ x ≤ upper.
 
     Each function is linear + `squares` + `nonlinear`, and is the model's own divided by `scales`. The last

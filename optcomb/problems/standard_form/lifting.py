@@ -8,8 +8,8 @@ from scipy import sparse
 
 from optcomb.checking.convex import Convex, Definition
 from optcomb.core.arrays import Floats
-from optcomb.problems.standard_form.atoms import Atom, Form, form_of
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.atoms import Atom, AtomicForm, form_of
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.scaling import objective_scale, power_of_two, row_scales
 
 
@@ -17,7 +17,7 @@ from optcomb.problems.standard_form.scaling import objective_scale, power_of_two
 class Lifted:
     """`model` starts with the program's rows and columns, in a scaling of its own."""
 
-    program: Program
+    program: StandardForm
     model: Convex
     exact: bool
     """False if something that is not recognisably convex was left out. It is then a relaxation of the rows."""
@@ -43,7 +43,7 @@ class Lifted:
         return {constraint: value for row, (constraint, value) in enumerate(pairs) if row not in self.rewritten}
 
 
-def lift(program: Program, point: Floats | None = None) -> Lifted:
+def lift(program: StandardForm, point: Floats | None = None) -> Lifted:
     """A `point` of the program, if one is known, shows the true sizes of the variables and the objective."""
     last, builder = program.objective_row, _Builder(program, point)
     curved = sorted({*program.squares, *program.nonlinear})
@@ -65,7 +65,7 @@ def lift(program: Program, point: Floats | None = None) -> Lifted:
             form = form if np.isfinite([low[row], high[row]]).any() else None
         constants[row] = 0.0 if form is None else form.constant
         rewritten |= {row} if form is not None and form.rewritten else set()
-        builder.put(-1 if row == last else row, form or Form())
+        builder.put(-1 if row == last else row, form or AtomicForm())
     added = np.array(builder.entries).reshape(-1, 3)
     count = last + len(builder.limits)
     rows = np.concatenate([np.where(entries.row == last, -1, entries.row)[kept], added[:, 0]]).astype(int) % (count + 1)
@@ -99,7 +99,7 @@ def lift(program: Program, point: Floats | None = None) -> Lifted:
 class _Builder:
     """Collects the added rows and columns, in the user's units."""
 
-    def __init__(self, program: Program, point: Floats | None) -> None:
+    def __init__(self, program: StandardForm, point: Floats | None) -> None:
         self._first_row, self._has_point = program.objective_row, point is not None
         known = np.zeros(len(program.units)) if point is None else point
         grown = np.where(program.integer, 1.0, power_of_two(np.maximum(np.abs(known), 1.0)))
@@ -118,10 +118,10 @@ class _Builder:
         size = float(np.abs(cost * self._values / self.units).sum())
         return float(power_of_two(max(size / 256, 1e-6 * usual))) if self._has_point and size else usual
 
-    def put(self, row: int, form: Form) -> None:
+    def put(self, row: int, form: AtomicForm) -> None:
         self.entries += [(row, column, value) for column, value in self._terms(form).items()]
 
-    def _terms(self, form: Form) -> dict[int, float]:
+    def _terms(self, form: AtomicForm) -> dict[int, float]:
         terms = dict(form.linear)
         for coefficient, atom in form.atoms:
             column, factor = self._column(atom)

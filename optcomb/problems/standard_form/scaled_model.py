@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables, replace_expressions
 
 from optcomb.core.arrays import Floats
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 
 _FAR = 1e-4
 """A violation that no solver's tolerance explains. Smaller ones are for the check to judge."""
@@ -19,7 +19,7 @@ _UNSEEN = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class ScaledModel:
-    program: Program
+    program: StandardForm
     model: Any
     variables: list[Any]
     """One for each column."""
@@ -55,7 +55,7 @@ class ScaledModel:
             return False
 
 
-def scaled_model(program: Program) -> ScaledModel:
+def scaled_model(program: StandardForm) -> ScaledModel:
     lower, upper = program.lower + 0.0, program.upper + 0.0
     model = pyo.ConcreteModel()
     model.x = pyo.Var(range(len(program.variables)))
@@ -96,7 +96,7 @@ def scaled_model(program: Program) -> ScaledModel:
     return ScaledModel(program, model, x, list(model.rows.values()), rows, lower, upper)
 
 
-def _substituted(expression: Any, program: Program, x: list[Any]) -> Any:
+def _substituted(expression: Any, program: StandardForm, x: list[Any]) -> Any:
     def scaled(variable: Any) -> Any:
         if variable.fixed:
             return variable.value

@@ -15,7 +15,7 @@ from pyomo.common.tee import capture_output
 from pyomo.common.tempfiles import TempfileManager
 
 from optcomb.core.errors import InputError
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.scaled_model import scaled_model
 from optcomb.solvers.external.families import FAMILIES, QUADRATIC, stem
 from optcomb.solvers.external.plugins import run_plugin
@@ -109,7 +109,7 @@ class PyomoSolver(Solver):
         settings, log = SolverSettings(options=dict(options), verbose=True), io.StringIO()
         try:
             with capture_output(log, capture_fd=True):
-                report = self._report(Run(scaled_model(Program(model)), settings, time.monotonic() + 60))
+                report = self._report(Run(scaled_model(StandardForm(model)), settings, time.monotonic() + 60))
         except Exception:  # Each plug-in has its own exceptions.
             return False
         answered = report.stop[0] != "error" or report.values is not None

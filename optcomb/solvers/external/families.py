@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from optcomb.problems.standard_form.form import ProblemClass, Program
+from optcomb.problems.standard_form.form import ProblemClass, StandardForm
 from optcomb.solvers.external.commands import run_cbc, run_glpk
 from optcomb.solvers.external.libraries import cplex_options, gurobi_options, run_cplex, run_gurobi
 from optcomb.solvers.external.run import Report, Run
@@ -26,14 +26,14 @@ class Family:
     run: Callable[[Run], Report]
     options: Callable[[Run], dict[str, Any]] | None = None
     """For another plug-in, where the solver is installed without its Python library."""
-    refusal: Callable[[Program], str | None] = lambda program: None
+    refusal: Callable[[StandardForm], str | None] = lambda program: None
 
 
-def _beyond_quadratic(program: Program) -> str | None:
+def _beyond_quadratic(program: StandardForm) -> str | None:
     return "it takes only linear and quadratic expressions, and this model has others" if program.nonlinear else None
 
 
-def _beyond_cplex(program: Program) -> str | None:
+def _beyond_cplex(program: StandardForm) -> str | None:
     if not program.nonlinear and not program.convex and set(program.squares) - {program.objective_row}:
         return "it takes quadratic constraints only in a convex model, and this one is not recognisably convex"
     return _beyond_quadratic(program)

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.results.outcome import Outcome
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.check_data import check_least_absolute, check_least_squares
 from optcomb.solvers.verify.check_infeasible import check_infeasible
 from optcomb.solvers.verify.check_model import check_model
 from optcomb.solvers.verify.check_search import check_search
-from optcomb.solvers.verify.conditioning import unless_spoilt
+from optcomb.solvers.verify.conditioning import unless_ill_conditioned
 from optcomb.solvers.verify.unbounded import FAR, runs_away
 
 _TOO_FAR = (
@@ -49,4 +50,4 @@ def check(problem: Problem, answer: Answer, ability: Ability, checked_bound: boo
         outcome = check_model(problem, answer, ability)
     else:
         outcome = check_least_absolute(problem, weighting, answer, ability)
-    return unless_spoilt(weighting, outcome)
+    return unless_ill_conditioned(weighting, outcome)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from optcomb.algorithms.general.continuous import Node
-from optcomb.algorithms.general.tree import Tree, quick_nodes, search_in_scale
+from optcomb.algorithms.general.tree import BranchAndBound, quick_nodes, search_in_scale
 from optcomb.algorithms.selection.ties import only_optimum
 from optcomb.checking.tolerances import CLOSED, HOLDS, PROVED, TRUSTED
 from optcomb.core import clock
@@ -31,7 +31,7 @@ def check_convex(
     problem: Problem, lifted: Lifted, answer: Answer, start: Floats, claim: float | None, checked_bound: bool
 ) -> Verdict | str:
     """`start` is the solver's point, and `claim` its bound in the units of the model's objective. Else the doubt."""
-    point, tree, first = lifted.from_program(start), Tree(lifted.model), lifted
+    point, tree, first = lifted.from_program(start), BranchAndBound(lifted.model), lifted
     # Its own objective, before rounding, is what its claim is about.
     stated = float(problem.program.objective())
     tree.refit(point, duals=None if answer.duals is None else lifted.duals_from(answer.duals))
@@ -73,14 +73,14 @@ def _loosely(lifted: Lifted, point: Floats) -> float:
     return abs(relative) + TRUSTED * abs(float(lifted.program.scales[-1]))
 
 
-def _meets(lifted: Lifted, tree: Tree, claim: float | None, relative: float) -> bool:
+def _meets(lifted: Lifted, tree: BranchAndBound, claim: float | None, relative: float) -> bool:
     point = tree.best.point
     if point is None or claim is None:
         return False
     return bool(abs(tree.best.value - claim / lifted.scales[-1]) <= lifted.model.tolerance(point, relative))
 
 
-def _challenge(lifted: Lifted, tree: Tree, problem: Problem, claim: float | None) -> tuple[str | None, str]:
+def _challenge(lifted: Lifted, tree: BranchAndBound, problem: Problem, claim: float | None) -> tuple[str | None, str]:
     """Where a short search was not enough: whether the solver's bound survives the neighbours, or else the doubt."""
     if not tree.try_neighbours(problem.purchase_columns):
         return None, OUT_OF_TIME

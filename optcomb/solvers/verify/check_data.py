@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optcomb.algorithms.convex.least_absolute import Fitted
+from optcomb.algorithms.convex.least_absolute import BoundedFit
 from optcomb.algorithms.convex.refit import least_squares_bound, tidy_weights
 from optcomb.algorithms.selection.ties import flat_linear_loss, no_worse_than, split_duplicates
 from optcomb.checking.tolerances import PROVED, TRUSTED
@@ -12,14 +12,15 @@ from optcomb.core import clock
 from optcomb.core.arrays import Floats, column_norms
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.kernels import least_squares as squares
-from optcomb.problems.weights import Weighting
+from optcomb.problems.weights import WeightProblem
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.proof import BY_CONDITIONS, FAILED_CHECK, finished, unproved
 
 
-def check_least_squares(problem: Problem, weighting: Weighting, answer: Answer, ability: Ability) -> Outcome:
+def check_least_squares(problem: Problem, weighting: WeightProblem, answer: Answer, ability: Ability) -> Outcome:
     """The solver's objective must match the polished optimum's, which must meet its bound."""
     claimed = problem.read_weights(problem.block) if answer.weights is None else answer.weights
     claimed = np.nan_to_num(claimed)  # A constant forecast in a regression is in no constraint.
@@ -72,7 +73,7 @@ def check_least_squares(problem: Problem, weighting: Weighting, answer: Answer, 
     )
 
 
-def check_least_absolute(problem: Problem, weighting: Weighting, answer: Answer, ability: Ability) -> Outcome:
+def check_least_absolute(problem: Problem, weighting: WeightProblem, answer: Answer, ability: Ability) -> Outcome:
     """For weights that come with no model, and so with no multipliers: those of the dual program give the bound."""
     assert answer.weights is not None
     claimed, fitted = answer.weights, problem.least_absolute
@@ -105,7 +106,7 @@ def check_least_absolute(problem: Problem, weighting: Weighting, answer: Answer,
     )
 
 
-def _linear_multipliers(problem: Weighting, fitted: Fitted) -> tuple[float, Floats]:
+def _linear_multipliers(problem: WeightProblem, fitted: BoundedFit) -> tuple[float, Floats]:
     errors = problem.sample.errors
     slopes, sizes = fitted.dual @ errors, np.abs(fitted.dual) @ np.abs(errors)
     above = fitted.weights > problem.lower
@@ -114,7 +115,7 @@ def _linear_multipliers(problem: Weighting, fitted: Fitted) -> tuple[float, Floa
     return float(level), np.where(np.abs(slopes - level) > 1e-9 * sizes, slopes - level, 0.0)
 
 
-def _is_unique(problem: Weighting, fitted: Fitted, weights: Floats, intercept: float) -> bool | None:
+def _is_unique(problem: WeightProblem, fitted: BoundedFit, weights: Floats, intercept: float) -> bool | None:
     """Every optimum has no error where θ is off its limits, and no weight where a reduced cost is not zero."""
     over, under = problem.loss.slopes(problem.sample.actual, problem.sample.importance)
     margin = 1e-7 * (over + under)

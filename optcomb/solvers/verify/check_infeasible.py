@@ -7,8 +7,9 @@ import numpy as np
 from optcomb.algorithms.general.tree import search_for_any_point
 from optcomb.algorithms.selection.local_search import can_search, search_again
 from optcomb.problems.standard_form.lifting import Lifted
-from optcomb.problems.weights import Weighting, purchase_of, with_purchase
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.problems.weights import WeightProblem, purchase_of, with_purchase
+from optcomb.results.outcome import Outcome
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer
 from optcomb.tables.losses import Loss
 
@@ -41,7 +42,7 @@ def has_solution(lifted: Lifted) -> bool | None:
     return False if tree.bound == np.inf else None
 
 
-def _has_purchase(problem: Weighting) -> bool | None:
+def _has_purchase(problem: WeightProblem) -> bool | None:
     if any(problem.allows(alone) for alone in np.eye(len(problem.lower))):
         return True
     purchase = purchase_of(problem)

@@ -11,8 +11,9 @@ from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.core.arrays import Floats
 from optcomb.problems.standard_form.components import sums_to_one
 from optcomb.problems.standard_form.lifting import lift
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.check_convex import check_convex, verdict_at
 from optcomb.solvers.verify.check_infeasible import INFEASIBLE

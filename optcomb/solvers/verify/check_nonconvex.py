@@ -13,7 +13,7 @@ from optcomb.core import clock
 from optcomb.core.arrays import Floats
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.problems.standard_form.as_written import measure
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.lifting import Lifted
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.verify.conditions import Conditions
@@ -72,7 +72,7 @@ def _against_bound(verdict: Verdict, problem: Problem, claim: float) -> Verdict:
     return replace(verdict, bound=bound, proof=BY_BOUND if excess <= 1 else None)
 
 
-def _noise(program: Program, share: float) -> Callable[[Any], float]:
+def _noise(program: StandardForm, share: float) -> Callable[[Any], float]:
     def of(variable: Any) -> float:
         units = program.units[program.columns_of([variable])]
         return 0.0 if variable.is_integer() else share * max(abs(variable.value), *units, 0.0)
@@ -80,7 +80,7 @@ def _noise(program: Program, share: float) -> Callable[[Any], float]:
     return of
 
 
-def _at_a_pole(program: Program) -> bool:
+def _at_a_pole(program: StandardForm) -> bool:
     """Whether a term such as 1/x changes beyond recognition within the least step that a solver resolves."""
     terms = ((row, measure(term, _noise(program, HOLDS))) for row, term in program.nonlinear.items())
     return any(term.noise > 0.01 * (abs(term.value) + abs(program.scales[row])) for row, term in terms)

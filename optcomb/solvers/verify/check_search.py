@@ -11,9 +11,10 @@ from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.kernels import least_squares as squares
-from optcomb.problems.weights import Weighting, can_sum_to_one
+from optcomb.problems.weights import WeightProblem, can_sum_to_one
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check
-from optcomb.solvers.problem import Outcome, Problem
+from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.check_infeasible import INFEASIBLE
 from optcomb.solvers.verify.proof import (
@@ -30,7 +31,7 @@ from optcomb.solvers.verify.proof import (
 
 
 def check_search(
-    problem: Problem, weighting: Weighting, answer: Answer, ability: Ability, checked_bound: bool
+    problem: Problem, weighting: WeightProblem, answer: Answer, ability: Ability, checked_bound: bool
 ) -> Outcome:
     """Round the choice, fit its weights again, challenge it, and compare the true objective with the bound."""
     purchase = weighting.purchase
@@ -53,13 +54,13 @@ def check_search(
     if proof and weights is None:
         return INFEASIBLE
     if weights is None:
-        too_dear = purchase is not None and purchase.input_cost(chosen) > weighting.affordable(0.0)
+        no_good_cuts = purchase is not None and purchase.input_cost(chosen) > weighting.affordable(0.0)
         return Outcome(
             "failed",
             "its answer breaks a constraint" + (f" by {breach:.1e}" if np.isfinite(breach) else ""),
             bound=bound,
             disputed=finished(answer) and breach < SAME_ANSWER,
-            too_dear=tuple(np.flatnonzero(chosen).tolist()) if too_dear else (),
+            no_good_cuts=tuple(np.flatnonzero(chosen).tolist()) if no_good_cuts else (),
         )
     if purchase is None:
         weights = split_duplicates(weighting, weights, no_worse_than(weighting, weights))
@@ -84,7 +85,7 @@ def check_search(
     )
 
 
-def _refitted(problem: Weighting, chosen: Mask, claimed: Floats) -> Floats | None:
+def _refitted(problem: WeightProblem, chosen: Mask, claimed: Floats) -> Floats | None:
     """The solver's own weights stand if there is no time left to do better."""
     limits = problem.bounds_for(chosen)
     if not can_sum_to_one(*limits):
@@ -95,7 +96,7 @@ def _refitted(problem: Weighting, chosen: Mask, claimed: Floats) -> Floats | Non
 
 
 def _challenged(
-    problem: Problem, weighting: Weighting, answer: Answer, weights: Floats | None, checked_bound: bool
+    problem: Problem, weighting: WeightProblem, answer: Answer, weights: Floats | None, checked_bound: bool
 ) -> tuple[Floats | None, float | None, str | None, str]:
     """The best weights, the bound, the kind of proof and otherwise the doubt. A proof with no weights: infeasible."""
     claim, purchase = answer.bound, weighting.purchase
@@ -118,7 +119,7 @@ def _challenged(
     return weights, claim, None, REFUTED if beaten else NO_PROOF
 
 
-def _claims_proof(problem: Problem, weighting: Weighting, answer: Answer, weights: Floats | None) -> bool:
+def _claims_proof(problem: Problem, weighting: WeightProblem, answer: Answer, weights: Floats | None) -> bool:
     """A solver's bound is judged beside its own objective, as that is the claim that it makes."""
     if answer.bound is None:
         return False
@@ -129,7 +130,7 @@ def _claims_proof(problem: Problem, weighting: Weighting, answer: Answer, weight
 
 
 def _searched_again(
-    weighting: Weighting, weights: Floats | None, claim: float | None, claims_proof: bool, faithful: bool
+    weighting: WeightProblem, weights: Floats | None, claim: float | None, claims_proof: bool, faithful: bool
 ) -> tuple[Floats | None, float | None, bool]:
     """By a short search of our own, then a full one if the claim is in doubt. Also whether the bound is now ours."""
     for exhaustive in (False, True):
@@ -144,7 +145,7 @@ def _searched_again(
     return weights, claim, False
 
 
-def _meets(weighting: Weighting, weights: Floats | None, bound: float | None, relative: float) -> bool:
+def _meets(weighting: WeightProblem, weights: Floats | None, bound: float | None, relative: float) -> bool:
     if weights is None or bound is None:
         return bound == np.inf
     value = weighting.objective(weights)

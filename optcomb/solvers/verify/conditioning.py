@@ -6,13 +6,13 @@ import numpy as np
 
 from optcomb.checking.tolerances import HUGE_WEIGHTS, TRUSTED
 from optcomb.core.arrays import Floats
-from optcomb.problems.weights import Weighting
-from optcomb.solvers.problem import Outcome
+from optcomb.problems.weights import WeightProblem
+from optcomb.results.outcome import Outcome
 
 _SPOILT = "its weights are so large that rounding spoils their fit"
 
 
-def unless_spoilt(problem: Weighting, outcome: Outcome) -> Outcome:
+def unless_ill_conditioned(problem: WeightProblem, outcome: Outcome) -> Outcome:
     """An optimum must meet its bound both as it is applied and without the rounding of a high level."""
     weights, objective, bound, check = outcome.weights, outcome.objective, outcome.bound, outcome.check
     if outcome.status != "optimal" or weights is None or np.abs(weights).sum() <= HUGE_WEIGHTS:
@@ -27,7 +27,7 @@ def unless_spoilt(problem: Weighting, outcome: Outcome) -> Outcome:
     return Outcome("feasible", _SPOILT, weights, outcome.intercept, applied, least, unproved)
 
 
-def _without_the_level(problem: Weighting, weights: Floats, intercept: float) -> float:
+def _without_the_level(problem: WeightProblem, weights: Floats, intercept: float) -> float:
     sample, means = problem.sample, problem.centred[1]
     mix, apart = np.append(weights, -1.0), np.column_stack([sample.forecasts, sample.actual]) - means
     offset = Fraction(intercept) + sum(Fraction(mean) * Fraction(own) for mean, own in zip(means, mix, strict=True))

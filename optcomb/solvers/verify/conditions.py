@@ -7,7 +7,7 @@ from optcomb.checking.tolerances import HOLDS
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import SolverError
 from optcomb.problems.standard_form.derivatives import Derivatives
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.solvers.verify.proof import SAME_ANSWER
 
 STATIONARY = 1e-7
@@ -17,7 +17,7 @@ _LARGE_WEIGHT = 1e3
 class Conditions:
     """Bounds are treated as rows: the first entries of each stacked vector are constraints, then variables."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: StandardForm) -> None:
         self.program, self.derivatives, self._sizes = program, Derivatives(program), abs(program.matrix)
         self.lower = np.concatenate([program.row_lower, program.lower])
         self.upper = np.concatenate([program.row_upper, program.upper])

@@ -6,7 +6,7 @@ from optcomb.checking.tolerances import TRUSTED
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.errors import SolverError
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.solvers.verify.conditions import Conditions
 
 _STRIDES = 200
@@ -15,7 +15,7 @@ _MOST_VARIABLES = 300
 _EXACT = 1e-14
 
 
-def may_escape(program: Program) -> bool:
+def may_escape(program: StandardForm) -> bool:
     """Whether a variable of the user's with an endless range is in a curved constraint."""
     endless = np.isinf(program.ranges).any(axis=0) & ~program.in_loss
     curved = [[*squares.first, *squares.second] for row, squares in program.squares.items() if row < program.own_rows]
@@ -23,7 +23,7 @@ def may_escape(program: Program) -> bool:
     return any(endless[columns].any() for columns in curved)
 
 
-def escape_from(program: Program, start: Floats) -> Floats | None:
+def escape_from(program: StandardForm, start: Floats) -> Floats | None:
     """The signs of the variables that run away along a chain of feasible points whose gains never shrink."""
     movable = np.flatnonzero(~program.in_loss & ~program.integer)
     if not 0 < len(movable) <= _MOST_VARIABLES:

@@ -12,9 +12,9 @@ from optcomb.checking.certificate import Lagrangian
 from optcomb.checking.tolerances import HOLDS, ROUNDING, TRUSTED
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import listed
-from optcomb.problems.standard_form.form import Program
+from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.lifting import Lifted
-from optcomb.solvers.problem import Outcome
+from optcomb.results.outcome import Outcome
 from optcomb.solvers.verify.check_infeasible import INFEASIBLE, has_solution
 from optcomb.solvers.verify.conditions import Conditions
 from optcomb.solvers.verify.curved_rays import escape_from, may_escape
@@ -24,7 +24,7 @@ FAR = 1e9
 _STRIDES = 10.0 ** np.arange(3, 34, 6)
 
 
-def _unbounded(program: Program, direction: Floats) -> Outcome:
+def _unbounded(program: StandardForm, direction: Floats) -> Outcome:
     sizes = np.abs(direction[: len(program.variables)])
     names = listed((repr(program.variables[j].name) for j in np.flatnonzero(sizes > 1e-6 * sizes.max())), 5)
     message = f"The model is unbounded: its objective improves without end along {names}. Add a bound or a constraint."
@@ -84,7 +84,7 @@ def _along_a_curve(lifted: Lifted) -> Outcome | None:
     return None if direction is None else _unbounded(program, direction)
 
 
-def runs_away(program: Program, point: Floats) -> Outcome | None:
+def runs_away(program: StandardForm, point: Floats) -> Outcome | None:
     """For any model: follow likely directions from a solver's feasible point, over thirty orders of magnitude."""
     endless = np.isinf(program.ranges[0]) | np.isinf(program.ranges[1])
     far = endless & (np.abs(point) > FAR)
@@ -110,7 +110,7 @@ def runs_away(program: Program, point: Floats) -> Outcome | None:
     return None
 
 
-def _directions(program: Program, point: Floats, far: np.ndarray, endless: np.ndarray) -> Iterator[Floats]:
+def _directions(program: StandardForm, point: Floats, far: np.ndarray, endless: np.ndarray) -> Iterator[Floats]:
     if far.any():
         yield np.where(far, point, 0.0) / np.abs(point[far]).max()
     last = program.objective_row
