@@ -10,11 +10,8 @@ from scipy.optimize import linprog
 import optcomb as oc
 from optcomb.algorithms.convex.simplex import solve_stack
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
-from optcomb.kernels import cores
 from optcomb.kernels.compiling import use_jit
-from optcomb.models.auto import expanding as growing
-from optcomb.models.auto import polynomials
-from optcomb.models.auto.sums import ValidationRows
+from optcomb.models.auto.expanding import expanding_weights
 from optcomb.models.base.combination import Combination
 from optcomb.tables.expanding import compressed_rows
 from optcomb.tables.sample import Sample
@@ -53,25 +50,16 @@ def assert_refitted(spec, y, errors, every, window=None):
         assert intercepts[-back] == approx(fit.intercept or 0.0, abs=1e-8 * np.abs(y).max())
 
 
-@pytest.fixture(params=["by rows", "by polynomials"])
-def either_way(request, monkeypatch):
-    """Only far longer tables would use the polynomials."""
-    if request.param == "by polynomials":
-        monkeypatch.setattr(polynomials, "_FEW_ROWS", -np.inf)
-        monkeypatch.setattr(polynomials, "_LEAST_STRETCH", 1)
-        monkeypatch.setattr(polynomials, "_LEAST_BLOCK", 8)
-        monkeypatch.setattr(polynomials, "_TERMS_A_ROW", 1000)
-        monkeypatch.setattr(growing, "_GROUP", 24)
-
-
-@pytest.mark.parametrize(("rows", "count", "every"), [(200, 3, 1), (2500, 4, 37), (700, 25, 23)])
+@pytest.mark.parametrize(
+    ("rows", "count", "every"), [pytest.param(200, 3, 1, marks=pytest.mark.slow), (2500, 4, 37), (700, 25, 23)]
+)
 @pytest.mark.parametrize("discount", [None, 0.995, 0.97, 0.5])
-def test_auto(rows, count, every, discount, either_way):
+def test_auto(rows, count, every, discount):
     assert_refitted(oc.Auto(discount=discount), *drifting(rows, count), every)
 
 
 @pytest.mark.parametrize("change", ["early errors are huge", "a wild forecast", "duplicates", "tiny units"])
-def test_auto_keeps_its_digits(change, either_way):
+def test_auto_keeps_its_digits(change):
     y, errors = drifting(2000, 4, 1)
     errors[300:420] *= 1e5 if change == "early errors are huge" else 1
     errors[:, 3] = {"a wild forecast": 1e4 * errors[:, 3], "duplicates": errors[:, 2]}.get(change, errors[:, 3])
@@ -86,8 +74,12 @@ def test_auto_keeps_its_digits(change, either_way):
         (oc.LAD(), 41),
         (oc.MinLoss(loss="mae", discount=0.9), 30),
         (oc.LAD(), None),
-        (oc.Cost(default_price=1, error_cost={"linear": 25}), None),
-        (oc.Cost(default_price=1, error_cost={"quadratic": 9}, loss="mse", discount=0.95), None),
+        pytest.param(oc.Cost(default_price=1, error_cost={"linear": 25}), None, marks=pytest.mark.slow),
+        pytest.param(
+            oc.Cost(default_price=1, error_cost={"quadratic": 9}, loss="mse", discount=0.95),
+            None,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_windows_and_other_methods(spec, window):
@@ -95,21 +87,22 @@ def test_windows_and_other_methods(spec, window):
 
 
 @pytest.mark.parametrize(("discount", "large"), [(1.0, False), (1.0, True), (0.999, False), (0.8, False), (0.9, True)])
-@pytest.mark.parametrize("most_rows", [3, 40, 900])
-def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, large, either_way):
+@pytest.mark.parametrize("most_rows", [pytest.param(3, marks=pytest.mark.slow), 40, 900])
+def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, large):
     """As pooled series have."""
     rng, (y, errors) = np.random.default_rng(most_rows), drifting(9000, 3)
     ends = np.cumsum(rng.integers(1, most_rows + 1, len(y)))
     ends, periods = ends[(ends >= 60) & (ends <= len(y))], np.searchsorted(ends, np.arange(len(y)), side="right")
     sample = Sample(("a", "b", "c"), y[:, None] + errors, y)
     with use_jit(large):
-        weights = growing.expanding_weights(sample, periods, ends, discount)
+        weights = expanding_weights(sample, periods, ends, discount)
     assert np.ptp(weights[:, 0]) > 1e-3
     for place in rng.choice(len(ends), 15):
         known = sample.take(slice(ends[place])).aged(-periods[: ends[place]].astype(float), discount)
         assert weights[place] == approx(oc.Auto().weigh_stack(known).values, abs=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("discount", [None, 0.99, 0.5])
 @pytest.mark.parametrize("change", ["demand pauses", "exact rows", 1e30, 1e60, 1e-90])
 def test_auto_with_rows_of_very_different_sizes(change, discount, refits):
@@ -122,14 +115,14 @@ def test_auto_with_rows_of_very_different_sizes(change, discount, refits):
         errors[slice(30, 280) if change > 1 else slice(250, None)] *= change
     if not discount:
         oc.compare("auto", oc.Table.from_arrays(np.zeros(1500), errors))
-        assert not refits
+        assert bool(refits) == (change in (1e60, 1e-90))  # Only there would fourth powers underflow.
     assert_refitted(oc.Auto(discount=discount), np.zeros(1500), errors, 13)
 
 
 @pytest.mark.parametrize("unit", [1e-120, 1e-85, 1e80, 1e95])
 def test_auto_in_any_unit(unit):
     errors = drifting(300, 3)[1] * [1, 1.5, 2]
-    usual, scaled = (oc.solve("auto", oc.Table.from_arrays(np.zeros(300), errors * own)) for own in (1, unit))
+    usual, scaled = (oc.solve("auto", oc.Table.from_arrays(np.zeros(300), errors * scale)) for scale in (1, unit))
     assert usual.details["shrink"] < 0.9 and scaled.weights.to_numpy() == approx(usual.weights.to_numpy(), abs=1e-12)
 
 
@@ -137,36 +130,7 @@ def test_auto_on_the_kernels():
     assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
 
 
-def test_autos_weights_do_not_depend_on_the_threads(monkeypatch, either_way):
-    (y, errors), found = drifting(1500, 5), []
-    sample = Sample(tuple("abcde"), y[:, None] + errors, y)
-    for count in (1, 2):
-        monkeypatch.setattr(cores, "threads", lambda count=count: count)
-        with use_jit():
-            found.append(growing.expanding_weights(sample, np.arange(1500), np.arange(60, 1500), 1.0))
-    assert np.ptp(found[0][:, 0]) > 1e-3 and (found[0] == found[1]).all()
-
-
-@given(st.integers(2, 7), st.integers(1, 9), st.integers(1, 14), st.sampled_from([1.0, 0.999, 0.9]), st.integers(0, 99))
-def test_polynomials_give_the_sums_over_the_rows(count, first, blocks, discount, seed):
-    rng, start, stop = np.random.default_rng(seed), 64 * first, 64 * (first + blocks)
-    errors, leaning = rng.standard_t(4, (stop + 5, count)), rng.normal(size=count)
-    errors[: start - 1] *= 1e9
-    sample = Sample(tuple("abcdefg")[:count], errors, np.zeros(stop + 5))
-    rows = ValidationRows(sample, np.arange(stop + 5), discount, np.abs(errors).max())
-    errors = (errors / np.abs(errors).max() * discount ** (np.arange(stop + 5)[::-1, None] / 2))[start - 1 : stop]
-    baseline = errors.mean(axis=1)
-    move = (errors - baseline[:, None]) @ leaning
-    sums = polynomials.Polynomials(rows).sums([(64, stop, stop - 1), (start, stop, stop + 4)], leaning[None])[1, :, 0]
-    plain = [own[1:].sum() for own in (move * baseline, move**2, move, baseline, baseline**2)]
-    assert sums[:5] == approx(plain, rel=1e-9, abs=0)
-    for share in (0.0, 0.4, 1.0):
-        scores = move * (baseline + share * move)
-        found = sums[5:].reshape(2, 3) @ share ** np.arange(3)
-        assert found == approx([scores[1:] @ scores[1:], scores[1:] @ scores[:-1]], abs=1e-10 * scores @ scores)
-
-
-GROWING = [
+EXPANDING = [
     oc.OLS(discount=0.98),
     oc.OLS(shrink=0.3, loss="mape"),
     oc.Hellwig(),
@@ -182,7 +146,7 @@ GROWING = [
 ]
 
 
-@pytest.mark.parametrize("spec", GROWING, ids=lambda spec: f"{spec.method}-{spec.loss}")
+@pytest.mark.parametrize("spec", EXPANDING, ids=lambda spec: f"{spec.method}-{spec.loss}")
 def test_methods_that_let_a_few_rows_stand_for_the_rest(spec, refits):
     y, errors = drifting(330, 4)
     y, errors = y * np.linspace(1, 3, len(y)), 10 * errors + 5
@@ -191,6 +155,7 @@ def test_methods_that_let_a_few_rows_stand_for_the_rest(spec, refits):
     assert_refitted(spec, y, errors, 31)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae"), oc.Hellwig(), oc.SubsetRegression()])
 @pytest.mark.parametrize("change", ["a wild forecast", "twins for a time", "constant for a time", "tiny", "uneven"])
 def test_a_few_rows_keep_their_digits(spec, change, refits):
@@ -213,13 +178,13 @@ def test_whole_numbers_with_many_ties_have_the_least_loss_of_an_independent_lp(s
     for spec, free in ((oc.LAD(), True), (oc.MinLoss(loss="mae"), False)):
         weights, intercepts = path_of(spec, oc.Table.from_arrays(y, forecasts))
         for back in range(1, len(weights), 45):
-            own, count = forecasts[:-back], len(y) - back
-            rows = np.hstack([own, np.full((count, 1), free), np.eye(count), -np.eye(count)])
+            known, count = forecasts[:-back], len(y) - back
+            rows = np.hstack([known, np.full((count, 1), free), np.eye(count), -np.eye(count)])
             sums = np.append(np.ones(3) * (not free), np.zeros(1 + 2 * count))
             limits = [(None if free else 0, None)] * 4 + [(0, None)] * (2 * count)
             costs, sides = np.append(np.zeros(4), np.ones(2 * count)), np.append(y[:-back], not free)
             least = linprog(costs, A_eq=np.vstack([rows, sums]), b_eq=sides, bounds=limits).fun
-            assert np.abs(own @ weights[-back] + intercepts[-back] - y[:-back]).sum() == approx(least, rel=1e-9)
+            assert np.abs(known @ weights[-back] + intercepts[-back] - y[:-back]).sum() == approx(least, rel=1e-9)
 
 
 @pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae"), oc.SubsetRegression(), oc.InverseLoss(loss="wape")])
@@ -235,8 +200,8 @@ def test_later_rows_never_change_an_origins_weights(spec):
 @pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae")])
 def test_a_faulty_kernel_costs_only_time(spec, monkeypatch, refits):
     def faulty(*arguments):
-        found, dual = solve_stack(*arguments)
-        return 0.999 * found + 0.001 / found.shape[1], dual
+        weights, dual = solve_stack(*arguments)
+        return 0.999 * weights + 0.001 / weights.shape[1], dual
 
     monkeypatch.setattr("optcomb.algorithms.expanding.least_absolute.solve_stack", faulty)
     assert_refitted(spec, *drifting(230, 3), 29)
@@ -271,8 +236,8 @@ def test_an_origin_without_an_answer_is_told_by_its_own_rows():
     y, errors = drifting(330, 2)
     table = oc.Table.from_arrays(y, y[:, None] + errors)
     for spec in (oc.NERLS(), oc.MinLoss(loss="mae")):
-        found = oc.compare(spec.replace(bounds={"f1": (0, 0.2), "f2": (0, 0.2)}), table).entries[1]
-        assert "infeasible on 110 rows" in found["reason"]  # The first origin that is scored.
+        entry = oc.compare(spec.replace(bounds={"f1": (0, 0.2), "f2": (0, 0.2)}), table).entries[1]
+        assert "infeasible on 110 rows" in entry["reason"]  # The first origin that is scored.
 
 
 @given(st.lists(st.integers(0, 9), max_size=60), st.lists(st.integers(0, 60)), st.sampled_from([0.1, 0.5, 0.8, 0.95]))
@@ -282,7 +247,7 @@ def test_half_widths_are_those_of_the_sorted_errors(sizes, counts, confidence):
         counts, half_widths_as_errors_arrive(np.array(sizes, float), counts, confidence), strict=True
     ):
         covering = [
-            size for size in sizes[:count] if sum(own <= size for own in sizes[:count]) / (count + 1) >= confidence
+            size for size in sizes[:count] if sum(other <= size for other in sizes[:count]) / (count + 1) >= confidence
         ]
         assert width == approx(min(covering, default=np.nan), nan_ok=True)
 

@@ -37,8 +37,8 @@ class Evidence(NamedTuple):
     """Of the error at the best share."""
 
 
-def leanings(factor: Floats) -> Floats:
-    """Each candidate's weights less the mean's, for any matrix with the errors' sums of squares and products."""
+def deviations(factor: Floats) -> Floats:
+    """Each candidate's deviation from equal weights, for any matrix with the errors' sums of squares and products."""
     products = factor.mT @ factor
     squares = np.einsum("...ii->...i", products)
     # Rounding decides which of two identical forecasts NNLS takes, so the first gets their weight.
@@ -52,7 +52,7 @@ def leanings(factor: Floats) -> Floats:
 
 def leanings_of(sample: Sample) -> Floats:
     short = sample.rows <= 4 * len(sample.names)  # Then factoring costs more than it saves.
-    return leanings(sample.weighted(sample.errors) if short else sample.factor)
+    return deviations(sample.weighted(sample.errors) if short else sample.factor)
 
 
 def fold_edges(rows: Any) -> Ints:
@@ -97,16 +97,18 @@ def evidence_of(baseline: Floats, moves: Floats) -> Evidence:
     )
 
 
-def blend_from(seen: Evidence) -> Floats:
+def blend_from(evidence: Evidence) -> Floats:
     """How far to move from the mean toward each candidate."""
-    size = np.where(seen.size > 1e-20 * seen.baseline, seen.size, np.nan)
+    size = np.where(evidence.size > 1e-20 * evidence.baseline, evidence.size, np.nan)
     # Errors that persist from row to row are less evidence than their number suggests.
-    persistence = np.clip(seen.lagged / np.where(seen.spread > 0, seen.spread, np.inf), 0.0, 0.8)
+    persistence = np.clip(evidence.lagged / np.where(evidence.spread > 0, evidence.spread, np.inf), 0.0, 0.8)
     # With one dominant row the robust variance is near zero, so the ordinary one is a floor.
-    variance = np.maximum(seen.spread, size * seen.variance).clip(min=0.0) * (1 + persistence) / (1 - persistence)
-    cautious = (-seen.cross - _CAUTION * np.sqrt(variance)) / size
+    variance = (
+        np.maximum(evidence.spread, size * evidence.variance).clip(min=0.0) * (1 + persistence) / (1 - persistence)
+    )
+    cautious = (-evidence.cross - _CAUTION * np.sqrt(variance)) / size
     # Skills change, so never go so far that the latest quarter of the rows would have lost to the mean.
-    shares = np.clip(np.minimum(cautious, 2 * best_share(seen.latest_cross, seen.latest_size)), 0.0, 1.0)
+    shares = np.clip(np.minimum(cautious, 2 * best_share(evidence.latest_cross, evidence.latest_size)), 0.0, 1.0)
     shares, gains = np.nan_to_num(shares), np.nan_to_num(size * shares * (2 * cautious - shares))
     # Candidates that did about equally well are averaged, since picking one would chase noise.
     most = gains.max(axis=-1, keepdims=True)
@@ -114,5 +116,6 @@ def blend_from(seen: Evidence) -> Floats:
     return np.asarray(shares * trust / np.maximum(trust.sum(axis=-1, keepdims=True), 1.0))
 
 
-def blended(blend: Floats, leaning: Floats) -> Floats:
-    return np.asarray(np.maximum(1 / leaning.shape[-1] + np.einsum("...c,...cm->...m", blend, leaning), 0.0))
+def blended(blend: Floats, by_candidate: Floats) -> Floats:
+    """The weights, from each candidate's share and its deviation from equal weights."""
+    return np.asarray(np.maximum(1 / by_candidate.shape[-1] + np.einsum("...c,...cm->...m", blend, by_candidate), 0.0))
