@@ -29,7 +29,7 @@ class Recursion(NamedTuple):
     start: Any
     """The first seasons."""
     seasons: Any
-    """Room for the later ones."""
+    """Workspace for the later ones."""
     low: Any
     high: Any
     """By constant; equal for one that is fixed."""
@@ -75,13 +75,23 @@ def total_loss(model: Recursion, alpha: Any, beta: Any, gamma: Any, phi: Any) ->
                 )
             else:
                 error, level, trend, seasons[place] = _added(value, level, trend, seasons[place], alpha, beta, gamma)
-            total = total + (
-                error * error if loss == SQUARED else _kinked(error, value, loss, model.over[step], model.under[step])
-            )
+            if loss == SQUARED:
+                total = total + error * error
+            else:
+                total = total + _kinked(error, value, loss, model.over[step], model.under[step])
         else:
             level = level + trend
         place = place + 1 if place + 1 < period else 0
     return total
+
+
+@exact_kernel
+def _reset(model: Recursion, state: Any, totals: Any) -> None:
+    period = len(model.start)
+    for i in range(len(totals)):
+        state[period, i], state[period + 1, i], totals[i] = model.level, model.trend, 0.0
+        for season in range(period):
+            state[season, i] = model.start[season]
 
 
 @exact_kernel
@@ -90,10 +100,7 @@ def total_losses(model: Recursion, constants: Any, state: Any, totals: Any) -> N
     period, scales, loss = len(model.start), model.multiplicative, model.loss
     alpha, beta, gamma, phi = constants[0], constants[1], constants[2], constants[3]
     levels, trends, errors = state[period], state[period + 1], state[period + 2]
-    for i in range(len(totals)):
-        levels[i], trends[i], totals[i] = model.level, model.trend, 0.0
-        for season in range(period):
-            state[season, i] = model.start[season]
+    _reset(model, state, totals)
     for step in range(len(model.values)):
         value, seasons, over, under = model.values[step], state[step % period], model.over[step], model.under[step]
         if value != value:
@@ -158,22 +165,24 @@ def _surround(model: Recursion, point: Any, width: float, near: Neighbours) -> N
 
 @exact_kernel
 def _in_lane(model: Recursion, near: Neighbours, lane: int) -> float:
-    own = near.constants
-    total: float = (
-        near.totals[lane]
-        if near.together
-        else total_loss(model, own[0][lane], own[1][lane], own[2][lane], own[3][lane])
-    )
+    constants = near.constants
+    if near.together:
+        total: float = near.totals[lane]
+    else:
+        total = total_loss(model, constants[0][lane], constants[1][lane], constants[2][lane], constants[3][lane])
     return total if total < _DIVERGED else _DIVERGED
 
 
 @exact_kernel
-def _differences(model: Recursion, point: Any, value: float, width: float, room: Any, near: Neighbours) -> int:
-    """Slopes go to room[0], and second derivatives to room[4:]. A constant that presses on its bound gets neither."""
-    slopes, ahead, count = room[0], room[1], len(point)
+def _differences(model: Recursion, point: Any, value: float, width: float, workspace: Any, near: Neighbours) -> int:
+    """Slopes go to workspace[0], and second derivatives to workspace[4:].
+
+    A constant that presses on its bound gets neither.
+    """
+    slopes, ahead, count = workspace[0], workspace[1], len(point)
     _surround(model, point, width, near)
     for i in range(count):
-        slopes[i], bends = 0.0, room[4 + i]
+        slopes[i], bends = 0.0, workspace[4 + i]
         for j in range(count):
             bends[j] = 0.0
         if model.low[i] < model.high[i]:
@@ -189,46 +198,46 @@ def _differences(model: Recursion, point: Any, value: float, width: float, room:
 
 
 @exact_kernel
-def _damped_step(room: Any, count: int, damping: float) -> bool:
-    """Into room[3], by Cholesky's method. False if the damped matrix is not positive definite."""
-    step = room[3]
+def _damped_step(workspace: Any, count: int, damping: float) -> bool:
+    """Into workspace[3], by Cholesky's method. False if the damped matrix is not positive definite."""
+    step = workspace[3]
     for i in range(count):
-        own, step[i] = room[4 + count + i], -room[0][i]
+        factor_row, step[i] = workspace[4 + count + i], -workspace[0][i]
         for j in range(i + 1):
-            entry = room[4 + i][j] + (damping if i == j else 0.0)
+            entry = workspace[4 + i][j] + (damping if i == j else 0.0)
             for k in range(j):
-                entry -= own[k] * room[4 + count + j][k]
+                entry -= factor_row[k] * workspace[4 + count + j][k]
             if j < i:
-                own[j] = entry / room[4 + count + j][j]
-                step[i] -= own[j] * step[j]
+                factor_row[j] = entry / workspace[4 + count + j][j]
+                step[i] -= factor_row[j] * step[j]
             elif 0 < entry < math.inf:
-                own[i] = math.sqrt(entry)
+                factor_row[i] = math.sqrt(entry)
             else:
                 return False
-        step[i] /= own[i]
+        step[i] /= factor_row[i]
     for i in range(count - 1, -1, -1):
-        step[i] /= room[4 + count + i][i]
+        step[i] /= workspace[4 + count + i][i]
         for j in range(i):
-            step[j] -= room[4 + count + i][j] * step[i]
+            step[j] -= workspace[4 + count + i][j] * step[i]
     return True
 
 
 @exact_kernel
-def newton_descent(model: Recursion, point: Any, width: float, most: int, room: Any, near: Neighbours) -> bool:
+def newton_descent(model: Recursion, point: Any, width: float, most: int, workspace: Any, near: Neighbours) -> bool:
     """Damped Newton steps on differences of this width, for about `most` evaluations. True if it came to rest."""
-    count, trial, value, damping = len(point), room[2], _at(model, point), 1e-3
+    count, trial, value, damping = len(point), workspace[2], _at(model, point), 1e-3
     while most > 0:
         if not 1e-280 < value < _DIVERGED:
             return True
-        most -= _differences(model, point, value, width, room, near)
+        most -= _differences(model, point, value, width, workspace, near)
         reached = value
         while not reached < value:
             if damping > 1e12:
                 return True
-            if _damped_step(room, count, damping):
+            if _damped_step(workspace, count, damping):
                 moved = 0.0
                 for i in range(count):
-                    trial[i] = min(max(point[i] + room[3][i], model.low[i]), model.high[i])
+                    trial[i] = min(max(point[i] + workspace[3][i], model.low[i]), model.high[i])
                     moved = max(moved, abs(trial[i] - point[i]))
                 if moved < 1e-3 * width:
                     return True
@@ -243,50 +252,82 @@ def newton_descent(model: Recursion, point: Any, width: float, most: int, room: 
 
 
 @exact_kernel
-def _along(model: Recursion, room: Any, corners: int, worst: int, share: float, into: Any) -> float:
+def _along(model: Recursion, workspace: Any, corners: int, worst: int, share: float, into: Any) -> float:
     """The point so far from the middle of the other corners toward the worst one. Its loss goes in its last place."""
     for i in range(len(into) - 1):
         middle = 0.0
         for corner in range(corners):
-            middle += (room[corner][i] - room[worst][i]) / (corners - 1)
-        into[i] = min(max(room[worst][i] + (1 - share) * middle, model.low[i]), model.high[i])
+            middle += (workspace[corner][i] - workspace[worst][i]) / (corners - 1)
+        into[i] = min(max(workspace[worst][i] + (1 - share) * middle, model.low[i]), model.high[i])
     into[-1] = _at(model, into)
     return float(into[-1])
 
 
 @exact_kernel
-def simplex_descent(model: Recursion, point: Any, width: float, most: int, room: Any) -> None:
-    """Nelder and Mead's search, for a loss with kinks. It starts from corners this far apart."""
-    count, corners, best = len(point), 0, 0
-    for moved in range(-1, count):
+def _first_corners(model: Recursion, point: Any, width: float, workspace: Any) -> int:
+    """The point, and a step from it in each constant that is free. Returns how many that makes."""
+    corners = 0
+    for moved in range(-1, len(point)):
         if moved < 0 or model.low[moved] < model.high[moved]:
-            for i in range(count):
+            for i in range(len(point)):
                 inward = width if 2 * point[i] < model.low[i] + model.high[i] else -width
-                room[corners][i] = point[i] + (inward if i == moved else 0.0)
-            room[corners][-1], corners = _at(model, room[corners]), corners + 1
+                workspace[corners][i] = point[i] + (inward if i == moved else 0.0)
+            workspace[corners][-1] = _at(model, workspace[corners])
+            corners += 1
+    return corners
+
+
+@exact_kernel
+def _ranked_corners(workspace: Any, corners: int, count: int) -> tuple[int, int, float, float]:
+    """The best and the worst, the second worst's loss, and how far any is from the best."""
+    best, worst, second, extent = 0, 0, -math.inf, 0.0
+    for corner in range(corners):
+        if workspace[corner][-1] < workspace[best][-1]:
+            best = corner
+        if workspace[corner][-1] >= workspace[worst][-1]:
+            worst = corner
+    for corner in range(corners):
+        if corner != worst:
+            second = max(second, workspace[corner][-1])
+        for i in range(count):
+            extent = max(extent, abs(workspace[corner][i] - workspace[best][i]))
+    return best, worst, second, extent
+
+
+@exact_kernel
+def _replacement(model: Recursion, workspace: Any, corners: int, best: int, worst: int, second: float) -> int:
+    """The row that holds a point to take the worst corner's place: its reflection, or one further or nearer."""
+    reflected = _along(model, workspace, corners, worst, -1.0, workspace[corners])
+    if reflected < workspace[best][-1]:
+        share = -2.0
+    elif reflected < second:
+        return corners
+    elif reflected < workspace[worst][-1]:
+        share = -0.5
+    else:
+        share = 0.5
+    other = _along(model, workspace, corners, worst, share, workspace[corners + 1])
+    return corners + 1 if other < reflected else corners
+
+
+@exact_kernel
+def simplex_descent(model: Recursion, point: Any, width: float, most: int, workspace: Any) -> None:
+    """Nelder and Mead's search, for a loss with kinks. It starts from corners this far apart."""
+    count, corners = len(point), _first_corners(model, point, width, workspace)
     while True:
-        best, worst, second, extent = 0, 0, -math.inf, 0.0
-        for corner in range(corners):
-            best = corner if room[corner][-1] < room[best][-1] else best
-            worst = corner if room[corner][-1] >= room[worst][-1] else worst
-        for corner in range(corners):
-            second = second if corner == worst else max(second, room[corner][-1])
-            for i in range(count):
-                extent = max(extent, abs(room[corner][i] - room[best][i]))
-        if most <= 0 or extent < 1e-7 or room[worst][-1] - room[best][-1] <= 1e-12 * room[best][-1]:
+        best, worst, second, extent = _ranked_corners(workspace, corners, count)
+        if most <= 0 or extent < 1e-7 or workspace[worst][-1] - workspace[best][-1] <= 1e-12 * workspace[best][-1]:
             break
-        chosen, other, most = room[corners], room[corners + 1], most - 2
-        reached = _along(model, room, corners, worst, -1.0, chosen)
-        if reached < room[best][-1] or reached >= second:
-            share = -2.0 if reached < room[best][-1] else -0.5 if reached < room[worst][-1] else 0.5
-            chosen = other if _along(model, room, corners, worst, share, other) < reached else chosen
-        if chosen[-1] < room[worst][-1]:
+        chosen = workspace[_replacement(model, workspace, corners, best, worst, second)]
+        most -= 2
+        if chosen[-1] < workspace[worst][-1]:
             for i in range(count + 1):
-                room[worst][i] = chosen[i]
+                workspace[worst][i] = chosen[i]
             continue
         for corner in range(corners):
             for i in range(count):
-                room[corner][i] = (room[corner][i] + room[best][i]) / 2
-            room[corner][-1], most = _at(model, room[corner]), most - 1
+                workspace[corner][i] = (workspace[corner][i] + workspace[best][i]) / 2
+            workspace[corner][-1] = _at(model, workspace[corner])
+        most -= corners
     for i in range(count):
-        point[i] = room[best][i]
+        point[i] = workspace[best][i]

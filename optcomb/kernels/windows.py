@@ -10,17 +10,17 @@ from optcomb.kernels.quadratic import Point, exchange, newton, refresh
 @kernel
 def _fold(errors: Floats, products: Floats, folded: Ints, i: int, end: int) -> None:
     """Bring one row of E'E up to this origin. Only the rows of columns with weight are ever needed."""
-    own = products[i]
+    product_row = products[i]
     for t in range(folded[i], end):
         row, share = errors[t], errors[t, i]
-        for j in range(len(own)):
-            own[j] += share * row[j]
+        for j in range(len(product_row)):
+            product_row[j] += share * row[j]
     folded[i] = end
 
 
 @kernel
 def rolling_errors(
-    errors: Floats, ends: Ints, products: Floats, folded: Ints, zeros: Floats, point: Point, found: Floats
+    errors: Floats, ends: Ints, products: Floats, folded: Ints, zeros: Floats, point: Point, into: Floats
 ) -> None:
     """The error in each row of `ends`, under the best weights on the rows before it.
 
@@ -47,6 +47,6 @@ def rolling_errors(
                 point.rising[best], point.falling[best] = 0.0, -math.inf
             exchange(products, zeros, point, count, 1)
             newton(products, zeros, point, count, count)
-        found[origin] = 0.0
+        into[origin] = 0.0
         for i in range(len(x)):
-            found[origin] += x[i] * errors[ends[origin], i]
+            into[origin] += x[i] * errors[ends[origin], i]
