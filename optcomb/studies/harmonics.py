@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, argument
+from optcomb.models.codes import SeriesCode
 from optcomb.reading.read import as_table
 from optcomb.results.result import FrameResult
 from optcomb.tables import limits
@@ -31,7 +33,14 @@ def harmonics(
     series = series_of(table := as_table(table))
     period = period_of(series, period)
     if period < 2 or not 0 <= trend_degree <= 5:
-        raise InputError("period must be at least 2, and trend_degree from 0 to 5.")
+        raise InputError(
+            Message(
+                SeriesCode.HARMONICS_OUT_OF_RANGE,
+                "{period} must be at least 2, and {degree} from 0 to 5.",
+                period=argument("period"),
+                degree=argument("trend_degree"),
+            )
+        )
     known, layers = series.known, 2 if changing_amplitude else 1
     unknowns = trend_degree + 1 + (period - 1) * layers
     if len(known) < unknowns:
@@ -57,10 +66,9 @@ def harmonics(
     if variances.sum() <= 1e-20 * values.var() + 1e-300:
         raise InputError(f"Nothing seasonal of period {period} is left once the trend is removed. Try another period.")
     shares = 100 * variances / variances.sum()
-    sine, cosine = (
-        np.append(shares[: (period - 1) // 2], [0.0] * (1 - period % 2)),
-        shares[(period - 1) // 2 :],
-    )
+    sine, cosine = np.split(shares, [(period - 1) // 2])
+    if period % 2 == 0:
+        sine = np.append(sine, 0.0)  # sin(πt) is zero.
     frame = pd.DataFrame(
         {
             "harmonic": numbers,

@@ -6,9 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import ROOT
+from support import ROOT, codes, only, refused
 
 import optcomb as oc
+from optcomb.core.messages import option
+from optcomb.models.codes import SeriesCode
 
 STEPS = np.arange(48)
 VALUES = 50 + 0.3 * STEPS + 3 * np.sin(np.pi * STEPS / 2 + 1) + 2 * np.random.default_rng(0).normal(size=48)
@@ -125,7 +127,8 @@ def test_revisions_skips_and_an_early_end_are_said(saved):
 def test_values_before_the_saved_start_change_nothing():
     saved = oc.solve(SPECS["damped"], rows(9, 36))
     result = apply(saved, rows(0, 48))
-    assert result.forecast == apply(saved, rows(36, 48)).forecast and "before 2020-10" in result.notes[-1]
+    assert result.forecast == apply(saved, rows(36, 48)).forecast
+    assert only(result.notes[-1:], SeriesCode.BEFORE_SAVED_START) == {"start": "2020-10"}
     with pytest.raises(oc.InputError, match="starts after 2021-01"):
         apply(saved, rows(0, 11))
 
@@ -139,11 +142,13 @@ def test_new_values_take_the_place_of_wmas_empty_rows(times):
 
 def test_a_value_below_zero_ends_the_multiplicative_forms():
     new = rows(36, 48, values=np.where(STEPS == 45, -1, VALUES))
-    with pytest.raises(oc.InputError, match=r"\(2023-10\) is -1. Solve again"):
+    with refused(SeriesCode.NOT_POSITIVE, value=-1) as raised:
         apply(oc.solve(SPECS["damped"], rows(0, 36)), new)
+    about = raised.value.args[0].args
+    assert "(2023-10)" in about["place"] and about["remedy"].args["auto"] == option("model.seasonal", "auto")
     result = apply(oc.solve(SPECS["auto"], rows(0, 36)), new)
     forms = result.details["forms"]
-    assert "left out" in result.warnings[0] and "multiplicative" not in str(forms)
+    assert codes(result.warnings)[0] == SeriesCode.MULTIPLICATIVE_LEFT_OUT and "multiplicative" not in str(forms)
     assert sum(one["weight"] for one in forms) == approx(1)
 
 

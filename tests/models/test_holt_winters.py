@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import ROOT
+from support import ROOT, refused
 
 import optcomb as oc
+from optcomb.models.codes import SeriesCode
 
 FIXED = {"alpha": 0.3, "beta": 0.1, "gamma": 0.4}
 
@@ -39,7 +40,7 @@ def test_fixed_constants_match_r(reference):
     assert (result.details["sse"], result.status) == (approx(expected["SSE"], abs=1e-8), "formula")
 
 
-@pytest.mark.parametrize("solver", ["auto", "ipopt"])
+@pytest.mark.parametrize("solver", ["auto", pytest.param("ipopt", marks=pytest.mark.slow)])
 def test_optimised_is_no_worse_than_r(reference, solver):
     case, table = reference
     result = oc.solve(oc.HoltWinters(seasonal=case["seasonal"]), table, solver)
@@ -58,7 +59,7 @@ def test_the_grid_by_mape(shared):
     assert len(losses) == 729 and losses == sorted(losses)
 
 
-@pytest.mark.parametrize("loss", ["rmse", "mape", "smape", "asymmetric"])
+@pytest.mark.parametrize("loss", ["rmse", "mape", pytest.param("smape", marks=pytest.mark.slow), "asymmetric"])
 @pytest.mark.parametrize("kind", ["additive", "multiplicative"])
 def test_both_searches_improve_on_the_grid_with_gaps(loss, kind):
     values = seasonal(28)
@@ -147,9 +148,7 @@ def test_dekads_go_on_correctly(times, following):
 @pytest.mark.parametrize(
     ("values", "options", "message"),
     [
-        ([1, 2, 3, 4, 5, -6, 7], {"seasonal": "multiplicative"}, "row 6 is -6"),
         ([1, np.nan, 3, 4, 5, np.nan, 7, 8], {}, "season of row 2 is never observed"),
-        ([1, 2, 3, 4], {}, "5 are needed"),
         ([1, 2, 3, 4, 5, 0], {"loss": "mape"}, "zero in row 6"),
         ([1, 2, 3, 4, 5], {"period": None}, "period=N"),
     ],
@@ -157,6 +156,17 @@ def test_dekads_go_on_correctly(times, following):
 def test_errors_name_the_place(values, options, message):
     with pytest.raises(oc.InputError, match=message):
         fit(values, **options)
+
+
+def test_a_multiplicative_model_refuses_a_value_below_zero():
+    with refused(SeriesCode.NOT_POSITIVE, place="row 6", value=-6) as raised:
+        fit([1, 2, 3, 4, 5, -6, 7], seasonal="multiplicative")
+    assert "Use --set seasonal=additive," in raised.value.args[0].render("cli")
+
+
+def test_one_cycle_is_too_short():
+    with refused(SeriesCode.TOO_SHORT_FOR_PERIOD, period=4, span=4, needed=5):
+        fit([1, 2, 3, 4])
 
 
 def test_irregular_dates_are_refused():
@@ -191,11 +201,16 @@ def test_harmonics_with_gaps_and_a_trend():
         assert study.about["suggested_periods"] == [36, 3]
 
 
+def test_harmonics_refuse_a_trend_of_too_high_a_degree():
+    with refused(SeriesCode.HARMONICS_OUT_OF_RANGE):
+        oc.harmonics(oc.Table.from_arrays(seasonal()), 4, trend_degree=6)
+
+
 def test_rolling_forecasts_use_only_the_past():
     values = seasonal(60)
     models = [oc.WMA(lags=3), oc.HoltWinters(period=4, search="grid")]
     forecasts = oc.rolling_forecasts(oc.Table.from_arrays(values), models, holdout=3, refit=1)
     assert forecasts.names == ("wma", "holt_winters", "naive", "seasonal_naive")
     for origin, row in zip(range(57, 61), forecasts.forecasts, strict=True):
-        own = [oc.solve(model, oc.Table.from_arrays(values[:origin])).forecast[0].value for model in models]
-        assert row == approx([*own, values[origin - 1], values[origin - 4]])
+        solved = [oc.solve(model, oc.Table.from_arrays(values[:origin])).forecast[0].value for model in models]
+        assert row == approx([*solved, values[origin - 1], values[origin - 4]])

@@ -9,9 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
+from support import codes, only
 
 import optcomb as oc
 from optcomb.kernels.compiling import use_jit
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.scoring import Scorer
 
 AUTO = {"trend": "auto", "seasonal": "auto"}
@@ -39,16 +41,16 @@ def fixed(trend, seasonal):
 
 def by_the_equations(values, start, horizon, seasonal, alpha, beta=0.0, gamma=0.0, phi=1.0, **_):
     """One-step forecasts after the first cycle, and then the forecasts ahead."""
-    level, slope, seasons, found = start["level"], start["trend"], list(start["seasons"]), []
+    level, slope, seasons, forecasts = start["level"], start["trend"], list(start["seasons"]), []
     put, take = (np.multiply, np.divide) if seasonal == "multiplicative" else (np.add, np.subtract)
     for value in [*values[len(seasons) :], *[np.nan] * horizon]:
         old, before = seasons.pop(0), level
-        found.append(put(level + phi * slope, old))
-        value = found[-1] if np.isnan(value) else value
+        forecasts.append(put(level + phi * slope, old))
+        value = forecasts[-1] if np.isnan(value) else value
         level = alpha * take(value, old) + (1 - alpha) * (level + phi * slope)
         slope = beta * (level - before) + (1 - beta) * phi * slope
         seasons.append(gamma * take(value, level) + (1 - gamma) * old)
-    return np.array(found)
+    return np.array(forecasts)
 
 
 @pytest.mark.parametrize(("trend", "seasonal"), FORMS)
@@ -123,9 +125,9 @@ def test_the_pyomo_model_is_the_problem_that_is_searched(trend, seasonal):
 
 def test_ipopt_and_edits_reach_phi():
     values = noisy(16, swing=0)
-    own, by_nlp = (fit(values, solver, trend="damped", seasonal="none") for solver in (None, "ipopt"))
-    assert by_nlp.solver.name == "ipopt" and by_nlp.loss.value == approx(own.loss.value, rel=1e-5)
-    assert 0.8 <= own.parameters["phi"] <= 0.98
+    direct, by_nlp = (fit(values, solver, trend="damped", seasonal="none") for solver in (None, "ipopt"))
+    assert by_nlp.solver.name == "ipopt" and by_nlp.loss.value == approx(direct.loss.value, rel=1e-5)
+    assert 0.8 <= direct.parameters["phi"] <= 0.98
     model = oc.HoltWinters(trend="damped", seasonal="none").build(oc.Table.from_arrays(values))
     model.phi.fix(0.85)
     assert oc.solve(model).parameters["phi"] == 0.85
@@ -149,7 +151,7 @@ def test_auto_is_the_weighted_mean_of_its_forms_in_any_unit():
     result = fit(values, **AUTO)
     forms = result.details["forms"]
     each = [by_the_equations(values, one["start"], 4, one["form"]["seasonal"], **one["parameters"]) for one in forms]
-    mean = sum(one["weight"] * own[-40:] for one, own in zip(forms, each, strict=True))
+    mean = sum(one["weight"] * path[-40:] for one, path in zip(forms, each, strict=True))
     assert len(forms) > 2 and sum(one["weight"] for one in forms) == approx(1)
     assert [*result.details["series"]["fitted"][4:], *ahead(result)] == approx(mean)
     assert result.filled == approx({"6": mean[1], "21": mean[16]})
@@ -196,14 +198,14 @@ def test_a_damped_interval_matches_its_formula():
 
 def test_a_start_that_has_used_every_value_gives_no_interval():
     result = fit([1, 5, 2, 8, 3.0])
-    assert result.forecast[0].lower is None and "No intervals" in result.warnings[-1]
+    assert result.forecast[0].lower is None and codes(result.warnings)[-1] == SeriesCode.START_FITS_EVERY_VALUE
 
 
 def test_values_before_a_late_start_are_marked():
     result = fit([np.nan] * 20 + [20, 15, 40, 55, 40, 35, np.nan, 75, 60, 55, 80, 95])
     kinds = result.to_frame()["kind"]
     assert set(kinds[:20]) == {"extrapolated"} and kinds[26] == "interpolated" and result.filled["27"] == approx(60)
-    assert "extrapolated backwards, some below zero" in result.warnings[0] and "; 1 gap filled" in str(result)
+    assert only(result.warnings[:1], SeriesCode.LATE_START)["below_zero"] and "; 1 gap filled" in str(result)
 
 
 @pytest.mark.parametrize("options", [{"trend": "damped"}, {"seasonal": "none", "period": None}, AUTO])

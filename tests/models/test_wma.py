@@ -5,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
+from support import only, refused
 
 import optcomb as oc
+from optcomb.models.codes import SeriesCode
 
 SERIES = np.array([20, 23, 21, 25, 22, 24, 27, 23, 26, 28, 25, 29, 27, 30, 26, 31.0])
 
@@ -52,6 +54,7 @@ def test_the_papers_closed_form(seed, lags):
     )
 
 
+@pytest.mark.slow
 def test_the_interval_covers():
     rng = np.random.default_rng(1)
     y = 100 + rng.normal(size=(3000, 65))
@@ -72,8 +75,10 @@ def test_edge_cases(solver):
 
 
 def test_too_few_rows():
-    with pytest.raises(oc.InputError, match="8 values in a row"):
+    with refused(SeriesCode.TOO_SHORT_FOR_LAGS, lags=4, needed=8):
         fit(SERIES[:6], lags=4)
+    with refused(SeriesCode.TOO_SHORT_TO_CHOOSE_LAGS):
+        fit(SERIES[:4])
 
 
 def test_gaps_are_never_closed_up():
@@ -83,6 +88,7 @@ def test_gaps_are_never_closed_up():
     assert absent.weights.equals(fit(np.where(np.arange(16) == 6, np.nan, SERIES), lags=2).weights)
     late = fit(np.where(np.arange(16) == 14, np.nan, SERIES), lags=2)
     assert late.forecast[0].lower is None and late.forecast[0].value == approx((31 + (27 + 30) / 2) / 2)
+    assert only(late.warnings, SeriesCode.GAP_IN_LAST_WINDOW) == {"lags": 2}
 
 
 def test_later_steps_have_no_interval():

@@ -5,7 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option
 from optcomb.models.base.series_method import carried_on, past_of
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.fitted import Average, measure_on
 from optcomb.models.holt_winters.recursion import require_positive
 from optcomb.models.holt_winters.saved import HoltWintersDetails, forms_of, observed_values, restored, with_fit
@@ -29,13 +31,30 @@ def applied(saved: Result, table: Table) -> Result:
             "newer values, or solve again on these."
         )
     if (~np.isnan(whole.series.values[: whole.earlier + skipped])).any():
-        notes.append(f"Left out the values before {series.time.label(skipped)}, where the saved model starts.")
+        notes.append(
+            Message(
+                SeriesCode.BEFORE_SAVED_START,
+                "Left out the values before {start}, where the saved model starts.",
+                start=series.time.label(skipped),
+            )
+        )
         series = replace(series, values=np.where(np.arange(len(series.values)) < skipped, np.nan, series.values))
     others = [one for one in forms if one["form"]["seasonal"] != "multiplicative"]
     if not others:
-        require_positive(series, 'Solve again with seasonal = "additive" or "auto"')
+        remedy = Message(
+            SeriesCode.NOT_POSITIVE,
+            "Solve again with {additive} or {auto}",
+            additive=option("model.seasonal", "additive"),
+            auto=option("model.seasonal", "auto"),
+        )
+        require_positive(series, remedy)
     elif len(others) < len(forms) and (series.values <= 0).any():
-        warnings.append("A value is zero or less, so the multiplicative forms were left out of the average.")
+        warnings.append(
+            Message(
+                SeriesCode.MULTIPLICATIVE_LEFT_OUT,
+                "A value is zero or less, so the multiplicative forms were left out of the average.",
+            )
+        )
         total = sum(one["weight"] for one in others)
         forms = [{**one, "weight": one["weight"] / total} for one in others]
     average = Average([restored(one, series.values, skipped) for one in forms], [one["weight"] for one in forms])

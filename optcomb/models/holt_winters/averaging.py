@@ -5,6 +5,8 @@ from itertools import product
 import numpy as np
 
 from optcomb.core.arrays import Floats
+from optcomb.core.messages import Message, Spelling
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.fitted import Average, FittedForm
 from optcomb.models.holt_winters.forms import Form
 from optcomb.tables.losses import Loss
@@ -21,13 +23,22 @@ _SHARED_PARAMETERS = 2
 """The first level, and α."""
 
 
-def why_no_season(series: Series, period: int | None) -> str | None:
+def why_no_season(series: Series, period: int | None) -> Message | None:
     if period is None:
-        return "the times do not show a cycle; give one with --set period=N"
+        return Message(
+            SeriesCode.NO_CYCLE_IN_TIMES,
+            "the times do not show a cycle; give one with {remedy}",
+            remedy=Spelling("period=N", "--set period=N"),
+        )
     if len(known := series.known) < 2 * period:
-        return f"that needs two cycles, {2 * period} values, and the series has {len(known)}"
+        return Message(
+            SeriesCode.FEWER_THAN_TWO_CYCLES,
+            "that needs two cycles, {needed} values, and the series has {known}",
+            needed=2 * period,
+            known=len(known),
+        )
     if not np.bincount(known % period, minlength=period).all():
-        return f"one of the {period} seasons is never observed"
+        return Message(SeriesCode.SEASON_UNOBSERVED, "one of the {period} seasons is never observed", period=period)
     return None
 
 
@@ -47,7 +58,8 @@ def candidates(series: Series, period: int | None, trend: str, seasonal: str, po
 def _penalty(fit: FittedForm, count: int) -> float:
     """Corrected for few values, but not in the seasons: that would deny a season to a series of two cycles."""
     size = _SHARED_PARAMETERS + _TREND_PARAMETERS[fit.form.trend]
-    return 2 * size * count / max(count - size - 1, 1) + 2 * fit.smoother.period * (fit.form.seasonal != "none")
+    seasons = 0 if fit.form.seasonal == "none" else fit.smoother.period
+    return 2 * size * count / max(count - size - 1, 1) + 2 * seasons
 
 
 def averaged(fits: list[FittedForm], values: Floats, measure: Loss) -> Average:

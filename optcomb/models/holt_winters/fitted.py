@@ -58,9 +58,8 @@ class Average:
     def over(self, values: Floats) -> "Average":
         """The same constants and starts, on a series that goes on."""
         smoothers = [replace(fit.smoother, values=values[fit.smoother.skipped :]) for fit in self.fits]
-        return replace(
-            self, fits=[FittedForm(own, fit.constants) for own, fit in zip(smoothers, self.fits, strict=True)]
-        )
+        fits = [FittedForm(smoother, fit.constants) for smoother, fit in zip(smoothers, self.fits, strict=True)]
+        return replace(self, fits=fits)
 
     @cached_property
     def one_step(self) -> Floats:

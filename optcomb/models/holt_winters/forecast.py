@@ -7,6 +7,8 @@ import numpy as np
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import counted
+from optcomb.core.messages import Message, option
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.fitted import Average
 from optcomb.results.records import Forecast
 from optcomb.tables.series import Series
@@ -23,14 +25,21 @@ def forecasts(
     deviations = [fit.deviation() for fit in average.fits]
     if np.isnan(deviations).any():
         points = tuple(Forecast(time=label, value=value) for label, value in zip(labels, values, strict=True))
-        return points, ["No intervals: the start passes through every value, so none shows the errors' size. Add data."]
+        warning = Message(
+            SeriesCode.START_FITS_EVERY_VALUE,
+            "No intervals: the start passes through every value, so none shows the errors' size. Add data.",
+        )
+        return points, [warning]
     # Gaps at the end add to the uncertainty, so the paths start from the last known value.
     trailing = len(series.values) - 1 - int(series.known[-1])
     spreads = _spreads(_paths(average, deviations, trailing, trailing + horizon, seed), confidence)[trailing:]
     scales = any(fit.form.multiplicative for fit in average.fits)
     if not scales and len(average.fits) > 1:
         # A light form far from the others can pull the mean outside the paths' middle.
-        spreads = [(own[0], min(own[1], value), max(own[2], value)) for own, value in zip(spreads, values, strict=True)]
+        spreads = [
+            (error, min(lower, value), max(upper, value))
+            for (error, lower, upper), value in zip(spreads, values, strict=True)
+        ]
     points = tuple(
         Forecast(time=label, value=value, std_error=error, lower=lower, upper=upper)
         if not scales or lower - 1e-9 * abs(value) <= value <= upper + 1e-9 * abs(value)
@@ -39,10 +48,15 @@ def forecasts(
     )
     if not (bare := [point.time for point in points if point.lower is None]):
         return points, []
-    return points, [
-        f"No interval for {counted(len(bare), 'period')}, first {bare[0]}: the multiplicative paths "
-        'drift away from the forecast. Use a shorter horizon, a higher confidence, or seasonal = "additive".'
-    ]
+    warning = Message(
+        SeriesCode.PATHS_DRIFT,
+        "No interval for {periods}, first {first}: the multiplicative paths drift away from the forecast. Use a "
+        "shorter horizon, a higher confidence, or {additive}.",
+        periods=counted(len(bare), "period"),
+        first=bare[0],
+        additive=option("model.seasonal", "additive"),
+    )
+    return points, [warning]
 
 
 def _paths(average: Average, deviations: list[float], trailing: int, steps: int, seed: int) -> Iterator[Floats]:

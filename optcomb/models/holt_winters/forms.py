@@ -24,12 +24,13 @@ class Form:
     @property
     def constants(self) -> tuple[str, ...]:
         has = (True, self.trend != "none", self.seasonal != "none", self.trend == "damped")
-        return tuple(name for name, own in zip(CONSTANTS, has, strict=True) if own)
+        return tuple(name for name, present in zip(CONSTANTS, has, strict=True) if present)
 
     def named(self, constants: Floats) -> dict[str, float]:
         """Its own, out of all four."""
-        own = self.constants
-        return {name: value for name, value in zip(CONSTANTS, constants.tolist(), strict=True) if name in own}
+        names = self.constants
+        return {name: value for name, value in zip(CONSTANTS, constants.tolist(), strict=True) if name in names}
 
     def describe(self) -> str:
-        return f"{self.trend} trend, {self.seasonal} season".replace("none", "no")
+        trend, season = ("no" if kind == "none" else kind for kind in (self.trend, self.seasonal))
+        return f"{trend} trend, {season} season"

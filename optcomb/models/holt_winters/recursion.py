@@ -8,9 +8,13 @@ import numpy as np
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.forms import Form
 from optcomb.models.holt_winters.starts import SmoothingState, detrended, first_cycle, first_few
 from optcomb.tables.series import Series, require_every_season
+
+_USE_ADDITIVE = Message(SeriesCode.NOT_POSITIVE, "Use {additive}", additive=option("model.seasonal", "additive"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +34,30 @@ class Smoother:
         """`period` is 1 without a season. With `whole`, a detrended start is fitted on all the values."""
         known = series.known
         if form.multiplicative:
-            require_positive(series, 'Use seasonal = "additive"')
+            require_positive(series, _USE_ADDITIVE)
         if len(known) == 1 and period == 1:
             raise InputError(f"The series has only one value, in {series.place(known[0])}, and 2 are needed. Add data.")
         if known[-1] - known[0] < period:
             raise InputError(
-                f"The series is too short for period {period}: from {series.place(known[0])} to "
-                f"{series.place(known[-1])} it spans {known[-1] - known[0] + 1} periods, and {period + 1} are "
-                'needed. Add data, or choose a shorter period or seasonal = "none".'
+                Message(
+                    SeriesCode.TOO_SHORT_FOR_PERIOD,
+                    "The series is too short for period {period}: from {first} to {last} it spans {span} periods, and "
+                    "{needed} are needed. Add data, or choose a shorter period or {no_season}.",
+                    period=period,
+                    first=series.place(known[0]),
+                    last=series.place(known[-1]),
+                    span=known[-1] - known[0] + 1,
+                    needed=period + 1,
+                    no_season=option("model.seasonal", "none"),
+                )
             )
         require_every_season(series, period)
         values, skipped = series.values[known[0] :], int(known[0])
         if form.start == "first_cycle":
             return cls(values, skipped, form, first_cycle(values, period, form))
         times = known - skipped if whole else first_few(values, period)
-        spent = (period + (form.trend != "none")) * int((times >= period).sum()) / len(times)
+        estimated = period if form.trend == "none" else period + 1
+        spent = estimated * int((times >= period).sum()) / len(times)
         return cls(values, skipped, form, detrended(values, period, form, times), spent)
 
     @property
@@ -126,10 +139,16 @@ class Smoother:
             yield values
 
 
-def require_positive(series: Series, remedy: str) -> None:
+def require_positive(series: Series, remedy: Message) -> None:
     if (wrong := series.values <= 0).any():
         index = int(wrong.argmax())
         raise InputError(
-            f"A multiplicative model needs positive values, but {series.place(index)} is "
-            f"{series.values[index]:g}. {remedy}, or empty the cell to treat it as a gap."
+            Message(
+                SeriesCode.NOT_POSITIVE,
+                "A multiplicative model needs positive values, but {place} is {value:g}. {remedy}, or empty the cell "
+                "to treat it as a gap.",
+                place=series.place(index),
+                value=series.values[index],
+                remedy=remedy,
+            )
         )

@@ -25,13 +25,13 @@ def sections(result: Result) -> list[Section]:
         f"{form.start} start.",
         f"Final level {show(final['level'])}{trend}.",
     ]
-    found = [Section("Model", lines)]
+    parts = [Section("Model", lines)]
     if len(forms) > 1:
         rows = [{**one["form"], "weight": one["weight"], **one["parameters"], "loss": one["loss"]} for one in forms]
         columns = ["trend", "seasonal", "weight", *CONSTANTS, "loss"]
-        found.append(Section("Forms", table=pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all")))
+        parts.append(Section("Forms", table=pd.DataFrame(rows, columns=columns).dropna(axis=1, how="all")))
     if "ranking" in details:
-        found.append(
+        parts.append(
             Section(
                 f"Best of {details['grid_size']:,} grid models",
                 table=pd.DataFrame(details["ranking"]),
@@ -42,11 +42,11 @@ def sections(result: Result) -> list[Section]:
         filled = pd.DataFrame({"time": list(result.filled), "interpolated": list(result.filled.values())})
         before = details["series"]["kind"].count("extrapolated")
         if before < len(filled):
-            found.append(Section("Filled gaps", table=filled[before:], most_rows=12))
+            parts.append(Section("Filled gaps", table=filled[before:], most_rows=12))
         if before:
             early = filled[:before].rename(columns={"interpolated": "extrapolated"})
-            found.append(Section("Before the series begins", table=early, brief=False))
-    return found
+            parts.append(Section("Before the series begins", table=early, brief=False))
+    return parts
 
 
 def charts(result: Result) -> list[Chart]:
@@ -56,8 +56,8 @@ def charts(result: Result) -> list[Chart]:
     for kind in ("interpolated", "extrapolated"):
         if (rows := (series["kind"] == kind).to_numpy()).any():
             lines.append(Line(kind, series["value"][rows], "marked", rows))
-    found = [Chart("The series, its filled gaps and the forecast", series["time"].tolist(), lines)]
+    drawn = [Chart("The series, its filled gaps and the forecast", series["time"].tolist(), lines)]
     if len(seasons := details["final"]["seasons"]) > 1:
         pattern = [Line("season", seasons, "fitted")]
-        found.append(Chart("Seasonal pattern", range(1, len(seasons) + 1), pattern, "periods ahead"))
-    return found
+        drawn.append(Chart("Seasonal pattern", range(1, len(seasons) + 1), pattern, "periods ahead"))
+    return drawn

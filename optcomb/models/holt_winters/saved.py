@@ -6,6 +6,8 @@ import numpy as np
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import counted
+from optcomb.core.messages import Message
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.fitted import Average, FittedForm, loss_of
 from optcomb.models.holt_winters.forecast import forecasts
 from optcomb.models.holt_winters.forms import CONSTANTS, NEUTRAL, Form
@@ -98,11 +100,15 @@ def _late_start(series: Series, values: Floats) -> list[str]:
     if not (first := int(series.known[0])):
         return []
     negative = values[:first].min() < 0 <= np.nanmin(series.values)
-    return [
-        f"The series begins at {series.time.label(first)}. Values for the {counted(first, 'period')} before it are "
-        f"extrapolated backwards{', some below zero' if negative else ''}, and have no part in the fit. If the series "
-        "did not exist then, ignore them."
-    ]
+    warning = Message(
+        SeriesCode.LATE_START,
+        "The series begins at {start}. Values for the {periods} before it are extrapolated backwards{below_zero}, and "
+        "have no part in the fit. If the series did not exist then, ignore them.",
+        start=series.time.label(first),
+        periods=counted(first, "period"),
+        below_zero=", some below zero" if negative else "",
+    )
+    return [warning]
 
 
 def _saved(state: SmoothingState) -> SavedState:

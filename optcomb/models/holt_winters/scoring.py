@@ -19,6 +19,12 @@ _STEPS_A_CALL = 20_000_000
 _MOST_EVALUATIONS = 1500
 
 
+def _kind_of(measure: Loss) -> int:
+    if measure.squared:
+        return smoothing.SQUARED
+    return smoothing.LINEAR if measure.linear else smoothing.SYMMETRIC
+
+
 class Scorer:
     plain_seconds: ClassVar[float] = 0.0
     """Spent on uncompiled descents in this process. The answers do not depend on it."""
@@ -36,12 +42,11 @@ class Scorer:
         self.measure, self._actual = measure, values[known]
         if measure.linear:
             rates[:, known] = measure.slopes(self._actual, None)
-        kind = smoothing.SQUARED if measure.squared else smoothing.LINEAR if measure.linear else smoothing.SYMMETRIC
         self._model = smoothing.Recursion(
             self._held(values),
             self._held(rates[0]),
             self._held(rates[1]),
-            kind,
+            _kind_of(measure),
             smoother.multiplicative,
             float(start.level),
             float(start.trend),
@@ -72,11 +77,11 @@ class Scorer:
         """Of the one-step fits on known values, for each row of (α, β, γ, φ); infinite if one diverges."""
         totals, size = np.empty(len(constants)), min(self._a_call, 1000) if self._compiles else 4000
         for start in range(0, len(constants), size):
-            some, found = constants[start : start + size].T.copy(), totals[start : start + size]
+            some, into = constants[start : start + size].T.copy(), totals[start : start + size]
             if self._compiles:
-                self._run(smoothing.total_losses, some, np.empty((len(self._model.start) + 3, len(found))), found)
+                self._run(smoothing.total_losses, some, np.empty((len(self._model.start) + 3, len(into))), into)
             else:
-                found[:] = self._run(smoothing.total_loss, *(some[:, 0].tolist() if len(found) == 1 else some))
+                into[:] = self._run(smoothing.total_loss, *(some[:, 0].tolist() if len(into) == 1 else some))
         totals[~(totals < np.inf)] = np.inf
         if self.measure.squared:
             return self.measure.from_mean_square(totals / len(self._actual), self._actual, None)
@@ -86,14 +91,15 @@ class Scorer:
         """To a local optimum, or as far as the time allows."""
         began = time.perf_counter()
         point, count = self._held(start), len(start)
-        room, most = self._held(np.zeros((4 + 2 * count, count + 1))), min(self._a_call, _MOST_EVALUATIONS)
+        workspace, most = self._held(np.zeros((4 + 2 * count, count + 1))), min(self._a_call, _MOST_EVALUATIONS)
         # Wide differences pass over the kinks of absolute errors, at which a gradient method would stop early.
         for width in (1e-5,) if self.measure.squared else (2e-2, 1e-3):
             for _ in range(_MOST_EVALUATIONS // most):
-                if clock.expired() or self._run(smoothing.newton_descent, point, width, most, room, self._near):
+                if clock.expired() or self._run(smoothing.newton_descent, point, width, most, workspace, self._near):
                     break
         for width in () if self.measure.squared else (5e-2, 2e-3):
             if not clock.expired():
-                self._run(smoothing.simplex_descent, point, width, min(4 * most, 400), room)
-        Scorer.plain_seconds += 0.0 if self._compiles else time.perf_counter() - began
+                self._run(smoothing.simplex_descent, point, width, min(4 * most, 400), workspace)
+        if not self._compiles:
+            Scorer.plain_seconds += time.perf_counter() - began
         return np.array(point)

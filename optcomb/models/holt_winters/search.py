@@ -9,6 +9,9 @@ import numpy as np
 
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
+from optcomb.core.codes import Code
+from optcomb.core.messages import Message
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import SolverUsed
@@ -53,14 +56,17 @@ def searched(scorer: Scorer, from_start: Callable[[Floats], Outcome], starts: li
         outcomes.append(from_start(start))
         if (late := clock.expired()) or outcomes[-1].status == "optimal":
             break
-    found = [outcome for outcome in outcomes if outcome.weights is not None]
-    on_grid, *losses = scorer.losses(np.array([starts[0], *(outcome.weights for outcome in found)]))
-    best = found[int(np.argmin(losses))] if found else outcomes[0]
+    answered = [outcome for outcome in outcomes if outcome.weights is not None]
+    on_grid, *losses = scorer.losses(np.array([starts[0], *(outcome.weights for outcome in answered)]))
+    best = answered[int(np.argmin(losses))] if answered else outcomes[0]
     if min(losses, default=np.inf) > on_grid * (1 + 1e-12):
-        message = f"The best grid point; the search found no better. {best.message}"
+        message = Message(
+            SeriesCode.BEST_GRID_POINT, "The best grid point; the search found no better. {reason}", reason=best.message
+        )
         return Outcome("feasible", message, starts[0], solver=best.solver)
     if late and best.status != "optimal":
-        return replace(best, message="The time limit ended the search; this is the best point it had reached.")
+        message = Message(Code.TIME_LIMIT, "The time limit ended the search; this is the best point it had reached.")
+        return replace(best, message=message)
     return best
 
 
@@ -79,12 +85,14 @@ def spread_starts(grid: Floats, losses: Floats, most: int = _STARTS) -> list[Flo
 def corner_starts(scorer: Scorer, best: Floats) -> list[Floats]:
     """Many optima lie on the bounds, which the grid does not reach. So the best of its best point pushed onto them."""
     ranges = zip(scorer.bounds[0].tolist(), best.tolist(), scorer.bounds[1].tolist(), strict=True)
-    sides = [sorted(set(own)) for own in ranges]
+    sides = [sorted(set(choices)) for choices in ranges]
     points = np.array(list(product(*sides)))
     order = (losses := scorer.losses(points)).argsort(kind="stable")
     return spread_starts(points.take(order, axis=0), losses[order], 2)
 
 
 def descend(scorer: Scorer, start: Floats) -> Outcome:
-    message = "A local optimum, reached from the best grid points; not proved global."
+    message = Message(
+        SeriesCode.LOCAL_OPTIMUM, "A local optimum, reached from the best grid points; not proved global."
+    )
     return Outcome("feasible", message, scorer.descend(start), solver=SolverUsed.built_in("optcomb"))

@@ -35,15 +35,20 @@ def first_cycle(values: Floats, period: int, form: Form) -> SmoothingState:
         shared = ~np.isnan(cycles[0] + cycles[later])
         old = cycles[0, shared].mean() if shared.any() else np.nanmean(cycles[0])
         new = cycles[later, shared].mean() if shared.any() else old + _yearly_change(cycles) * later
-        first[season] = cycles[later, season] * old / new if multiplicative and new > 0 else cycles[later, season]
-        first[season] += 0.0 if multiplicative else old - new
+        first[season] = cycles[later, season]
+        if not multiplicative:
+            first[season] += old - new
+        elif new > 0:
+            first[season] = first[season] * old / new
     level = float(first.mean())
     if form.trend == "none":
         change = 0.0
     elif not np.isnan(cycles[1]).any():
         change = cycles[1].mean() - level
+    elif not np.isnan(cycles[1, 0]):
+        change = cycles[1, 0] - first[0]
     else:
-        change = cycles[1, 0] - first[0] if not np.isnan(cycles[1, 0]) else _yearly_change(cycles)
+        change = _yearly_change(cycles)
     return SmoothingState(level, float(change) / period, (first / level if multiplicative else first - level).tolist())
 
 

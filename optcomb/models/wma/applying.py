@@ -5,7 +5,9 @@ from typing import cast
 import numpy as np
 
 from optcomb.core.errors import InputError, counted
+from optcomb.core.messages import Message
 from optcomb.models.base.series_method import carried_on, past_of
+from optcomb.models.codes import SeriesCode
 from optcomb.models.wma.inference import Predictor, WMADetails, forecasts
 from optcomb.models.wma.windows import lag_names, recent_values
 from optcomb.results.result import Result
@@ -26,11 +28,18 @@ def applied(saved: Result, table: Table) -> Result:
         )
     root = np.array(details["covariance_root"], dtype=float) if "covariance_root" in details else None
     if root is None and rows > dof:
-        notes.append("This result lacks the weights' covariance, so the interval takes the fit's mean for x'Cx.")
+        notes.append(
+            Message(
+                SeriesCode.NO_SAVED_COVARIANCE,
+                "This result lacks the weights' covariance, so the interval takes the fit's mean for x'Cx.",
+            )
+        )
     weights = np.array([saved.weight_by_name[name] for name in lag_names(lags)])
     predictor = Predictor(weights, details["s2"], dof, root, (rows - dof) / rows)
-    points, said = forecasts(series, predictor, options["horizon"], options["confidence"], options.get("threshold"))
-    result = carried_on(saved, table, series, notes, [*series_warnings(table), *warnings, *said])
+    points, about_interval = forecasts(
+        series, predictor, options["horizon"], options["confidence"], options.get("threshold")
+    )
+    result = carried_on(saved, table, series, notes, [*series_warnings(table), *warnings, *about_interval])
     # For the report's chart.
     nothing = np.empty((len(series.values), 0))
     result._table = Table((), nothing, series.values, series.time, series.row_numbers, table.actual_name)

@@ -6,7 +6,9 @@ import numpy as np
 import scipy
 
 from optcomb.core.arrays import Floats, by_name
+from optcomb.core.messages import Message
 from optcomb.kernels.least_squares import multipliers
+from optcomb.models.codes import SeriesCode
 from optcomb.models.wma.windows import Choice, continued, plain_averages
 from optcomb.problems.weights import WeightProblem
 from optcomb.results.outcome import Outcome
@@ -102,7 +104,12 @@ def forecasts(
             admissible=verdict,
         )
         return tuple(points), []
-    return tuple(points), [f"The last {lags} values have a gap, filled by the model's own forecasts; so no interval."]
+    warning = Message(
+        SeriesCode.GAP_IN_LAST_WINDOW,
+        "The last {lags} values have a gap, filled by the model's own forecasts; so no interval.",
+        lags=lags,
+    )
+    return tuple(points), [warning]
 
 
 def lagrangian(
@@ -114,14 +121,12 @@ def lagrangian(
     level, reduced = (
         np.asarray(part) * problem.sse_scale for part in multipliers(problem.design[0], fit.shares, 0.0, np.inf)
     )
-    own, mu, source = outcome.solver_multiplier, reduced * fit.kappa, "closed form"
+    dual, mu, source = outcome.solver_multiplier, reduced * fit.kappa, "closed form"
     if edited:
-        mu, source = (
-            np.zeros(lags) if outcome.bound_multipliers is None else outcome.bound_multipliers,
-            "edited model",
-        )
-    elif own is not None:
-        agrees = abs(own - level) <= 1e-5 * (abs(level) + problem.sse_scale)
+        mu = np.zeros(lags) if outcome.bound_multipliers is None else outcome.bound_multipliers
+        source = "edited model"
+    elif dual is not None:
+        agrees = abs(dual - level) <= 1e-5 * (abs(level) + problem.sse_scale)
         source = "closed form, " + ("matching" if agrees else "which differs from") + " the solver's dual"
     shift = 2 * float(actual @ fit.residuals)
     multiplier = outcome.multipliers.get("sum_to_one") if edited else float(level) + shift
@@ -130,7 +135,7 @@ def lagrangian(
         multiplier=multiplier,
         dof=fit.dof,
         bounds=by_name(names, mu),
-        solver_multiplier=None if own is None else own + shift,
+        solver_multiplier=None if dual is None else dual + shift,
         constraints=others if multiplier is None else {"sum_to_one": multiplier, **others},
     )
     increments = fit.shares / fit.kappa

@@ -7,11 +7,13 @@ import numpy as np
 from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints, column_norms
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, Spelling
 from optcomb.kernels.compiling import compiled
 from optcomb.kernels.least_squares import least_size
 from optcomb.kernels.quadratic import new_point
 from optcomb.kernels.windows import rolling_errors
 from optcomb.models.base.origins import weights_at_origins
+from optcomb.models.codes import SeriesCode
 from optcomb.models.nerls import NERLS
 from optcomb.problems.weights import WeightProblem
 from optcomb.solvers.protocol import SolverSettings
@@ -54,8 +56,15 @@ def averages_problem(values: Floats, lags: int) -> tuple[WeightProblem, Floats]:
     errors, periods = complete_windows(values, lags)
     if len(errors) < lags:
         raise InputError(
-            f"Too few rows for lags = {lags}: it needs {lags} runs of {lags + 1} values without a gap "
-            f"({2 * lags} values in a row), and the series has {len(errors)}. Use fewer lags or more data."
+            Message(
+                SeriesCode.TOO_SHORT_FOR_LAGS,
+                "Too few rows for lags = {lags}: it needs {lags} runs of {run} values without a gap "
+                "({needed} values in a row), and the series has {runs}. Use fewer lags or more data.",
+                lags=lags,
+                run=lags + 1,
+                needed=2 * lags,
+                runs=len(errors),
+            )
         )
     sample = Sample(tuple(f"mean of last {count}" for count in range(lags, 0, -1)), errors, np.zeros(len(errors)))
     return WeightProblem(sample, Loss("rmse"), np.zeros(lags), np.full(lags, np.inf)), values[periods]
@@ -80,7 +89,13 @@ def choose_lags(values: Floats, most: int) -> tuple[int, Choice]:
         most -= 1
     common = np.flatnonzero(runs > most)
     if len(common) < 4:
-        raise InputError("Too few rows to choose the window by out-of-sample error. Give it with --set lags=N.")
+        raise InputError(
+            Message(
+                SeriesCode.TOO_SHORT_TO_CHOOSE_LAGS,
+                "Too few rows to choose the window by out-of-sample error. Give it with {remedy}.",
+                remedy=Spelling("lags=N", "--set lags=N"),
+            )
+        )
     scored = common[len(common) // 2 :]
     scores, rolling = {}, _rolling_in_kernel if most**2 * len(scored) > _LARGE else _rolling
     # A window's averages are the same, whichever longer window they are part of.
@@ -107,14 +122,14 @@ def _rolling(errors: Floats, periods: Ints, rows: Ints) -> Floats:
 
 def _rolling_in_kernel(errors: Floats, periods: Ints, rows: Ints) -> Floats:
     lags, sizes = errors.shape[1], column_norms(errors)
-    scale, point, found = float(least_size(sizes)), new_point(lags), np.empty(len(rows))
+    scale, point, one_step = float(least_size(sizes)), new_point(lags), np.empty(len(rows))
     point.high[:], point.weights[sizes.argmin()] = np.inf, 1.0
     state = np.zeros((lags, lags)), np.zeros(lags, dtype=np.int64), np.zeros(lags), point
     scaled = np.array(errors / scale, order="C")
     for start in range(0, len(rows), _ORIGINS_A_CALL):
         some = slice(start, start + _ORIGINS_A_CALL)
-        compiled(rolling_errors)(scaled, rows[some], *state, found[some])
-    return found * scale
+        compiled(rolling_errors)(scaled, rows[some], *state, one_step[some])
+    return one_step * scale
 
 
 def recent_values(values: Floats, lags: int) -> list[float | None] | None:
