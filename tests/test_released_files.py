@@ -129,17 +129,7 @@ def test_a_result_pickled_by_b2ce109_opens_whole(name):
     assert_behaves_as_it_did(result, saved | {"views": saved["views"] | own["views"]})
 
 
-NO_PAGE = pytest.mark.xfail(raises=ValueError, strict=True, reason="the page of many series with no weights fails")
-
-
-@pytest.mark.parametrize(
-    ("kind", "name"),
-    [
-        pytest.param(kind, name, marks=[NO_PAGE] if name in ("many_median", "many_holt_winters") else [])
-        for kind in ("results", "pickles")
-        for name in EXPECTED[kind]
-    ],
-)
+@pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in ("results", "pickles") for name in EXPECTED[kind]])
 def test_a_result_of_b2ce109_makes_its_page(kind, name, tmp_path):
     result = unpickled(name) if kind == "pickles" else oc.load_result(SAVED / f"results/{name}.json")
     page = tmp_path / "page.html"

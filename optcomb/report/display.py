@@ -25,10 +25,10 @@ def notebook_html(result: Any) -> str:
 def main_figure(result: Any) -> Any:
     from optcomb.report.figures import figures
 
-    found = figures(result)
-    if not found:
+    pictures = figures(result)
+    if not pictures:
         raise InputError(f"There is nothing to plot. {describe(result).headline}")
-    return found[0]
+    return pictures[0]
 
 
 def require_known_format(path: Path) -> None:

@@ -13,6 +13,7 @@ from optcomb.results.document import Chart, Fan, is_money
 from optcomb.results.result import Result
 from optcomb.tables.quantiles import central_pairs
 
+MONEY_AXIS = {"separatethousands": True, "exponentformat": "none"}
 _STYLES: dict[str, dict[str, Any]] = {
     "actual": {"colour": INK},
     "observed": {"colour": INK, "width": 1.3},
@@ -28,8 +29,8 @@ def inert(name: object) -> str:
     return html.escape(str(name), quote=False)
 
 
-def _in_full(title: str) -> dict[str, Any]:
-    return {"separatethousands": True, "exponentformat": "none"} if is_money(title) or "paid" in title else {}
+def _in_full(heading: str) -> dict[str, Any]:
+    return MONEY_AXIS if is_money(heading) else {}
 
 
 def new_figure(title: str, x: str = "", y: str = "", height: int = 360) -> Any:
@@ -124,7 +125,7 @@ def add_fan(figure: Any, x: Sequence[str], fan: Fan, colour: str = BLUE, legend:
             name=f"{100 * chance:g}%",
             fill="toself",
             fillcolor=see_through(colour, 0.36 - 0.25 * chance),
-            line={"width": 12 * (len(known) == 1), "color": see_through(colour, 0.25)},
+            line={"width": 12 if len(known) == 1 else 0, "color": see_through(colour, 0.25)},
             mode="lines",
             hoverinfo="skip",
             legendgroup=str(chance),
@@ -170,9 +171,11 @@ def shortest_horizon(rows: Mapping[str, Any]) -> tuple[Callable[[Sequence[Any]],
     if horizons is None:
         return list, ""
     least = min(horizons)
-    return lambda values: [
-        value for value, own in zip(values, horizons, strict=True) if own == least
-    ], f", horizon {least}"
+
+    def drawn(values: Sequence[Any]) -> list[Any]:
+        return [value for value, horizon in zip(values, horizons, strict=True) if horizon == least]
+
+    return drawn, f", horizon {least}"
 
 
 def drawn_chart(chart: Chart, result: Result) -> Any:
@@ -188,9 +191,10 @@ def drawn_chart(chart: Chart, result: Result) -> Any:
         add_fan(figure, positions, chart.fan)
     for line in chart.lines:
         x = positions if line.at is None else np.array(positions)[line.at].tolist()
-        style: dict[str, Any] = _STYLES[line.role] | (
-            {"colour": colours[line.name]} if line.role in ("single", "named") else {}
-        )
-        style |= {"showlegend": False} if line.role == "single" and len(chart.lines) > 12 else {}
+        style = dict(_STYLES[line.role])
+        if line.role in ("single", "named"):
+            style["colour"] = colours[line.name]
+        if line.role == "single" and len(chart.lines) > 12:
+            style["showlegend"] = False
         add_line(figure, x, line.values, line.name, **style)
     return figure

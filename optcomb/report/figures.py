@@ -9,6 +9,7 @@ import pandas as pd
 from optcomb.fitting.catalogue import shown_as
 from optcomb.report.colours import BLUE, GREY, INK, ORANGE, colours_of
 from optcomb.report.drawing import (
+    MONEY_AXIS,
     add_band,
     add_fan,
     add_line,
@@ -46,7 +47,9 @@ def figures(result: Any) -> list[Any]:
 
 def weight_figures(result: Result) -> list[Any]:
     if result.horizon_weights:
-        return [heatmap("Weights by horizon", "horizon", {str(h): own for h, own in result.horizon_weights.items()})]
+        return [
+            heatmap("Weights by horizon", "horizon", {str(h): weights for h, weights in result.horizon_weights.items()})
+        ]
     if result.seasonal_weights:
         return [
             heatmap("Weights by season", "", dict(zip(result.season_names or (), result.seasonal_weights, strict=True)))
@@ -59,17 +62,17 @@ def weight_figures(result: Result) -> list[Any]:
 def _result(result: Result) -> list[Any]:
     if not result.solved:
         return []
-    found = weight_figures(result)
-    found += [drawn_chart(chart, result) for chart in shown_as(result).charts(result, result._table)]
-    if not found and result.forecast:
-        found.append(with_future("Forecast", result, [])[0])
+    pictures = weight_figures(result)
+    pictures += [drawn_chart(chart, result) for chart in shown_as(result).charts(result, result._table)]
+    if not pictures and result.forecast:
+        pictures.append(with_future("Forecast", result, [])[0])
     if test := result.test:
         drawn, which = shortest_horizon(test)
         figure, labels = over_time(f"Rows not used for fitting{which}", drawn(test["time"]), result.input.actual)
         add_line(figure, labels, drawn(test["actual"]), "actual", INK)
         add_line(figure, labels, drawn(test["forecast"]), "combination", BLUE)
-        found.append(figure)
-    return found
+        pictures.append(figure)
+    return pictures
 
 
 @figures.register
@@ -88,20 +91,28 @@ def _frontier(points: Frontier) -> list[Any]:
         name="frontier",
         showlegend=False,
     )
-    return [figure]
+    return [figure.update_xaxes(**MONEY_AXIS)]
+
+
+def _scenario_name(result: Result) -> str:
+    return ", ".join(map(str, (result.scenario or {}).values()))
+
+
+def _solver_times(results: Sweep) -> list[Any]:
+    timed = [result for result in results[:40] if result.agrees is not None]
+    if not timed:
+        return []
+    names = list(map(_scenario_name, timed))
+    colours = [BLUE if result.agrees else ORANGE for result in timed]
+    seconds = [result.seconds or 0.0 for result in timed]
+    return [bars("Time to a checked answer", names, seconds, "seconds (orange: fell short)", colours)]
 
 
 @figures.register
 def _sweep(results: Sweep) -> list[Any]:
-    table, keys = results.to_frame(), list(results[0].scenario or {})
     if results[0].seconds is not None:
-        timed = [result for result in results[:40] if result.agrees is not None]
-        names = [", ".join(map(str, (result.scenario or {}).values())) for result in timed]
-        colours = [BLUE if result.agrees else ORANGE for result in timed]
-        seconds = [result.seconds or 0.0 for result in timed]
-        return (
-            [bars("Time to a checked answer", names, seconds, "seconds (orange: fell short)", colours)] if timed else []
-        )
+        return _solver_times(results)
+    table, keys = results.to_frame(), list(results[0].scenario or {})
     value = "total_cost" if "total_cost" in table else "loss_value"
     if value not in table:
         return []
@@ -110,16 +121,13 @@ def _sweep(results: Sweep) -> list[Any]:
     x = max(numeric, key=lambda key: table[key].nunique(), default=None)
     shape = "hv" if x and x.removeprefix("model.") in _STEPS else "linear"
     others = [key for key in keys if key != x]
-    labels = (
-        table[others]
-        .astype(object)
-        .map(str)
-        .apply(lambda row: ", ".join(f"{key} = {row[key]}" for key in others), axis=1)
-        if others
-        else pd.Series(title, index=table.index)
-    )
+    if others:
+        texts = table[others].astype(object).map(str)
+        labels = texts.apply(lambda row: ", ".join(f"{key} = {row[key]}" for key in others), axis=1)
+    else:
+        labels = pd.Series(title, index=table.index)
     if x is None or labels.nunique() > min(8, len(table) / 2):
-        names = [", ".join(map(str, (result.scenario or {}).values())) for result in results[:40]]
+        names = list(map(_scenario_name, results[:40]))
         return [bars(f"{title.capitalize()} by scenario", names, table[value].head(40).tolist(), title)]
     figure = new_figure(f"{title.capitalize()} by scenario", x, title, height=400)
     for label, rows in table.sort_values(x).groupby(labels, sort=False):
@@ -143,18 +151,21 @@ def _comparison(comparison: Comparison) -> list[Any]:
         "ratio (navy: combinations)",
         colours,
     )
-    found = [ratios.add_vline(1, line_dash="dot", line_width=1, opacity=1)]
+    pictures = [ratios.add_vline(1, line_dash="dot", line_width=1, opacity=1)]
     timed = sorted(
         (entry for entry in comparison.entries if "half_width" in entry or "quantiles" in entry),
         key=lambda entry: entry["losses"][loss] or 0.0,
     )
     if not (by_horizon := comparison.by_horizon()).empty:
         figure = new_figure(f"By horizon: {named} against the mean's", "horizon", "ratio", height=400)
-        for method, own in by_horizon[by_horizon["kind"] == "combination"].groupby("method", sort=False):
-            add_line(figure, own["horizon"].tolist(), own[ratio], str(method))
-        found.append(figure)
-    if not timed:
-        return found
+        for method, rows in by_horizon[by_horizon["kind"] == "combination"].groupby("method", sort=False):
+            add_line(figure, rows["horizon"].tolist(), rows[ratio], str(method))
+        pictures.append(figure)
+    return pictures + _backtest_paths(timed, sources) if timed else pictures
+
+
+def _backtest_paths(timed: list[Any], colours: dict[str, str]) -> list[Any]:
+    """The forecasts of the first of these entries, and the weights of the first few."""
     best, (drawn, which) = timed[0], shortest_horizon(timed[0])
     figure, labels = over_time(f"Backtest of {inert(best['method'])}{which}", drawn(best["time"]))
     forecast = drawn(best["forecast"])
@@ -171,14 +182,14 @@ def _comparison(comparison: Comparison) -> list[Any]:
         add_band(figure, labels, lower, upper, forecast)
     add_line(figure, labels, drawn(best["actual"]), "actual", INK)
     add_line(figure, labels, forecast, "forecast", ORANGE)
-    found.append(figure)
+    pictures = [figure]
     for entry in [entry for entry in timed if "weights" in entry and not is_plain_mean(entry)][:4]:
         title = f"Weights over time: {inert(entry['method'])}{which}"
         figure, labels = over_time(title, drawn(entry["time"]), "weight")
         for name, weights in sorted(entry["weights"].items(), key=lambda pair: -np.abs(pair[1]).sum())[:8]:
-            add_line(figure, labels, drawn(weights), name, sources.get(name, GREY))
-        found.append(figure.update_yaxes(tickformat=".0%"))
-    return found
+            add_line(figure, labels, drawn(weights), name, colours.get(name, GREY))
+        pictures.append(figure.update_yaxes(tickformat=".0%"))
+    return pictures
 
 
 @figures.register
@@ -222,8 +233,8 @@ def _many(results: ManyResults) -> list[Any]:
 
 
 @figures.register
-def _portfolio(found: Portfolio) -> list[Any]:
-    return weight_figures(found.portfolio)
+def _portfolio(result: Portfolio) -> list[Any]:
+    return weight_figures(result.portfolio)
 
 
 @figures.register
@@ -235,7 +246,9 @@ def _many_sweeps(sweeps: ManySweeps) -> list[Any]:
 @figures.register
 def _rows(rows: ForecastRows) -> list[Any]:
     table, series = rows.to_frame(), rows.about.get("series")
-    keys = rows.about.get("keys") or [series] * bool(series)
+    keys = rows.about.get("keys") or []
+    if series and not keys:
+        keys = [series]
     table = table[(table[keys] == table[keys].iloc[0]).all(axis=1)]
     if "origin" in table and "horizon" in table:  # Each period from its latest origin.
         known = table.dropna(subset="value")

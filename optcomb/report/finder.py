@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optcomb.core.messages import shown
 from optcomb.core.saving import plain_data
 from optcomb.report.colours import INK, ORANGE
 from optcomb.report.drawing import new_figure
@@ -24,41 +25,49 @@ def finder(results: ManyResults) -> dict[str, Any]:
     columns = {name: ahead[name].to_numpy() for name in ("time", "value", "lower", "upper", "fallback")}
     past = _latest_actuals(results._table, count, min(_PAST, _MOST_POINTS // count))
     series = []
-    for (series_id, own), shares in zip(tidy.iterrows(), weights.to_dict("records"), strict=True):
-        mine = rows.get(series_id, np.empty(0, dtype=np.int64))
-        forecast = {name: values[mine].tolist() for name, values in columns.items()}
+    # Not by to_dict, which has no records at all for a method without weights.
+    for (series_id, summary), shares in zip(tidy.iterrows(), weights.to_numpy().tolist(), strict=True):
+        places = rows.get(series_id, np.empty(0, dtype=np.int64))
+        forecast = {name: values[places].tolist() for name, values in columns.items()}
         fallback = next(filter(pd.notna, forecast.pop("fallback")), None)
-        about = _about(own, shares, fallback) + ([] if len(mine) else ["It has no future rows to forecast."])
+        about = _about(summary, dict(zip(weights.columns, shares, strict=True)), fallback)
+        if not len(places):
+            about.append("It has no future rows to forecast.")
         series.append(
             {"id": str(series_id), "about": " ".join(about), **forecast, "past": past.get(series_id, [[], []])}
         )
     figure = new_figure("", y=results._input.actual, height=340).update_xaxes(type="category", nticks=7)
-    found = {
-        "series": series,
-        "rest": len(results) - count,
-        "layout": figure.update_layout(template=None).to_plotly_json()["layout"],
-    }
-    data: dict[str, Any] = plain_data(found | {"colours": [INK, ORANGE]})
+    layout = figure.update_layout(template=None).to_plotly_json()["layout"]
+    data: dict[str, Any] = plain_data(
+        {"series": series, "rest": len(results) - count, "layout": layout, "colours": [INK, ORANGE]}
+    )
     return data
 
 
 def _about(row: "pd.Series[Any]", weights: dict[Any, Any], fallback: str | None) -> list[str]:
+    sentences = []
     if row["status"] not in SOLVED:
-        return [f"Not fitted: {row['reason']}", *([f"Its forecast is {fallback}."] if fallback else [])]
-    shift = f", and add {show(row['intercept'], 4)}" if row.get("intercept") else ""
-    some = [f"Where a horizon has no weights yet, the forecast is {fallback}."] if fallback else []
-    return [f"Weight {mix(weights)}{shift}.", *some] if any(weights.values()) else some
+        sentences.append(f"Not fitted: {shown(row['reason'])}")
+        if fallback:
+            sentences.append(f"Its forecast is {fallback}.")
+        return sentences
+    if any(weights.values()):
+        shift = f", and add {show(row['intercept'], 4)}" if row.get("intercept") else ""
+        sentences.append(f"Weight {mix(weights)}{shift}.")
+    if fallback:
+        sentences.append(f"Where a horizon has no weights yet, the forecast is {fallback}.")
+    return sentences
 
 
 def _latest_actuals(table: Table | None, count: int, length: int) -> dict[Any, list[Any]]:
     """By series: times and values."""
     if table is None or table.residuals:
         return {}
-    found = {}
+    by_series = {}
     for series_id, start, stop in zip(
         table.ids_present()[:count], table.series_bounds, table.series_bounds[1:], strict=False
     ):
         known = start + np.flatnonzero(~np.isnan(table.actual[start:stop]))
         rows = known[np.unique(table.time.stamps[known], return_index=True)[1]][-length:]
-        found[series_id] = [table.time.take(rows).labels(), table.actual[rows].tolist()]
-    return found
+        by_series[series_id] = [table.time.take(rows).labels(), table.actual[rows].tolist()]
+    return by_series

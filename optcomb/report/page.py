@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from optcomb.core.wording import spoken
+from optcomb.core.messages import shown
 from optcomb.report.describe import describe
 from optcomb.report.page_tables import shown_sections
 from optcomb.results.document import MOST_POINTS, Holds
@@ -45,11 +45,11 @@ def _other_purchases(points: ResultList, sliders: dict[str, Any]) -> list[list[d
     from optcomb.report.figures import figures, weight_figures
 
     few = len(points) <= _MOST_DRAWN and len(points) * min(points[0].input.rows, MOST_POINTS) <= 1000 * _MOST_DRAWN
-    for point, shown in zip(points, sliders["points"], strict=True):
-        shown["figures"] = list(map(_plain, figures(point) if few else weight_figures(point)))
-        for figure in shown["figures"]:
+    for point, on_slider in zip(points, sliders["points"], strict=True):
+        on_slider["figures"] = list(map(_plain, figures(point) if few else weight_figures(point)))
+        for figure in on_slider["figures"]:
             figure["data"] = [trace for trace in figure["data"] if trace.get("meta") != "single"]
-    return [shown_sections([own for own in describe(point).sections if own.holds == "purchase"]) for point in points]
+    return [shown_sections([part for part in describe(point).sections if part.holds == "purchase"]) for point in points]
 
 
 def _varied(result: Result) -> list[str]:
@@ -65,16 +65,20 @@ def page(result: Any) -> str:
     from optcomb.report.figures import figures
     from optcomb.report.finder import finder
 
-    document, found = describe(result), explorer(result)
+    document, explored = describe(result), explorer(result)
     pictures, sliders, others = figures(result), None, []
-    if isinstance(found, tuple):
-        points, sliders = found
+    if isinstance(explored, tuple):
+        points, sliders = explored
         sliders["figure"] = _plain(figures(points)[0])
-        pictures = [] if sliders["isFrontier"] else pictures
-        others = _other_purchases(points, sliders) if sliders["decides"] else []
+        sliders["warnings"] = list(map(shown, sliders["warnings"]))  # The page looks for the document's among them.
+        if sliders["isFrontier"]:
+            pictures = []
+        if sliders["decides"]:
+            others = _other_purchases(points, sliders)
     first = result[0] if isinstance(result, ResultList) and len(result) else getattr(result, "portfolio", result)
     searchable = isinstance(result, ManyResults) and getattr(first, "solved", True)
-    pictures = [] if searchable and not result.weights.size else pictures  # Their statuses need no chart.
+    if searchable and not result.weights.size:
+        pictures = []  # Their statuses need no chart.
     return (
         _templates()
         .get_template("page.html")
@@ -83,7 +87,7 @@ def page(result: Any) -> str:
             sections=shown_sections(document.sections),
             sliders=sliders,
             other_sections=others,
-            no_sliders=spoken(found) if isinstance(found, str) else None,
+            no_sliders=shown(explored) if isinstance(explored, str) else None,
             finder=finder(result) if searchable else None,
             figures=[_plain(picture, "purchase") for picture in pictures],
             template=json.loads(new_figure("").to_json())["layout"]["template"],

@@ -24,6 +24,12 @@ def shown_sections(sections: Sequence[Section], full: bool = True) -> list[dict[
     return shown
 
 
+def _kind_of_column(is_numeric: bool, longest: int) -> str:
+    if is_numeric:
+        return "number"
+    return "long" if longest > _WRAPS_AT else "text"
+
+
 def _dealt(headings: list[str], numeric: list[bool], rows: list[list[str]]) -> list[dict[str, Any]]:
     headings = [heading.removeprefix("weight_") for heading in headings]
     longest = [max((len(row[place]) for row in rows), default=0) for place in range(len(headings))]
@@ -35,13 +41,10 @@ def _dealt(headings: list[str], numeric: list[bool], rows: list[list[str]]) -> l
         repeated.pop()
     parts = [repeated.copy()]
     for place in range(len(repeated), len(headings)):
-        if sum(widths[own] for own in parts[-1]) + widths[place] > _PAGE_WIDTH and parts[-1] != repeated:
+        if sum(widths[column] for column in parts[-1]) + widths[place] > _PAGE_WIDTH and parts[-1] != repeated:
             parts.append(repeated.copy())
         parts[-1].append(place)
-    kinds = [
-        "number" if flag else "long" if size > _WRAPS_AT else "text"
-        for flag, size in zip(numeric, longest, strict=True)
-    ]
+    kinds = list(map(_kind_of_column, numeric, longest))
     return [
         {
             "headings": [headings[place] for place in part],

@@ -12,6 +12,7 @@ import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 
 from optcomb.core.errors import InputError
+from optcomb.core.messages import shown
 from optcomb.results.document import Document, is_empty, is_money, is_weight, show
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_575, 16_384, 32_767
@@ -93,13 +94,17 @@ def _write_sheet(book: Any, title: str, table: pd.DataFrame) -> None:
         width = max([len(str(name)), *(len(show(value)) for value in values.head(200))])
         sheet.set_column(column, column, min(max(width + 5, 12), 70))
         sheet.write_string(0, column, str(name), right if values.dtype.kind in "fiu" else left)
-        style = weight if is_weight(str(name)) else money if is_money(str(name)) else None
+        style = None
+        if is_weight(str(name)):
+            style = weight
+        elif is_money(str(name)):
+            style = money
         for row, value in enumerate(values.tolist(), start=1):
             if isinstance(value, bool) or (isinstance(value, Integral) and abs(int(value)) >= 10**_EXACT_DIGITS):
                 sheet.write_string(row, column, show(value))
             elif isinstance(value, Real) and math.isfinite(value):
                 sheet.write_number(row, column, value, style)
             elif not is_empty(value):
-                _write_text(sheet, row, column, str(value))
+                _write_text(sheet, row, column, str(shown(value)))
     sheet.freeze_panes(1, 0)
     sheet.autofilter(0, 0, len(table), max(table.shape[1] - 1, 0))

@@ -9,7 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from optcomb.core.wording import spoken
+from optcomb.core.messages import Message, Spelling, shown
+from optcomb.report.codes import ReportCode
 from optcomb.results.document import Document, Section, cells
 
 _CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -63,6 +64,13 @@ def _table_lines(section: Section, width: int) -> list[str]:
     return lines[: -len(rows)] + [f"{line}\n    {text}".rstrip() for line, text in pairs]
 
 
+def _more_rows(count: int) -> Message:
+    outputs = Spelling(".to_frame() or .save()", "--out or --json")
+    return Message(
+        ReportCode.MORE_ROWS, "... and {count:,} more rows; {outputs} has them all.", count=count, outputs=outputs
+    )
+
+
 def print_document(document: Document, out: Console) -> None:
     out.print(literal(document.headline, "bold"), soft_wrap=True)
     if document.lead:
@@ -73,7 +81,7 @@ def print_document(document: Document, out: Console) -> None:
         if section.table is not None:
             out.print(literal("\n".join(_table_lines(section, out.width))), soft_wrap=True)
             if (rest := len(section.table) - section.most_rows) > 0:
-                out.print(literal(spoken(f"... and {rest:,} more rows; --out or --json has them all."), "dim"))
+                out.print(literal(shown(_more_rows(rest)), "dim"))
         for line in section.lines:
             out.print(literal(line), soft_wrap=True)
     if document.notes:

@@ -2,24 +2,36 @@
 
 import warnings
 from collections.abc import Sequence
+from enum import StrEnum, auto
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optcomb.core.errors import InputError, OptcombWarning
+from optcomb.core.messages import Message, shown
 from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
 
 
+class AligningCode(StrEnum):
+    EMPTY_ROWS_NOT_COMBINED = auto()
+    NO_QUANTILES_TO_PREDICT = auto()
+
+
 def warn_of(notes: Sequence[str]) -> None:
     for note in notes:
-        warnings.warn(note, OptcombWarning, stacklevel=3)
+        warnings.warn(shown(note), OptcombWarning, stacklevel=3)
 
 
 def require_levels(table: Table) -> Table:
     if not table.levels:
-        raise InputError("Quantiles need weights fitted on quantile forecasts, and new rows of them. Use predict.")
+        raise InputError(
+            Message(
+                AligningCode.NO_QUANTILES_TO_PREDICT,
+                "Quantiles need weights fitted on quantile forecasts, and new rows of them. Use predict.",
+            )
+        )
     return table
 
 
@@ -29,7 +41,7 @@ def quantile_columns(values: Any, levels: Sequence[float]) -> dict[str, Any]:
 
 def aligned_quantiles(values: Any, table: Table, frame: Any) -> pd.DataFrame:
     return pd.DataFrame(
-        {name: aligned(own, table, frame) for name, own in quantile_columns(values, table.levels).items()}
+        {name: aligned(column, table, frame) for name, column in quantile_columns(values, table.levels).items()}
     )
 
 
@@ -39,8 +51,12 @@ def aligned(values: Any, table: Table, frame: Any) -> "pd.Series[float]":
         whole = np.full(len(frame), np.nan)
         whole[table.row_numbers - 1] = values
         if len(table) < len(frame) and not table.was_long:
-            message = f"No combined forecast for {len(frame) - len(table)} empty row(s)."
-            warnings.warn(message, OptcombWarning, stacklevel=3)
+            message = Message(
+                AligningCode.EMPTY_ROWS_NOT_COMBINED,
+                "No combined forecast for {rows} empty row(s).",
+                rows=len(frame) - len(table),
+            )
+            warnings.warn(shown(message), OptcombWarning, stacklevel=3)
         if not table.was_long:
             return pd.Series(whole, index=frame.index, name="forecast")
     index = pd.DataFrame(table.label_columns())

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any, Literal
@@ -12,7 +12,6 @@ import pandas as pd
 from optcomb.core.arrays import Mask
 from optcomb.core.errors import joined
 from optcomb.core.messages import shown
-from optcomb.core.wording import spoken
 
 MOST_POINTS = 3000
 """Of a line in a chart."""
@@ -43,7 +42,7 @@ class Section:
     holds: Holds = "always"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "lines", [shown(spoken(line)) for line in self.lines])
+        object.__setattr__(self, "lines", [shown(line) for line in self.lines])
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +56,9 @@ class Document:
     """The sentences that follow the headline in the first paragraph."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "headline", shown(spoken(self.headline)))
+        object.__setattr__(self, "headline", shown(self.headline))
         for name in ("warnings", "notes", "lead"):
-            object.__setattr__(self, name, [shown(spoken(text)) for text in getattr(self, name)])
+            object.__setattr__(self, name, [shown(text) for text in getattr(self, name)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,12 +107,15 @@ def show(value: Any, digits: int = 6) -> str:
         if 10**digits <= abs(number) < 1e13:
             return f"{number:.0f}"
         return f"{number:.{digits}g}"
-    return str(value)
+    return str(shown(value))
 
 
 def money(value: float) -> str:
     """Exact enough to check a total by."""
-    return f"{value:,.{0 if round(value, 3) == round(value) else 3}f}" if 1 <= abs(value) < math.inf else show(value, 7)
+    if not 1 <= abs(value) < math.inf:
+        return show(value, 7)
+    decimals = 0 if round(value, 3) == round(value) else 3
+    return f"{value:,.{decimals}f}"
 
 
 def amount(value: float) -> str:
@@ -138,8 +140,12 @@ def compared(value: float, other: float) -> str:
     """As in "12% below"."""
     if math.isclose(value, other, rel_tol=5e-4):
         return "about the same as"
-    change = f"{abs(value / other - 1):,.{0 if abs(value / other - 1) >= 0.02 else 1}%} " if other else ""
-    return change + ("below" if value < other else "above")
+    side = "below" if value < other else "above"
+    if not other:
+        return side
+    change = abs(value / other - 1)
+    decimals = 0 if change >= 0.02 else 1
+    return f"{change:,.{decimals}%} {side}"
 
 
 def is_weight(heading: str) -> bool:
@@ -154,11 +160,17 @@ def residual(name: str, value: float) -> str:
     return f"{name} {value:.0e}" if value else f"{name} 0"
 
 
+def _number_format(heading: str) -> Callable[[float], str]:
+    if is_weight(heading):
+        return share
+    return money if is_money(heading) else show
+
+
 def cells(table: pd.DataFrame, most: int) -> tuple[list[str], list[bool], list[list[str]]]:
     """Headings, which columns are numbers, and the first rows as text."""
     headings = [str(name) for name in table.columns]
     numeric = [dtype.kind in "fiu" for dtype in table.dtypes]
-    forms = [share if is_weight(name) else money if is_money(name) else show for name in headings]
+    forms = [_number_format(name) for name in headings]
 
     def text(value: Any, form: Any) -> str:
         is_number = isinstance(value, Real) and not is_empty(value)

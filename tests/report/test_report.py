@@ -11,7 +11,7 @@ from optcomb.purchase.decision import payments
 from optcomb.results.document import amount, money, share
 
 CHROMIUM = which("chromium") or which("chromium-browser") or which("google-chrome")
-pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the PATH")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not on the PATH")]
 MODELS = ROOT / "models"
 CUT_OFF = "[...document.querySelectorAll('.scroll')].filter((box) => box.scrollWidth > box.clientWidth + 1).length"
 PLOTS = """[...document.querySelectorAll('.js-plotly-plot')].filter((plot) => plot.offsetParent)
@@ -54,6 +54,7 @@ def visit(tab, tmp_path):
         "solve wma.toml",
         "solve holt_winters.toml --set search=grid",
         "solve regions.toml",
+        "solve regions.csv --series region --method median",
         "frontier gdp_cost.toml",
         "sweep gdp_cost.toml --vary budget=800:1200:100",
         "compare demand.csv",
@@ -148,8 +149,8 @@ def move(page, spec, name, value):
 )
 def test_the_whole_page_follows_each_slider(run, visit, file, moves, distinct):
     def solved(spec):
-        found = oc.solve(spec, model.table)
-        return getattr(found, "portfolio", found)
+        result = oc.solve(spec, model.table)
+        return getattr(result, "portfolio", result)
 
     model, seen = oc.read_model(MODELS / file), set()
     run("solve", MODELS / file, "--explain", "--report", "report.html")
@@ -166,11 +167,11 @@ def test_the_whole_page_follows_each_slider(run, visit, file, moves, distinct):
 
 
 def test_sliders_start_from_the_rows_that_decided(visit, tmp_path):
-    found = oc.solve_many(
+    results = oc.solve_many(
         oc.Cost(purchase="shared", default_price=2, error_cost={"linear": 9}), panel(3, 30), holdout=9
     )
-    found.save(tmp_path / "report.html")
-    assert float(visit().get_attribute("#answer", "data-total")) == approx(found.portfolio.cost.total)
+    results.save(tmp_path / "report.html")
+    assert float(visit().get_attribute("#answer", "data-total")) == approx(results.portfolio.cost.total)
 
 
 def test_a_frontier_is_repriced(run, visit, gdp, k2):

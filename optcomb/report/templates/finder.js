@@ -12,9 +12,9 @@ function search(finder) {
     const matches = finder.series.filter((series) => plain(series.id).includes(plain(wanted)));
     const exact = matches.find((series) => series.id === wanted) ?? matches.find((series) => plain(series.id) === plain(wanted));
     const names = matches.slice(0, 8).map((series) => series.id).join(", ") + (matches.length > 8 ? " and others" : "");
-    const found = matches.length ? `${matches.length.toLocaleString("en-US")} found: ${names}.` : "No series has that name.";
+    const summary = matches.length ? `${matches.length.toLocaleString("en-US")} found: ${names}.` : "No series has that name.";
     const rest = finder.rest ? ` ${finder.rest.toLocaleString("en-US")} more are only in a saved workbook or JSON file.` : "";
-    element("series-matches").textContent = found + rest;
+    element("series-matches").textContent = summary + rest;
     element("series-names").replaceChildren(...matches.slice(0, 50).map((series) => made("option", { value: series.id })));
     showSeries(exact ?? matches[0]);
   }

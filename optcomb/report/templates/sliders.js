@@ -102,10 +102,10 @@ function explore(study) {
   function showDecision(chosen, lines, cost) {
     heading.textContent = chosen ? `${chosen.decision} That costs ${chosen.input ? amount(chosen.input) : "nothing"}.` : lines[0];
     if (!chosen) return void (lead.textContent = lines[1]);
-    const said = [chosen.use, `Errors cost ${amount(cost(chosen) - chosen.input)}, which makes ${amount(cost(chosen))} in all.`];
-    const own = study.points[study.own];
-    if (own && own !== chosen) said.push(`At these rates the original purchase would make ${amount(cost(own))}.`);
-    lead.textContent = said.join(" ");
+    const sentences = [chosen.use, `Errors cost ${amount(cost(chosen) - chosen.input)}, which makes ${amount(cost(chosen))} in all.`];
+    const original = study.points[study.own];
+    if (original && original !== chosen) sentences.push(`At these rates the original purchase would make ${amount(cost(original))}.`);
+    lead.textContent = sentences.join(" ");
   }
 
   function showPurchase(chosen, moved) {
