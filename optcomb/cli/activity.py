@@ -28,7 +28,10 @@ class _Ticker(threading.Thread):
 
     def run(self) -> None:
         with suppress(OSError, ValueError, SystemExit):  # A closed standard error must not end the work.
-            self._draw() if self.bar else self._print()
+            if self.bar:
+                self._draw()
+            else:
+                self._print()
 
     def _print(self) -> None:
         while not self.stopped.wait(max(_LINE_EVERY, min((time.monotonic() - self.began) / 20, 30))):

@@ -3,14 +3,13 @@
 import io
 import os
 import sys
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
 from optcomb.cli import combination, series, setup, studies
 from optcomb.core.errors import OptcombError
-from optcomb.core.messages import Message, message_of
-from optcomb.core.wording import on_command_line
+from optcomb.core.messages import message_of, shown, worded_for
 from optcomb.version import __version__
 
 app = typer.Typer(
@@ -54,8 +53,11 @@ def optcomb(
     """Weight several forecasts, and decide which are worth their price."""
 
 
-def _for_the_command(text: str) -> str:
-    return text.render("cli") if isinstance(text, Message) else text
+def _fail(message: str) -> NoReturn:
+    from optcomb.report.terminal import console, literal
+
+    console(stderr=True).print(literal(f"Error: {shown(message)}", "red"), soft_wrap=True)
+    sys.exit(2)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -64,16 +66,10 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")  # An old console cannot show every name, or λ.
     # After Ctrl-C, Python's tracker frees a lock that Pyomo made in each worker, and would warn that it did.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker:UserWarning")
-    try:
-        with on_command_line():
+    with worded_for("cli"):
+        try:
             app(arguments, prog_name="optcomb")
-    except (OptcombError, MemoryError) as error:
-        from optcomb.report.terminal import console, literal
-
-        message = (
-            _for_the_command(message_of(error))
-            if isinstance(error, OptcombError)
-            else "Out of memory. Use fewer rows, columns or series at once."
-        )
-        console(stderr=True).print(literal(f"Error: {message}", "red"), soft_wrap=True)
-        sys.exit(2)
+        except OptcombError as error:
+            _fail(message_of(error))
+        except MemoryError:
+            _fail("Out of memory. Use fewer rows, columns or series at once.")

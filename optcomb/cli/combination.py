@@ -7,6 +7,8 @@ from typing import Annotated, Any
 import typer
 
 from optcomb.cli.flags import MANY_SERIES, OUTPUT, SOLVING, TABLE, Flags, takes
+from optcomb.core.codes import Code
+from optcomb.core.messages import Message, option
 
 
 @takes(*TABLE, *SOLVING, *MANY_SERIES, *OUTPUT, "method", "holdout", "test", "prices")
@@ -22,19 +24,25 @@ def solve(
     spec, data, test, holdout = job.model.spec, job.data(), flags.test, flags.holdout
     many = not isinstance(data, oc.Table)
     if test and (many or explain):
-        raise oc.InputError("--test takes one series, and does not go with --explain. Use --holdout to score.")
+        template = "--test takes one series, and does not go with --explain. Use --holdout to score."
+        raise oc.InputError(Message(Code.INVALID_OPTION, template))
     if many and explain and not spec.shares_purchase:
         raise oc.InputError(
-            '--explain takes one series, or purchase = "shared". Choose one with --set data.where.KEY=ID.'
+            Message(
+                Code.INVALID_OPTION,
+                "--explain takes one series, or {shared}. Choose one with {where}.",
+                shared=option("model.purchase", "shared"),
+                where=option("data.where.KEY", "ID"),
+            )
         )
     if not isinstance(data, oc.Table):
         with job.progress("Series") as progress:
             if explain:
-                found: Any = oc.explain(spec, job.model.table, job.settings, holdout=holdout)
+                results: Any = oc.explain(spec, job.model.table, job.settings, holdout=holdout)
             else:
-                found = oc.solve_many(spec, data, job.settings, holdout=holdout, progress=progress, **job.execution)
-            solved = bool(set(found.summary) - {"failed", "infeasible"})
-        job.deliver(found, solved)
+                results = oc.solve_many(spec, data, job.settings, holdout=holdout, progress=progress, **job.execution)
+            solved = bool(set(results.summary) - {"failed", "infeasible"})
+        job.deliver(results, solved)
         return
     with job.progress("Searching") as progress:
         if explain:

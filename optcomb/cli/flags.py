@@ -84,9 +84,9 @@ def takes(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
             import_libraries()
             command(shared, **values)
 
-        own = list(inspect.signature(command).parameters.values())[1:]
+        particular = list(inspect.signature(command).parameters.values())[1:]
         chosen = [one for one in inspect.signature(Flags).parameters.values() if one.name in names]
-        every = [*own, *(one.replace(default=one.empty) if one.name == "file" else one for one in chosen)]
+        every = [*particular, *(one.replace(default=one.empty) if one.name == "file" else one for one in chosen)]
         # Typer reads a command's flags from its signature and its annotations.
         vars(parsed)["__signature__"] = inspect.Signature([one.replace(kind=one.KEYWORD_ONLY) for one in every])
         parsed.__annotations__ = {one.name: one.annotation for one in every}

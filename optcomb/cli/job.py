@@ -13,8 +13,10 @@ import typer
 from optcomb.cli.activity import shown
 from optcomb.cli.flags import Flags
 from optcomb.cli.signals import Terminated, sigterm_as_interrupt
+from optcomb.core.codes import Code
 from optcomb.core.dotted_keys import parse_value
 from optcomb.core.errors import InputError, OptcombError
+from optcomb.core.messages import Message, message_of, together
 from optcomb.core.progress import Progress
 from optcomb.core.saving import require_writable
 from optcomb.fitting.catalogue import carried_over, make_spec
@@ -27,13 +29,15 @@ from optcomb.report.describe import describe
 from optcomb.report.terminal import console, literal, print_document
 from optcomb.solvers.registry import settings_from
 from optcomb.storage.model_file import read_model
+from optcomb.tables.codes import TableCode
 from optcomb.tables.table import Table
 
 
 def pairs(texts: list[str] | None, flag: str) -> list[tuple[str, str]]:
     for text in texts or ():
         if not text.partition("=")[0].strip() or "=" not in text:
-            raise InputError(f"{flag} takes KEY=VALUE, such as budget=900, not '{text}'.")
+            template = "{flag} takes KEY=VALUE, such as budget=900, not '{text}'."
+            raise InputError(Message(Code.INVALID_OPTION, template, flag=flag, text=text))
     return [(key.strip(), value) for key, _, value in (text.partition("=") for text in texts or ())]
 
 
@@ -68,21 +72,21 @@ class Job:
 
     def spec_for(self, method: str) -> Spec:
         """The model's options, as far as they apply to this method."""
-        name, *own = method.split(":")
-        options = {key: parse_value(key, value) for key, value in pairs(own, f"--method {name}:")}
+        name, *settings = method.split(":")
+        options = {key: parse_value(key, value) for key, value in pairs(settings, f"--method {name}:")}
         return make_spec({**carried_over(name, self.model.model_keys), **options, "method": name})
 
     def methods(self, defaults: tuple[str, ...]) -> dict[str, Spec]:
         names = [name.strip() for text in self.flags.methods or () for name in text.split(",") if name.strip()]
-        own = self.model.model_keys.get("method")
-        found = {}
-        for name in names or [*defaults, *filter(None, [own])]:
+        in_file = self.model.model_keys.get("method")
+        specs = {}
+        for name in names or [*defaults, *filter(None, [in_file])]:
             try:
-                found[name] = self.spec_for(name)
+                specs[name] = self.spec_for(name)
             except InputError:
                 if names or ":" not in name:  # A default with options of its own gives way to the user's.
                     raise
-        return found
+        return specs
 
     def test_table(self) -> Table | None:
         if self.flags.test is None:
@@ -148,14 +152,17 @@ class Job:
         errors = console(stderr=True)
         with self._interruptible():
             failures = _attempt("standard output", self._show, result, solved)
-            writes = [(path, display.save) for path in self.outputs]
-            for path, write in [*writes, *([(self.report, display.write_report)] if self.report else [])]:
+            writes: list[tuple[Path, Callable[..., None]]] = [(path, display.save) for path in self.outputs]
+            if self.report:
+                writes.append((self.report, display.write_report))
+            for path, write in writes:
                 with shown("Writing"):
-                    failures += (failed := _attempt(path, write, result, path))
+                    failed = _attempt(path, write, result, path)
+                failures += failed
                 if not failed:
                     errors.print(literal(f"Wrote {path}"), soft_wrap=True)
             if failures:
-                raise InputError("\n".join([*failures, *self._keep_finished()]))
+                raise InputError(together([*failures, *self._keep_finished()], "\n"))
         if self._in_chunks:
             self._checkpoint.release()
         if not solved:
@@ -187,10 +194,14 @@ class Job:
         try:
             self._checkpoint.keep()
         except InputError as error:
-            return [f"The finished run could not be kept either. {error}"]
+            return [together(["The finished run could not be kept either.", message_of(error)])]
         return [
-            f"The finished run is kept in {self._checkpoint.folder}. The same command with --resume will write it "
-            "without solving again. If you change the first --out, rename that folder to match."
+            Message(
+                TableCode.RUN_KEPT,
+                "The finished run is kept in {folder}. The same command with --resume will write it without solving "
+                "again. If you change the first --out, rename that folder to match.",
+                folder=self._checkpoint.folder,
+            )
         ]
 
 
@@ -199,7 +210,7 @@ def _attempt(place: object, write: Callable[..., None], *arguments: Any) -> list
     try:
         write(*arguments)
     except OptcombError as error:
-        return [str(error)]
+        return [message_of(error)]
     except Exception as error:  # Whatever one writer does, the others must be tried and the run kept.
         reason = getattr(error, "strerror", None) or f"{type(error).__name__} {error}".strip()
         return [f"Cannot write {place}: {reason}. Try another place or format."]

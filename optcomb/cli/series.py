@@ -5,12 +5,15 @@ from typing import Annotated, Any
 import typer
 
 from optcomb.cli.flags import OUTPUT, TABLE, Flags, takes
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
 
 
 def _whole_numbers(text: str, separator: str, flag: str) -> list[int]:
     if not all(part.strip().isdecimal() for part in text.split(separator)):
-        raise InputError(f"{flag} takes whole numbers with '{separator}' between them, not '{text}'.")
+        template = "{flag} takes whole numbers with '{separator}' between them, not '{text}'."
+        raise InputError(Message(Code.INVALID_OPTION, template, flag=flag, separator=separator, text=text))
     return [int(part) for part in text.split(separator)]
 
 
@@ -31,8 +34,8 @@ def harmonics(
     spec: Any = job.spec_for("holt_winters")
     cycle = spec.period if period is None else period
     with job.progress("Harmonics"):
-        found = oc.harmonics(job.model.table, cycle, changing_amplitude=changing_amplitude, trend_degree=trend_degree)
-    job.deliver(found)
+        study = oc.harmonics(job.model.table, cycle, changing_amplitude=changing_amplitude, trend_degree=trend_degree)
+    job.deliver(study)
 
 
 @takes(*TABLE, *OUTPUT, "holdout", "seed")
@@ -54,7 +57,8 @@ def gaps(
 
     job = Job(flags)
     spec: Any = job.spec_for("holt_winters")
-    hide, show, *_ = _whole_numbers(pattern, ":", "--pattern") * 2
+    hide, *rest = _whole_numbers(pattern, ":", "--pattern")
+    show = rest[0] if rest else hide
     candidates = None if periods is None else _whole_numbers(periods, ",", "--periods")
     with job.progress("Hiding values"):
         study = oc.gap_study(

@@ -1,6 +1,7 @@
 """The commands that help to get started."""
 
 from importlib.resources import files
+from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Annotated
 
@@ -30,14 +31,17 @@ def solvers(flags: Flags) -> None:
     from optcomb.results.document import Document, Section
     from optcomb.solvers.registry import describe_solvers
 
-    found = describe_solvers()
+    described = describe_solvers()
     if flags.as_json:
-        typer.echo(to_json(found), nl=False)
+        typer.echo(to_json(described), nl=False)
         return
     verbs = {"global": "proves", "local": "local optima of", "heuristic": "searches"}
     rows = []
-    for solver in found:
-        kinds = {verb: [kind for kind, own in solver["abilities"].items() if own == how] for how, verb in verbs.items()}
+    for solver in described:
+        kinds = {
+            verb: [kind for kind, ability in solver["abilities"].items() if ability == how]
+            for how, verb in verbs.items()
+        }
         rows.append(
             {
                 "solver": solver["name"],
@@ -48,8 +52,8 @@ def solvers(flags: Flags) -> None:
             }
         )
     lines = ["activeset takes squared and linear losses only. Any other Pyomo solver works by its name."]
-    lines += [f"To get {solver['name']}: {solver['install']}." for solver in found if not solver["installed"]]
-    installed = ", ".join(solver["name"] for solver in found if solver["installed"])
+    lines += [f"To get {solver['name']}: {solver['install']}." for solver in described if not solver["installed"]]
+    installed = ", ".join(solver["name"] for solver in described if solver["installed"])
     print_document(
         Document("solvers", f"Installed: {installed}.", [Section("Solvers", lines, pd.DataFrame(rows))]),
         console(),
@@ -66,6 +70,12 @@ def options(
     typer.echo(overview() if name is None else options_of(name))
 
 
+def _starters() -> Traversable:
+    """A wheel has copies of them. A source tree, and so an editable install, has only the originals."""
+    packaged = files("optcomb.cli") / "starter"
+    return packaged if packaged.joinpath(STARTER_FILES[0]).is_file() else Path(__file__).parents[2] / "models"
+
+
 def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path()) -> None:
     """Write two starter model files, and example data."""
     if taken := [str(folder / name) for name in STARTER_FILES if (folder / name).exists()]:
@@ -73,7 +83,7 @@ def init(folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Pa
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for name in STARTER_FILES:
-            (folder / name).write_bytes(files("optcomb.cli").joinpath("starter", name).read_bytes())
+            (folder / name).write_bytes(_starters().joinpath(name).read_bytes())
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Name another folder.") from None
     typer.echo(f"Wrote {', '.join(STARTER_FILES)}.")

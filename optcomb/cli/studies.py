@@ -6,6 +6,8 @@ from typing import Annotated
 import typer
 
 from optcomb.cli.flags import MANY_SERIES, OUTPUT, SOLVING, TABLE, Flags, takes
+from optcomb.core.codes import Code
+from optcomb.core.messages import Message
 
 
 @takes(*TABLE, *SOLVING, *OUTPUT, "method", "prices")
@@ -68,7 +70,8 @@ def compare(
     from optcomb.studies.backtest import default_methods
 
     if any(key == "gap" for key, _ in pairs(flags.set_, "--set")):
-        raise oc.InputError("Which gap? Use --gap N for the backtest, or --set solver.gap=G for the solver.")
+        template = "Which gap? Use --gap N for the backtest, or --set solver.gap=G for the solver."
+        raise oc.InputError(Message(Code.INVALID_OPTION, template))
     job = Job(flags)
     specs = job.methods(default_methods(data := job.data()))
     with job.progress("Backtest") as progress:

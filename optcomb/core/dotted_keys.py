@@ -4,7 +4,9 @@ import tomllib
 from collections.abc import Mapping
 from typing import Any
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
 from optcomb.core.names import find
 from optcomb.core.options import Options
 
@@ -24,6 +26,8 @@ _TEXTS = (
     "decimal",
     "delimiter",
 )
+_BY_NAME = ("prices", "series_prices", "series_value", "bounds", "options", "where")
+"""What follows one of these keys is a name, which may hold dots."""
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -52,14 +56,8 @@ def with_key(values: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     inner = values.get(head) or {}
     inner = inner.given() if isinstance(inner, Options) else inner
     if not isinstance(inner, Mapping):
-        raise InputError(f"Cannot set '{key}': '{head}' is a single value, not a table of keys.")
-    if head in (
-        "prices",
-        "series_prices",
-        "series_value",
-        "bounds",
-        "options",
-        "where",
-    ):  # What follows is a name, which may hold dots.
+        template = "Cannot set '{key}': '{head}' is a single value, not a table of keys."
+        raise InputError(Message(Code.INVALID_OPTION, template, key=key, head=head))
+    if head in _BY_NAME:
         return {**values, head: {**inner, find(rest, inner) or rest: value}}
     return {**values, head: with_key(inner, rest, value)}

@@ -3,11 +3,17 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from enum import StrEnum, auto
 from functools import lru_cache
 
 from optcomb.core.errors import InputError, nearest
+from optcomb.core.messages import Message
 
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
+
+
+class NameCode(StrEnum):
+    UNKNOWN_NAME = auto()
 
 
 def tidy(name: object) -> str:
@@ -34,7 +40,16 @@ def find(name: object, names: Iterable[str]) -> str | None:
 
 
 def require(name: object, names: Sequence[str], asked_by: str, kind: str = "column") -> str:
-    found = find(name, names)
-    if found is None:
-        raise InputError(f"{asked_by}: there is no {kind} '{name}'. {nearest(str(name), names)}")
-    return found
+    match = find(name, names)
+    if match is None:
+        raise InputError(
+            Message(
+                NameCode.UNKNOWN_NAME,
+                "{asked_by}: there is no {kind} '{name}'. {hint}",
+                asked_by=asked_by,
+                kind=kind,
+                name=str(name),
+                hint=nearest(str(name), names),
+            )
+        )
+    return match

@@ -17,12 +17,12 @@ def silent(done: float, total: float) -> None:
 @contextmanager
 def doing(step: str) -> Iterator[Callable[[str], None]]:
     """Name a step that has no total, for the command to show. It yields a function that rewords it."""
-    own = object()
-    _STEPS[own] = step
+    token = object()
+    _STEPS[token] = step
     try:
-        yield lambda text: _STEPS.update({own: text})
+        yield lambda text: _STEPS.update({token: text})
     finally:
-        del _STEPS[own]
+        del _STEPS[token]
 
 
 def in_steps(count: int) -> Iterator[slice]:

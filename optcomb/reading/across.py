@@ -7,6 +7,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Mask
 from optcomb.core.errors import listed
+from optcomb.core.messages import Message
 from optcomb.core.names import find
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text, looks_like_time, month_number
@@ -15,6 +16,7 @@ from optcomb.reading.labels import holds_labels
 from optcomb.reading.numbers import is_missing
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 
 def _period_columns(names: list[str]) -> tuple[list[str], str]:
@@ -25,7 +27,9 @@ def _period_columns(names: list[str]) -> tuple[list[str], str]:
     quarters = [name for name in names if re.fullmatch("[QK][1-4]", name, re.IGNORECASE)]
     if len(dated) >= 3:
         return dated, "period"
-    return (months, "month") if len(months) >= 6 else (quarters if len(quarters) == 4 else [], "quarter")
+    if len(months) >= 6:
+        return months, "month"
+    return (quarters if len(quarters) == 4 else []), "quarter"
 
 
 def turn_periods_down(grid: Grid, options: ReadOptions) -> None:
@@ -48,7 +52,8 @@ def turn_periods_down(grid: Grid, options: ReadOptions) -> None:
     grid.columns[_unused("value", grid)] = cells.iloc[rows * len(periods) + places].reset_index(drop=True)
     grid.rows, grid.gaps = grid.rows[rows], grid.gaps[:0]
     without = f", without the totals in {listed(map(repr, totals))}" if totals else ""
-    grid.notes.append(f"Read the periods from the columns' names, {periods[0]} to {periods[-1]}{without}.")
+    template = "Read the periods from the columns' names, {first} to {last}{without}."
+    grid.notes.append(Message(TableCode.PERIODS_ACROSS, template, first=periods[0], last=periods[-1], without=without))
 
 
 def _wanted(filled: Mask, heading: str) -> Mask:
@@ -70,7 +75,7 @@ def _split_keys(grid: Grid, names: list[str]) -> "dict[str, pd.Series[str]]":
     for name in names:
         keys, cells = [key.strip() for key in name.partition("\\")[0].split(",")], grid.columns[name]
         parts = [as_text(cell).split(",") for cell in cells] if "\\" in name else []
-        if parts and all(len(own) == len(keys) for own in parts):
+        if parts and all(len(values) == len(keys) for values in parts):
             labels |= {
                 key: pd.Series(column, dtype=object) for key, column in zip(keys, zip(*parts, strict=True), strict=True)
             }

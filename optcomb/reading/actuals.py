@@ -8,6 +8,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats, Ints, Mask, distinct
 from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.messages import Message, option, together
 from optcomb.core.names import find, key, plain, require
 from optcomb.reading import roles
 from optcomb.reading.clocks import on_one_clock
@@ -21,6 +22,7 @@ from optcomb.reading.options import ReadOptions
 from optcomb.reading.origins import names_origin
 from optcomb.reading.timing import read_timeline
 from optcomb.tables.calendars import DAY, Timeline
+from optcomb.tables.codes import TableCode
 from optcomb.tables.keys import loosely
 
 
@@ -36,7 +38,8 @@ class JoinedActuals:
 def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions) -> JoinedActuals:
     target = layout.timing.time
     if not target.columns:
-        raise InputError("Separate actuals are joined on time, but the forecasts have none. Name it with --time.")
+        template = "Separate actuals are joined on time, but the forecasts have none. Name it with {time}."
+        raise InputError(Message(TableCode.NO_TIME_COLUMN, template, time=option("data.time")))
     pairs = _shared_keys(grid, layout, actuals, options)
     time, vintage = _time_and_vintage(actuals, target, [theirs for _, theirs in pairs], options)
     name = _value_column(
@@ -49,22 +52,25 @@ def join_actuals(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions
     if vintage is None and target.calendar.unit == "second":
         ours = _turn(row_ids([periods[:count], *layout.timing.parts()[1:]]), target)
         periods = row_ids([periods, np.append(ours, _turn(periods[count:], time))])
-    found = pd.DataFrame({"period": periods[count:], "vintage": vintage.stamps if vintage else 0, "value": values})
-    found = found[found["value"].notna() & found["period"].isin(periods[:count])].sort_values("vintage", kind="stable")
-    if found.empty:
+    matched = pd.DataFrame({"period": periods[count:], "vintage": vintage.stamps if vintage else 0, "value": values})
+    matched = matched[matched["value"].notna() & matched["period"].isin(periods[:count])].sort_values(
+        "vintage", kind="stable"
+    )
+    if matched.empty:
         raise InputError(
             f"No actual matches a forecast on {listed([*dict(pairs), *target.columns])}: the forecasts start at "
             f"{target.label(int(target.stamps.argmin()))}, and the actuals at {time.label(int(time.stamps.argmin()))}. "
             "Check that both have the same keys and periods."
         )
-    _refuse_conflicts(found, actuals, name, time)
-    by_period = found.groupby("period")
+    _refuse_conflicts(matched, actuals, name, time)
+    by_period = matched.groupby("period")
     joined = by_period["value"].last().reindex(periods[:count]).to_numpy()
     unused = len(np.setdiff1d(periods[count:][~np.isnan(values)], periods[:count]))
     _report(grid, actuals, name, [*dict(pairs), *target.columns], joined, series[:count], target, unused)
     if vintage is None:
         return JoinedActuals(name, joined, layout, np.ones(count, dtype=bool))
-    grid.notes.append(f"The actuals have vintages in '{vintage.columns[0]}'; took the latest of each.")
+    template = "The actuals have vintages in '{column}'; took the latest of each."
+    grid.notes.append(Message(TableCode.LATEST_VINTAGE, template, column=vintage.columns[0]))
     _warn_of_rebasing(
         grid, joined, by_period["value"].first().reindex(periods[:count]).to_numpy(), series[:count], layout
     )
@@ -112,8 +118,13 @@ def _shared_keys(grid: Grid, layout: Layout, actuals: Grid, options: ReadOptions
             pairs.append((ours, theirs))
         elif len(wanted) > 1:
             raise InputError(
-                f"The actuals have no column '{ours}', which tells the forecasts' series apart. Add it to them or, if "
-                f"it names the forecasts' source, use --set data.model_column={ours}."
+                Message(
+                    TableCode.ACTUALS_LACK_KEY,
+                    "The actuals have no column '{column}', which tells the forecasts' series apart. Add it to them "
+                    "or, if it names the forecasts' source, use {remedy}.",
+                    column=ours,
+                    remedy=option("data.model_column", ours),
+                )
             )
     for ours, cells in grid.columns.items():
         theirs = find(ours, actuals.columns)
@@ -130,10 +141,10 @@ def _time_and_vintage(
     actuals: Grid, target: Timeline, keys: list[str], options: ReadOptions
 ) -> tuple[Timeline, Timeline | None]:
     free = [name for name in actuals.columns if name not in keys]
-    same = [found for name in target.columns if (found := find(name, free))]
-    own = options.replace(time=same if len(same) == len(target.columns) else None)
-    columns = roles.find_time(actuals, [name for name in free if not names_origin(name)], own)
-    if not (columns := columns or roles.find_time(actuals, free, own)):
+    same = [column for name in target.columns if (column := find(name, free))]
+    time_options = options.replace(time=same if len(same) == len(target.columns) else None)
+    columns = roles.find_time(actuals, [name for name in free if not names_origin(name)], time_options)
+    if not (columns := columns or roles.find_time(actuals, free, time_options)):
         raise InputError(f"The actuals have no time column. Call it '{target.columns[0]}', as in the forecasts.")
     time = read_timeline(actuals, columns, options)
     dated = [name for name in free if name not in columns and roles.holds_times(actuals.columns[name])]
@@ -143,7 +154,7 @@ def _time_and_vintage(
         is_release = re.search("vintage|asof|publi|releas", plain(name)) and cells.nunique() > 1
         if not blank(cells).any() and (is_release or count_of(row_ids([*rows, cells])) > count_of(row_ids(rows))):
             other = read_timeline(actuals, [name], options)
-            swapped = own.time is None and len(columns) == 1 and (other.stamps < time.stamps).mean() > 0.5
+            swapped = time_options.time is None and len(columns) == 1 and (other.stamps < time.stamps).mean() > 0.5
             return (other, time) if swapped else (time, other)
     return time, None
 
@@ -153,12 +164,17 @@ def _value_column(actuals: Grid, used: list[str], options: ReadOptions) -> str:
         return require(options.actual, list(actuals.columns), "actual")
     numeric = [name for name, cells in actuals.columns.items() if name not in used and not holds_labels(cells, options)]
     numeric = [name for name in numeric if not (names_horizon(name) or roles.is_unnamed(name))]
-    found = roles.find_actual(numeric) or roles.first_named(numeric, (*roles.VALUE, "obsvalue"))
-    if found is None:
+    column = roles.find_actual(numeric) or roles.first_named(numeric, (*roles.VALUE, "obsvalue"))
+    if column is None:
         raise InputError(
-            f"Which column of the actuals holds them? Name it with --actual NAME (one of {listed(numeric)})."
+            Message(
+                TableCode.WHICH_ACTUAL,
+                "Which column of the actuals holds them? Name it with {actual} (one of {candidates}).",
+                actual=option("data.actual", "NAME"),
+                candidates=listed(numeric),
+            )
         )
-    return found
+    return column
 
 
 def _periods(target: Timeline, time: Timeline, grid: Grid) -> np.ndarray:
@@ -173,8 +189,13 @@ def _periods(target: Timeline, time: Timeline, grid: Grid) -> np.ndarray:
         # A week's last day is the one before its first; any other two days are taken to share an ISO week.
         shift = {6: -6, 1: 6}.get(apart, (target.stamps[0] // DAY + 3) % 7 - (time.stamps[0] // DAY + 3) % 7)
         grid.warnings.append(
-            f"The weeks are dated on different days. Joined the forecasts for {target.label(0)} to the actual for "
-            f"{theirs.label(target.stamps[0] - shift * DAY)}, and so on."
+            Message(
+                TableCode.WEEKS_DATED_APART,
+                "The weeks are dated on different days. Joined the forecasts for {target} to the actual for "
+                "{actual}, and so on.",
+                target=target.label(0),
+                actual=theirs.label(target.stamps[0] - shift * DAY),
+            )
         )
         return np.append(target.stamps, time.stamps + shift * DAY)
     few = [len(distinct(side.stamps)) < 3 and side.calendar.by_date for side in (target, time)]
@@ -192,24 +213,37 @@ def _periods(target: Timeline, time: Timeline, grid: Grid) -> np.ndarray:
         )
     if ours.dated and ours.length != theirs.length:
         grid.warnings.append(
-            f"The forecasts are for {ours.describe()} and the actuals for {theirs.describe()}. Joined those of the "
-            "same date, and added nothing up."
+            Message(
+                TableCode.PERIODS_DIFFER,
+                "The forecasts are for {forecasts} and the actuals for {actuals}. Joined those of the same date, "
+                "and added nothing up.",
+                forecasts=ours.describe(),
+                actuals=theirs.describe(),
+            )
         )
     return stamps
 
 
-def _refuse_conflicts(found: pd.DataFrame, actuals: Grid, name: str, time: Timeline) -> None:
-    different = found.drop_duplicates()
+def _refuse_conflicts(matched: pd.DataFrame, actuals: Grid, name: str, time: Timeline) -> None:
+    different = matched.drop_duplicates()
     if (twice := different.duplicated(["period", "vintage"])).any():
         second = different[twice].iloc[:1]
         same = (different["period"] == second["period"].iloc[0]) & (different["vintage"] == second["vintage"].iloc[0])
         pair = different.index[same][:2]
         differ = [other for other, cells in actuals.columns.items() if other != name and cells.iloc[pair].nunique() > 1]
-        remedy = (
-            f"Choose with --set data.where.{differ[0]}=VALUE." if differ else "Correct one, or date their vintages."
-        )
+        if differ:
+            template, choice = "Choose with {where}.", option(f"data.where.{differ[0]}", "VALUE")
+            remedy: str = Message(TableCode.ACTUALS_CONFLICT, template, where=choice)
+        else:
+            remedy = "Correct one, or date their vintages."
         raise InputError(
-            f"The actuals have two values for {time.label(pair[0])}, in rows {listed(actuals.rows[pair])}. {remedy}"
+            Message(
+                TableCode.ACTUALS_CONFLICT,
+                "The actuals have two values for {time}, in rows {rows}. {remedy}",
+                time=time.label(pair[0]),
+                rows=listed(actuals.rows[pair]),
+                remedy=remedy,
+            )
         )
 
 
@@ -219,18 +253,31 @@ def _report(
     lacking = np.isnan(joined)
     last = pd.Series(np.where(lacking, np.nan, target.stamps)).groupby(series).transform("max").to_numpy()
     future = int((target.stamps > last).sum())
-    grid.notes += [f"Actuals: {text}" for text in actuals.notes]
-    grid.warnings += [f"Actuals: {text}" for text in actuals.warnings]
+    grid.notes += [together(["Actuals:", text]) for text in actuals.notes]
+    grid.warnings += [together(["Actuals:", text]) for text in actuals.warnings]
     grid.notes.append(
-        f"Joined the actuals in '{name}' on {listed(on)}: {int((~lacking).sum()):,} of "
-        f"{counted(len(joined), 'row')} matched, {future:,} lie after the last actual, and "
-        f"{counted(unused, 'actual')} had no forecast."
+        Message(
+            TableCode.ACTUALS_JOINED,
+            "Joined the actuals in '{column}' on {keys}: {matched:,} of {rows} matched, {future:,} lie after the "
+            "last actual, and {unused} had no forecast.",
+            column=name,
+            keys=listed(on),
+            matched=(~lacking).sum(),
+            rows=counted(len(joined), "row"),
+            future=future,
+            unused=counted(unused, "actual"),
+        )
     )
     if unmatched := int(lacking.sum()) - future:
         example = int(np.argmax(lacking & ~(target.stamps > last)))
         grid.warnings.append(
-            f"No actual matched {counted(unmatched, 'row')} of forecasts, such as row {grid.rows[example]} "
-            f"({target.label(example)})."
+            Message(
+                TableCode.ACTUALS_UNMATCHED,
+                "No actual matched {rows} of forecasts, such as row {row} ({time}).",
+                rows=counted(unmatched, "row"),
+                row=grid.rows[example],
+                time=target.label(example),
+            )
         )
 
 
@@ -240,9 +287,12 @@ def _warn_of_rebasing(grid: Grid, latest: Floats, first: Floats, series: Ints, l
     if moved.any():
         ids = grid.columns[layout.keys[-1]][moved.to_numpy()].unique() if layout.keys else ()
         grid.warnings.append(
-            f"The actuals{f' of {listed(ids, 5)}' if len(ids) else ''} were revised far in one direction, as by "
-            "a change of base. Older forecasts are then in other terms than the latest vintage, so their errors "
-            "mislead. Use growth rates."
+            Message(
+                TableCode.ACTUALS_REBASED,
+                "The actuals{of_series} were revised far in one direction, as by a change of base. Older forecasts "
+                "are then in other terms than the latest vintage, so their errors mislead. Use growth rates.",
+                of_series=f" of {listed(ids, 5)}" if len(ids) else "",
+            )
         )
 
 
@@ -264,6 +314,7 @@ def _by_publication(
     latest = latest.sort_index().fillna(stamps.min() - 1)
     kept = ~(covered & (published <= made))
     if not kept.all():
-        grid.notes.append(f"Left out {counted(int((~kept).sum()), 'row')} whose actual was published by its origin.")
+        template = "Left out {rows} whose actual was published by its origin."
+        grid.notes.append(Message(TableCode.ALREADY_PUBLISHED, template, rows=counted(int((~kept).sum()), "row")))
     cutoffs = np.where(covered, np.minimum(latest.to_numpy(np.int64), stamps - 1), timing.cutoffs)
     return replace(layout, timing=replace(timing, cutoffs=cutoffs)), kept

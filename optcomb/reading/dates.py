@@ -4,16 +4,18 @@ import datetime as dt
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from optcomb.core.arrays import Floats, Ints, distinct
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option, together
 from optcomb.core.names import plain, tidy
 from optcomb.reading.options import ReadOptions
 from optcomb.tables.calendars import DAY, Calendar, Unit, calendar_of_dates, stamp_of
+from optcomb.tables.codes import TableCode
 
 _MONTHS = (
     "january styczen stycznia januar janvier enero",
@@ -59,8 +61,11 @@ _EXCEL_EPOCH, _DAYS_TO_1904 = 25_569, 1_462
 _YEAR_AND_NAME = re.compile(r"(\d\d)[- ]([^\W\d]{3,})")
 _MANY = 2_000
 
-Fail = Callable[[int, str], InputError]
-"""Makes the error for the value at an index."""
+
+class Fail(Protocol):
+    """Makes the error for the value at an index. The default remedy is to correct it, or to leave its row out."""
+
+    def __call__(self, index: int, code: TableCode, problem: str, remedy: str | None = None) -> InputError: ...
 
 
 @dataclass(frozen=True)
@@ -86,9 +91,9 @@ def month_number(name: str) -> int | None:
 
 def _match(text: str) -> tuple[str, dict[str, Any]] | None:
     for kind, form in _FORMS:
-        found = form.fullmatch(text)
-        if found and ("name" not in form.groupindex or month_number(found["name"])):
-            return kind, found.groupdict()
+        match = form.fullmatch(text)
+        if match and ("name" not in form.groupindex or month_number(match["name"])):
+            return kind, match.groupdict()
     return None
 
 
@@ -101,19 +106,21 @@ def as_text(value: object) -> str:
 def looks_like_time(value: object) -> bool:
     if isinstance(value, dt.date | np.datetime64 | pd.Period):
         return True
-    found = _match(as_text(value))
-    return found is not None and found[0] != "numbered"
+    match = _match(as_text(value))
+    return match is not None and match[0] != "numbered"
 
 
 def kind_of_time(value: object) -> str | None:
     text = as_text(value)
-    found = _match(text)
-    return "year" if re.fullmatch(r"(18|19|20)\d\d", text) else found[0] if found else None
+    if re.fullmatch(r"(18|19|20)\d\d", text):
+        return "year"
+    match = _match(text)
+    return match[0] if match else None
 
 
 def excel_epoch(from_1904: bool) -> int:
     """The serial number of 1970-01-01."""
-    return _EXCEL_EPOCH - _DAYS_TO_1904 * from_1904
+    return _EXCEL_EPOCH - _DAYS_TO_1904 if from_1904 else _EXCEL_EPOCH
 
 
 def serial_moments(texts: Sequence[str]) -> Floats | None:
@@ -122,11 +129,10 @@ def serial_moments(texts: Sequence[str]) -> Floats | None:
         return None
     days = np.array([float(text.replace(",", ".")) for text in texts])
     on_time = np.abs(days * 288 - (days * 288).round()).max() < 0.02
-    return (
-        days
-        if on_time and (days % 1).any() and np.median(np.diff(np.unique(days)) if len(days) > 1 else 0) <= 1
-        else None
-    )
+    if not (on_time and (days % 1).any()):
+        return None
+    spacing = np.median(np.diff(np.unique(days))) if len(days) > 1 else 0
+    return days if spacing <= 1 else None
 
 
 def read_times(values: "pd.Index[Any]", options: ReadOptions, epoch: int | None, fail: Fail) -> Times | None:
@@ -149,34 +155,42 @@ def read_times(values: "pd.Index[Any]", options: ReadOptions, epoch: int | None,
         return _dates(300 * ((days - epoch) * 288).round().astype(np.int64))
     if (months := _years_and_names(texts, fail)) is not None:
         return months
+    return _in_one_form(texts, options, fail)
+
+
+def _in_one_form(texts: list[str], options: ReadOptions, fail: Fail) -> Times | None:
+    """Dates, quarters, months or weeks: all must be of the commonest kind. None if most are no times."""
     matches = [_match(text) for text in texts]
-    kinds = [found[0] for found in matches if found]
+    kinds = [match[0] for match in matches if match]
     if 2 * len(kinds) < len(texts):
         return None
     kind = max(set(kinds), key=kinds.count)
-    for index, found in enumerate(matches):
-        if found is None or found[0] != kind:
-            raise fail(index, f"is not a time like '{texts[[m and m[0] for m in matches].index(kind)]}'")
-    parts = [found[1] for found in matches if found]
+    fits = [match is not None and match[0] == kind for match in matches]
+    if not all(fits):
+        raise fail(fits.index(False), TableCode.NOT_A_TIME, f"is not a time like '{texts[fits.index(True)]}'.")
+    parts = [match[1] for match in matches if match]
     years, warning = _full_years([part["year"] for part in parts])
-    times = (
-        _written_dates(parts, years, options, fail) if kind == "date" else _periods(kind, parts, years, options, fail)
-    )
-    return replace(times, warning=" ".join(filter(None, (times.warning, warning))) or None)
+    if kind == "date":
+        times = _written_dates(parts, years, options, fail)
+    else:
+        times = _periods(kind, parts, years, options, fail)
+    warnings = [text for text in (times.warning, warning) if text]
+    return replace(times, warning=together(warnings) if len(warnings) > 1 else times.warning or warning)
 
 
 def _years_and_names(texts: list[str], fail: Fail) -> Times | None:
     """21-Jan may be a day with no year. It is a month only if that makes the rows run on month by month."""
-    found = [_YEAR_AND_NAME.fullmatch(text) for text in texts]
-    numbers = [(match and month_number(match[2])) or 0 for match in found]
+    matches = [_YEAR_AND_NAME.fullmatch(text) for text in texts]
+    numbers = [(match and month_number(match[2])) or 0 for match in matches]
     if len(texts) < 3 or not all(numbers):
         return None
-    years = _full_years([match[1] for match in found if match])[0]
+    years = _full_years([match[1] for match in matches if match])[0]
     steps = np.diff(12 * np.array(years) + numbers)
     if abs(np.median(steps)) not in (1, 3):
         return None
     times = periods_of_year(years, numbers, "month", fail)
-    return replace(times, warning=f"Read '{texts[0]}' as the year and month {times.calendar.label(times.stamps[0])}.")
+    template, month = "Read '{value}' as the year and month {month}.", times.calendar.label(times.stamps[0])
+    return replace(times, warning=Message(TableCode.YEAR_BEFORE_MONTH, template, value=texts[0], month=month))
 
 
 def _periods(kind: str, parts: list[dict[str, Any]], years: list[int], options: ReadOptions, fail: Fail) -> Times:
@@ -216,7 +230,10 @@ def _full_years(texts: list[str]) -> tuple[list[int], str | None]:
     first = short[int(gaps.argmax())] if gaps.max() > 1 else 30
     start = first + (2000 if first < 30 else 1900)
     years = [int(text) if len(text) > 2 else start + (int(text) - first) % 100 for text in texts]
-    return years, f"Read the year {first} as {start}; write four digits if it is not." if 30 <= first < 69 else None
+    if not 30 <= first < 69:
+        return years, None
+    template = "Read the year {written} as {year}; write four digits if it is not."
+    return years, Message(TableCode.CENTURY_GUESSED, template, written=first, year=start)
 
 
 def _dates(stamps: Ints, warning: str | None = None, offsets: Ints | None = None) -> Times:
@@ -226,7 +243,9 @@ def _dates(stamps: Ints, warning: str | None = None, offsets: Ints | None = None
         stamps = stamps - stamps[0] % DAY if stamps[0] % DAY else stamps
     elif offsets is not None and mixed:
         stamps = stamps - offsets  # When the clocks change, local times repeat or skip an hour.
-        warning = "The times have more than one offset from UTC, so they are shown in UTC."
+        warning = Message(
+            TableCode.SHOWN_IN_UTC, "The times have more than one offset from UTC, so they are shown in UTC."
+        )
     return Times(
         stamps, calendar_of_dates(distinct(stamps)), warning, local, None if offsets is None else local - offsets
     )
@@ -238,7 +257,7 @@ def _each(count: int, stamp: Callable[[int], int], fail: Fail) -> Ints:
         try:
             stamps[index] = stamp(index)
         except ValueError:
-            raise fail(index, "is not a date that exists") from None
+            raise fail(index, TableCode.NO_SUCH_DATE, "is not a date that exists.") from None
     return stamps
 
 
@@ -288,13 +307,18 @@ def numbered_periods(
         return periods_of_year(years, [6 * number - 5 for number in numbers], "month", fail, "{year}.{half}")
     least = 12 if padding == "02" else 4
     lengths = {4: "quarter", 12: "month", 36: "dekad"}
-    unit = (frequency != "year" and frequency) or next(
-        (name for most, name in lengths.items() if max(highest, least) <= most), "week"
-    )
+    unit = frequency
+    if unit is None or unit == "year":
+        unit = next((name for most, name in lengths.items() if max(highest, least) <= most), "week")
     pattern = None if padding is None else "{year}.{" + f"{unit}:{padding}" + "}"
     times = periods_of_year(years, numbers, unit, fail, pattern)
     if frequency is None and (len(set(years)) == 1 or highest not in (4, 12, 36, 52, 53)):
-        warning = f"Read the numbered periods as {unit}s; if they are not, use --set data.frequency=NAME."
+        warning = Message(
+            TableCode.FREQUENCY_GUESSED,
+            "Read the numbered periods as {unit}s; if they are not, use {remedy}.",
+            unit=unit,
+            remedy=option("data.frequency", "NAME"),
+        )
         return Times(times.stamps, times.calendar, warning)
     return times
 
@@ -322,11 +346,14 @@ def _kind_of_weeks(years: Sequence[int], numbers: Sequence[int], fail: Fail) -> 
     """Planning calendars have 52 weeks in every year, where ISO's has 53 in some."""
     long = {year for year in set(years) if 1 <= year < 9999 and dt.date(year, 12, 28).isocalendar().week == 53}
     for index, (year, number) in enumerate(zip(years, numbers, strict=True)):
-        if number > 52 + (year in long):
+        weeks = 53 if year in long else 52
+        if number > weeks:
             raise fail(
                 index,
-                f"is no ISO week, as {year} has {52 + (year in long)}. Excel's WEEKNUM counts part weeks at both ends "
-                "of a year; use ISOWEEKNUM with the year of each week's Thursday, or give each week's first date.",
+                TableCode.NO_SUCH_WEEK,
+                f"is no ISO week, as {year} has {weeks}.",
+                "Excel's WEEKNUM counts part weeks at both ends of a year; use ISOWEEKNUM with the year of each "
+                "week's Thursday, or give each week's first date.",
             )
     return "week52" if 53 not in numbers and long - {max(years)} else "week"
 
@@ -335,10 +362,12 @@ def _written_dates(parts: list[dict[str, Any]], years: list[int], options: ReadO
     def read(order: str) -> Ints:
         def stamp(index: int) -> int:
             part = parts[index]
-            if "first" in part:
-                day, month = (part["first"], part["other"])[:: 1 if order == "dmy" else -1]
-            else:
+            if "first" not in part:
                 day, month = part["day"], part.get("month") or month_number(part["name"])
+            elif order == "dmy":
+                day, month = part["first"], part["other"]
+            else:
+                month, day = part["first"], part["other"]
             hour = int(part["hour"] or 0)
             if part["half"]:
                 hour = hour % 12 + (12 if part["half"].upper() == "PM" else 0)
@@ -358,14 +387,20 @@ def _written_dates(parts: list[dict[str, Any]], years: list[int], options: ReadO
         return _dates(read("dmy" if any(first > 12 for _, first, _ in either) else "mdy"))
     even = [order for order in ("dmy", "mdy") if _evenly_spaced(_dates(read(order)))]
     if len(even) == 1:
-        first = "day" if even[0] == "dmy" else "month"
-        warning = f"Read dates {first} first, the only evenly spaced reading; --set data.date_order overrides."
+        warning = Message(
+            TableCode.DATE_ORDER_GUESSED,
+            "Read dates {first} first, the only evenly spaced reading; {date_order} overrides.",
+            first="day" if even[0] == "dmy" else "month",
+            date_order=option("data.date_order"),
+        )
         return _dates(read(even[0]), warning)
-    raise fail(
-        unclear[0],
-        "is ambiguous: day first or month first? Say which with --set data.date_order=dmy or "
-        "--set data.date_order=mdy.",
+    remedy = Message(
+        TableCode.AMBIGUOUS_DATE,
+        "Say which with {dmy} or {mdy}.",
+        dmy=option("data.date_order", "dmy"),
+        mdy=option("data.date_order", "mdy"),
     )
+    raise fail(unclear[0], TableCode.AMBIGUOUS_DATE, "is ambiguous: day first or month first?", remedy)
 
 
 def _evenly_spaced(times: Times) -> bool:

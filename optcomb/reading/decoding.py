@@ -3,6 +3,8 @@
 import codecs
 
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option
+from optcomb.tables.codes import TableCode
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,6 +19,7 @@ _ALPHABETS = {
     "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíĺľňóôŕšťúýž", "áéíóöőúüű", "ăâîşţ", "čćđšž"),
 }
 _SYMBOLS = set("\u00a0€£–—‘’“”„°…·§µ")
+_NAME_IT = option("data.encoding", "NAME")
 
 
 def decode(raw: bytes, encoding: str | None = None) -> tuple[str, str | None]:
@@ -30,11 +33,11 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, str | None]:
         raise InputError(f"Unknown encoding '{encoding}'. Try utf-8, cp1250 or cp1252.") from None
     except UnicodeError:
         if marked is not None:
-            raise InputError(
-                f"The file is not valid {marked} text. Name its encoding with --set data.encoding=NAME."
-            ) from None
+            template = "The file is not valid {encoding} text. Name its encoding with {remedy}."
+            raise InputError(Message(TableCode.WRONG_ENCODING, template, encoding=marked, remedy=_NAME_IT)) from None
     page = _code_page(raw)
-    warning = f"The file is not valid UTF-8; read it as {page}. If names look wrong, use --set data.encoding=NAME."
+    template = "The file is not valid UTF-8; read it as {encoding}. If names look wrong, use {remedy}."
+    warning = Message(TableCode.ENCODING_GUESSED, template, encoding=page, remedy=_NAME_IT)
     return raw.decode(page, errors="replace"), warning
 
 

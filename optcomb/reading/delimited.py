@@ -11,10 +11,12 @@ import pyarrow as pa
 import pyarrow.csv
 
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, option
 from optcomb.reading.decoding import decode
 from optcomb.reading.grid import HEAD_ROWS, Grid, find_header, grid_from_rows, make_grid, note_titles
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 LARGE_TEXT = 1_000_000
 """Characters from which Arrow's reader is worth trying."""
@@ -42,7 +44,8 @@ def read_delimited(raw: bytes, options: ReadOptions) -> Grid:
         short = _check_widths(rows, top, options)
         grid = grid_from_rows(rows, options)
         if short:
-            grid.warnings.append(f"Fewer cells than the header in row {listed(short)}; took the rest as empty.")
+            template = "Fewer cells than the header in row {rows}; took the rest as empty."
+            grid.warnings.append(Message(TableCode.SHORT_ROWS, template, rows=listed(short)))
     grid.delimiter = delimiter if len(grid.columns) > 1 else None
     if warning:
         grid.warnings.append(warning)
@@ -79,8 +82,15 @@ def _check_widths(rows: list[list[str]], top: int, options: ReadOptions) -> list
             continue
         if any(cell.strip() for cell in row[width:]):
             raise InputError(
-                f"Row {number} has {len(row)} cells but the header has {width}. Quote cells that contain "
-                f"the separator (a decimal comma, say), or leave the row out with --set data.skip_rows={number}."
+                Message(
+                    TableCode.LONG_ROW,
+                    "Row {row} has {cells} cells but the header has {width}. Quote cells that contain the separator "
+                    "(a decimal comma, say), or leave the row out with {remedy}.",
+                    row=number,
+                    cells=len(row),
+                    width=width,
+                    remedy=option("data.skip_rows", number),
+                )
             )
         if 1 < len(row) < width and any(cell.strip() for cell in rows[top][len(row) :]):
             short.append(number)
@@ -98,10 +108,10 @@ def _read_with_arrow(text: str, delimiter: str, head: list[list[str]], top: int,
         )
     except pa.ArrowInvalid:
         return None  # Ragged rows: the slower reader copes with them or names them.
-    if table.num_rows and [column[0].as_py().strip() for column in table.columns] != [
-        cell.strip() for cell in head[top + 1]
-    ]:
-        return None  # The two readers disagree on where the body starts.
+    if table.num_rows:
+        first_row = [column[0].as_py().strip() for column in table.columns]
+        if first_row != [cell.strip() for cell in head[top + 1]]:
+            return None  # The two readers disagree on where the body starts.
     columns = [pd.Series(pd.array(column, dtype=pd.StringDtype("pyarrow"))) for column in table.columns]
     grid = make_grid(head[top], columns, np.arange(table.num_rows) + top + 2, options)
     note_titles(grid, head[:top])

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.messages import Message, message_of, option, together
 from optcomb.core.names import find
 from optcomb.reading.grid import Grid
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 _TABLES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".xlsx", ".xls", ".parquet")
 _PART = re.compile(r"(part|data|chunk|file)?[-_. ]?[\d_.-]*([0-9a-f-]{8,}.*)?", re.IGNORECASE)
@@ -46,8 +48,14 @@ def read_folder(folder: Path, open_file: Callable[[Path], Grid]) -> Grid:
     """The files one below another, with a column that names each row's."""
     if (folder / "model-output").is_dir():
         raise InputError(
-            f"{folder} is a whole forecast hub. Pass its forecasts, {folder / 'model-output'}, and its file of "
-            "actuals with --actuals-file."
+            Message(
+                TableCode.WHOLE_HUB,
+                "{folder} is a whole forecast hub. Pass its forecasts, {forecasts}, and its file of actuals with "
+                "{actuals}.",
+                folder=folder,
+                forecasts=folder / "model-output",
+                actuals=option("data.actuals_path"),
+            )
         )
     files, others = table_files(folder)
     grids: list[Grid] = []
@@ -56,7 +64,7 @@ def read_folder(folder: Path, open_file: Callable[[Path], Grid]) -> Grid:
         try:
             grids.append(grid := open_file(path))
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            raise InputError(together([f"{path}:", message_of(error)])) from None
         grid.columns = {find(name, names) or name: cells for name, cells in grid.columns.items()}
         names |= dict.fromkeys(grid.columns)
         cells = sum(len(one.rows) for one in grids) * len(names)
@@ -68,8 +76,13 @@ def read_folder(folder: Path, open_file: Callable[[Path], Grid]) -> Grid:
     whole.columns[whole.file_column] = pd.Series(np.repeat([source_of(path, folder) for path in files], counts))
     whole.sources = np.repeat(np.array(shown, dtype=object), counts)
     delimiters = {grid.delimiter for grid in grids}
-    whole.delimiter = delimiters.pop() if len(delimiters) == 1 else ";" if ";" in delimiters else None
+    if len(delimiters) == 1:
+        whole.delimiter = delimiters.pop()
+    elif ";" in delimiters:
+        whole.delimiter = ";"
     passed = f", and passed over {listed((path.name for path in others), 3)}" if others else ""
-    whole.notes = [f"Read {counted(len(files), 'file')}{passed}.", *dict.fromkeys(t for g in grids for t in g.notes)]
-    whole.warnings = [f"{name}: {text}" for name, grid in zip(shown, grids, strict=True) for text in grid.warnings]
+    summary = Message(TableCode.FOLDER_READ, "Read {files}{passed}.", files=counted(len(files), "file"), passed=passed)
+    whole.notes = [summary, *dict.fromkeys(note for grid in grids for note in grid.notes)]
+    for name, grid in zip(shown, grids, strict=True):
+        whole.warnings += [together([f"{name}:", warning]) for warning in grid.warnings]
     return whole

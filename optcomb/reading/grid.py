@@ -11,11 +11,13 @@ import pyarrow as pa
 
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, Spelling, option
 from optcomb.core.names import key, tidy
 from optcomb.reading.dates import looks_like_time
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import MISSING, UNCALCULATED, UNCALCULATED_ADVICE, spells_number
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 UNNAMED = "(column {})"
 HEAD_ROWS = 200
@@ -61,8 +63,10 @@ class Grid:
 
     def way_out(self, index: int) -> str:
         """The end of a remedy, where leaving this row out would lose no other."""
-        alone = self.sources is None and not self.title
-        return f", or leave the row out with --set data.skip_rows={self.rows[index]}" if alone else ""
+        if self.sources is not None or self.title:
+            return ""
+        skip = option("data.skip_rows", int(self.rows[index]))
+        return Message(TableCode.SKIP_ROW, ", or leave the row out with {skip}", skip=skip)
 
     def keep(self, wanted: Mask) -> None:
         if not wanted.all():
@@ -74,9 +78,9 @@ class Grid:
 def filled_sample(cells: "pd.Series[Any]", count: int = 200) -> list[Any]:
     """The first filled cells, however far down they are."""
     head = cells.head(count)
-    if len(found := head[~blank(head)]) < min(10, len(cells) - len(head)):
-        found = cells[~blank(cells)].head(count)
-    return list(found)
+    if len(filled := head[~blank(head)]) < min(10, len(cells) - len(head)):
+        filled = cells[~blank(cells)].head(count)
+    return list(filled)
 
 
 def blank(cells: "pd.Series[Any]") -> Mask:
@@ -97,24 +101,7 @@ def make_grid(
 ) -> Grid:
     """Name the columns, and leave out skipped rows, empty rows and columns with neither name nor cells."""
     limits.refuse_too_wide(len(columns))
-    named: dict[str, pd.Series[Any]] = {}
-    seen: dict[str, int] = {}
-    for number, (title, cells) in enumerate(zip(header, columns, strict=True), start=1):
-        name = tidy(int(title) if isinstance(title, float) and title.is_integer() else title)
-        if not name or re.fullmatch(r"Unnamed: \d+", name):
-            if blank(cells).all():
-                continue
-            name = UNNAMED.format(number)
-        if key(name) in seen:
-            raise InputError(
-                f"The header row has a duplicate: columns {seen[key(name)]} and {number} are both named "
-                f"'{name}'. Rename one, or name the real header with --set data.header_row=N. A header in two "
-                "rows is not read: put its upper row in a column."
-            )
-        if name == UNCALCULATED:
-            raise InputError(f"The name of column {number}: {UNCALCULATED_ADVICE}")
-        seen[key(name)] = number
-        named[name] = cells.reset_index(drop=True)
+    named = _named_columns(header, columns)
     grid = Grid(named, rows)
     empty = np.ones(len(rows), dtype=bool)
     for cells in named.values():
@@ -131,6 +118,35 @@ def make_grid(
     elif len(named) == 1 and (np.diff(grid.rows) == 1).any():
         grid.gaps = gaps[(gaps > grid.rows[0]) & (gaps < grid.rows[-1])]
     return grid
+
+
+def _named_columns(header: Sequence[object], columns: Sequence["pd.Series[Any]"]) -> dict[str, "pd.Series[Any]"]:
+    named: dict[str, pd.Series[Any]] = {}
+    seen: dict[str, int] = {}
+    for number, (title, cells) in enumerate(zip(header, columns, strict=True), start=1):
+        name = tidy(int(title) if isinstance(title, float) and title.is_integer() else title)
+        if not name or re.fullmatch(r"Unnamed: \d+", name):
+            if blank(cells).all():
+                continue
+            name = UNNAMED.format(number)
+        if key(name) in seen:
+            raise InputError(
+                Message(
+                    TableCode.DUPLICATE_COLUMN,
+                    "The header row has a duplicate: columns {first} and {second} are both named '{column}'. Rename "
+                    "one, or name the real header with {remedy}. A header in two rows is not read: put its upper row "
+                    "in a column.",
+                    first=seen[key(name)],
+                    second=number,
+                    column=name,
+                    remedy=Spelling("header_row=N", "--set data.header_row=N"),
+                )
+            )
+        if name == UNCALCULATED:
+            raise InputError(f"The name of column {number}: {UNCALCULATED_ADVICE}")
+        seen[key(name)] = number
+        named[name] = cells.reset_index(drop=True)
+    return named
 
 
 def _filled(row: Sequence[object]) -> list[int]:
@@ -160,7 +176,8 @@ def find_header(head: Sequence[Sequence[object]], options: ReadOptions) -> int:
     """The index of the header among a file's first rows: the first that is about as wide as the table."""
     if options.header_row is not None:
         if options.header_row > len(head):
-            raise InputError(f"header_row is {options.header_row}, but there is no such row.")
+            template = "header_row is {row}, but there is no such row."
+            raise InputError(Message(TableCode.NO_HEADER, template, row=options.header_row))
         return options.header_row - 1
     used = [index for index, row in enumerate(head[:HEAD_ROWS]) if _filled(row) and index + 1 not in options.skip_rows]
     if not used:
@@ -179,8 +196,13 @@ def find_header(head: Sequence[Sequence[object]], options: ReadOptions) -> int:
     if _all_values(head[used[at]]) and not _names_periods(head[used[at]]):
         if at == 0:
             raise InputError(
-                f"Row {used[0] + 1} holds values, not column names. Add a header row, or, if these are the "
-                f"names, use --set data.header_row={used[0] + 1}."
+                Message(
+                    TableCode.NO_HEADER,
+                    "Row {row} holds values, not column names. Add a header row, or, if these are the names, use "
+                    "{remedy}.",
+                    row=used[0] + 1,
+                    remedy=option("data.header_row", used[0] + 1),
+                )
             )
         at -= 1
     return used[at]
@@ -202,7 +224,7 @@ def grid_from_rows(rows: Sequence[Sequence[object]], options: ReadOptions) -> Gr
 
 def note_titles(grid: Grid, above: Sequence[Sequence[object]]) -> None:
     if any(map(_filled, above)):
-        grid.notes.append(f"Took row {len(above) + 1} as the header.")
+        grid.notes.append(Message(TableCode.HEADER_ROW, "Took row {row} as the header.", row=len(above) + 1))
 
 
 def grid_from_frame(data: Any, options: ReadOptions) -> Grid:

@@ -28,11 +28,11 @@ def steps_in(grid: Grid, column: str) -> Ints | None:
     if not all(_STEPS.fullmatch(as_text(cell)) for cell in cells.head(20)):
         return None
     codes, labels = pd.factorize(cells)
-    found = [match for label in labels if (match := _STEPS.fullmatch(as_text(label)))]
-    if (codes < 0).any() or len(found) < len(labels) or len({(m[1], m[4].replace("s", "")) for m in found}) > 1:
+    matches = [match for label in labels if (match := _STEPS.fullmatch(as_text(label)))]
+    if (codes < 0).any() or len(matches) < len(labels) or len({(m[1], m[4].replace("s", "")) for m in matches}) > 1:
         return None
-    steps = np.array([int(match[2] + match[3]) for match in found])
-    counts_back = found[0][1].strip() and (steps <= 0).all()  # M-2 was made two months before.
+    steps = np.array([int(match[2] + match[3]) for match in matches])
+    counts_back = matches[0][1].strip() and (steps <= 0).all()  # M-2 was made two months before.
     return np.asarray((-steps if counts_back else steps)[codes], dtype=np.int64)
 
 
@@ -70,5 +70,5 @@ def _repeat(steps: Ints) -> bool:
 
 def _run_unbroken(steps: Ints) -> bool:
     """From 0 or 1 to some last horizon, each about as often: no forecast of counts looks so."""
-    found, counts = np.unique(steps, return_counts=True)
-    return bool(found[0] in (0, 1) and (np.diff(found) == 1).all() and 2 * counts.min() >= max(counts.max(), 3))
+    horizons, counts = np.unique(steps, return_counts=True)
+    return bool(horizons[0] in (0, 1) and (np.diff(horizons) == 1).all() and 2 * counts.min() >= max(counts.max(), 3))

@@ -8,9 +8,11 @@ import numpy as np
 
 from optcomb.core.arrays import Ints, Mask
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, option
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid, blank
 from optcomb.reading.labels import FILL_DOWN, codes_of, count_of, row_ids
+from optcomb.tables.codes import TableCode
 from optcomb.tables.keys import SEPARATOR
 
 
@@ -55,16 +57,27 @@ class Repeats:
         if any(_is_sparse_text(grid.columns[name]) for name in differ):
             remedy = FILL_DOWN
         elif differ:
-            remedy = (
-                f"Those two differ in {listed(map(repr, differ), 6)}. Name the series' columns with --series, the "
-                "origin or horizon with --set data.origin_column=NAME or data.horizon_column=NAME, or choose rows "
-                "with --set data.where.NAME=VALUE."
+            remedy = Message(
+                TableCode.REPEATED_ROWS,
+                "Those two differ in {differing}. Name the series' columns with {series}, the origin or horizon with "
+                "{origin} or {horizon}, or choose rows with {where}.",
+                differing=listed(map(repr, differ), 6),
+                series=option("data.series"),
+                origin=option("data.origin_column", "NAME"),
+                horizon=option("data.horizon_column", "NAME"),
+                where=option("data.where.NAME", "VALUE"),
             )
         else:
             remedy = "They are the same in every column, so the data may have been added twice."
         return InputError(
-            f"{grid.place(int(pair[1]), time)}: duplicate time, also in row {grid.rows[pair[0]]}, and "
-            f"{self.count(keys):,} rows repeat in all. {remedy}"
+            Message(
+                TableCode.REPEATED_ROWS,
+                "{place}: duplicate time, also in row {earlier}, and {count:,} rows repeat in all. {remedy}",
+                place=grid.place(int(pair[1]), time),
+                earlier=grid.rows[pair[0]],
+                count=self.count(keys),
+                remedy=remedy,
+            )
         )
 
 
@@ -77,14 +90,18 @@ def series_of_rows(grid: Grid, keys: Sequence[str]) -> tuple[Ints, list[Any], di
     if len(keys) == 1:
         return *codes_of(grid, keys[0]), {}
     parts = [codes_of(grid, name) for name in keys]
-    codes = row_ids(own for own, _ in parts)
+    codes = row_ids(key_codes for key_codes, _ in parts)
     first = np.unique(codes, return_index=True)[1]
-    values = list(zip(*([str(labels[code]) for code in own[first].tolist()] for own, labels in parts), strict=True))
-    ids = [SEPARATOR.join(own) for own in values]
+    by_key = [[str(labels[code]) for code in key_codes[first].tolist()] for key_codes, labels in parts]
+    by_series = list(zip(*by_key, strict=True))
+    ids = [SEPARATOR.join(values) for values in by_series]
     if len(set(ids)) < len(ids):
         twice = next(one for one in ids if one.count(SEPARATOR) >= len(keys) and ids.count(one) > 1)
         raise InputError(f"Two series would both have the id '{twice}'. Replace the {SEPARATOR} in one of their keys.")
-    return codes, ids, {one: own for one, own in zip(ids, values, strict=True) if one.count(SEPARATOR) >= len(keys)}
+    unsplittable = {
+        one: values for one, values in zip(ids, by_series, strict=True) if one.count(SEPARATOR) >= len(keys)
+    }
+    return codes, ids, unsplittable
 
 
 def warn_of_like_ids(grid: Grid, ids: Sequence[Any]) -> None:
@@ -93,5 +110,6 @@ def warn_of_like_ids(grid: Grid, ids: Sequence[Any]) -> None:
         return
     spelt = [unicodedata.normalize("NFKC", str(one)).casefold().rstrip(".").replace("./", "/") for one in ids]
     if len(first := dict(zip(spelt[::-1], ids[::-1], strict=True))) < len(ids):
-        one, other = next((first[own], one) for own, one in zip(spelt, ids, strict=True) if first[own] != one)
-        grid.warnings.append(f"Took '{one}' and '{other}' as two series. If they are one, spell them alike.")
+        one, other = next((first[folded], one) for folded, one in zip(spelt, ids, strict=True) if first[folded] != one)
+        template = "Took '{one}' and '{other}' as two series. If they are one, spell them alike."
+        grid.warnings.append(Message(TableCode.LIKE_IDS, template, one=one, other=other))

@@ -9,12 +9,14 @@ import pandas as pd
 
 from optcomb.core.arrays import Ints
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
 from optcomb.core.names import key
 from optcomb.reading.dates import as_text
 from optcomb.reading.grid import Grid, blank, filled_sample
 from optcomb.reading.numbers import share_of_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import UNCALCULATED, UNCALCULATED_ADVICE
+from optcomb.tables.codes import TableCode
 
 FILL_DOWN = "Labels that are written once for a group of rows are not read: repeat them in every row."
 
@@ -40,8 +42,11 @@ def codes_of(grid: Grid, column: str, fold_case: bool = False) -> tuple[Ints, li
     if (raw < 0).any() or "" in labels:
         empty = blank(grid.columns[column])
         index = int(empty.argmax())
-        remedy = f"Fill it in{grid.way_out(index)}." if empty.sum() <= 2 else FILL_DOWN
-        raise InputError(f"{grid.place(index, column)}: the cell is empty. {remedy}")
+        remedy = FILL_DOWN
+        if empty.sum() <= 2:
+            remedy = Message(TableCode.EMPTY_LABEL, "Fill it in{way_out}.", way_out=grid.way_out(index))
+        template = "{place}: the cell is empty. {remedy}"
+        raise InputError(Message(TableCode.EMPTY_LABEL, template, place=grid.place(index, column), remedy=remedy))
     if UNCALCULATED in labels:
         raise InputError(
             f"{grid.place(int(np.argmax(raw == labels.index(UNCALCULATED))), column)}: {UNCALCULATED_ADVICE}"

@@ -9,8 +9,8 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, option
 from optcomb.core.names import find, key, require
-from optcomb.core.wording import spoken
 from optcomb.reading import roles
 from optcomb.reading.clocks import clock_of, simplified
 from optcomb.reading.grid import Grid, blank
@@ -22,6 +22,7 @@ from optcomb.reading.options import ReadOptions
 from optcomb.reading.origins import Timing, find_timing, without_idle_origins
 from optcomb.reading.quantiles import gathered
 from optcomb.tables.calendars import Calendar
+from optcomb.tables.codes import TableCode
 from optcomb.tables.keys import SEPARATOR
 from optcomb.tables.table import Table
 
@@ -85,11 +86,11 @@ class Layout:
         if repeats.count(keys) > max(_MOST_SLIPS * len(grid.rows), 2):
             unused = [name for name in grid.columns if name not in layout.used()]
             return replace(layout, fault=repeats.error(keys, self.timing.time.columns[-1], unused))
-        found = [name for name in keys if name not in self.keys]
-        return layout if self.model or not found else layout._with_source(grid, found, labels, likely, options)
+        added = [name for name in keys if name not in self.keys]
+        return layout if self.model or not added else layout._with_source(grid, added, labels, likely, options)
 
     def _with_source(
-        self, grid: Grid, found: list[str], labels: list[str], likely: list[str], options: ReadOptions
+        self, grid: Grid, added: list[str], labels: list[str], likely: list[str], options: ReadOptions
     ) -> "Layout":
         """A column whose rows share their actual names sources, not series."""
         numeric = [name for name in grid.columns if name not in (*self.used(), *labels)]
@@ -99,23 +100,38 @@ class Layout:
             sources = [grid.file_column] if one_each and grid.actuals is None else []
         else:
             values = read_numbers(grid, [actual], options)[actual]
-            sources = [name for name in found if self._shares_actual(grid, name, values)]
-        for name in (name for name in found if name in sources):
-            if len(numeric) - bool(actual) == 1 or name == grid.file_column:
+            sources = [name for name in added if self._shares_actual(grid, name, values)]
+        for name in (name for name in added if name in sources):
+            if len(numeric) == (2 if actual else 1) or name == grid.file_column:
                 return replace(self, keys=tuple(other for other in self.keys if other != name), model=name)
             if name not in likely:
-                fault = InputError(
-                    f"Column '{name}' tells apart rows that share their time and actual. If it is the horizon, use "
-                    f"--set data.horizon_column={name}; if the origin, data.origin_column; if a series, --series."
+                fault = Message(
+                    TableCode.UNCLEAR_KEY,
+                    "Column '{column}' tells apart rows that share their time and actual. If it is the horizon, use "
+                    "{horizon}; if the origin, {origin}; if a series, {series}.",
+                    column=name,
+                    horizon=option("data.horizon_column", name),
+                    origin=option("data.origin_column"),
+                    series=option("data.series"),
                 )
-                return replace(self, fault=fault)
+                return replace(self, fault=InputError(fault))
             grid.warnings.append(
-                f"Took '{name}' as series, though its rows share their actuals. If it is the horizon, use --set "
-                f"data.horizon_column={name}, or a backtest will look ahead."
+                Message(
+                    TableCode.SERIES_SHARE_ACTUALS,
+                    "Took '{column}' as series, though its rows share their actuals. If it is the horizon, use "
+                    "{horizon}, or a backtest will look ahead.",
+                    column=name,
+                    horizon=option("data.horizon_column", name),
+                )
             )
-        if guessed := [name for name in found if name not in likely]:
+        if guessed := [name for name in added if name not in likely]:
             grid.warnings.append(
-                f"Took the numbers in {listed(map(repr, guessed))} as series codes; --series overrides."
+                Message(
+                    TableCode.NUMBERS_AS_SERIES,
+                    "Took the numbers in {names} as series codes; {series} overrides.",
+                    names=listed(map(repr, guessed)),
+                    series=option("data.series"),
+                )
             )
         return self
 
@@ -146,16 +162,18 @@ class Layout:
         return replace(self, timing=self.timing.take(rows))
 
     def describe(self) -> list[str]:
-        time, origins, said = self.timing.time, self.timing.origins, []
+        time, origins, parts = self.timing.time, self.timing.origins, []
         if time.columns:
-            said.append(f"time '{' + '.join(time.columns)}' ({time.calendar.describe()})")
+            parts.append(f"time '{' + '.join(time.columns)}' ({time.calendar.describe()})")
         if origins is not None and origins.column:
-            said.append(f"origin '{origins.column}'")
+            parts.append(f"origin '{origins.column}'")
         if origins is not None:
             low, high = int(origins.horizons.min()), int(origins.horizons.max())
             named = f" '{origins.horizon_column}'" if origins.horizon_column else ""
-            said.append(f"horizon{named} {low}" + (f" to {high}" if high > low else ""))
-        return said + ([f"series '{' + '.join(self.keys)}'"] if self.keys else [])
+            parts.append(f"horizon{named} {low}" + (f" to {high}" if high > low else ""))
+        if self.keys:
+            parts.append(f"series '{' + '.join(self.keys)}'")
+        return parts
 
     def table(
         self, grid: Grid, forecasts: dict[str, Floats], actual: Floats, actual_name: str, options: ReadOptions
@@ -181,8 +199,8 @@ class Layout:
             self.timing.cutoffs,
             options.missing,
             options.residuals,
-            tuple(map(spoken, grid.notes)),
-            tuple(map(spoken, dict.fromkeys(grid.warnings))),
+            tuple(grid.notes),
+            tuple(dict.fromkeys(grid.warnings)),
             was_long=self.model is not None or grid.sources is not None,
             origins=self.timing.origins,
             series_keys=self.keys if len(self.keys) > 1 else (),
@@ -206,7 +224,7 @@ def _model_column(grid: Grid, labels: list[str], options: ReadOptions) -> str | 
         return require(options.model_column, list(grid.columns), "model_column")
     if grid.model_column is not None:
         return grid.model_column
-    if grid.file_column in labels and _each_file_has_its_own(grid, options):
+    if grid.file_column in labels and _files_share_no_forecast(grid, options):
         return grid.file_column
     has_value = options.value_column or roles.first_named(list(grid.columns), roles.VALUE)
     numeric = sum(not holds_labels(cells, options) and not roles.holds_times(cells) for cells in grid.columns.values())
@@ -221,7 +239,7 @@ def _model_column(grid: Grid, labels: list[str], options: ReadOptions) -> str | 
     return roles.first_named(labels, (*roles.MODEL, *melted)) if has_value else None
 
 
-def _each_file_has_its_own(grid: Grid, options: ReadOptions) -> bool:
+def _files_share_no_forecast(grid: Grid, options: ReadOptions) -> bool:
     """Whether no two sources in a folder share a column of forecasts."""
     files = grid.columns[str(grid.file_column)]
     numeric = [
@@ -243,5 +261,5 @@ def _names_in(actuals: Grid, files: "pd.Series[Any]") -> bool:
 
 
 def _repeats_source(grid: Grid, column: str, model: str) -> bool:
-    own, sources = (codes_of(grid, name)[0] for name in (column, model))
-    return 1 < count_of(own) == count_of(sources) == count_of(row_ids([own, sources]))
+    series, sources = (codes_of(grid, name)[0] for name in (column, model))
+    return 1 < count_of(series) == count_of(sources) == count_of(row_ids([series, sources]))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, option
 from optcomb.core.names import require
 from optcomb.reading import roles
 from optcomb.reading.grid import Grid
@@ -15,6 +16,7 @@ from optcomb.reading.layout import Layout
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 
 def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dict[str, Floats]]:
@@ -22,7 +24,8 @@ def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dic
     model, time = layout.model, layout.timing.time
     assert model is not None
     if not time.columns:
-        raise InputError(f"A long table (models in '{model}') needs a time column. Name it with --time.")
+        template = "A long table (models in '{models}') needs a time column. Name it with {time}."
+        raise InputError(Message(TableCode.NO_TIME_COLUMN, template, models=model, time=option("data.time")))
     if layout.fault:
         raise layout.fault
     others = [name for name in grid.columns if name not in layout.used()]
@@ -44,28 +47,44 @@ def widen(grid: Grid, layout: Layout, options: ReadOptions) -> tuple[Layout, dic
         wide[models, periods] = numbers[values[0]]
         columns = {str(name): column for name, column in zip(names, wide, strict=True)}
         held = "" if grid.only_quantiles else f", their forecasts in '{values[0]}'"
-        grid.notes.append(f"Read a long table: models in '{model}'{held}.")
+        template = "Read a long table: models in '{models}'{held}."
+        grid.notes.append(Message(TableCode.LONG_TABLE, template, models=model, held=held))
     elif values and all(len(np.unique(models[~np.isnan(numbers[name])])) <= 1 for name in values):
         columns = {name: _first(numbers[name], periods) for name in values}  # Each source has columns of its own.
     else:
-        raise InputError(f"Which of {listed(numeric)} holds the forecasts? Use --set data.value_column=NAME.")
+        raise InputError(
+            Message(
+                TableCode.WHICH_VALUE,
+                "Which of {candidates} holds the forecasts? Use {remedy}.",
+                candidates=listed(numeric),
+                remedy=option("data.value_column", "NAME"),
+            )
+        )
     if actual is not None:
         columns[actual] = _first(numbers[actual], periods)
         differs = ~np.isnan(numbers[actual]) & (numbers[actual] != columns[actual][periods])
         if differs.any():
             index = int(differs.argmax())
             raise InputError(
-                f"{grid.place(index, actual)}: differs from an earlier actual for {time.label(index)}. "
-                "Make them equal, or name the series column with --series."
+                Message(
+                    TableCode.ACTUALS_DIFFER,
+                    "{place}: differs from an earlier actual for {time}. Make them equal, or name the series column "
+                    "with {series}.",
+                    place=grid.place(index, actual),
+                    time=time.label(index),
+                    series=option("data.series"),
+                )
             )
     given = grid.quantiles
     grid.keep(np.isin(np.arange(len(periods)), first))
     if len(values) == 1 and values[0] in given:
         every = np.full((len(names), len(first), len(grid.levels)), np.nan)
         every[models, periods] = given[values[0]]
-        grid.quantiles = {str(name): own for name, own in zip(names, every, strict=True)}
+        grid.quantiles = {str(name): quantiles for name, quantiles in zip(names, every, strict=True)}
     else:
-        grid.quantiles = {name: pd.DataFrame(own).groupby(periods).first().to_numpy() for name, own in given.items()}
+        grid.quantiles = {
+            name: pd.DataFrame(quantiles).groupby(periods).first().to_numpy() for name, quantiles in given.items()
+        }
     return _from_all_origins(layout, periods, first), columns
 
 
@@ -90,7 +109,7 @@ def _periods(grid: Grid, layout: Layout, models: Ints) -> Ints:
     time = layout.timing.time
     keys = [codes_of(grid, name)[0] for name in layout.keys]
     # Sources that submit on different days for one horizon share a row, unless one of them submits twice.
-    for by_horizon in (True, False)[layout.timing.origins is None :]:
+    for by_horizon in (False,) if layout.timing.origins is None else (True, False):
         periods = row_ids([*layout.timing.parts(by_horizon), *keys])
         if count_of(cells := row_ids([periods, models])) == len(cells):
             return periods
@@ -98,7 +117,13 @@ def _periods(grid: Grid, layout: Layout, models: Ints) -> Ints:
     if (twice := earlier > time.clocks_go_back()).any():
         index = int(twice.argmax())
         raise InputError(
-            f"{grid.place(index, str(layout.model))}: a duplicate forecast for {time.label(index)}. Name the "
-            f"series' columns with --series{grid.way_out(index)}."
+            Message(
+                TableCode.DUPLICATE_FORECAST,
+                "{place}: a duplicate forecast for {time}. Name the series' columns with {series}{way_out}.",
+                place=grid.place(index, str(layout.model)),
+                time=time.label(index),
+                series=option("data.series"),
+                way_out=grid.way_out(index),
+            )
         )
     return row_ids([periods, earlier])

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, option
 from optcomb.core.names import key, tidy
 from optcomb.reading.grid import Grid, filled_sample
 from optcomb.reading.options import ReadOptions
@@ -26,6 +27,7 @@ from optcomb.reading.spelling import (
     spells_number,
     split_flag,
 )
+from optcomb.tables.codes import TableCode
 
 
 def _is_number(cell: object) -> bool:
@@ -72,28 +74,40 @@ def read_numbers(grid: Grid, names: Sequence[str], options: ReadOptions) -> dict
                 parsed[name] = np.where(np.isin(parsed[name], codes), np.nan, parsed[name])
         elif (quick := _plain_column(cells, grid, options)) is not None:
             parsed[name] = quick
-            marks |= {"."} if cells.head(1000).str.contains(r"\.(?:\d\d?|\d{4,})$").any() else set()
+            if cells.head(1000).str.contains(r"\.(?:\d\d?|\d{4,})$").any():
+                marks.add(".")
         else:
             written[name] = _Written(grid, name, options)
             marks |= set(written[name].proofs)
     for name, column in written.items():
         parsed[name] = column.values(options.decimal or column.decimal_mark(marks))
-    units = {unit for column in written.values() for unit in column.units}
-    if units:
-        mixed = len(units) > 1
-        (grid.warnings if mixed else grid.notes).append(
-            f"Dropped the sign {' and '.join(sorted(units))} from numbers, without converting them."
-        )
-    if flags := {flag for column in written.values() for flag in column.flags} - {""}:
-        grid.notes.append(f"Read numbers without their flags ({listed(sorted(flags))}).")
+    _report_dropped_signs(grid, list(written.values()))
     for name, values in parsed.items():
         if np.fmax.reduce(values) > 1e150 or np.fmin.reduce(values) < -1e150:
             index = int(np.argmax(np.abs(values) > 1e150))
             raise InputError(
-                f"{grid.place(index, name)}: {values[index]} is infinite or too large to square. Correct or "
-                f"empty the cell{grid.way_out(index)}."
+                Message(
+                    TableCode.NUMBER_TOO_LARGE,
+                    "{place}: {value} is infinite or too large to square. Correct or empty the cell{way_out}.",
+                    place=grid.place(index, name),
+                    value=values[index],
+                    way_out=grid.way_out(index),
+                )
             )
     return {name: parsed[name] for name in names}
+
+
+def _report_dropped_signs(grid: Grid, columns: Sequence["_Written"]) -> None:
+    if units := {unit for column in columns for unit in column.units}:
+        template = "Dropped the sign {signs} from numbers, without converting them."
+        dropped = Message(TableCode.UNITS_DROPPED, template, signs=" and ".join(sorted(units)))
+        if len(units) > 1:
+            grid.warnings.append(dropped)
+        else:
+            grid.notes.append(dropped)
+    if flags := {flag for column in columns for flag in column.flags} - {""}:
+        template = "Read numbers without their flags ({flags})."
+        grid.notes.append(Message(TableCode.FLAGS_DROPPED, template, flags=listed(sorted(flags))))
 
 
 def _plain_column(cells: "pd.Series[Any]", grid: Grid, options: ReadOptions) -> Floats | None:
@@ -135,27 +149,30 @@ class _Written:
                 self.known[code] = float(cell)
                 continue
             if cell == UNCALCULATED:
-                raise InputError(f"{grid.place(self._index(code), name)}: {UNCALCULATED_ADVICE}")
+                raise InputError(f"{self._place(code)}: {UNCALCULATED_ADVICE}")
             self.flags.add(split_flag(tidy(cell))[1])
             self.units.update(UNITS.findall(str(cell)))
             self.texts[code] = text = bare(str(cell))
             fits = [mark for mark, pattern in PATTERNS.items() if pattern.fullmatch(text)]
             if not fits:
-                self._fail(
-                    code,
-                    f"is not a number. Correct it, or treat it as missing with --set data.na_values='{cell}'. If "
-                    "the column is of no use, name those that are with --set data.forecasts=A,B.",
+                raise InputError(
+                    Message(
+                        TableCode.NOT_A_NUMBER,
+                        "{place}: '{value}' is not a number. Correct it, or treat it as missing with {na_values}. If "
+                        "the column is of no use, name those that are with {forecasts}.",
+                        place=self._place(code),
+                        value=str(cell),
+                        na_values=option("data.na_values", str(cell)),
+                        forecasts=option("data.forecasts", ["A", "B"]),
+                    )
                 )
             if len(fits) == 1:
                 self.proofs.setdefault(fits[0], code)
             elif "." in text or "," in text:
                 self.unclear.append(code)
 
-    def _index(self, code: int) -> int:
-        return int(np.argmax(self.codes == code))
-
-    def _fail(self, code: int, problem: str) -> None:
-        raise InputError(f"{self.grid.place(self._index(code), self.name)}: '{self.cells[code]}' {problem}")
+    def _place(self, code: int) -> str:
+        return self.grid.place(int(np.argmax(self.codes == code)), self.name)
 
     def decimal_mark(self, marks_in_file: set[str]) -> str:
         for marks in (list(self.proofs), list(marks_in_file)):
@@ -164,10 +181,18 @@ class _Written:
         for code in self.unclear:
             text = self.texts[code]
             if "," in text or self.grid.delimiter == ";" or marks_in_file or self._has_small_integers():
-                self._fail(
-                    code,
-                    f"is ambiguous: {text.replace(',', '.')} or {re.sub('[.,]', '', text)}? Name the decimal "
-                    "mark with --set data.decimal=, or --set data.decimal=.",
+                raise InputError(
+                    Message(
+                        TableCode.AMBIGUOUS_NUMBER,
+                        "{place}: '{value}' is ambiguous: {fraction} or {whole}? Name the decimal mark with {comma} "
+                        "or {point}",
+                        place=self._place(code),
+                        value=self.cells[code],
+                        fraction=text.replace(",", "."),
+                        whole=re.sub("[.,]", "", text),
+                        comma=option("data.decimal", ","),
+                        point=option("data.decimal", "."),
+                    )
                 )
         return "."
 
@@ -181,10 +206,16 @@ class _Written:
         thousands = "," if mark == "." else "."
         for code, text in self.texts.items():
             if not PATTERNS[mark].fullmatch(text):
-                self._fail(
-                    code,
-                    f"does not fit the decimal mark '{mark}' used for this column. Write all its numbers one "
-                    f"way, and name the mark with --set data.decimal={mark} if need be.",
+                raise InputError(
+                    Message(
+                        TableCode.MIXED_DECIMAL_MARKS,
+                        "{place}: '{value}' does not fit the decimal mark '{mark}' used for this column. Write all its "
+                        "numbers one way, and name the mark with {decimal} if need be.",
+                        place=self._place(code),
+                        value=self.cells[code],
+                        mark=mark,
+                        decimal=option("data.decimal", mark),
+                    )
                 )
             self.known[code] = float(text.replace(thousands, "").replace(mark, "."))
         return np.asarray(self.known[self.codes])

@@ -10,6 +10,7 @@ import numpy as np
 
 from optcomb.core.arrays import Ints, distinct
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option
 from optcomb.core.names import plain, require
 from optcomb.reading import roles
 from optcomb.reading.clocks import beside, simplified, with_time_of_day
@@ -21,6 +22,7 @@ from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.timing import part_named, read_timeline, read_with_cutoffs
 from optcomb.tables.calendars import Calendar, Timeline
+from optcomb.tables.codes import TableCode
 from optcomb.tables.origins import Origins
 
 _ORIGIN = re.compile(
@@ -44,8 +46,8 @@ class Timing:
     """The fewest periods from any origin to its target."""
 
     def columns(self) -> list[str]:
-        own = () if self.origins is None else (self.origins.column, self.origins.horizon_column)
-        return list(dict.fromkeys([*self.time.columns, *filter(None, own)]))
+        of_origins = () if self.origins is None else (self.origins.column, self.origins.horizon_column)
+        return list(dict.fromkeys([*self.time.columns, *filter(None, of_origins)]))
 
     def take(self, rows: Any) -> "Timing":
         if self.origins is None or self.cutoffs is None:
@@ -54,8 +56,10 @@ class Timing:
 
     def parts(self, by_horizon: bool = False) -> list[Any]:
         """What tells one row of a series from another. Origins on different days can share a horizon."""
-        own = [] if self.origins is None else [self.origins.horizons if by_horizon else self.origins.time.stamps]
-        return [self.time.stamps if self.time.texts is None else self.time.texts, *own]
+        times = self.time.stamps if self.time.texts is None else self.time.texts
+        if self.origins is None:
+            return [times]
+        return [times, self.origins.horizons if by_horizon else self.origins.time.stamps]
 
 
 def names_origin(column: str) -> bool:
@@ -79,7 +83,8 @@ def find_timing(
     if origin and len(time) == 1 and plain(origin) == "cutoff":
         target, made = read_with_cutoffs(grid, time[0], origin, options)
     else:
-        target, made = read_timeline(grid, time, options), read_timeline(grid, [origin], options) if origin else None
+        target = read_timeline(grid, time, options)
+        made = read_timeline(grid, [origin], options) if origin else None
     if fitted is not None:
         target = with_time_of_day(target, fitted)
     if given is None and made is None and target.understood:
@@ -118,25 +123,40 @@ def _second_date(
         if not other.understood or other.calendar.dated != time.calendar.dated:
             continue
         repeats = count_of(row_ids([time.stamps, other.stamps])) > len(distinct(time.stamps))
-        first, second = plain(time.columns[0]), plain(other.columns[0])
         if not (is_plain or (repeats and time.calendar.dated)):
             continue
-        is_target = first in roles.TIME or _PERIOD.search(first) or part_named(first)
-        may_swap = (
-            options.time is None and len(time.columns) == 1 and not (_NO_TARGET.search(second) or names_origin(second))
-        )
-        may_swap &= bool(np.ptp(other.stamps) and (repeats or _TARGET.search(second) or not is_target))
-        pairs = [*([(time, other)] if len(other.columns) == 1 else []), *([(other, time)] if may_swap else [])]
+        pairs = [(time, other)] if len(other.columns) == 1 else []
+        if options.time is None and _may_be_target(other, time, repeats):
+            pairs.append((other, time))
         # A year that lies around a date is no earlier than it, so the coarser of two is tried as the target first.
-        for target, made in pairs[:: -1 if other.calendar.length > time.calendar.length and not is_plain else 1]:
+        if other.calendar.length > time.calendar.length and not is_plain:
+            pairs.reverse()
+        for target, made in pairs:
             if _is_origin_of(made, target):
                 if not (repeats or names_origin(made.columns[0])):
-                    grid.warnings.append(
-                        f"Took '{made.columns[0]}' as when the forecasts for '{target.columns[0]}' were made. If it "
-                        "is not, use --set data.origin_column= and --time NAME."
-                    )
+                    grid.warnings.append(_origin_guessed(made.columns[0], target.columns[0]))
                 return target, made
     return time, None
+
+
+def _may_be_target(other: Timeline, time: Timeline, repeats: bool) -> bool:
+    """Whether `other` could be the target, and `time`, which was taken for it, the origin."""
+    first, second = plain(time.columns[0]), plain(other.columns[0])
+    if len(time.columns) > 1 or _NO_TARGET.search(second) or names_origin(second) or not np.ptp(other.stamps):
+        return False
+    named_as_target = first in roles.TIME or _PERIOD.search(first) or part_named(first)
+    return bool(repeats or _TARGET.search(second) or not named_as_target)
+
+
+def _origin_guessed(origin: str, target: str) -> Message:
+    return Message(
+        TableCode.ORIGIN_GUESSED,
+        "Took '{origin}' as when the forecasts for '{target}' were made. If it is not, use {no_origin} and {time}.",
+        origin=origin,
+        target=target,
+        no_origin=option("data.origin_column", ""),
+        time=option("data.time", "NAME"),
+    )
 
 
 def _is_origin_of(made: Timeline, target: Timeline) -> bool:
@@ -172,8 +192,12 @@ def _date_is_origin(grid: Grid, free: Sequence[str], time: Timeline, horizon: st
         return True
     if not (actual or _TARGET.search(plain(name))):
         grid.warnings.append(
-            f"Took '{name}' as the period that each row forecasts. If it is when the row was made, use --set "
-            f"data.origin_column={name}."
+            Message(
+                TableCode.TARGET_GUESSED,
+                "Took '{column}' as the period that each row forecasts. If it is when the row was made, use {origin}.",
+                column=name,
+                origin=option("data.origin_column", name),
+            )
         )
     return False
 
@@ -189,12 +213,18 @@ def _completed(
     """From any two of target, origin and horizon. A `horizon` of None may still be found among the `free` columns."""
     labels = steps_in(grid, horizon) if horizon else None
     if horizon and labels is None:
-        raise InputError(f"horizon_column: '{horizon}' must hold a whole number of periods in every row.")
+        template = "horizon_column: '{column}' must hold a whole number of periods in every row."
+        raise InputError(Message(TableCode.BAD_HORIZONS, template, column=horizon))
     known = target if target.columns or made is None else made
     if not known.understood or (made and (not made.understood or made.calendar.dated != known.calendar.dated)):
         raise InputError(
-            "Origins and horizons need times that are dates or period numbers, of one kind in both columns. Name "
-            "them with --time and --set data.origin_column=NAME."
+            Message(
+                TableCode.BAD_ORIGINS,
+                "Origins and horizons need times that are dates or period numbers, of one kind in both columns. Name "
+                "them with {time} and {origin}.",
+                time=option("data.time"),
+                origin=option("data.origin_column", "NAME"),
+            )
         )
     calendar = fitted if fitted and fitted.dated == known.calendar.dated and fitted.unit != "row" else known.calendar
     if made is None:
@@ -205,11 +235,19 @@ def _completed(
     else:
         horizon = horizon or beside_times(grid, free, made)
         if not horizon or (labels := steps_in(grid, horizon)) is None:
-            raise InputError("The table has origins, but no target times or horizons. Name the time with --time.")
+            template = "The table has origins, but no target times or horizons. Name the time with {time}."
+            raise InputError(Message(TableCode.NO_TIME_COLUMN, template, time=option("data.time")))
         grid.warnings.append(
-            f"Took each target as '{made.columns[0]}' plus '{horizon}', counted in the origins' spacing "
-            f"({calendar.describe()}). If those dates are the targets, use --time; if that is not the horizon's "
-            "unit, add a column of target times."
+            Message(
+                TableCode.TARGETS_FROM_HORIZONS,
+                "Took each target as '{origin}' plus '{horizon}', counted in the origins' spacing ({spacing}). If "
+                "those dates are the targets, use {time}; if that is not the horizon's unit, add a column of target "
+                "times.",
+                origin=made.columns[0],
+                horizon=horizon,
+                spacing=calendar.describe(),
+                time=option("data.time"),
+            )
         )
         target = Timeline(calendar.advance(made.stamps, labels), calendar, ("time",))
     ahead = calendar.periods_between(made.stamps, target.stamps)

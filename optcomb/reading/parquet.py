@@ -6,10 +6,12 @@ from typing import Any
 import pyarrow as pa
 
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, Spelling
 from optcomb.core.names import find
 from optcomb.reading.grid import Grid, grid_from_frame
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 
 def parquet_dataset(source: Any, base: Path | None = None, schema: Any = None) -> Any:
@@ -48,7 +50,7 @@ def _unified(schemas: list[Any]) -> Any:
     for name in kinds:
         if (first := find(name, kinds)) != name:
             raise InputError(f"The Parquet files spell one column both '{first}' and '{name}'. Rename one of them.")
-    return pa.schema([(name, _common_type(list(own))) for name, own in kinds.items()], schemas[0].metadata)
+    return pa.schema([(name, _common_type(list(types))) for name, types in kinds.items()], schemas[0].metadata)
 
 
 def _common_type(kinds: list[Any]) -> Any:
@@ -69,7 +71,12 @@ def read_parquet(dataset: Any, options: ReadOptions) -> Grid:
     try:
         width = len(dataset.schema)
         limits.refuse_too_wide(width)
-        remedy = "Partition it by series and pass the folder with --jobs or --scheduler."
+        remedy = Message(
+            TableCode.PAST_LIMIT,
+            "Partition it by series and pass the folder with {jobs} or {scheduler}.",
+            jobs=Spelling("jobs=", "--jobs"),
+            scheduler=Spelling("scheduler=", "--scheduler"),
+        )
         limits.refuse_past(dataset.count_rows() * width, limits.TABLE_CELLS, "Cells", remedy)
         frame = dataset.to_table().to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
     except (pa.ArrowException, OSError) as error:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.messages import Message, option
 from optcomb.core.names import find, key, plain
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text
@@ -20,6 +21,7 @@ from optcomb.reading.labels import count_of, holds_labels, is_whole, row_ids
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 from optcomb.tables.quantiles import Quantiles, at_level, level_name
 
 _SHARE = re.compile(r"(?:(.*?)[ _-]+)??(?:q(?:uantile)?[ _-]?)?(0[.,]\d+)", re.IGNORECASE)
@@ -38,11 +40,10 @@ def take_quantiles(grid: Grid, options: ReadOptions, insist: bool = False) -> No
     turned = _turn_levels_across(grid, options)
     if options.residuals or not (sources := _columns_by_source(list(grid.columns))):
         return
-    columns = [name for own in sources.values() for name in own.values()]
+    columns = [name for by_level in sources.values() for name in by_level.values()]
     if insist:  # The other sources are never read.
-        sources = {
-            name: own for name, own in sources.items() if not name or find(name, options.forecasts or ())
-        } or sources
+        wanted = [name for name in sources if not name or find(name, options.forecasts or ())]
+        sources = {name: sources[name] for name in wanted or sources}
     if any(find(name, columns) for name in (*(options.forecasts or ()), options.value_column, options.actual) if name):
         return
     if insist or turned or not _has_points(grid, sources, columns, options):
@@ -52,8 +53,13 @@ def take_quantiles(grid: Grid, options: ReadOptions, insist: bool = False) -> No
         for name, values in grid.quantiles.items():
             grid.columns[name] = pd.Series(at_level(values, grid.levels, 0.5))
         grid.notes.append(
-            f"Read quantiles at {counted(len(grid.levels), 'level')}, from {level_name(grid.levels[0])} to "
-            f"{level_name(grid.levels[-1])}. A source's point forecast is its median."
+            Message(
+                TableCode.QUANTILES_READ,
+                "Read quantiles at {levels}, from {lowest} to {highest}. A source's point forecast is its median.",
+                levels=counted(len(grid.levels), "level"),
+                lowest=level_name(grid.levels[0]),
+                highest=level_name(grid.levels[-1]),
+            )
         )
         grid.warnings += grid.quantile_warnings
         grid.only_quantiles, grid.quantile_warnings = True, []
@@ -77,22 +83,27 @@ def gathered(grid: Grid, names: Sequence[str], options: ReadOptions) -> Quantile
 
 def _columns_by_source(columns: list[str]) -> dict[str, Levels]:
     """The source is "" for bare levels, as in a long table."""
-    found: dict[str, Levels] = {}
+    sources: dict[str, Levels] = {}
     percents: dict[str, Levels] = {}
     for name in columns:
         if (match := _BOUND.fullmatch(name)) and 0 < float(match[3]) < 100:
             level = 0.5 + float(match[3]) / (200 if match[2] == "hi" else -200)
-            found.setdefault(match[1], {})[round(level, 12)] = name
+            sources.setdefault(match[1], {})[round(level, 12)] = name
         elif (match := _SHARE.fullmatch(name)) and (level := float(match[2].replace(",", "."))):
             # Without a q, a number after a name is more likely a constant of that model, as in ses_0.3.
             if not match[1] or re.search(r"q(uantile)?[ _-]?0", name, re.IGNORECASE):
-                found.setdefault(match[1] or "", {})[level] = name
+                sources.setdefault(match[1] or "", {})[level] = name
         elif match := _PERCENT.fullmatch(name):
             percents.setdefault(match[1] or "", {})[round(float(match[2]) / 100, 12)] = name
-    for source, own in percents.items():  # Numbered forecasters and quarters have such names too.
-        if len(own) > 1 and 0 not in own and all(round(1 - level, 12) in own for level in own) and 0.49 not in own:
-            found.setdefault(source, {}).update(own)
-    return {source: own for source, own in found.items() if len(own) > 1}
+    for source, by_level in percents.items():  # Numbered forecasters and quarters have such names too.
+        if (
+            len(by_level) > 1
+            and 0 not in by_level
+            and all(round(1 - level, 12) in by_level for level in by_level)
+            and 0.49 not in by_level
+        ):
+            sources.setdefault(source, {}).update(by_level)
+    return {source: by_level for source, by_level in sources.items() if len(by_level) > 1}
 
 
 def _has_points(grid: Grid, sources: dict[str, Levels], columns: list[str], options: ReadOptions) -> bool:
@@ -111,7 +122,8 @@ def _has_points(grid: Grid, sources: dict[str, Levels], columns: list[str], opti
         if not (holds_labels(cells := grid.columns[name], options) or roles.holds_times(cells) or find(name, named))
         and not (is_whole(cells) and _names_a_label(name))
     ]
-    return len(numeric) > bool(not options.has_separate_actuals or roles.named_actual(numeric, options))
+    has_actual = not options.has_separate_actuals or roles.named_actual(numeric, options)
+    return len(numeric) > (1 if has_actual else 0)
 
 
 def _names_a_label(name: str) -> bool:
@@ -122,48 +134,59 @@ def _names_a_label(name: str) -> bool:
 def _read(grid: Grid, sources: dict[str, Levels], options: ReadOptions, quiet: Grid | None = None) -> None:
     middles = {
         source: middle
-        for source, own in sources.items()
+        for source, by_level in sources.items()
         if source
-        and 0.5 not in own
+        and 0.5 not in by_level
         and (middle := find(f"{source}-median", grid.columns) or find(source, grid.columns))
     }
-    sources = {source: ({0.5: middles[source]} if source in middles else {}) | own for source, own in sources.items()}
-    numbers = read_numbers(quiet or grid, [name for own in sources.values() for name in own.values()], options)
-    levels = tuple(sorted({level for own in sources.values() for level in own}))
+    sources = {
+        source: ({0.5: middles[source]} if source in middles else {}) | by_level for source, by_level in sources.items()
+    }
+    numbers = read_numbers(
+        quiet or grid, [name for by_level in sources.values() for name in by_level.values()], options
+    )
+    levels = tuple(sorted({level for by_level in sources.values() for level in by_level}))
     limits.refuse_past(len(grid.rows) * len(levels) * len(sources), limits.TABLE_CELLS, "Cells", "Use fewer levels.")
     absent = np.full(len(grid.rows), np.nan)
     value = options.value_column or roles.first_named(list(grid.columns), roles.VALUE) or "forecast"
-    found = {
-        source or value: np.column_stack([numbers[own[level]] if level in own else absent for level in levels])
-        for source, own in sources.items()
+    quantiles = {
+        source or value: np.column_stack(
+            [numbers[by_level[level]] if level in by_level else absent for level in levels]
+        )
+        for source, by_level in sources.items()
     }
-    grid.quantiles, grid.levels, grid.quantile_warnings = _made_regular(found, levels, grid.levels)
+    grid.quantiles, grid.levels, grid.quantile_warnings = _made_regular(quantiles, levels, grid.levels)
     if points := [name for name in middles.values() if not key(name).endswith("-median")]:
-        grid.quantile_warnings.append(f"Took the point forecast of {listed(points)} as its median.")
+        template = "Took the point forecast of {sources} as its median."
+        grid.quantile_warnings.append(Message(TableCode.POINT_AS_MEDIAN, template, sources=listed(points)))
 
 
 def _made_regular(
-    found: dict[str, Floats], levels: tuple[float, ...], wanted: tuple[float, ...]
+    quantiles: dict[str, Floats], levels: tuple[float, ...], wanted: tuple[float, ...]
 ) -> tuple[dict[str, Floats], tuple[float, ...], list[str]]:
     """The levels that hardly any forecast lacks; in each row all of them or none, and in rising order."""
-    present = np.concatenate([~np.isnan(values) for values in found.values()])
+    present = np.concatenate([~np.isnan(values) for values in quantiles.values()])
     present = present[present.any(axis=1)]
     given = bool(wanted) and set(wanted) <= set(levels)
     kept = np.isin(levels, wanted) if given else present.sum(axis=0) >= 0.9 * max(len(present), 1)
     if not kept.any():
         raise InputError("The quantile forecasts have no level in common. Choose sources that share some.")
-    said, lacking, crossed, regular = [], int((~present[:, kept].all(axis=1)).sum()), 0, {}
+    warnings: list[str] = []
+    lacking, crossed, regular = int((~present[:, kept].all(axis=1)).sum()), 0, {}
     if dropped := [level_name(level) for level, keep in zip(levels, kept, strict=True) if not (keep or given)]:
-        said.append(f"Left out the quantile level {listed(dropped)}, which over a tenth of the forecasts lack.")
-    for name, values in found.items():
+        template = "Left out the quantile level {levels}, which over a tenth of the forecasts lack."
+        warnings.append(Message(TableCode.RARE_LEVELS, template, levels=listed(dropped)))
+    for name, values in quantiles.items():
         values = np.where(np.isnan(values[:, kept]).any(axis=1, keepdims=True), np.nan, values[:, kept])
         crossed += int((np.diff(values, axis=1) < 0).any(axis=1).sum())
         regular[name] = np.sort(values, axis=1)
     if lacking:
-        said.append(f"Took {counted(lacking, 'forecast')} as missing, for lack of some quantile levels.")
+        template = "Took {forecasts} as missing, for lack of some quantile levels."
+        warnings.append(Message(TableCode.LEVELS_LACKING, template, forecasts=counted(lacking, "forecast")))
     if crossed:
-        said.append(f"Sorted the quantiles of {counted(crossed, 'forecast')}, in which they crossed.")
-    return regular, tuple(level for level, keep in zip(levels, kept, strict=True) if keep), said
+        template = "Sorted the quantiles of {forecasts}, in which they crossed."
+        warnings.append(Message(TableCode.QUANTILES_CROSSED, template, forecasts=counted(crossed, "forecast")))
+    return regular, tuple(level for level, keep in zip(levels, kept, strict=True) if keep), warnings
 
 
 def _turn_levels_across(grid: Grid, options: ReadOptions) -> bool:
@@ -174,21 +197,9 @@ def _turn_levels_across(grid: Grid, options: ReadOptions) -> bool:
     series = (options.series,) if isinstance(options.series, str) else options.series or ()
     if column is None or value is None or find(column, [part for name in series for part in name.split(",")]):
         return False
-    if kind := roles.first_named(names, ("outputtype", "type")):
-        codes, labels = pd.factorize(grid.columns[kind])
-        kinds = [key(as_text(label)) for label in labels]
-        if "quantile" not in kinds:
-            return False
-        wanted = np.isin(codes, [code for code, name in enumerate(kinds) if name == "quantile"])
-        if grid.columns[column][wanted].nunique() < 2:
-            return False
-        grid.keep(wanted)
-        if others := sorted(set(kinds) - {"quantile"}):
-            point = next((name for name in ("median", "mean", "point") if name in others), "NAME")
-            grid.warnings.append(
-                f"Took the quantiles in '{kind}', and left out its {listed(others)}. For point forecasts use --set "
-                f"data.where.{kind}={point}."
-            )
+    kind = roles.first_named(names, ("outputtype", "type"))
+    if kind and not _keep_quantile_rows(grid, kind, column):
+        return False
     if not kind and holds_labels(grid.columns[column], options):
         return False
     numbers = read_numbers(grid, [column, value], options)
@@ -198,18 +209,25 @@ def _turn_levels_across(grid: Grid, options: ReadOptions) -> bool:
     if (wrong := ~((numbers[column] > 0) & (numbers[column] < 1))).any():
         index = int(wrong.argmax())
         raise InputError(
-            f"{grid.place(index, column)}: a quantile level lies between 0 and 1, as in 0.9. Correct it"
-            f"{grid.way_out(index)}."
+            Message(
+                TableCode.BAD_LEVEL,
+                "{place}: a quantile level lies between 0 and 1, as in 0.9. Correct it{way_out}.",
+                place=grid.place(index, column),
+                way_out=grid.way_out(index),
+            )
         )
     others = [name for name in names if name not in (column, value) and not roles.is_unnamed(name)]
-    groups = row_ids(
-        [np.zeros(len(places)), *(_spelt_alike(own) for name in others if not (own := grid.columns[name]).is_unique)]
-    )
+    labels = [_spelt_alike(grid.columns[name]) for name in others if not grid.columns[name].is_unique]
+    groups = row_ids([np.zeros(len(places)), *labels])
     if count_of(cells := row_ids([groups, places])) < len(cells):
         index = int(pd.Series(cells).duplicated().to_numpy().argmax())
         raise InputError(
-            f"{grid.place(index, column)}: this level is given twice. Name each row's source in a column, "
-            f"remove one{grid.way_out(index)}."
+            Message(
+                TableCode.DUPLICATE_LEVEL,
+                "{place}: this level is given twice. Name each row's source in a column, remove one{way_out}.",
+                place=grid.place(index, column),
+                way_out=grid.way_out(index),
+            )
         )
     limits.refuse_past(count_of(groups) * len(levels), limits.TABLE_CELLS, "Cells", "Use fewer levels.")
     wide = np.full((len(levels), count_of(groups)), np.nan)
@@ -217,7 +235,31 @@ def _turn_levels_across(grid: Grid, options: ReadOptions) -> bool:
     grid.keep(~pd.Series(groups).duplicated().to_numpy())
     for name in (column, value, *filter(None, [kind])):
         del grid.columns[name]
-    grid.columns |= {f"q{level_name(level)}": pd.Series(own) for level, own in zip(levels, wide, strict=True)}
+    grid.columns |= {f"q{level_name(level)}": pd.Series(values) for level, values in zip(levels, wide, strict=True)}
+    return True
+
+
+def _keep_quantile_rows(grid: Grid, kind_column: str, level_column: str) -> bool:
+    """Of a hub's kinds of output, if they hold two levels or more. Returns whether they do."""
+    codes, labels = pd.factorize(grid.columns[kind_column])
+    kinds = [key(as_text(label)) for label in labels]
+    if "quantile" not in kinds:
+        return False
+    wanted = np.isin(codes, [code for code, name in enumerate(kinds) if name == "quantile"])
+    if grid.columns[level_column][wanted].nunique() < 2:
+        return False
+    grid.keep(wanted)
+    if others := sorted(set(kinds) - {"quantile"}):
+        point = next((name for name in ("median", "mean", "point") if name in others), "NAME")
+        grid.warnings.append(
+            Message(
+                TableCode.ONLY_QUANTILES_TAKEN,
+                "Took the quantiles in '{column}', and left out its {others}. For point forecasts use {where}.",
+                column=kind_column,
+                others=listed(others),
+                where=option(f"data.where.{kind_column}", point),
+            )
+        )
     return True
 
 

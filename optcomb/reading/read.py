@@ -13,6 +13,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Ints
 from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.messages import Message, Spelling, message_of, together
 from optcomb.core.names import find, key, require
 from optcomb.reading import roles
 from optcomb.reading.across import turn_periods_down
@@ -30,6 +31,7 @@ from optcomb.reading.quantiles import take_quantiles
 from optcomb.reading.rows import keep_matching, keep_one_frequency, refuse_several_outputs
 from optcomb.reading.values import actual_column, constant_columns, forecast_columns, value_columns
 from optcomb.tables.calendars import Calendar, Timeline
+from optcomb.tables.codes import TableCode
 from optcomb.tables.keywords import ReadKeywords
 from optcomb.tables.table import Table, TableLike
 
@@ -51,7 +53,16 @@ def as_table(data: TableLike) -> Table:
     try:
         return data if isinstance(data, Table) else read(data, ReadOptions())
     except InputError as error:
-        raise InputError(f"{error} Such options go to Table.from_frame." if "=" in str(error) else str(error)) from None
+        message = message_of(error)
+        if _offers_option(message):
+            message = together([message, "Such options go to Table.from_frame."])
+        raise InputError(message) from None
+
+
+def _offers_option(part: object) -> bool:
+    if isinstance(part, Message):
+        return any(map(_offers_option, part.args.values()))
+    return isinstance(part, Spelling)
 
 
 class Earlier(NamedTuple):
@@ -68,24 +79,20 @@ def read(source: Any, options: ReadOptions, earlier: Earlier | None = None) -> T
     source = held_in_memory(source)  # It may hold the actuals too.
     grid, actuals = open_grid(source, options), None
     if earlier is not None:
-        options, grid.known_forecasts, grid.levels = (
-            _as_fitted(grid, options, earlier.columns),
-            earlier.forecasts,
-            earlier.levels,
-        )
-        if options.where is None and (
-            own := {key: one for key, one in earlier.where.items() if find(key, grid.columns)}
-        ):
-            options = options.replace(where=own)
+        options = _as_fitted(grid, options, earlier.columns)
+        grid.known_forecasts, grid.levels = earlier.forecasts, earlier.levels
+        conditions = {name: value for name, value in earlier.where.items() if find(name, grid.columns)}
+        if options.where is None and conditions:
+            options = options.replace(where=conditions)
     if options.has_separate_actuals:
         shared = options.replace(sheet=options.actuals_sheet, header_row=None, skip_rows=(), time=None, forecasts=None)
         try:
             actuals = open_grid(source if options.actuals_path is None else options.actuals_path, shared)
             # The forecasts' own conditions reach the actuals through the join.
-            own = {name: value for name, value in (options.where or {}).items() if not find(name, grid.columns)}
-            _prepare(actuals, shared.replace(where=own))
+            remaining = {name: value for name, value in (options.where or {}).items() if not find(name, grid.columns)}
+            _prepare(actuals, shared.replace(where=remaining))
         except InputError as error:
-            raise InputError(f"Actuals: {error}") from None
+            raise InputError(together(["Actuals:", message_of(error)])) from None
         actuals.title = "Actuals: "
     table = table_from_grid(grid, options, actuals)
     return replace(table, source=Path(source).absolute()) if isinstance(source, str | os.PathLike) else table
@@ -113,11 +120,9 @@ def _prepare(grid: Grid, options: ReadOptions) -> None:
 
 def _may_be_horizon(grid: Grid, name: str) -> bool:
     column = find(name, grid.columns)
-    return (
-        key(name) == "horizon"
-        if column is None
-        else not roles.names_series(column) and steps_in(grid, column) is not None
-    )
+    if column is None:
+        return key(name) == "horizon"
+    return not roles.names_series(column) and steps_in(grid, column) is not None
 
 
 def _note_horizons(grid: Grid, options: ReadOptions, where: Mapping[str, Any]) -> None:
@@ -172,12 +177,12 @@ def read_forecasts(
     if layout.model is None and not any(find(name, grid.columns) for name in names):
         layout = layout.with_sources(grid, names)
     if layout.model is None:
-        present = {name: found for name in names if (found := find(name, grid.columns))}
+        present = {name: column for name in names if (column := find(name, grid.columns))}
         numbers = read_numbers(grid, list(present.values()), options)
-        numbers = {name: numbers[found] for name, found in present.items()}
+        numbers = {name: numbers[column] for name, column in present.items()}
     else:
         layout, wide = widen(grid, layout, options)
-        numbers = {name: wide[found] for name in names if (found := find(name, wide))}
+        numbers = {name: wide[column] for name in names if (column := find(name, wide))}
     if names and not numbers:
         raise InputError(f"The table has none of the forecasts {listed(names)}. Its columns: {listed(grid.columns)}.")
     absent = np.full(len(grid.rows), np.nan)
@@ -206,9 +211,10 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
         actual_name = actual_column(numbers, options)
         actual = numbers.pop(actual_name)
     else:
-        if own := roles.named_actual(list(numbers), options):
-            grid.notes.append(f"Left out column '{own}', as the actuals are given separately.")
-            del numbers[own]
+        if unused := roles.named_actual(list(numbers), options):
+            template = "Left out column '{column}', as the actuals are given separately."
+            grid.notes.append(Message(TableCode.ACTUAL_REPLACED, template, column=unused))
+            del numbers[unused]
         joined = join_actuals(grid, layout, actuals, options)
         grid.keep(joined.kept)
         layout, actual = joined.layout.take(joined.kept), joined.values[joined.kept]
@@ -221,7 +227,7 @@ def table_from_grid(grid: Grid, options: ReadOptions, actuals: Grid | None = Non
     taken = ["residuals alone" if options.residuals else f"actual '{actual_name}'", *layout.describe()]
     if forecasts:
         taken.append(f"{counted(len(forecasts), 'forecast')}: {listed(forecasts)}")
-    grid.notes.append(f"Took {'; '.join(taken)}.")
+    grid.notes.append(Message(TableCode.ROLES, "Took {roles}.", roles="; ".join(taken)))
     table = replace(layout.table(grid, forecasts, actual, actual_name, options), constants=constants or None)
     return _with_gaps(table, grid.gaps) if len(grid.gaps) and not layout.used() else _in_time_order(table)
 
@@ -232,13 +238,15 @@ def _actuals_among_rows(grid: Grid, options: ReadOptions) -> Grid | None:
     if len(timed) < 2 and not (options.origin_column or options.horizon_column):
         return None
     numeric = [name for name, cells in grid.columns.items() if name not in timed and not holds_labels(cells, options)]
-    for name, cells in grid.columns.items() if len(numeric) == 1 else ():
+    if len(numeric) != 1:
+        return None
+    for name, cells in grid.columns.items():
         if name not in (*timed, *numeric) and (label := roles.actual_among_labels(cells, options)):
             codes, labels = pd.factorize(cells)
-            own = np.isin(codes, [code for code, one in enumerate(labels) if as_text(one) == label])
+            is_actual = np.isin(codes, [code for code, one in enumerate(labels) if as_text(one) == label])
             actuals = replace(grid, notes=[], warnings=[])
-            actuals.keep(own)
-            grid.keep(~own)
+            actuals.keep(is_actual)
+            grid.keep(~is_actual)
             grid.model_column = name
             return actuals
     return None
@@ -277,9 +285,11 @@ def _in_time_order(table: Table) -> Table:
         if table.time.texts is not None:
             order = np.lexsort([array for array in (table.time.stamps, table.series_codes) if array is not None])
         if (np.diff(order) < 0).any():
-            table = replace(table.take(order), notes=(*table.notes, "Sorted the rows by time, oldest first."))
+            note = Message(TableCode.ROWS_SORTED, "Sorted the rows by time, oldest first.")
+            table = replace(table.take(order), notes=(*table.notes, note))
         if table.time.calendar.unit == "second" and _repeats_an_hour(table):
-            table = replace(table, notes=(*table.notes, "Kept both rows of the hour that repeats when clocks go back."))
+            note = Message(TableCode.REPEATED_HOUR_KEPT, "Kept both rows of the hour that repeats when clocks go back.")
+            table = replace(table, notes=(*table.notes, note))
     if table.time.calendar.unit == "row" and table.series_codes is not None:
         starts = np.repeat(table.series_bounds[:-1], np.diff(table.series_bounds))
         table = replace(table, time=replace(table.time, stamps=np.arange(1, len(table) + 1) - starts))

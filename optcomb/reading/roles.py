@@ -11,6 +11,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message
 from optcomb.core.names import find, plain, require
 from optcomb.reading.dates import as_text, looks_like_time, serial_moments
 from optcomb.reading.grid import Grid, blank
@@ -18,6 +19,7 @@ from optcomb.reading.numbers import share_of_numbers
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.timing import part_named
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 TIME = ("ds", "date", "datetime", "timestamp", "time", "data", "datum", "fecha", "czas", "t", "timeperiod")
 SERIES = ("uniqueid", "series", "seriesid")
@@ -106,10 +108,10 @@ def holds_times(cells: "pd.Series[Any]") -> bool:
 
 def _holds_numbered_periods(cells: "pd.Series[Any]") -> bool:
     """2010.3, 2010.4, 2011.1: each follows the last."""
-    found = [re.fullmatch(r"((?:19|20)\d\d)[.,](\d\d?)", as_text(value)) for value in _head(cells)]
-    periods = sorted({(int(match[1]), int(match[2])) for match in found if match})
+    matches = [re.fullmatch(r"((?:19|20)\d\d)[.,](\d\d?)", as_text(value)) for value in _head(cells)]
+    periods = sorted({(int(match[1]), int(match[2])) for match in matches if match})
     follows = [b in ((a[0], a[1] + 1), (a[0] + 1, 1)) for a, b in itertools.pairwise(periods)]
-    return bool(len(periods) > 2 and all(found) and np.mean(follows) > 0.75)
+    return bool(len(periods) > 2 and all(matches) and np.mean(follows) > 0.75)
 
 
 def find_time(grid: Grid, free: Sequence[str], options: ReadOptions) -> list[str]:
@@ -159,8 +161,8 @@ def find_actual(candidates: Sequence[str]) -> str | None:
         return candidates[0]
     containing = [name for name in candidates if re.search(r"actual|rzeczywist", plain(name))]
     tiers = [[name for name in candidates if plain(name) in tier] for tier in _ACTUAL]
-    found = tiers[0] or containing or tiers[1] or tiers[2]
-    return found[0] if len(found) == 1 else None
+    likeliest = tiers[0] or containing or tiers[1] or tiers[2]
+    return likeliest[0] if len(likeliest) == 1 else None
 
 
 def named_actual(columns: Sequence[str], options: ReadOptions) -> str | None:
@@ -207,13 +209,21 @@ def drop_footnotes(grid: Grid, options: ReadOptions) -> None:
             break
         end -= 1
     if end < len(grid.rows):
-        grid.notes.append(f"Left out the note in row {listed(grid.rows[end:])}.")
+        grid.notes.append(
+            Message(TableCode.FOOTNOTES, "Left out the note in row {rows}.", rows=listed(grid.rows[end:]))
+        )
         grid.keep(np.arange(len(grid.rows)) < end)
 
 
 def _totals_error(grid: Grid, index: int, column: str, sign: str) -> InputError:
     return InputError(
-        f"{grid.place(index, column)}: this is a totals row ({sign}), not a period. Remove it{grid.way_out(index)}."
+        Message(
+            TableCode.TOTALS_ROW,
+            "{place}: this is a totals row ({sign}), not a period. Remove it{way_out}.",
+            place=grid.place(index, column),
+            sign=sign,
+            way_out=grid.way_out(index),
+        )
     )
 
 

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from optcomb.core.errors import InputError, counted, listed, nearest
+from optcomb.core.messages import Message, option
 from optcomb.core.names import find, key
 from optcomb.reading import roles
 from optcomb.reading.dates import as_text, kind_of_time
 from optcomb.reading.grid import Grid
 from optcomb.reading.numbers import share_of_numbers
 from optcomb.reading.options import ReadOptions
+from optcomb.tables.codes import TableCode
 
 _FINEST_FIRST = ("month", "quarter", "year")
 _LONGEST_PREAMBLE = 30
@@ -21,7 +23,7 @@ _LONGEST_PREAMBLE = 30
 
 def keep_matching(grid: Grid, where: Mapping[str, Any]) -> None:
     """Conditions on columns that the grid lacks are passed over."""
-    count, said = len(grid.rows), list[str]()
+    count, applied = len(grid.rows), list[str]()
     for given, value in where.items():
         if (name := find(given, grid.columns)) is None:
             continue
@@ -31,15 +33,29 @@ def keep_matching(grid: Grid, where: Mapping[str, Any]) -> None:
         if len(wanted) == 1 and _comparable(wanted[0]) not in present:
             wanted = as_text(wanted[0]).split(",")
         if lacking := [one for one in wanted if _comparable(one) not in present]:
-            choices = nearest(as_text(lacking[0]), map(as_text, distinct))
             raise InputError(
-                f"where: no row{' that is left' * bool(said)} has {name} = {as_text(lacking[0])}. {choices}"
+                Message(
+                    TableCode.NO_MATCHING_ROW,
+                    "where: no {row} has {column} = {value}. {hint}",
+                    row="row that is left" if applied else "row",
+                    column=name,
+                    value=as_text(lacking[0]),
+                    hint=nearest(as_text(lacking[0]), map(as_text, distinct)),
+                )
             )
         chosen = set(map(_comparable, wanted))
         grid.keep(np.isin(codes, [code for code, cell in enumerate(present) if cell in chosen]))
-        said.append(f"{name} is {' or '.join(map(as_text, wanted))}")
-    if said:
-        grid.notes.append(f"Kept {len(grid.rows):,} of {counted(count, 'row')}, where {' and '.join(said)}.")
+        applied.append(f"{name} is {' or '.join(map(as_text, wanted))}")
+    if applied:
+        grid.notes.append(
+            Message(
+                TableCode.ROWS_CHOSEN,
+                "Kept {kept:,} of {rows}, where {conditions}.",
+                kept=len(grid.rows),
+                rows=counted(count, "row"),
+                conditions=" and ".join(applied),
+            )
+        )
 
 
 def _comparable(value: Any) -> Any:
@@ -54,12 +70,18 @@ def refuse_several_outputs(grid: Grid) -> None:
     """A forecast hub's file holds several kinds of output, of which points and quantiles can be combined."""
     kind = roles.first_named(list(grid.columns), ("outputtype",))
     kind = kind or (find("quantile", grid.columns) and find("type", grid.columns))
-    found = sorted(map(as_text, grid.columns[kind].dropna().unique())) if kind else []
-    if len(found) > 1:
-        point = next((name for name in ("median", "mean", "point") if name in found), "NAME")
+    outputs = sorted(map(as_text, grid.columns[kind].dropna().unique())) if kind else []
+    if len(outputs) > 1:
+        point = next((name for name in ("median", "mean", "point") if name in outputs), "NAME")
         raise InputError(
-            f"The table holds several kinds of output in '{kind}': {listed(found)}. Only points and quantiles are "
-            f"read; choose some with --set data.where.{kind}={point}."
+            Message(
+                TableCode.SEVERAL_OUTPUTS,
+                "The table holds several kinds of output in '{column}': {outputs}. Only points and quantiles are "
+                "read; choose some with {where}.",
+                column=kind,
+                outputs=listed(outputs),
+                where=option(f"data.where.{kind}", point),
+            )
         )
 
 
@@ -86,10 +108,18 @@ def keep_one_frequency(grid: Grid, options: ReadOptions) -> None:
     taken = options.frequency if options.frequency in present else present[0]
     grid.keep(~np.isin(codes, [code for code, kind in enumerate(kinds) if kind in present and kind != taken]))
     others, grid.time_column = [kind for kind in present if kind != taken], name
-    (grid.notes if options.frequency else grid.warnings).append(
-        f"The table stacks several frequencies. Took the {taken}ly rows, and left out the "
-        f"{' and '.join(f'{kind}ly' for kind in others)} ones; --set data.frequency={others[0]} chooses another."
+    choice = Message(
+        TableCode.SEVERAL_FREQUENCIES,
+        "The table stacks several frequencies. Took the {taken}ly rows, and left out the {others} ones; {frequency} "
+        "chooses another.",
+        taken=taken,
+        others=" and ".join(f"{kind}ly" for kind in others),
+        frequency=option("data.frequency", others[0]),
     )
+    if options.frequency:
+        grid.notes.append(choice)
+    else:
+        grid.warnings.append(choice)
 
 
 def _drop_preamble(grid: Grid, time: str, options: ReadOptions) -> None:
@@ -98,5 +128,6 @@ def _drop_preamble(grid: Grid, time: str, options: ReadOptions) -> None:
     first = next((place for place, cell in enumerate(head) if kind_of_time(cell)), 0)
     cells = [cell for column in grid.columns.values() for cell in column.iloc[:first]]
     if first and share_of_numbers(pd.Series([*cells, "text"], dtype=object), options) == 0:
-        grid.notes.append(f"Left out the description in row {listed(grid.rows[:first])}.")
+        template = "Left out the description in row {rows}."
+        grid.notes.append(Message(TableCode.PREAMBLE, template, rows=listed(grid.rows[:first])))
         grid.keep(np.arange(len(grid.rows)) >= first)

@@ -7,9 +7,11 @@ import numpy as np
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import listed
+from optcomb.core.messages import Message, option
 from optcomb.core.names import key
 from optcomb.reading.horizons import names_horizon
 from optcomb.reading.roles import is_total
+from optcomb.tables.codes import TableCode
 
 _ROWS = 2000
 _PAIRED_ROWS, _MOST_PAIRED = 60, 200
@@ -18,13 +20,27 @@ _ERROR = re.compile(
     r"error|err|residuals?|resid|[ms]?m?ape|wape|pe|m?ae|r?mse|bias|accuracy|diff|deviation|błąd|fehler"
 )
 _LOWER, _UPPER = (re.compile(words) for words in ("lo|low|lower|lwr|lb|lcl|min", "hi|high|upper|upr|ub|ucl|max"))
+_REASONS = {
+    TableCode.LEFT_OUT_FROM_ACTUAL: "computed from the actual",
+    TableCode.LEFT_OUT_BOUND: "the bound of an interval",
+    TableCode.LEFT_OUT_HORIZON: "a horizon",
+    TableCode.LEFT_OUT_TOTAL: "the total of the others",
+    TableCode.LEFT_OUT_SCALE: "on another scale than the actual",
+}
+_LIST_FORECASTS = option("data.forecasts", ["A", "B"])
 
 
-def left_out(names: list[str], reason: str) -> str:
-    return (
-        f"Left out as {reason}: column {listed(map(repr, names))}. To use a column anyway, list all that you want in "
-        "`forecasts` (--set data.forecasts=A,B)."
+def about_columns(code: TableCode, template: str, columns: list[str], **args: object) -> Message:
+    """The template's {names} are quoted, and cut short if they are many. Programs find them all in `columns`."""
+    return Message(code, template, columns=columns, names=listed(map(repr, columns)), **args)
+
+
+def left_out(code: TableCode, columns: list[str]) -> Message:
+    template = (
+        "Left out as {reason}: column {names}. To use a column anyway, list all that you want in `forecasts` "
+        "({remedy})."
     )
+    return about_columns(code, template, columns, reason=_REASONS[code], remedy=_LIST_FORECASTS)
 
 
 def screen(columns: dict[str, Floats], actual: Floats) -> list[str]:
@@ -32,25 +48,26 @@ def screen(columns: dict[str, Floats], actual: Floats) -> list[str]:
     spread = slice(None, None, len(actual) // _ROWS + 1)
     known = ~np.isnan(actual[spread])
     y, sample = actual[spread][known], {name: values[spread][known] for name, values in columns.items()}
-    warnings = []
-    for reason, find in (
-        ("computed from the actual", _from_actual),
-        ("the bound of an interval", _bounds),
-        ("a horizon", _horizons),
-        ("the total of the others", _totals),
-        ("on another scale than the actual", _other_scale),
+    warnings: list[str] = []
+    for code, find in (
+        (TableCode.LEFT_OUT_FROM_ACTUAL, _from_actual),
+        (TableCode.LEFT_OUT_BOUND, _bounds),
+        (TableCode.LEFT_OUT_HORIZON, _horizons),
+        (TableCode.LEFT_OUT_TOTAL, _totals),
+        (TableCode.LEFT_OUT_SCALE, _other_scale),
     ):
         with np.errstate(all="ignore"):
-            found = find(sample, y)
-        if found:
-            warnings.append(left_out(found, reason))
-        for name in found:
+            rejected = find(sample, y)
+        if rejected:
+            warnings.append(left_out(code, rejected))
+        for name in rejected:
             del sample[name], columns[name]
     if copies := [name for name, values in sample.items() if len(y) > 5 and np.ptp(y) and np.array_equal(values, y)]:
-        warnings.append(
-            f"Column {listed(map(repr, copies))} equals the actual in every row. If it is no forecast, list those "
-            "that are in `forecasts` (--set data.forecasts=A,B)."
+        template = (
+            "Column {names} equals the actual in every row. If it is no forecast, list those that are in `forecasts` "
+            "({remedy})."
         )
+        warnings.append(about_columns(TableCode.EQUALS_ACTUAL, template, copies, remedy=_LIST_FORECASTS))
     return warnings
 
 
@@ -75,19 +92,20 @@ def _from_actual(sample: dict[str, Floats], y: Floats) -> list[str]:
     """By its numbers, as the error of another column; or by its name, if it is no better than forecasting zero."""
     misses = {name: _miss(values, y) for name, values in sample.items()}
     named = [name for name in sample if any(map(_ERROR.fullmatch, _words(name)))]
-    found = {name for name in named if misses[name] > 0.7 * np.abs(y).mean() > 0}
+    derived = {name for name in named if misses[name] > 0.7 * np.abs(y).mean() > 0}
     rows = np.flatnonzero(y != 0)
     rows = rows[:: len(rows) // _PAIRED_ROWS + 1]
     if len(rows) >= 3 and len(sample) > 1:
         matrix, miss = np.array([values[rows] for values in sample.values()]), np.array(list(misses.values()))
         forms = np.array(list(_error_forms(matrix, y[rows])))
         for name in sample if len(sample) <= _MOST_PAIRED else named:
-            own, better = sample[name][rows], miss < misses[name]
-            filled = ~np.isnan(own)
-            if filled.sum() >= 3 and better.any() and (size := own[filled].std()) > 0:
-                distances = np.abs(forms[:, better][..., filled] - own[filled]).mean(axis=-1)
-                found |= {name} if (distances <= 0.03 * size).any() else set()
-    return [name for name in sample if name in found]
+            column, better = sample[name][rows], miss < misses[name]
+            filled = ~np.isnan(column)
+            if filled.sum() >= 3 and better.any() and (size := column[filled].std()) > 0:
+                distances = np.abs(forms[:, better][..., filled] - column[filled]).mean(axis=-1)
+                if (distances <= 0.03 * size).any():
+                    derived.add(name)
+    return [name for name in sample if name in derived]
 
 
 def _bounds(sample: dict[str, Floats], y: Floats) -> list[str]:
@@ -113,7 +131,9 @@ def _horizons(sample: dict[str, Floats], y: Floats) -> list[str]:
         for name, values in sample.items()
         if names_horizon(name) or "lead" in _words(name)
     }
-    return [name for name, own in steps.items() if len(own) and (own % 1 == 0).all() and own.min() in (-1, 0, 1)]
+    return [
+        name for name, known in steps.items() if len(known) and (known % 1 == 0).all() and known.min() in (-1, 0, 1)
+    ]
 
 
 def _totals(sample: dict[str, Floats], y: Floats) -> list[str]:
@@ -131,9 +151,8 @@ def _other_scale(sample: dict[str, Floats], y: Floats) -> list[str]:
         both = ~np.isnan(values) & (y != 0)
         if both.sum() < 3 or 1 / _OTHER_SCALE <= np.median(np.abs(values / y)[both]) <= _OTHER_SCALE:
             return False
-        return not np.std((values - y)[both]) < 0.9 * np.std(y[both]) or bool(
-            np.std(values[both]) < np.std(y[both]) / 3
-        )
+        follows_actual = np.std((values - y)[both]) < 0.9 * np.std(y[both])
+        return bool(not follows_actual or np.std(values[both]) < np.std(y[both]) / 3)
 
     apart = [name for name, values in sample.items() if is_apart(values)]
     misses = [_miss(values, y) for name, values in sample.items() if name not in apart] if apart else []

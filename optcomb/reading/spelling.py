@@ -24,8 +24,8 @@ UNCALCULATED_ADVICE = (
 
 
 def split_flag(text: str) -> tuple[str, str]:
-    found = _FLAG.search(text)
-    return (text, "") if found is None else (text[: found.start()], found.group().strip())
+    flag = _FLAG.search(text)
+    return (text, "") if flag is None else (text[: flag.start()], flag.group().strip())
 
 
 def bare(text: str) -> str:

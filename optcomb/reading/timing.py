@@ -9,6 +9,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Ints
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
 from optcomb.core.names import plain
 from optcomb.reading.clocks import Written
 from optcomb.reading.dates import (
@@ -26,6 +27,7 @@ from optcomb.reading.labels import FILL_DOWN
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.spelling import UNCALCULATED, UNCALCULATED_ADVICE
 from optcomb.tables.calendars import Timeline, calendar_of_dates, stamp_of
+from optcomb.tables.codes import TableCode
 
 PARTS = {
     "year": ("year", "yr", "rok", "jahr", "annee", "ano"),
@@ -70,8 +72,12 @@ def _require_filled(grid: Grid, columns: Sequence[str]) -> None:
     for name in columns:
         if (empty := blank(grid.columns[name])).any():
             index = int(empty.argmax())
-            slip = f"Fill it in or, if this is a totals row or a note, remove it{grid.way_out(index)}."
-            raise InputError(f"{grid.place(index, name)}: the time is empty. {slip if empty.sum() <= 2 else FILL_DOWN}")
+            remedy = FILL_DOWN
+            if empty.sum() <= 2:
+                template = "Fill it in or, if this is a totals row or a note, remove it{way_out}."
+                remedy = Message(TableCode.EMPTY_TIME, template, way_out=grid.way_out(index))
+            template = "{place}: the time is empty. {remedy}"
+            raise InputError(Message(TableCode.EMPTY_TIME, template, place=grid.place(index, name), remedy=remedy))
 
 
 def _timeline(grid: Grid, columns: Sequence[str], codes: Ints, times: Times) -> Timeline:
@@ -95,13 +101,14 @@ def _from_cells(grid: Grid, columns: Sequence[str], options: ReadOptions) -> tup
 
 
 def _failure(grid: Grid, columns: Sequence[str], codes: Ints, values: Any) -> Fail:
-    def fail(code: int, problem: str) -> InputError:
-        column, index = divmod(int(np.argmax(codes == code)), len(grid.rows))
-        if values[code] == UNCALCULATED:
-            return InputError(f"{grid.place(index, columns[column])}: {UNCALCULATED_ADVICE}")
-        if not problem.endswith("."):
-            problem += f". Correct it{grid.way_out(index)}."
-        return InputError(f"{grid.place(index, columns[column])}: '{values[code]}' {problem}")
+    def fail(index: int, code: TableCode, problem: str, remedy: str | None = None) -> InputError:
+        column, row = divmod(int(np.argmax(codes == index)), len(grid.rows))
+        place, value = grid.place(row, columns[column]), values[index]
+        if value == UNCALCULATED:
+            return InputError(f"{place}: {UNCALCULATED_ADVICE}")
+        remedy = remedy or Message(code, "Correct it{way_out}.", way_out=grid.way_out(row))
+        template = "{place}: '{value}' {problem} {remedy}"
+        return InputError(Message(code, template, place=place, value=str(value), problem=problem, remedy=remedy))
 
     return fail
 
@@ -132,10 +139,10 @@ def _from_parts(grid: Grid, columns: Sequence[str], options: ReadOptions) -> tup
 
     def number(code: int, value: object) -> int:
         digits = as_text(value).lstrip("QqMWDK")
-        found = int(digits) if digits.isdecimal() else month_number(as_text(value))
-        if found is None:
-            raise fail(code, "is not a year and a period")
-        return found
+        parsed = int(digits) if digits.isdecimal() else month_number(as_text(value))
+        if parsed is None:
+            raise fail(code, TableCode.NOT_A_TIME, "is not a year and a period.")
+        return parsed
 
     years, *rest = zip(
         *([number(code, value) for value in values] for code, values in enumerate(distinct)), strict=True
@@ -146,7 +153,8 @@ def _from_parts(grid: Grid, columns: Sequence[str], options: ReadOptions) -> tup
     if len(rest) == 1:
         return codes, numbered_periods(years, rest[0], None, fail)
     if len(rest) != 2:
-        raise InputError("time takes at most three columns: the year, the month, and the day or dekad.")
+        template = "time takes at most three columns: the year, the month, and the day or dekad."
+        raise InputError(Message(TableCode.TOO_MANY_TIME_COLUMNS, template))
     if unit == "dekad":
         dekads = rest[1] if max(rest[1]) > 3 else [3 * month - 3 + third for month, third in zip(*rest, strict=True)]
         return codes, periods_of_year(years, dekads, "dekad", fail)
@@ -155,7 +163,7 @@ def _from_parts(grid: Grid, columns: Sequence[str], options: ReadOptions) -> tup
         try:
             stamps[code] = stamp_of(*date)
         except ValueError:
-            raise fail(code, "is not a date that exists") from None
+            raise fail(code, TableCode.NO_SUCH_DATE, "is not a date that exists.") from None
     return codes, Times(stamps, calendar_of_dates(stamps))
 
 

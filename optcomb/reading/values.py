@@ -11,6 +11,7 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, option, together
 from optcomb.core.names import find, key, require
 from optcomb.reading import roles
 from optcomb.reading.grid import Grid
@@ -19,7 +20,8 @@ from optcomb.reading.labels import holds_labels
 from optcomb.reading.layout import Layout
 from optcomb.reading.numbers import read_numbers
 from optcomb.reading.options import ReadOptions
-from optcomb.reading.screening import left_out, screen
+from optcomb.reading.screening import about_columns, left_out, screen
+from optcomb.tables.codes import TableCode
 from optcomb.tables.keys import ONLY_SERIES
 
 
@@ -32,21 +34,24 @@ def value_columns(grid: Grid, layout: Layout, options: ReadOptions) -> list[str]
         return list(dict.fromkeys(wanted))
     others = [name for name in columns if name not in (*used, *wanted) and not find(name, options.where or ())]
     if intervals := [name for name in others if roles.is_interval(name)]:
-        grid.warnings.append(left_out(intervals, "the bound of an interval"))
+        grid.warnings.append(left_out(TableCode.LEFT_OUT_BOUND, intervals))
     others = [name for name in others if name not in intervals]
     text = [name for name in others if roles.is_remark(name) or holds_labels(grid.columns[name], options)]
     if dated := [name for name in text if roles.holds_times(grid.columns[name])]:
-        grid.warnings.append(
-            f"Left out the dates in column {listed(map(repr, dated))}. If they are the forecasts' origins, use --set "
-            "data.origin_column=NAME; if their targets, --time."
+        template = (
+            "Left out the dates in column {names}. If they are the forecasts' origins, use {origin}; if their "
+            "targets, {time}."
         )
+        remedies = {"origin": option("data.origin_column", "NAME"), "time": option("data.time")}
+        grid.warnings.append(about_columns(TableCode.LEFT_OUT_DATES, template, dated, **remedies))
     # A label that every row shares, such as a unit, could not have been anything else.
     if varied := [
         name
         for name in text
         if name not in dated and (grid.columns[name].nunique(dropna=False) > 1 or len(grid.rows) == 1)
     ]:
-        grid.warnings.append(f"Left out as text, not numbers: column {listed(map(repr, varied))}.")
+        template = "Left out as text, not numbers: column {names}."
+        grid.warnings.append(about_columns(TableCode.LEFT_OUT_TEXT, template, varied))
     numeric = [name for name in others if name not in text]
     if options.forecasts is not None and not options.residuals:
         numeric = [actual_column(numeric, options)]
@@ -64,25 +69,28 @@ def constant_columns(grid: Grid, layout: Layout, options: ReadOptions) -> dict[s
     if not likely:
         return {}
     codes, ids = series_of_rows(grid, keys)[:2] if keys else (np.zeros(len(grid.rows), dtype=np.int64), [ONLY_SERIES])
-    found = {}
+    constants = {}
     for name in map(str, likely):
         with suppress(InputError):  # If it is a forecast, that is reported later.
             values = pd.Series(read_numbers(replace(grid, notes=[], warnings=[]), [name], options)[name]).groupby(codes)
             if not (values.max() > values.min()).any():
-                found[name] = dict(zip(ids, values.max().tolist(), strict=True))
-    return found
+                constants[name] = dict(zip(ids, values.max().tolist(), strict=True))
+    return constants
 
 
 def _horizons_across(names: Sequence[str], stem: str) -> list[str]:
     """Columns such as h1, h2 and h3."""
-    found = [match for name in names if (match := re.fullmatch(rf"({stem})[ _+-]?(\d+)", name, re.IGNORECASE))]
-    return [match[0] for match in found] if len(found) >= 3 and len({match[1] for match in found}) == 1 else []
+    matches = [match for name in names if (match := re.fullmatch(rf"({stem})[ _+-]?(\d+)", name, re.IGNORECASE))]
+    return [match[0] for match in matches] if len(matches) >= 3 and len({match[1] for match in matches}) == 1 else []
 
 
-def _across_advice(names: Sequence[str]) -> str:
-    return (
-        f"If {names[0]} to {names[-1]} are the horizons of one forecast, that layout (a column per horizon) is not "
-        "read: give each horizon a row, and name it in a column 'horizon'."
+def _across_advice(names: Sequence[str]) -> Message:
+    return Message(
+        TableCode.HORIZONS_ACROSS,
+        "If {first} to {last} are the horizons of one forecast, that layout (a column per horizon) is not read: give "
+        "each horizon a row, and name it in a column 'horizon'.",
+        first=names[0],
+        last=names[-1],
     )
 
 
@@ -94,36 +102,46 @@ def actual_column(columns: Any, options: ReadOptions) -> str:
     if isinstance(columns, dict):
         unknown = np.full(len(next(iter(columns.values()), [])), np.nan)
         likely = [name for name in candidates if not roles.counts_rows_or_years(name, columns[name], unknown)]
-        found = roles.find_actual(candidates) or roles.find_actual(likely)
+        actual = roles.find_actual(candidates) or roles.find_actual(likely)
     else:
-        found = roles.find_actual(candidates)
+        actual = roles.find_actual(candidates)
     if not candidates:
-        raise InputError("No column of numbers was found. Check the header row and --set data.delimiter.")
-    if found is None:
-        across = _horizons_across(candidates, r"[^\W\d]+")
-        raise InputError(
-            f"Which column holds the actual values? Name it with --actual NAME (one of {listed(candidates)}), or "
-            f"give another file with --actuals-file.{f' {_across_advice(across)}' if across else ''}"
+        template = "No column of numbers was found. Check the header row and {delimiter}."
+        raise InputError(Message(TableCode.NO_NUMBERS, template, delimiter=option("data.delimiter")))
+    if actual is None:
+        question = Message(
+            TableCode.WHICH_ACTUAL,
+            "Which column holds the actual values? Name it with {actual} (one of {candidates}), or give another file "
+            "with {actuals}.",
+            actual=option("data.actual", "NAME"),
+            candidates=listed(candidates),
+            actuals=option("data.actuals_path"),
         )
-    return found
+        across = _horizons_across(candidates, r"[^\W\d]+")
+        raise InputError(together([question, _across_advice(across)]) if across else question)
+    return actual
 
 
 def forecast_columns(grid: Grid, numbers: dict[str, Floats], actual: Floats, options: ReadOptions) -> dict[str, Floats]:
     if options.forecasts is not None:
         names = [require(name, list(numbers), "forecasts", "forecast column") for name in options.forecasts]
         if grid.only_quantiles and (points := [name for name in names if name not in grid.quantiles]):
-            raise InputError(f"forecasts: {listed(points)} has no quantiles, as the others do. Leave it out.")
+            template = "forecasts: {names} has no quantiles, as the others do. Leave it out."
+            raise InputError(Message(TableCode.NO_QUANTILES, template, names=listed(points)))
         return {name: numbers.pop(name) for name in dict.fromkeys(names)}
     if grid.only_quantiles:
         if points := [name for name in numbers if name not in grid.quantiles]:
-            grid.warnings.append(f"Left out for having no quantiles: column {listed(map(repr, points))}.")
+            template = "Left out for having no quantiles: column {names}."
+            grid.warnings.append(about_columns(TableCode.LEFT_OUT_NO_QUANTILES, template, points))
         return {name: numbers.pop(name) for name in list(numbers) if name not in points}
     if across := _horizons_across(list(numbers), "h|horizon|lead|lag|step|t"):
         grid.warnings.append(_across_advice(across))
     if counters := [name for name in numbers if roles.counts_rows_or_years(name, numbers[name], actual)]:
-        grid.notes.append(f"Left out as row numbers or dates: column {listed(map(repr, counters))}.")
+        template = "Left out as row numbers or dates: column {names}."
+        grid.notes.append(about_columns(TableCode.ROW_COUNTERS, template, counters))
     if unnamed := [name for name in numbers if roles.is_unnamed(name) and name not in counters]:
-        grid.warnings.append(f"Left out for having no name in the header: {listed(unnamed)}.")
+        template = "Left out for having no name in the header: {names}."
+        grid.warnings.append(Message(TableCode.LEFT_OUT_UNNAMED, template, columns=unnamed, names=listed(unnamed)))
     kept = {name: numbers.pop(name) for name in list(numbers) if name not in counters + unnamed}
     if not options.residuals:
         known = {name: kept.pop(name) for name in list(kept) if find(name, grid.known_forecasts)}

@@ -59,10 +59,10 @@ def _scan_xlsx(raw: bytes) -> Faults:
         book, links = (ElementTree.fromstring(archive.read(part) if present else "<none/>") for part in parts)
         stale = _is_set(book, "calcPr", "fullCalcOnLoad")
         sheets = [member for member in archive.namelist() if "worksheets/" in member and member.endswith(".xml")]
-        found = {member.rpartition("/")[2]: _scan_sheet(archive, member, stale) for member in sheets}
+        by_file = {member.rpartition("/")[2]: _scan_sheet(archive, member, stale) for member in sheets}
     files = {link.get("Id"): link.get("Target", "").rpartition("/")[2] for link in links}
     by_sheet = {
-        sheet.get("name", ""): found.get(files.get(value, ""), {})
+        sheet.get("name", ""): by_file.get(files.get(value, ""), {})
         for sheet in book.iterfind(".//{*}sheet")
         for attribute, value in sheet.attrib.items()
         if attribute.endswith("}id")
@@ -88,10 +88,12 @@ def _scan_sheet(archive: zipfile.ZipFile, member: str, stale: bool) -> Cells:
             if cells := _CELL.findall(text):
                 rows = max(rows, *{int(row) for _, row in cells})
                 columns = max(columns, *map(_column_number, {letters for letters, _ in cells}))
-            for attributes, content in _WHOLE_CELL.findall(text) if b't="e"' in text or _FORMULA.search(text) else ():
+            if b't="e"' not in text and not _FORMULA.search(text):
+                continue
+            for attributes, content in _WHOLE_CELL.findall(text):
                 is_error = b't="e"' in attributes
-                if (is_error or _FORMULA.search(content)) and (found := _PLACE.search(attributes)):
-                    place = int(found[2]), _column_number(found[1])
+                if (is_error or _FORMULA.search(content)) and (address := _PLACE.search(attributes)):
+                    place = int(address[2]), _column_number(address[1])
                     value = stored[1] if (stored := _VALUE.search(content)) else b""
                     if is_error and value:
                         faults[place] = value.decode(errors="replace")

@@ -9,10 +9,12 @@ from xml.etree import ElementTree
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, option
 from optcomb.core.names import find, require
 from optcomb.reading.grid import Grid, grid_from_rows
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.workbook_faults import scan
+from optcomb.tables.codes import TableCode
 
 
 def read_workbook(raw: bytes, options: ReadOptions) -> Grid:
@@ -35,13 +37,22 @@ def read_workbook(raw: bytes, options: ReadOptions) -> Grid:
                 grid = grid_from_rows(rows, options)
                 grid.from_1904 = faults.from_1904
                 if len(names) > 1:
-                    grid.notes.append(f"Took sheet '{name}' of {listed(names)} (choose with --sheet).")
+                    grid.notes.append(
+                        Message(
+                            TableCode.SHEET_CHOSEN,
+                            "Took sheet '{name}' of {names} (choose with {sheet}).",
+                            name=name,
+                            names=listed(names),
+                            sheet=option("data.sheet"),
+                        )
+                    )
                 return grid
     except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ElementTree.ParseError) as error:
         raise InputError(
             f"The workbook cannot be opened ({error}). Save it again as xlsx, without a password."
         ) from None
-    raise InputError("The workbook has no visible sheet. Name one with --sheet.")
+    template = "The workbook has no visible sheet. Name one with {sheet}."
+    raise InputError(Message(TableCode.NO_VISIBLE_SHEET, template, sheet=option("data.sheet")))
 
 
 def _sheet_named(wanted: str, names: list[str]) -> str:

@@ -49,12 +49,18 @@ def export(spec: Any, table: TableLike | None, path: str | os.PathLike[str]) -> 
             if crossed := [column.name for column in rows.columns if column.lower > column.upper]:
                 raise _never_holds(f"the bounds of the integer '{crossed[0]}'")
             texts = {target: "\n".join(lp_lines(rows) if form == "lp" else mps_lines(rows)) + "\n"}
-            factor *= -1 if form == "mps" and rows.maximise else 1
+            if form == "mps" and rows.maximise:
+                factor = -factor
+    _write_all(texts)
+    return factor
+
+
+def _write_all(texts: dict[Path, str]) -> None:
+    """None is written unless all can be."""
     for file in texts:
         require_writable(file)
     for file, text in texts.items():
         write_text(file, text)
-    return factor
 
 
 def _never_holds(what: str) -> InputError:

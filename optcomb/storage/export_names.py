@@ -29,22 +29,25 @@ def spelled(component: Any) -> str:
 
 def labels(components: Sequence[Any]) -> list[str]:
     wanted = [_label(component) for component in components]
-    found, taken, clashes = list(wanted), set[str](), Counter[str]()
+    unique, taken, clashes = list(wanted), set[str](), Counter[str]()
     reserved = set(wanted)
     # A name that needed no change has the first claim on itself.
     for place in sorted(range(len(wanted)), key=lambda place: wanted[place] != spelled(components[place])):
         label = wanted[place]
-        while found[place] in taken or (found[place] != label and found[place] in reserved):
+        while unique[place] in taken or (unique[place] != label and unique[place] in reserved):
             clashes[label] += 1
-            found[place] = f"{label}_{clashes[label] + 1}"
-        taken.add(found[place])
-    return found
+            unique[place] = f"{label}_{clashes[label] + 1}"
+        taken.add(unique[place])
+    return unique
 
 
 def _pieces(component: Any) -> tuple[str, list[str]]:
     index = component.index()
-    parts = () if index is None else index if isinstance(index, tuple) else (index,)
-    return str(component.parent_component().name), [str(part) for part in parts]
+    name = str(component.parent_component().name)
+    if index is None:
+        return name, []
+    parts = index if isinstance(index, tuple) else (index,)
+    return name, [str(part) for part in parts]
 
 
 def _label(component: Any) -> str:

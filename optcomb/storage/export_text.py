@@ -47,24 +47,30 @@ def mps_lines(model: ExportRows) -> Iterator[str]:
             if column.integer == integer
             for row_name, value in entries[column.name]
         ]
-        yield from [" MARKER 'MARKER' 'INTORG'", *lines, " MARKER 'MARKER' 'INTEND'"] if integer and lines else lines
+        if integer and lines:
+            lines = [" MARKER 'MARKER' 'INTORG'", *lines, " MARKER 'MARKER' 'INTEND'"]
+        yield from lines
     yield "RHS"
     yield from (f" RHS {row.name} {number(row.limit)}" for row in model.constraints)
     yield "BOUNDS"
     for column in model.columns:
         yield from _mps_bounds(column)
+    yield from _mps_quadratic_terms(objective, model.constraints)
+    yield "ENDATA"
+
+
+def _mps_quadratic_terms(objective: Row, constraints: list[Row]) -> Iterator[str]:
     if objective.quadratic:
         yield "QUADOBJ"  # One triangle of Q in x'Qx / 2.
         for (first, second), value in objective.quadratic.items():
             yield f" {first} {second} {number(2 * value if first == second else value)}"
-    for row in model.constraints:
+    for row in constraints:
         if row.quadratic:
             yield f"QCMATRIX {row.name}"  # All of Q in x'Qx.
             for (first, second), value in row.quadratic.items():
                 yield f" {first} {second} {number(value if first == second else value / 2)}"
                 if first != second:
                     yield f" {second} {first} {number(value / 2)}"
-    yield "ENDATA"
 
 
 def _comments(mark: str, notes: list[str]) -> Iterator[str]:

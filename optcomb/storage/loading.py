@@ -8,6 +8,7 @@ from typing import IO, Any, NoReturn
 from pydantic import ValidationError
 
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, Spelling
 from optcomb.reading.decoding import decode
 from optcomb.reading.files import read_bytes
 from optcomb.results.comparison import Comparison
@@ -21,6 +22,7 @@ from optcomb.studies.harmonics import Harmonics
 from optcomb.studies.subsets import Subsets
 from optcomb.studies.sweep import ManySweeps, Sweep
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 
 def load_result(path: str | os.PathLike[str] | IO[Any]) -> Any:
@@ -36,7 +38,15 @@ def load_result(path: str | os.PathLike[str] | IO[Any]) -> Any:
         detail = f"{'.'.join(map(str, fault['loc']))}: {fault['msg']}"
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         detail = f"{type(error).__name__}: {error}"
-    raise InputError(f"{name} is not a result saved by optcomb ({detail}). Make one with --out result.json.")
+    raise InputError(
+        Message(
+            TableCode.NOT_A_RESULT,
+            "{name} is not a result saved by optcomb ({detail}). Make one with {save}.",
+            name=name,
+            detail=detail,
+            save=Spelling('result.save("result.json")', "--out result.json"),
+        )
+    )
 
 
 def _refuse(text: str) -> NoReturn:

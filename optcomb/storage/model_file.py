@@ -7,8 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
+from optcomb.core.codes import Code
 from optcomb.core.dotted_keys import with_key
 from optcomb.core.errors import InputError, nearest
+from optcomb.core.messages import Message, message_of, together
 from optcomb.fitting.catalogue import applicable, carried_over, make_spec
 from optcomb.models.base.spec import Spec
 from optcomb.reading.options import ReadOptions
@@ -56,40 +58,41 @@ def read_model(path: str | os.PathLike[str] | IO[Any], changes: Mapping[str, Any
     if opened is not None or file.suffix.lower() == ".toml":
         sections = _sections(file, opened)
     for key, value in (changes or {}).items():
-        section, name = _section_of(key)
-        if (section, name) == ("model", "method") and "method" in sections["model"]:
-            # The file's options for its own method do not follow it to another.
-            sections["model"] = carried_over(value, sections["model"])
-        if (section, name) == ("solver", "name") and value != sections["solver"].get("name"):
-            sections["solver"].pop("options", None)
-        sections[section] = with_key(sections[section], name, value)
+        _change(sections, key, value)
     data, model = dict(sections["data"]), dict(sections["model"])
     source, price_file, price_sheet = (data.pop(key, None) for key in _FILE_KEYS)
     if source is None:
-        raise InputError(f'{file}: [data] needs a path, such as path = "sales.csv".')
+        template = '{file}: [data] needs a path, such as path = "sales.csv".'
+        raise InputError(Message(Code.MISSING_OPTION, template, file=file))
     if isinstance(model.get("prices"), str | Path):
         price_file = model.pop("prices")
     if unknown := [key for key in data if key not in ReadOptions.model_fields]:
-        raise InputError(
-            f"[data] unknown key '{unknown[0]}'. {nearest(unknown[0], [*_FILE_KEYS, *ReadOptions.model_fields])}"
-        )
+        hint = nearest(unknown[0], [*_FILE_KEYS, *ReadOptions.model_fields])
+        raise InputError(Message(Code.UNKNOWN_KEY, "[data] unknown key '{key}'. {hint}", key=unknown[0], hint=hint))
     options = _in_section("data", lambda values: ReadOptions(**values), data)
     inputs = [file, Path(str(source))]
     if isinstance(options.actuals_path, str | Path):
         inputs.append(Path(options.actuals_path))
     if price_file is not None or price_sheet is not None:
         inputs.append(Path(str(price_file or source)))
-        prices: dict[str, Any] = {
-            "prices": read_prices(
-                inputs[-1], sheet=price_sheet, **{k: data[k] for k in _SHARED_WITH_PRICES if k in data}
-            )
-        }
+        shared = {key: data[key] for key in _SHARED_WITH_PRICES if key in data}
+        prices: dict[str, Any] = {"prices": read_prices(inputs[-1], sheet=price_sheet, **shared)}
         for name, price in (model.get("prices") or {}).items():
             prices = with_key(prices, f"prices.{name}", price)
         model.setdefault("method", "cost")
         model |= applicable(model["method"], prices)
     solver = _in_section("solver", lambda values: SolverSettings(**values), sections["solver"])
     return ModelFile(inputs[1], options, model, solver, inputs)
+
+
+def _change(sections: dict[str, Any], key: str, value: Any) -> None:
+    section, name = _section_of(key)
+    if (section, name) == ("model", "method") and "method" in sections["model"]:
+        # The file's options for its own method do not follow it to another.
+        sections["model"] = carried_over(value, sections["model"])
+    if (section, name) == ("solver", "name") and value != sections["solver"].get("name"):
+        sections["solver"].pop("options", None)
+    sections[section] = with_key(sections[section], name, value)
 
 
 def _sections(file: Path, opened: Any) -> dict[str, Any]:
@@ -123,4 +126,4 @@ def _in_section(section: str, make: Callable[[Any], Made], values: Any) -> Made:
     try:
         return make(values)
     except InputError as error:
-        raise InputError(f"[{section}] {error}") from None
+        raise InputError(together([f"[{section}]", message_of(error)])) from None

@@ -223,10 +223,10 @@ class Timeline:
         """Which rows lie in an hour that local time may repeat: early on a Sunday on which some country changes."""
         if self.calendar.unit != "second":
             return np.zeros(len(self.stamps), dtype=bool)
-        found = ((self.stamps // DAY + 3) % 7 == 6) & (self.stamps % DAY < 4 * 3600)
-        months, days = months_of(self.stamps[found]) % 12 + 1, days_of_month(self.stamps[found])
-        found[found] = (np.isin(months, (3, 9, 10)) & (days >= 24)) | (np.isin(months, (4, 11)) & (days <= 7))
-        return np.asarray(found)
+        repeated = ((self.stamps // DAY + 3) % 7 == 6) & (self.stamps % DAY < 4 * 3600)
+        months, days = months_of(self.stamps[repeated]) % 12 + 1, days_of_month(self.stamps[repeated])
+        repeated[repeated] = (np.isin(months, (3, 9, 10)) & (days >= 24)) | (np.isin(months, (4, 11)) & (days <= 7))
+        return np.asarray(repeated)
 
     def take(self, rows: Any) -> "Timeline":
         return Timeline(
@@ -242,9 +242,8 @@ class Timeline:
         if len(self.stamps) < 5000 and (self.stamps[1:] > self.stamps[:-1]).all():
             return list(_labels(self.calendar, self.stamps.astype(np.int64).tobytes()))
         stamps, codes = np.unique(self.stamps, return_inverse=True)
-        texts = (_labels if len(stamps) < 5000 else _labels.__wrapped__)(
-            self.calendar, stamps.astype(np.int64).tobytes()
-        )
+        label_all = _labels if len(stamps) < 5000 else _labels.__wrapped__  # Long ones are not worth caching.
+        texts = label_all(self.calendar, stamps.astype(np.int64).tobytes())
         return [texts[code] for code in codes.tolist()]
 
     def periods(self) -> Ints:

@@ -38,8 +38,8 @@ def as_columns(
     names = [f"f{number + 1}" for number in range(matrix.shape[1])] if names is None else list(names)
     if len(set(names) - {"actual", "time"}) != matrix.shape[1] or len(names) != matrix.shape[1]:
         raise InputError(f"Give {matrix.shape[1]} distinct names, other than 'actual' and 'time'.")
-    own = getattr(actual, "name", None)
-    actual_name = own if isinstance(own, str) and own.strip() and own not in (*names, "time") else "actual"
+    label = getattr(actual, "name", None)
+    actual_name = label if isinstance(label, str) and label.strip() and label not in (*names, "time") else "actual"
     columns = {actual_name: values, **dict(zip(names, matrix.T, strict=True))}
     if time is not None:
         columns["time"] = time.array if isinstance(time, pd.Series | pd.Index) else time

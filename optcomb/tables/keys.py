@@ -21,7 +21,7 @@ def key_columns(
     if not keys:
         return {name: list(ids)}
     values = [key_values.get(series_id) or series_id.split(SEPARATOR) for series_id in ids]
-    return {key: [own[place] for own in values] for place, key in enumerate(keys)}
+    return {key: [parts[place] for parts in values] for place, key in enumerate(keys)}
 
 
 def loosely(series_id: str) -> str:

@@ -1,6 +1,8 @@
 """Sizes past which input is refused before it is loaded."""
 
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
+from optcomb.tables.codes import TableCode
 
 FILE_BYTES = 2 * 1024**3
 UNPACKED_BYTES = 1024**3
@@ -19,4 +21,5 @@ def refuse_too_wide(columns: int) -> None:
 
 def refuse_past(size: float, limit: int, what: str, remedy: str) -> None:
     if size > limit:
-        raise InputError(f"{what}: {size:,.0f} is past the limit of {limit:,}. {remedy}")
+        template = "{what}: {size:,.0f} is past the limit of {limit:,}. {remedy}"
+        raise InputError(Message(TableCode.PAST_LIMIT, template, what=what, size=size, limit=limit, remedy=remedy))

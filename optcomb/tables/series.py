@@ -10,8 +10,10 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.errors import InputError, counted
+from optcomb.core.messages import Message, Spelling, option
 from optcomb.tables import limits
 from optcomb.tables.calendars import Calendar, Timeline, iso_weeks
+from optcomb.tables.codes import TableCode
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
@@ -51,7 +53,10 @@ def _plain(table: Table) -> Table:
         raise InputError("This method needs a plain series, with one value per period. Pass just time and value.")
     table = _once_per_time(table)
     if np.isnan(table.actual).all():
-        raise InputError(f"Column '{table.actual_name}' has no values. Name the series' column with --actual.")
+        template = "Column '{column}' has no values. Name the series' column with {actual}."
+        raise InputError(
+            Message(TableCode.EMPTY_SERIES, template, column=table.actual_name, actual=option("data.actual"))
+        )
     return table
 
 
@@ -66,8 +71,13 @@ def series_of(table: Table) -> Series:
     if steps.min() != 1 or (steps.max() > 3 and np.median(steps) > 3):
         odd = int(np.argmax(steps != np.median(steps))) + 1
         raise InputError(
-            f"The times are not evenly spaced: see {table.place(odd)}. Put them on one calendar (days, weeks, "
-            "dekads, months or quarters), or take the rows as they come with --set data.time=[]."
+            Message(
+                TableCode.UNEVEN_TIMES,
+                "The times are not evenly spaced: see {place}. Put them on one calendar (days, weeks, dekads, months "
+                "or quarters), or take the rows as they come with {no_time}.",
+                place=table.place(odd),
+                no_time=Spelling("time=[]", "--set data.time=[]"),
+            )
         )
     count = int(periods[-1]) + 1
     limits.refuse_past(count, limits.PERIODS, "Periods from the first time to the last", "Check for a mistyped date.")
@@ -85,29 +95,38 @@ def _once_per_time(table: Table) -> Table:
     values = pd.Series(table.actual).groupby(np.cumsum(first))
     if table.cutoffs is not None and (values.nunique() > 1).any():
         raise InputError(
-            "This method needs a plain series, with one value per period, but the actuals differ by origin. Choose "
-            "one origin or horizon with --set data.where.NAME=VALUE."
+            Message(
+                TableCode.ACTUALS_DIFFER_BY_ORIGIN,
+                "This method needs a plain series, with one value per period, but the actuals differ by origin. Choose "
+                "one origin or horizon with {where}.",
+                where=option("data.where.NAME", "VALUE"),
+            )
         )
     return replace(table.take(first), actual=np.asarray(values.mean() if table.cutoffs is None else values.first()))
 
 
 def series_warnings(table: Table, period: int | None = None) -> list[str]:
     """The table's own, and what else a model of its series should say. `period` is that of its season."""
-    said, time = [*table.warnings, *table.order_warnings], table.time
+    warnings, time = [*table.warnings, *table.order_warnings], table.time
     if table.cutoffs is None and (np.diff(time.stamps) == 0).any():
-        said.append("Took the mean of the two values of the hour that repeats when clocks go back.")
+        template = "Took the mean of the two values of the hour that repeats when clocks go back."
+        warnings.append(Message(TableCode.REPEATED_HOUR_AVERAGED, template))
     if period == 52 and time.calendar.unit == "week" and not time.calendar.by_date and 53 in iso_weeks(time.stamps)[1]:
-        said.append(
-            "The series has a week 53, after which a season of 52 weeks comes one week early. To keep each week in its "
-            "season, give every year 52 weeks."
+        warnings.append(
+            Message(
+                TableCode.WEEK_53,
+                "The series has a week 53, after which a season of 52 weeks comes one week early. To keep each week in "
+                "its season, give every year 52 weeks.",
+            )
         )
-    return said
+    return warnings
 
 
 def period_of(series: Series, given: int | None) -> int:
     period = given or series.time.calendar.usual_period()
     if period is None:
-        raise InputError("The times do not show the length of the seasonal cycle. Give it with --set period=N.")
+        template = "The times do not show the length of the seasonal cycle. Give it with {period}."
+        raise InputError(Message(TableCode.UNKNOWN_CYCLE, template, period=Spelling("period=N", "--set period=N")))
     return period
 
 
@@ -155,10 +174,10 @@ def joined(past: Past, table: Table) -> Joined:
         new = series_of(table)
         overlap = _overlap(past, table, new.values)
         offsets = np.arange(1, len(new.values) + 1) - overlap
-        how = f"The first {counted(overlap, 'period')} of the table end as the saved values do; took the rest to"
-        notes.append(f"{how if overlap else 'Took all the values as new, and to'} follow them, as no times tell.")
+        notes.append(_overlap_note(overlap))
         if not overlap and len(offsets) >= len(past.values):
-            warnings.append("The table does not repeat the saved values. If it is not all new, give both tables dates.")
+            template = "The table does not repeat the saved values. If it is not all new, give both tables dates."
+            warnings.append(Message(TableCode.NO_OVERLAP, template))
         if not calendar.dated and new.time.calendar.unit != "row":
             calendar = new.time.calendar
             last = int(calendar.advance(int(new.time.stamps[0]), -offsets[:1])[0])
@@ -175,35 +194,57 @@ def joined(past: Past, table: Table) -> Joined:
         time = replace(time, texts=texts)
     if len(revised := places[~np.isnan(values[places] + new.values) & ~_same(values[places], new.values)]):
         warnings.append(
-            f"The table revises {counted(len(revised), 'saved value')}, first at {time.label(revised[0])}; took the "
-            "table's. If it is another series, solve again."
+            Message(
+                TableCode.VALUES_REVISED,
+                "The table revises {values}, first at {time}; took the table's. If it is another series, solve again.",
+                values=counted(len(revised), "saved value"),
+                time=time.label(revised[0]),
+            )
         )
     values[places] = np.where(np.isnan(new.values), values[places], new.values)
     if offsets[0] > 1:
         warnings.append(
-            f"The table skips {counted(int(offsets[0]) - 1, 'period')} after {time.label(-first)}, where the saved "
-            "series ends; took that as a gap."
+            Message(
+                TableCode.PERIODS_SKIPPED,
+                "The table skips {periods} after {time}, where the saved series ends; took that as a gap.",
+                periods=counted(int(offsets[0]) - 1, "period"),
+                time=time.label(-first),
+            )
         )
     if end < 0:
         warnings.append(
-            f"The table ends before {time.label(-first)}, where the saved series does. So the forecast is of periods "
-            "that the fit has seen."
+            Message(
+                TableCode.ENDS_EARLY,
+                "The table ends before {time}, where the saved series does. So the forecast is of periods that the "
+                "fit has seen.",
+                time=time.label(-first),
+            )
         )
     return Joined(Series(values, time, numbers).head(end - first + 1), earlier, notes, warnings)
 
 
+def _overlap_note(overlap: int) -> Message:
+    if not overlap:
+        return Message(TableCode.TAKEN_AS_NEW, "Took all the values as new, and to follow them, as no times tell.")
+    return Message(
+        TableCode.OVERLAP,
+        "The first {periods} of the table end as the saved values do; took the rest to follow them, as no times tell.",
+        periods=counted(overlap, "period"),
+    )
+
+
 def _offsets_by_time(past: Past, table: Table) -> Ints | None:
     """None unless both have times of one kind."""
-    saved, own, stamps = past.calendar, table.time.calendar, table.time.stamps
-    if "row" in (saved.unit, own.unit) or saved.dated != own.dated:
+    saved, given, stamps = past.calendar, table.time.calendar, table.time.stamps
+    if "row" in (saved.unit, given.unit) or saved.dated != given.dated:
         return None
     offsets, rest = np.divmod(saved.ordinals(stamps) - saved.ordinals(np.array([past.last_stamp])), saved.step)
     wrong = (rest != 0) | np.append(False, np.diff(offsets) == 0)
-    if saved.dated and not own.by_date:  # Periods that are written out, such as 2021Q1, name their own length.
-        wrong |= replace(own, step=1).length not in (saved.length, replace(saved, step=1).length)
+    if saved.dated and not given.by_date:  # Periods that are written out, such as 2021Q1, name their own length.
+        wrong |= replace(given, step=1).length not in (saved.length, replace(saved, step=1).length)
     elif saved.dated:
         # A few dates say little of their calendar: two months of a monthly series may look like quarters.
-        wrong |= len(stamps) > 2 and np.diff(offsets).min() > 1 and own.length > saved.length
+        wrong |= len(stamps) > 2 and np.diff(offsets).min() > 1 and given.length > saved.length
         # A period may be dated on any of its days, but on about the same one each time.
         drift = saved.advance(past.last_stamp, offsets) - stamps
         wrong |= np.abs(drift - drift[0]) > saved.length / 4 if saved.spans_days else drift != 0

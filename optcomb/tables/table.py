@@ -13,9 +13,11 @@ import pandas as pd
 
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.errors import InputError, listed, nearest
+from optcomb.core.messages import Message, option, without
 from optcomb.core.names import require
 from optcomb.core.services import FRAME_READER
 from optcomb.tables.calendars import Calendar, Timeline
+from optcomb.tables.codes import TableCode
 from optcomb.tables.columns import as_columns
 from optcomb.tables.keys import id_text, key_columns
 from optcomb.tables.keywords import ArrayKeywords, ReadKeywords
@@ -112,10 +114,10 @@ class Table:
 
     def select(self, names: Sequence[str]) -> "Table":
         """Some of the forecasts."""
-        found = tuple(require(name, self.names, "forecasts", "forecast") for name in names)
-        forecasts = self.forecasts[:, [self.names.index(name) for name in found]]
+        chosen = tuple(require(name, self.names, "forecasts", "forecast") for name in names)
+        forecasts = self.forecasts[:, [self.names.index(name) for name in chosen]]
         return replace(
-            self, names=found, forecasts=forecasts, quantiles=self.quantiles and self.quantiles.select(found)
+            self, names=chosen, forecasts=forecasts, quantiles=self.quantiles and self.quantiles.select(chosen)
         )
 
     @property
@@ -127,19 +129,24 @@ class Table:
         """With the quantiles that stand beside point forecasts in place of those."""
         if self.levels:
             return self
-        if (found := self.quantiles) is None or not found.names:
+        quantiles = self.quantiles
+        if quantiles is None or not quantiles.names:
             raise InputError(
-                "The pinball loss is for quantile forecasts, and the table has none. Give each source columns such as "
-                'A_q0.1 or A-lo-80; or, for one quantile of point forecasts, use loss = "asymmetric".'
+                Message(
+                    TableCode.NO_QUANTILES,
+                    "The pinball loss is for quantile forecasts, and the table has none. Give each source columns such "
+                    "as A_q0.1 or A-lo-80; or, for one quantile of point forecasts, use {loss}.",
+                    loss=option("model.loss", "asymmetric"),
+                )
             )
-        unread = [text for text in self.warnings if not text.startswith("Left out as the bound of an interval")]
+        template = "Took the quantiles of {sources}, in place of the point forecasts."
         return replace(
             self,
-            names=found.names,
-            forecasts=found.medians,
-            quantiles=replace(found, are_forecasts=True, warnings=()),
-            warnings=(*unread, *found.warnings),
-            notes=(*self.notes, f"Took the quantiles of {listed(found.names)}, in place of the point forecasts."),
+            names=quantiles.names,
+            forecasts=quantiles.medians,
+            quantiles=replace(quantiles, are_forecasts=True, warnings=()),
+            warnings=(*without(self.warnings, TableCode.LEFT_OUT_BOUND), *quantiles.warnings),
+            notes=(*self.notes, Message(TableCode.QUANTILES_FOR_POINTS, template, sources=listed(quantiles.names))),
         )
 
     def by_level(self) -> "Table":
@@ -159,8 +166,12 @@ class Table:
         """For newer rows of a table with times of day: they may be few, or from after the clocks changed."""
         if calendar.unit != "second" or not self.time.calendar.dated:
             return self
-        zoned = utc_offset is not None and self.utc_offset is not None
-        shift = self.time_of_day + ((utc_offset or 0) - (self.utc_offset or 0)) * zoned
+        shift, notes, warnings = self.time_of_day, self.notes, self.warnings
+        if utc_offset is not None and self.utc_offset is not None:
+            shift += utc_offset - self.utc_offset
+            warnings = without(warnings, TableCode.SHOWN_IN_UTC)
+            if utc_offset != self.utc_offset:
+                notes += (Message(TableCode.ON_SAVED_CLOCK, "The times are shown on the saved result's clock."),)
         made = self.origins and replace(self.origins.time, stamps=self.origins.time.stamps + shift, calendar=calendar)
         return replace(
             self,
@@ -173,11 +184,8 @@ class Table:
             origins=replace(self.origins, time=made) if self.origins and made else None,
             time_of_day=0,
             utc_offset=utc_offset,
-            warnings=tuple(text for text in self.warnings if not (zoned and "offset from UTC" in text)),
-            notes=(
-                *self.notes,
-                *["The times are shown on the saved result's clock."] * (zoned and utc_offset != self.utc_offset),
-            ),
+            warnings=warnings,
+            notes=notes,
         )
 
     def without_series(self) -> "Table":
@@ -210,11 +218,22 @@ class Table:
         return f"row {self.row_numbers[row]}{label}"
 
     def duplicate_time(self, row: int) -> InputError:
-        skip = "" if self.was_long else f"; else leave a row out with --set data.skip_rows={self.row_numbers[row]}"
+        number, way_out = int(self.row_numbers[row]), ""
+        if not self.was_long:
+            skip = option("data.skip_rows", number)
+            way_out = Message(TableCode.SKIP_ROW, "; else leave a row out with {skip}", skip=skip)
         return InputError(
-            f"Row {self.row_numbers[row]}, column '{self.time.columns[-1]}': duplicate time "
-            f"{self.time.label(row)}, also in row {self.row_numbers[row - 1]}. If the file holds several series, "
-            f"name their columns with --series{skip}."
+            Message(
+                TableCode.DUPLICATE_TIME,
+                "Row {row}, column '{column}': duplicate time {time}, also in row {earlier}. If the file holds several "
+                "series, name their columns with {series}{way_out}.",
+                row=number,
+                column=self.time.columns[-1],
+                time=self.time.label(row),
+                earlier=self.row_numbers[row - 1],
+                series=option("data.series"),
+                way_out=way_out,
+            )
         )
 
     def first_duplicate(self) -> int | None:
@@ -223,20 +242,25 @@ class Table:
         if not same.any():
             return None
         for part in (self.series_codes, self.cutoffs if self.origins is None else self.origins.time.stamps):
-            same &= True if part is None else np.diff(part) == 0
+            if part is not None:
+                same &= np.diff(part) == 0
         second = same & ~np.append(False, same[:-1])
         same &= ~(second & self.time.clocks_go_back()[1:])
         return int(same.argmax()) + 1 if same.any() else None
 
     @property
-    def order_warnings(self) -> tuple[str, ...]:
+    def order_warnings(self) -> tuple[Message, ...]:
         """For any use in which the order of the rows, or their season, matters."""
         if self.time.texts is None:
             return ()
-        return (
-            f"The times in '{self.time.columns[0]}', such as '{self.time.label(0)}', were not understood. Took the "
-            "rows as consecutive periods, oldest first, so an absent one goes unnoticed. Write them like 2021-01.",
+        warning = Message(
+            TableCode.TIMES_NOT_UNDERSTOOD,
+            "The times in '{column}', such as '{example}', were not understood. Took the rows as consecutive periods, "
+            "oldest first, so an absent one goes unnoticed. Write them like 2021-01.",
+            column=self.time.columns[0],
+            example=self.time.label(0),
         )
+        return (warning,)
 
     @cached_property
     def digest(self) -> str:
