@@ -16,7 +16,7 @@ _WIDE = np.longdouble
 """A penalty's multipliers make terms far above the bound itself. Where the machine has more digits, they help."""
 _EPSILON = 16 * float(np.finfo(_WIDE).eps)
 _SHORT = 6
-"""A column with at most so many entries is mended through one row of its own."""
+"""A column with at most so many entries is mended through a single row, its pivot."""
 _MOST_LONG = 400
 
 
@@ -26,11 +26,11 @@ class Lagrangian:
         self._columns, self._sizes = model.matrix.T.tocsr(), model.sizes.T.tocsr()
         self._wide_columns = self._columns.astype(_WIDE)
         counts, entries = np.diff(self._columns.indptr), self._columns.tocoo()
-        # Each column's own row is the one with the fewest entries.
+        # Each column's pivot row is the one with the fewest entries.
         order = np.lexsort((np.diff(model.matrix.indptr)[entries.col], entries.row))
-        self._own_row, self._own_entry = np.zeros(len(counts), dtype=int), np.ones(len(counts))
+        self._pivot_row, self._pivot_entry = np.zeros(len(counts), dtype=int), np.ones(len(counts))
         first = order[self._columns.indptr[:-1][counts > 0]]
-        self._own_row[counts > 0], self._own_entry[counts > 0] = entries.col[first], entries.data[first]
+        self._pivot_row[counts > 0], self._pivot_entry[counts > 0] = entries.col[first], entries.data[first]
         self._short = (counts > 0) & (counts <= _SHORT)
 
     def bound(self, duals: Floats, point: Floats, lower: Floats, upper: Floats, enough: float) -> tuple[float, Floats]:
@@ -97,26 +97,26 @@ class Lagrangian:
         given = duals = self._signed(duals)
         yield duals
         plain = np.ones(len(cost), dtype=bool)
-        for own in self.model.definitions:
-            if own.kind != "rows":
-                plain[own.parts] = plain[own.column] = False
+        for definition in self.model.definitions:
+            if definition.kind != "rows":
+                plain[definition.parts] = plain[definition.column] = False
         falls, rises = plain & (lower < -1e6), plain & (upper > 1e6)
         for _ in range(2):
-            duals = self._through_own_rows(duals, cost, falls, rises)
+            duals = self._through_pivot_rows(duals, cost, falls, rises)
             yield duals
             duals = self._through_all_rows(duals, cost, falls, rises)
             yield duals
         cleaned = np.where(np.abs(given) > 1e-9 * np.abs(given).max(initial=0.0), given, 0.0)
-        yield self._through_own_rows(cleaned, cost, falls, rises)
+        yield self._through_pivot_rows(cleaned, cost, falls, rises)
         yield np.zeros(len(duals))
 
-    def _through_own_rows(self, duals: Floats, cost: Floats, falls: Mask, rises: Mask) -> Floats:
+    def _through_pivot_rows(self, duals: Floats, cost: Floats, falls: Mask, rises: Mask) -> Floats:
         for _ in range(4):
             slopes, sizes = self._reduced(duals, cost)
             wrong = self._short & np.where(slopes > 0, falls, rises) & (np.abs(slopes) > 1e-14 * sizes)
             if not wrong.any():
                 break
-            rows, entries, duals = self._own_row[wrong], self._own_entry[wrong], duals.copy()
+            rows, entries, duals = self._pivot_row[wrong], self._pivot_entry[wrong], duals.copy()
             # From the other rows' part, not by a difference: the right value may be far below the wrong one's digits.
             duals[rows] = 0.0
             duals[rows] = (cost - self._columns @ duals)[wrong] / entries
@@ -124,21 +124,21 @@ class Lagrangian:
         return duals
 
     def _through_all_rows(self, duals: Floats, cost: Floats, falls: Mask, rises: Mask) -> Floats:
-        """Least squares on the long columns, moving each multiplier by the room that its short columns leave."""
+        """Least squares on the long columns, moving each multiplier by the slack that its short columns leave."""
         slopes, sizes = self._reduced(duals, cost)
         wrong = np.where(slopes > 0, falls, rises)
         long = np.flatnonzero(~self._short & (wrong | ((falls | rises) & (np.abs(slopes) < 1e-7 * sizes))))
         if not 0 < len(long) <= _MOST_LONG:
             return duals
         equal = self.model.row_lower == self.model.row_upper
-        room, held = np.where(equal, np.abs(duals).max(initial=0.0), np.abs(duals)), self._short & (falls | rises)
+        slack, held = np.where(equal, np.abs(duals).max(initial=0.0), np.abs(duals)), self._short & (falls | rises)
         with np.errstate(over="ignore"):
-            np.minimum.at(room, self._own_row[held], np.abs(slopes[held] / self._own_entry[held]))
-        rows = np.flatnonzero(room > 1e-9 * room.max(initial=0.0))
-        system = self._columns[long][:, rows].toarray() * room[rows]
+            np.minimum.at(slack, self._pivot_row[held], np.abs(slopes[held] / self._pivot_entry[held]))
+        rows = np.flatnonzero(slack > 1e-9 * slack.max(initial=0.0))
+        system = self._columns[long][:, rows].toarray() * slack[rows]
         lengths = np.linalg.norm(system, axis=1) + 1e-300
         duals = duals.copy()
-        duals[rows] += room[rows] * np.linalg.lstsq(system / lengths[:, None], slopes[long] / lengths, rcond=1e-12)[0]
+        duals[rows] += slack[rows] * np.linalg.lstsq(system / lengths[:, None], slopes[long] / lengths, rcond=1e-12)[0]
         return self._signed(duals)
 
 

@@ -48,13 +48,15 @@ class Convex:
     @cached_property
     def squares(self) -> tuple[Ints, Ints]:
         """The columns that are squared, and those that hold their squares."""
-        pairs = [(own.parts[0], own.column) for own in self.definitions if own.kind == "square"]
+        pairs = [
+            (definition.parts[0], definition.column) for definition in self.definitions if definition.kind == "square"
+        ]
         roots, squares = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
         return roots, squares
 
     @cached_property
     def norms(self) -> list[Definition]:
-        return [own for own in self.definitions if own.kind == "norm"]
+        return [definition for definition in self.definitions if definition.kind == "norm"]
 
     @cached_property
     def heads(self) -> Ints:
@@ -65,25 +67,25 @@ class Convex:
     def _propagator(self) -> Propagator:
         return Propagator(self.matrix, self.row_lower, self.row_upper, self.constants, self.integer)
 
-    def ranges(self, lower: Floats, upper: Floats, ceiling: float = np.inf) -> tuple[Floats, Floats]:
-        """Where every feasible point within these bounds lies, if its objective is at most `ceiling`."""
+    def ranges(self, lower: Floats, upper: Floats, cutoff: float = np.inf) -> tuple[Floats, Floats]:
+        """Where every feasible point within these bounds lies, if its objective is at most `cutoff`."""
         rows = self._propagator
-        if ceiling < np.inf:
+        if cutoff < np.inf:
             rows = Propagator(
                 sparse.vstack([self.matrix, sparse.csr_array(self.cost[None])]),
                 np.append(self.row_lower, -np.inf),
-                np.append(self.row_upper, ceiling - self.offset),
-                np.append(self.constants, abs(ceiling) + abs(self.offset)),
+                np.append(self.row_upper, cutoff - self.offset),
+                np.append(self.constants, abs(cutoff) + abs(self.offset)),
                 self.integer,
             )
         lower, upper = rows.tightened(lower, upper)
         if (lower > upper).any() or not np.isfinite(upper[self.heads]).any():
             return lower, upper
-        for own in reversed(self.definitions):
-            if own.kind != "rows":
-                reach = (1 + HOLDS) * upper[own.column] ** (0.5 if own.kind == "square" else 1.0)
-                lower[own.parts] = np.maximum(lower[own.parts], -reach)
-                upper[own.parts] = np.minimum(upper[own.parts], reach)
+        for definition in reversed(self.definitions):
+            if definition.kind != "rows":
+                reach = (1 + HOLDS) * upper[definition.column] ** (0.5 if definition.kind == "square" else 1.0)
+                lower[definition.parts] = np.maximum(lower[definition.parts], -reach)
+                upper[definition.parts] = np.minimum(upper[definition.parts], reach)
         return rows.tightened(lower, upper)
 
     def completed(self, point: Floats) -> Floats:

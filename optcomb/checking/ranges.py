@@ -42,8 +42,8 @@ class Propagator:
             endless = ~np.isfinite(least)
             least[endless] = 0.0
             margin = np.bincount(rows, self._precision * np.abs(least), count) + self._rounding
-            room = (self._limits + margin - np.bincount(rows, least, count))[rows] + least
-            ends = room / self._coefficients
+            slack = (self._limits + margin - np.bincount(rows, least, count))[rows] + least
+            ends = slack / self._coefficients
         known = (np.bincount(rows, endless, count)[rows] == endless) & (np.abs(ends) < 1e100)
         lower, upper = lower.copy(), upper.copy()
         np.minimum.at(upper, columns[known & rising], ends[known & rising])

@@ -28,8 +28,8 @@ from optcomb.kernels.search_log import (
 )
 
 States = NDArray[np.int8]
-FLOOR, TOP, CUT_RATE, CUT = range(4)
-"""A node's selections of interest have sizes from FLOOR to TOP, and size + CUT_RATE·cost ≥ CUT."""
+LOW, HIGH, CUT_RATE, CUT = range(4)
+"""A node's selections of interest have sizes from LOW to HIGH, and size + CUT_RATE·cost ≥ CUT."""
 HEIGHT, LEFT = range(2)
 _ULP = 1.2e-16
 
@@ -37,7 +37,8 @@ _ULP = 1.2e-16
 class VerifierData(NamedTuple):
     rows: Floats
     """S, or for a linear loss the errors E."""
-    own: Floats
+    diagonal: Floats
+    """d."""
     norms: Floats
     """By forecast, a bound on the size of the terms in its slope."""
     rates: Floats
@@ -58,25 +59,25 @@ def new_verifier_state(items: int) -> VerifierState:
     return VerifierState(states, np.zeros((items + 2, 4)), np.zeros(2, dtype=np.int64), left, np.zeros(items))
 
 
-def squared_facts(factor: Floats, own: Floats) -> VerifierData:
+def squared_verifier_data(factor: Floats, diagonal: Floats) -> VerifierData:
     """Of one factor or, with d = 0, a stack of them."""
     squares = np.swapaxes(factor, -1, -2) @ factor
-    norms = np.sqrt(np.einsum("...ii->...i", squares) + np.abs(own))
-    return VerifierData(squares, own, norms, np.zeros((*factor.shape[:-2], 2, 0)))
+    norms = np.sqrt(np.einsum("...ii->...i", squares) + np.abs(diagonal))
+    return VerifierData(squares, diagonal, norms, np.zeros((*factor.shape[:-2], 2, 0)))
 
 
-def linear_facts(errors: Floats, rates: Floats) -> VerifierData:
+def linear_verifier_data(errors: Floats, rates: Floats) -> VerifierData:
     norms = np.einsum("...t,...tm->...m", rates.max(axis=-2), np.abs(errors))
     return VerifierData(
         np.array(errors, order="C"), np.zeros(errors.shape[-1]), np.array(norms, order="C"), rates.copy("C")
     )
 
 
-def stays_convex(squares: Floats, own: Floats) -> bool:
+def stays_convex(squares: Floats, diagonal: Floats) -> bool:
     """Whether that much may be set apart."""
     sizes = np.sqrt(np.diag(squares) + SUM_PENALTY)
-    rest = (squares + SUM_PENALTY - np.diag(own)) / np.outer(sizes, sizes)
-    return bool(np.isfinite(rest).all() and np.linalg.eigvalsh(rest)[0] > 4 * _ULP * len(own) ** 2)
+    rest = (squares + SUM_PENALTY - np.diag(diagonal)) / np.outer(sizes, sizes)
+    return bool(np.isfinite(rest).all() and np.linalg.eigvalsh(rest)[0] > 4 * _ULP * len(diagonal) ** 2)
 
 
 @kernel
@@ -113,170 +114,222 @@ def _most_cost(target: Target, size: float) -> float:
 
 
 @kernel
-def _most_of(target: Target, rate: float, cost: float, floor: float, top: float) -> float:
+def _most_of(target: Target, rate: float, cost: float, low: float, high: float) -> float:
     """The most of size + rate·cost within the target. It lies at an end, a bend, or where the edge has that slope."""
-    most, corner, top = -math.inf, _corners_below(target, floor), min(top, _size_at(target, cost))
-    while floor <= top and corner < len(target.costs) and target.costs[corner] >= cost:
-        cap, end = target.costs[corner], min(top, target.sizes[corner])
+    most, corner, high = -math.inf, _corners_below(target, low), min(high, _size_at(target, cost))
+    while low <= high and corner < len(target.costs) and target.costs[corner] >= cost:
+        cap, end = target.costs[corner], min(high, target.sizes[corner])
         most = max(most, end + rate * min(cap, _money_left(target, end)))
         if target.total < math.inf:
-            touch = (1 - rate * target.linear) / (2 * rate * target.square) if rate * target.square > 0 else floor
-            for size in (min(max(_size_at(target, cap), floor), end), min(max(touch, floor), end)):
+            touch = (1 - rate * target.linear) / (2 * rate * target.square) if rate * target.square > 0 else low
+            for size in (min(max(_size_at(target, cap), low), end), min(max(touch, low), end)):
                 most = max(most, size + rate * min(cap, _money_left(target, size)))
-        corner = corner + 1 if end < top else len(target.costs)
+        corner = corner + 1 if end < high else len(target.costs)
     return most
 
 
 @kernel
-def _totals(market: SelectionData, states: States) -> tuple[float, int, bool]:
+def _totals(selection: SelectionData, states: States) -> tuple[float, int, bool]:
     """The cost so far, the number bought, and whether any weights can sum to one."""
-    cost, number, lowest, highest, crossed = market.fixed_cost, 0, 0.0, 0.0, False
+    cost, number, lowest, highest, crossed = selection.fixed_cost, 0, 0.0, 0.0, False
     for item in range(len(states)):
-        cost += market.prices[item] * (states[item] == IN)
-    for i in range(len(market.least)):
+        cost += selection.prices[item] * (states[item] == IN)
+    for i in range(len(selection.least)):
         number += states[i] == IN
-        lowest += market.least[i] * (states[i] == IN)
-        highest += market.most[i] * (states[i] != OUT)
-        crossed |= (states[i] == IN) & (market.least[i] > market.most[i])
+        lowest += selection.least[i] * (states[i] == IN)
+        highest += selection.most[i] * (states[i] != OUT)
+        crossed |= (states[i] == IN) & (selection.least[i] > selection.most[i])
     return cost, number, not crossed and lowest <= 1 + 1.5e-12 and highest >= 1 - 1.5e-12
 
 
 @kernel
-def _set(market: SelectionData, states: States, item: int, state: int) -> None:
+def _set(selection: SelectionData, states: States, item: int, state: int) -> None:
     states[item] = state
-    if item < len(market.least):
-        if state == IN and market.bundle_of[item] >= 0:
-            states[market.bundle_of[item]] = IN
+    if item < len(selection.least):
+        if state == IN and selection.bundle_of[item] >= 0:
+            states[selection.bundle_of[item]] = IN
     elif state == OUT:
-        for i in range(len(market.least)):
-            states[i] = OUT if market.bundle_of[i] == item else states[i]
+        for i in range(len(selection.least)):
+            states[i] = OUT if selection.bundle_of[i] == item else states[i]
 
 
 @kernel
-def _bound(facts: VerifierData, market: SelectionData, states: States, entry: Floats, terms: Floats) -> float:
-    """On size + rate·(cost not yet spent) + fee·(number not yet bought). `terms` takes each open forecast's part."""
-    rate, fee, level, forecasts = entry[2], entry[3], entry[4], len(market.least)
-    squared, total, spread, base = facts.rates.shape[1] == 0, 0.0, 0.0, 0.0
+def _sum_slopes(data: VerifierData, forecasts: int, entry: Floats, terms: Floats) -> tuple[bool, float, float]:
+    """Put each forecast's slope, 2Qx or θ'E, in `terms`.
+
+    Returns whether the entry makes sense and, for a squared loss, Σx and the size of x's terms.
+    """
+    squared, total, spread = data.rates.shape[1] == 0, 0.0, 0.0
     for item in range(len(terms)):
         terms[item] = 0.0
     for place in range(5, len(entry), 2):
         index, value = int(entry[place]), entry[place + 1]
-        if not 0 <= index < len(facts.rows):
-            return -math.inf
+        if not 0 <= index < len(data.rows):
+            return False, total, spread
         if squared:
-            total, spread, value = total + value, spread + abs(value) * facts.norms[index], 2 * value
-            terms[index] -= value * facts.own[index]
+            total, spread, value = total + value, spread + abs(value) * data.norms[index], 2 * value
+            terms[index] -= value * data.diagonal[index]
         else:
-            value = min(max(value, -facts.rates[1, index]), facts.rates[0, index])
-        row = facts.rows[index]
+            value = min(max(value, -data.rates[1, index]), data.rates[0, index])
+        row = data.rows[index]
         for i in range(forecasts):
             terms[i] += value * row[i]
-    blur = 4 * _ULP * (facts.rates.shape[1] + forecasts + 8)
+    return True, total, spread
+
+
+@kernel
+def _least_of_parabola(slope: float, bend: float, low: float, high: float) -> float:
+    """Of slope·w + bend·w², for w from low to high."""
+    if 2 * bend * low < -slope < 2 * bend * high:
+        return -slope * slope / (4 * bend)
+    return min(low * (slope + bend * low), high * (slope + bend * high))
+
+
+@kernel
+def _bound(data: VerifierData, selection: SelectionData, states: States, entry: Floats, terms: Floats) -> float:
+    """On size + rate·(cost not yet spent) + fee·(number not yet bought). `terms` takes each open forecast's part."""
+    rate, fee, level, forecasts = entry[2], entry[3], entry[4], len(selection.least)
+    squared, base = data.rates.shape[1] == 0, 0.0
+    valid, total, spread = _sum_slopes(data, forecasts, entry, terms)
+    if not valid:
+        return -math.inf
+    blur = 4 * _ULP * (data.rates.shape[1] + forecasts + 8)
     if squared:
         for place in range(5, len(entry), 2):
             base -= entry[place + 1] * terms[int(entry[place])] / 2
         base -= SUM_PENALTY * (total - 1) ** 2 + blur * spread * spread
     base += level - (0.0 if squared else blur * abs(level))
     blur *= spread if squared else 1.0
-    for i in range(forecasts):
-        if states[i] == OPEN and market.bundle_of[i] >= 0:
-            terms[market.bundle_of[i]] += 1
+    for i in range(forecasts):  # A bundle's term counts the open forecasts that share its price.
+        if states[i] == OPEN and selection.bundle_of[i] >= 0:
+            terms[selection.bundle_of[i]] += 1
     for i in range(forecasts):
         if states[i] == OUT:
             continue
-        slope, bend, bundle = terms[i] - level - blur * facts.norms[i], facts.own[i], market.bundle_of[i]
-        low, high = market.least[i], market.most[i]
-        term = min(low * (slope + bend * low), high * (slope + bend * high))
-        if 2 * bend * low < -slope < 2 * bend * high:
-            term = -slope * slope / (4 * bend)
+        slope, bundle = terms[i] - level - blur * data.norms[i], selection.bundle_of[i]
+        term = _least_of_parabola(slope, data.diagonal[i], selection.least[i], selection.most[i])
         if states[i] == OPEN:
-            shared = market.prices[bundle] / terms[bundle] if bundle >= 0 and states[bundle] != IN else 0.0
-            terms[i] = term + rate * (market.prices[i] + shared) + fee
+            shared = selection.prices[bundle] / terms[bundle] if bundle >= 0 and states[bundle] != IN else 0.0
+            terms[i] = term + rate * (selection.prices[i] + shared) + fee
             term = min(terms[i], 0.0)
         base += term
     return base if rate >= 0 and fee >= 0 and math.isfinite(base) else -math.inf
 
 
 @kernel
-def rules_out(market: SelectionData, target: Target, states: States, known: Floats) -> bool:
+def rules_out(selection: SelectionData, target: Target, states: States, known: Floats) -> bool:
     """Whether what is known of a node leaves nothing of interest in it."""
-    cost, number, possible = _totals(market, states)
-    if not possible or number > market.most_bought or cost > _most_cost(target, known[FLOOR]):
+    cost, number, possible = _totals(selection, states)
+    if not possible or number > selection.most_bought or cost > _most_cost(target, known[LOW]):
         return True
-    return bool(known[CUT] > _most_of(target, known[CUT_RATE], cost, known[FLOOR], known[TOP]))
+    return bool(known[CUT] > _most_of(target, known[CUT_RATE], cost, known[LOW], known[HIGH]))
 
 
 @kernel
-def _hand_back(market: SelectionData, ledger: VerifierState, states: States, item: int, state: int) -> None:
-    place = min(ledger.counts[LEFT], len(ledger.left) - 1)
+def _hand_back(selection: SelectionData, verifier: VerifierState, states: States, item: int, state: int) -> None:
+    place = min(verifier.counts[LEFT], len(verifier.left) - 1)
     for other in range(len(states)):
-        ledger.left[place, other] = states[other]
+        verifier.left[place, other] = states[other]
     if item >= 0:
-        _set(market, ledger.left[place], item, state)
-    ledger.counts[LEFT] += 1
+        _set(selection, verifier.left[place], item, state)
+    verifier.counts[LEFT] += 1
 
 
 @kernel
-def replay(facts: VerifierData, market: SelectionData, target: Target, ledger: VerifierState, log: Floats) -> None:
+def _record_cut(
+    selection: SelectionData, target: Target, known: Floats, entry: Floats, bound: float, cost: float, number: int
+) -> float:
+    """Add an entry's bound to what is known of its node. Returns the gap, which is negative if that rules it out."""
+    rate, fee, most = entry[2], entry[3], _most_cost(target, known[LOW])
+    cut = bound + rate * cost - fee * (selection.most_bought - number)
+    cut -= 2e-14 * (rate * max(most, cost) + fee * selection.most_bought)
+    if not cut > -math.inf:
+        return math.inf
+    gap = _most_of(target, rate, cost, known[LOW], known[HIGH]) - cut
+    known[LOW] = max(known[LOW], cut - rate * max(most, cost))
+    known[CUT_RATE], known[CUT] = rate, cut
+    return gap
+
+
+@kernel
+def _replay_fixing(
+    selection: SelectionData,
+    target: Target,
+    verifier: VerifierState,
+    item: int,
+    buy: bool,
+    gap: float,
+    cost: float,
+    number: int,
+) -> tuple[float, int]:
+    """Buy or drop a forecast, and hand back the other choice unless it is ruled out. Returns the cost and number."""
+    node, bundle = verifier.counts[HEIGHT] - 1, selection.bundle_of[item]
+    states, term = verifier.states[node], verifier.terms[item]
+    price = selection.prices[item] + (selection.prices[bundle] if bundle >= 0 and states[bundle] != IN else 0.0)
+    if buy:
+        free = price == 0 and selection.least[item] == 0 and selection.most_bought >= len(selection.least)
+        holds, cost, number = free or -term > gap, cost + price, number + 1
+    else:
+        holds = term > gap or number >= selection.most_bought
+        holds = holds or price > _most_cost(target, verifier.known[node, LOW]) - cost * (1 + 4 * _ULP)
+    if not holds:
+        _hand_back(selection, verifier, states, item, OUT if buy else IN)
+    _set(selection, states, item, IN if buy else OUT)
+    return cost, number
+
+
+@kernel
+def _replay_branch(selection: SelectionData, verifier: VerifierState, item: int, bought_on_top: bool) -> None:
+    node = verifier.counts[HEIGHT] - 1
+    for other in range(verifier.states.shape[1]):
+        verifier.states[node + 1, other] = verifier.states[node, other]
+    for other in range(verifier.known.shape[1]):
+        verifier.known[node + 1, other] = verifier.known[node, other]
+    bought, dropped = (node + 1, node) if bought_on_top else (node, node + 1)
+    _set(selection, verifier.states[bought], item, IN)
+    _set(selection, verifier.states[dropped], item, OUT)
+    verifier.counts[HEIGHT] = node + 2
+
+
+@kernel
+def replay(data: VerifierData, selection: SelectionData, target: Target, verifier: VerifierState, log: Floats) -> None:
     """It stops at an entry that makes no sense, which leaves its nodes on the stack."""
-    place, forecasts, terms = 0, len(market.least), ledger.terms
-    cost, number, gap, cut, fresh = 0.0, 0, math.inf, -math.inf, True
-    while place + 1 < len(log) and ledger.counts[HEIGHT]:
-        node, code, item = ledger.counts[HEIGHT] - 1, int(log[place]), int(log[place + 1])
-        states, known = ledger.states[node], ledger.known[node]
+    place, forecasts = 0, len(selection.least)
+    cost, number, gap, fresh = 0.0, 0, math.inf, True
+    while place + 1 < len(log) and verifier.counts[HEIGHT]:
+        node, code, item = verifier.counts[HEIGHT] - 1, int(log[place]), int(log[place + 1])
+        states, known = verifier.states[node], verifier.known[node]
         if fresh:
-            cost, number, _ = _totals(market, states)
-            gap, cut, fresh = math.inf, -math.inf, False
+            cost, number, _ = _totals(selection, states)
+            gap, fresh = math.inf, False
         if code == BOUND:
             if item < 0 or place + 5 + 2 * item > len(log):
                 return
             entry, place = log[place : place + 5 + 2 * item], place + 5 + 2 * item
-            rate, fee, most = entry[2], entry[3], _most_cost(target, known[FLOOR])
-            cut = _bound(facts, market, states, entry, terms) + rate * cost - fee * (market.most_bought - number)
-            cut -= 2e-14 * (rate * max(most, cost) + fee * market.most_bought)
-            gap = math.inf
-            if cut > -math.inf:
-                gap = _most_of(target, rate, cost, known[FLOOR], known[TOP]) - cut
-                known[FLOOR] = max(known[FLOOR], cut - rate * max(most, cost))
-                known[CUT_RATE], known[CUT] = rate, cut
+            bound = _bound(data, selection, states, entry, verifier.terms)
+            gap = _record_cut(selection, target, known, entry, bound, cost, number)
             continue
         place += 2
         if code == CLOSE:
-            if not (gap < 0 or rules_out(market, target, states, known)):
-                _hand_back(market, ledger, states, -1, OUT)
-            ledger.counts[HEIGHT], fresh = node, True
+            if not (gap < 0 or rules_out(selection, target, states, known)):
+                _hand_back(selection, verifier, states, -1, OUT)
+            verifier.counts[HEIGHT], fresh = node, True
         elif not (0 <= item < (forecasts if code in (DROP, BUY) else len(states)) and states[item] == OPEN):
             return
         elif code in (DROP, BUY):
-            bundle = market.bundle_of[item]
-            price = market.prices[item] + (market.prices[bundle] if bundle >= 0 and states[bundle] != IN else 0.0)
-            if code == DROP:
-                holds = terms[item] > gap or number >= market.most_bought
-                holds = holds or price > _most_cost(target, known[FLOOR]) - cost * (1 + 4 * _ULP)
-            else:
-                holds = price == 0 and market.least[item] == 0 and market.most_bought >= forecasts
-                holds, cost, number = holds or -terms[item] > gap, cost + price, number + 1
-            if not holds:
-                _hand_back(market, ledger, states, item, IN if code == DROP else OUT)
-            _set(market, states, item, OUT if code == DROP else IN)
+            cost, number = _replay_fixing(selection, target, verifier, item, code == BUY, gap, cost, number)
         else:
-            for other in range(len(states)):
-                ledger.states[node + 1, other] = states[other]
-            for other in range(len(known)):
-                ledger.known[node + 1, other] = known[other]
-            bought, spurned = (node + 1, node) if code == BRANCH_IN else (node, node + 1)
-            _set(market, ledger.states[bought], item, IN)
-            _set(market, ledger.states[spurned], item, OUT)
-            ledger.counts[HEIGHT], fresh = node + 2, True
+            _replay_branch(selection, verifier, item, code == BRANCH_IN)
+            fresh = True
 
 
 @kernel
 def replay_each(
     stack: VerifierData,
-    market: SelectionData,
+    selection: SelectionData,
     root: States,
     targets: Floats,
-    ledger: VerifierState,
+    verifier: VerifierState,
     log: Floats,
     ends: Ints,
     proved: Ints,
@@ -284,11 +337,11 @@ def replay_each(
     """For a stack: whether each one's log rules out all of its target, which is a row with one corner."""
     for series in range(len(ends)):
         for item in range(len(root)):
-            ledger.states[0, item] = root[item]
-        known, row = ledger.known[0], targets[series]
-        known[FLOOR], known[TOP], known[CUT_RATE], known[CUT] = 0.0, math.inf, 0.0, 0.0
-        ledger.counts[HEIGHT], ledger.counts[LEFT] = 1, 0
-        facts = VerifierData(stack.rows[series], stack.own, stack.norms[series], stack.rates[series])
+            verifier.states[0, item] = root[item]
+        known, row = verifier.known[0], targets[series]
+        known[LOW], known[HIGH], known[CUT_RATE], known[CUT] = 0.0, math.inf, 0.0, 0.0
+        verifier.counts[HEIGHT], verifier.counts[LEFT] = 1, 0
+        data = VerifierData(stack.rows[series], stack.diagonal, stack.norms[series], stack.rates[series])
         target = Target(row[:1], row[1:2], row[2], row[3], row[4], row[5])
-        replay(facts, market, target, ledger, log[ends[series - 1] if series else 0 : ends[series]])
-        proved[series] = ledger.counts[HEIGHT] + ledger.counts[LEFT] == 0
+        replay(data, selection, target, verifier, log[ends[series - 1] if series else 0 : ends[series]])
+        proved[series] = verifier.counts[HEIGHT] + verifier.counts[LEFT] == 0

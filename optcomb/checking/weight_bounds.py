@@ -21,12 +21,12 @@ def most_gain(slopes: Floats, sizes: Floats, weights: Floats, limits: tuple[Floa
     down, up = np.minimum(down, up.sum()), np.minimum(up, down.sum())
     # Any multiplier of the sum gives a bound, and the best is one of the slopes: a row for each.
     reduced = slopes - slopes[:, None]
-    room = np.where(reduced > 0, down, up)
+    slack = np.where(reduced > 0, down, up)
     # A forecast with far larger errors than the best one's can take only a small weight.
     usual = np.maximum(np.abs(weights), sizes.min() / np.where(sizes > 0, sizes, 1.0))
     faint = np.abs(reduced) <= 2 * NOISE * sizes
-    room = np.where(faint, np.where(np.isinf(room), 0.0, np.minimum(room, REACH * usual)), room)
-    return float((np.abs(reduced) * room).sum(axis=1).min())
+    slack = np.where(faint, np.where(np.isinf(slack), 0.0, np.minimum(slack, REACH * usual)), slack)
+    return float((np.abs(reduced) * slack).sum(axis=1).min())
 
 
 def squares_bound(
@@ -83,6 +83,6 @@ def least_along(slopes: Floats, low: Floats, high: Floats) -> Floats:
     if not low.any() and ((high == 0) | (high >= 1)).all():
         return np.asarray(np.where(high > 0, slopes, np.inf).min(axis=1))
     order = np.argsort(slopes, axis=1)
-    room = np.take_along_axis(np.minimum(high, 1.0) - low, order, axis=1)
-    taken = np.clip(1 - low.sum(axis=1, keepdims=True) - (room.cumsum(axis=1) - room), 0.0, room)
+    slack = np.take_along_axis(np.minimum(high, 1.0) - low, order, axis=1)
+    taken = np.clip(1 - low.sum(axis=1, keepdims=True) - (slack.cumsum(axis=1) - slack), 0.0, slack)
     return np.asarray(np.vecdot(slopes, low) + np.vecdot(np.take_along_axis(slopes, order, axis=1), taken))

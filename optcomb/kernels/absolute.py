@@ -117,19 +117,25 @@ def _sink(heap: NDArray[np.uint32], keys: Floats, place: int, size: int) -> None
 
 
 @kernel
-def _follow(rates: Floats, point: Point, count: int, table: Tableau, number: int, sign: float, slope: float) -> int:
-    """Move for as long as the loss falls. Returns the row or weight that ends the move, or −1 if none does."""
-    rows, line, dual, heap = len(table.dual), table.lines[number], table.dual, table.heap
-    length, stopped, stop, size, terms = math.inf, -1, 0.0, 0, 0.0
-    for place in range(count):
-        terms += abs(line[rows + place]) * table.sizes[place]
+def _first_bound_met(
+    point: Point, count: int, table: Tableau, line: Floats, sign: float, terms: float
+) -> tuple[float, int, float]:
+    """How far the move goes until a weight meets a bound; that weight's entry in the line, or −1; and the bound."""
+    rows, length, stopped, stop = len(table.dual), math.inf, -1, 0.0
     for place in range(count):
         i, speed = point.columns[place], sign * line[rows + place]
         limit = point.high[i] if speed > 0 else point.low[i]
         if abs(speed) > 1e-11 or abs(speed) * table.sizes[place] > 1e-11 * terms:
-            room = max((limit - point.weights[i]) / speed, 0.0)
-            if room < length:
-                length, stopped, stop = room, rows + place, limit
+            reach = max((limit - point.weights[i]) / speed, 0.0)
+            if reach < length:
+                length, stopped, stop = reach, rows + place, limit
+    return length, stopped, stop
+
+
+@kernel
+def _heap_of_crossings(table: Tableau, line: Floats, sign: float, length: float) -> int:
+    """Heap up the rows whose errors change sign within this length, the nearest on top. Returns how many."""
+    rows, dual, heap, size = len(table.dual), table.dual, table.heap, 0
     for t in range(rows):
         table.crossings[t] = -sign * table.errors[t] / line[t]
     for t in range(rows):
@@ -137,6 +143,17 @@ def _follow(rates: Floats, point: Point, count: int, table: Tableau, number: int
         size += (sign * line[t] * dual[t] < 0) & (table.crossings[t] < length)
     for place in range(size // 2 - 1, -1, -1):
         _sink(heap, table.crossings, place, size)
+    return size
+
+
+@kernel
+def _follow(rates: Floats, point: Point, count: int, table: Tableau, number: int, sign: float, slope: float) -> int:
+    """Move for as long as the loss falls. Returns the row or weight that ends the move, or −1 if none does."""
+    rows, line, dual, heap, terms = len(table.dual), table.lines[number], table.dual, table.heap, 0.0
+    for place in range(count):
+        terms += abs(line[rows + place]) * table.sizes[place]
+    length, stopped, stop = _first_bound_met(point, count, table, line, sign, terms)
+    size = _heap_of_crossings(table, line, sign, length)
     while size:
         t = heap[0]
         slope += (rates[0, t] + rates[1, t]) * abs(line[t])
@@ -229,10 +246,11 @@ def least_absolute_each(
     """For these of a stack of columns, targets and rates, from `weights`. Returns the most steps that one took."""
     longest = 0
     for job in range(len(which)):
-        count, own = begin(point, low[job], high[job], weights[job]), which[job]
+        count, sample = begin(point, low[job], high[job], weights[job]), which[job]
         if summed:
             make_feasible(point, count)
-        steps = least_absolute(stack[0][own], stack[1][own], stack[2][own], point, count, summed, table, most)[1]
+        columns, target, rates = stack[0][sample], stack[1][sample], stack[2][sample]
+        steps = least_absolute(columns, target, rates, point, count, summed, table, most)[1]
         longest = max(longest, steps)
         for i in range(len(point.weights)):
             weights[job, i] = point.weights[i]

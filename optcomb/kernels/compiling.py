@@ -154,8 +154,8 @@ def _places(package: Path) -> Iterator[Path]:
         yield Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or Path.home() / ".cache")
     if hasattr(os, "getuid"):
         with suppress(OSError):
-            own = Path(tempfile.gettempdir(), f"optcomb-{os.getuid()}")
-            own.mkdir(mode=0o700, exist_ok=True)
+            private = Path(tempfile.gettempdir(), f"optcomb-{os.getuid()}")
+            private.mkdir(mode=0o700, exist_ok=True)
             # The cache is code, so nobody else may be able to write there.
-            if own.lstat().st_uid == os.getuid() and not own.lstat().st_mode & 0o077:
-                yield own
+            if private.lstat().st_uid == os.getuid() and not private.lstat().st_mode & 0o077:
+                yield private

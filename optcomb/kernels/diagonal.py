@@ -11,6 +11,13 @@ _RIDGE = 1e-9
 _WILD = 1e4
 
 
+def _stays_definite(matrix: Floats, part: Floats) -> bool:
+    try:
+        return bool(part.min() >= 0 and np.isfinite(np.linalg.cholesky(matrix - np.diag(part))).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
 def separable_part(squares: Floats, worth: Floats, in_time: Callable[[], bool] = lambda: True) -> Floats:
     """A d that keeps S − diag(d) convex on Σw = 1 and makes Σ worth·√d large, by Newton's method on a barrier.
 
@@ -18,14 +25,7 @@ def separable_part(squares: Floats, worth: Floats, in_time: Callable[[], bool] =
     """
     count, sizes = len(squares), np.diag(squares) + SUM_PENALTY
     matrix = (squares + SUM_PENALTY) / np.sqrt(np.outer(sizes, sizes)) + _RIDGE * np.eye(count)
-
-    def holds(part: Floats) -> bool:
-        try:
-            return bool(part.min() >= 0 and np.isfinite(np.linalg.cholesky(matrix - np.diag(part))).all())
-        except np.linalg.LinAlgError:
-            return False
-
-    if not holds(np.zeros(count)):
+    if not _stays_definite(matrix, np.zeros(count)):
         return np.zeros(count)
     inverse = np.linalg.inv(matrix)
     dependent = np.diag(inverse) * _RIDGE > 1e-3 / count
@@ -42,7 +42,7 @@ def separable_part(squares: Floats, worth: Floats, in_time: Callable[[], bool] =
         slope = gain / 2 - np.diag(scaled) + 0.1
         step = np.linalg.solve(scaled**2 + np.diag(gain / 4 + 0.1), slope)
         length, decrement = 1.0, float(step @ slope)
-        while length > 1e-6 and not holds(part * (1 + 1.3 * length * step)):
+        while length > 1e-6 and not _stays_definite(matrix, part * (1 + 1.3 * length * step)):
             length /= 2
         if length <= 1e-6:
             break

@@ -23,8 +23,8 @@ _WORK = 200_000_000
 
 def nnls(system: Floats, target: Floats, maxiter: int | None = None) -> tuple[Floats, float]:
     """SciPy's, imported late: that takes longer than a small job does."""
-    found: tuple[Floats, float] = _scipy_nnls()(system, target, maxiter=maxiter)
-    return found
+    solution: tuple[Floats, float] = _scipy_nnls()(system, target, maxiter=maxiter)
+    return solution
 
 
 @cache
@@ -57,30 +57,34 @@ def simplex_weights(matrix: Floats, any_optimum: bool = False) -> Floats:
     *leading, rows, columns = matrix.shape
     if jit_in_use():
         every = np.ones((int(np.prod(leading)), columns), dtype=bool)
-        found = nearest_points(matrix.reshape(-1, rows, columns), np.arange(len(every)), every, any_optimum)
-        return found.reshape(*leading, columns)
+        weights = nearest_points(matrix.reshape(-1, rows, columns), np.arange(len(every)), every, any_optimum)
+        return weights.reshape(*leading, columns)
     stacked = np.ones((*leading, rows + 1, columns))
     stacked[..., :rows, :] = matrix / least_size(column_norms(matrix))[..., None, None]
     target = np.zeros(rows + 1)
     target[-1] = 1.0
-    found = np.full((int(np.prod(leading)), columns), np.nan)
+    weights = np.full((int(np.prod(leading)), columns), np.nan)
     for index, system in enumerate(stacked.reshape(-1, rows + 1, columns)):
         try:
-            found[index] = nnls(system, target, maxiter=30 * columns)[0]
+            weights[index] = nnls(system, target, maxiter=30 * columns)[0]
         except RuntimeError:
             continue
     # Beside a perfect forecast, rounding leaves weights that change nothing.
-    found[found * column_norms(stacked).reshape(found.shape) < 1e-14 * found.sum(axis=1, keepdims=True)] = 0.0
-    return np.asarray(found / found.sum(axis=1, keepdims=True)).reshape(*leading, columns)
+    weights[weights * column_norms(stacked).reshape(weights.shape) < 1e-14 * weights.sum(axis=1, keepdims=True)] = 0.0
+    return np.asarray(weights / weights.sum(axis=1, keepdims=True)).reshape(*leading, columns)
 
 
 def nearest_points(matrices: Floats, which: Ints, allowed: Mask, any_optimum: bool = True) -> Floats:
     """The same on the kernel, for these of a stack, each on its `allowed` columns."""
     (_, rows, columns), matrices = matrices.shape, np.require(matrices, float, ["C", "W"])
-    found, room, size = np.empty(allowed.shape), nearest.new_room(rows, columns), _WORK // (rows * columns**2) + 1
+    weights, workspace, size = (
+        np.empty(allowed.shape),
+        nearest.new_workspace(rows, columns),
+        _WORK // (rows * columns**2) + 1,
+    )
     for some in (slice(start, start + size) for start in range(0, len(which), size)):
-        compiled(nearest.nearest_each)(matrices, which[some], allowed[some], room, any_optimum, found[some])
-    return found
+        compiled(nearest.nearest_each)(matrices, which[some], allowed[some], workspace, any_optimum, weights[some])
+    return weights
 
 
 def shortest_solution(matrix: Floats, target: Floats, sizes: Floats) -> tuple[Floats, Floats]:
@@ -164,10 +168,10 @@ def _active_set(matrix: Floats, weights: Floats, lower: Floats, upper: Floats) -
             step = np.zeros(len(weights))
             step[free] = balanced_step(matrix[:, free], matrix @ weights)[0]
             with np.errstate(divide="ignore", invalid="ignore"):
-                room = np.where(step == 0, np.inf, (np.where(step > 0, upper, lower) - weights) / step)
-            blocking = int(room.argmin())
-            weights = np.clip(weights + min(room[blocking], 1.0) * step, lower, upper)
-            if room[blocking] < 1:
+                reach = np.where(step == 0, np.inf, (np.where(step > 0, upper, lower) - weights) / step)
+            blocking = int(reach.argmin())
+            weights = np.clip(weights + min(reach[blocking], 1.0) * step, lower, upper)
+            if reach[blocking] < 1:
                 weights[blocking] = upper[blocking] if step[blocking] > 0 else lower[blocking]
                 free[blocking] = False
                 continue
@@ -252,15 +256,15 @@ def most_even_optimum(matrix: Floats, weights: Floats, lower: Floats, upper: Flo
     basis = balanced_step(matrix[:, tied], np.zeros(len(matrix)))[1]
     if not basis.size:
         return weights, True
-    own = weights[tied]
+    present = weights[tied]
     normals = np.vstack([basis, -basis])
-    limits = np.concatenate([lower[tied] - own, own - upper[tied]])
+    limits = np.concatenate([lower[tied] - present, present - upper[tied]])
     normals, limits = normals[np.isfinite(limits)], limits[np.isfinite(limits)]
 
     def move_toward(goal: Floats) -> Floats:
         return np.asarray(basis @ (goal + _least_distance(normals, limits - normals @ goal - 1e-14)))
 
-    move = move_toward(-basis.T @ own)
+    move = move_toward(-basis.T @ present)
     if np.abs(move).max() > 1e-7:
         even = weights.copy()
         even[tied] += move

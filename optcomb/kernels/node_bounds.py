@@ -25,7 +25,7 @@ _ROUNDING = 4e-16
 class Errors(NamedTuple):
     matrix: Floats
     """Q; or for a linear loss, a row of errors for each forecast."""
-    own: Floats
+    diagonal: Floats
     """d."""
     sizes: Floats
     """Each forecast's root mean square, or the most that its errors could cost."""
@@ -55,16 +55,16 @@ def set_charges(
         i = point.columns[place]
         due.charges[i], due.knees[i], point.chord[i] = 0.0, 0.0, -1e300
         if states[i] != IN:
-            charge, own = rate * due.prices[i] + fee, errors.own[i]
-            knee = min(math.sqrt(charge / own), point.high[i]) if own > 0 else point.high[i]
+            charge, diagonal = rate * due.prices[i] + fee, errors.diagonal[i]
+            knee = min(math.sqrt(charge / diagonal), point.high[i]) if diagonal > 0 else point.high[i]
             due.charges[i], due.knees[i] = charge, knee
-            point.chord[i] = charge / knee + own * knee if knee > 0 else 0.0
+            point.chord[i] = charge / knee + diagonal * knee if knee > 0 else 0.0
 
 
 @kernel
 def _dual(
     errors: Errors,
-    market: SelectionData,
+    selection: SelectionData,
     states: States,
     point: Point,
     count: int,
@@ -76,12 +76,12 @@ def _dual(
     total = level
     for place in range(count):
         i = point.columns[place]
-        slope, own = point.slopes[i] - level - blur * errors.sizes[i], errors.own[i]
-        low, high = market.least[i], market.most[i]
-        weight = high if slope + own * (low + high) < 0 else low
-        if own > 0:
-            weight = min(max(-slope / (2 * own), low), high)
-        term = due.charges[i] + weight * (slope + own * weight)
+        slope, diagonal = point.slopes[i] - level - blur * errors.sizes[i], errors.diagonal[i]
+        low, high = selection.least[i], selection.most[i]
+        weight = high if slope + diagonal * (low + high) < 0 else low
+        if diagonal > 0:
+            weight = min(max(-slope / (2 * diagonal), low), high)
+        term = due.charges[i] + weight * (slope + diagonal * weight)
         due.terms[i] = term
         total += term if states[i] == IN else min(term, 0.0)
     return total
@@ -98,13 +98,15 @@ def _level(point: Point, count: int, separable: bool) -> float:
     if mass > 0 and separable:
         return weighted / mass
     _, _, least, most = worst_pair(point, count)
-    return least if least < math.inf else most if most > -math.inf else 0.0
+    if least < math.inf:
+        return least
+    return most if most > -math.inf else 0.0
 
 
 @kernel
 def squared_bound(
     errors: Errors,
-    market: SelectionData,
+    selection: SelectionData,
     states: States,
     point: Point,
     count: int,
@@ -117,26 +119,26 @@ def squared_bound(
 
     It stops once the bound passes `enough`, or is within `slack` of its distance from it.
     """
-    x, own = point.weights, errors.own
-    used = refresh(errors.matrix, own, point, count)
+    x, diagonal = point.weights, errors.diagonal
+    used = refresh(errors.matrix, diagonal, point, count)
     work, credit, bound, level, size = used * len(x) / 4, 0.0, 0.0, 0.0, 0.0
     steps = 4 + used // 3 if separable else 2
     for turn in range(60 + 4 * count):
-        done = exchange(errors.matrix, own, point, count, steps)
+        done = exchange(errors.matrix, diagonal, point, count, steps)
         credit += steps * (2 * count + len(x) / 2)
         if not done and credit > used * (used * used / 6 + 8 * used) * (1.0 if separable else 0.1):
-            work += credit + newton(errors.matrix, own, point, count, 3 if separable else count)
+            work += credit + newton(errors.matrix, diagonal, point, count, 3 if separable else count)
             credit = 0.0
         common, size, value, spread, used = 0.0, 0.0, 0.0, 0.0, 0
         for place in range(count):
             i = point.columns[place]
             if x[i] > 0:
-                common, size = common + x[i] * point.slopes[i] / 2, size + own[i] * x[i] * x[i]
-                value += point.chord[i] * x[i] if x[i] < due.knees[i] else due.charges[i] + own[i] * x[i] * x[i]
+                common, size = common + x[i] * point.slopes[i] / 2, size + diagonal[i] * x[i] * x[i]
+                value += point.chord[i] * x[i] if x[i] < due.knees[i] else due.charges[i] + diagonal[i] * x[i] * x[i]
                 spread, used = spread + x[i] * errors.sizes[i], used + 1
         size, value, level = size + common, value + common, _level(point, count, separable)
         blur = 4 * _ROUNDING * (len(x) + 8) * spread
-        bound = _dual(errors, market, states, point, count, due, level, blur) - common - blur * spread
+        bound = _dual(errors, selection, states, point, count, due, level, blur) - common - blur * spread
         work += 10 * count
         if done or bound > enough or value - bound < slack * (enough - value):
             break
@@ -147,7 +149,7 @@ def squared_bound(
 
 @kernel
 def linear_bound(
-    errors: Errors, market: SelectionData, states: States, point: Point, count: int, due: Charges, table: Tableau
+    errors: Errors, selection: SelectionData, states: States, point: Point, count: int, due: Charges, table: Tableau
 ) -> tuple[float, float, float, float]:
     """The same for a linear loss, with no charges."""
     rows = len(table.dual)
@@ -161,5 +163,5 @@ def linear_bound(
         point.rising[i] = 0.0 if point.weights[i] < point.high[i] else math.inf
         point.falling[i] = 0.0 if point.weights[i] > point.low[i] else -math.inf
     level, blur = _level(point, count, False), 4 * _ROUNDING * (rows + len(point.weights) + 8)
-    bound = _dual(errors, market, states, point, count, due, level, blur) - blur * abs(level)
+    bound = _dual(errors, selection, states, point, count, due, level, blur) - blur * abs(level)
     return bound, level, size, (steps + 3) * (count + 10) * (rows + count) / 2

@@ -17,7 +17,7 @@ _FLAT = 1e-14
 
 
 class Point(NamedTuple):
-    """By forecast, with room to work. Only the first so many of `columns` take part."""
+    """By forecast, with a workspace. Only the first so many of `columns` take part."""
 
     columns: NDArray[np.uint32]
     low: Floats
@@ -41,22 +41,22 @@ def new_point(count: int) -> Point:
 
 
 @kernel
-def _note(point: Point, own: Floats, i: int) -> None:
+def _note(point: Point, diagonal: Floats, i: int) -> None:
     x = point.weights[i]
-    slope = max(point.chord[i], 2 * own[i] * x)
+    slope = max(point.chord[i], 2 * diagonal[i] * x)
     point.rising[i] = slope if x < point.high[i] else math.inf
     point.falling[i] = slope if x > point.low[i] else -math.inf
 
 
 @kernel
-def refresh(matrix: Floats, own: Floats, point: Point, count: int) -> int:
+def refresh(matrix: Floats, diagonal: Floats, point: Point, count: int) -> int:
     """Compute the slopes anew. Returns how many weights are not zero."""
     slopes, used = point.slopes, 0
     for j in range(len(slopes)):
         slopes[j] = 0.0
     for place in range(count):
         i = point.columns[place]
-        _note(point, own, i)
+        _note(point, diagonal, i)
         if point.weights[i] != 0:
             used += 1
             twice, row = 2 * point.weights[i], matrix[i]
@@ -80,7 +80,7 @@ def worst_pair(point: Point, count: int) -> tuple[int, int, float, float]:
 
 
 @kernel
-def exchange(matrix: Floats, own: Floats, point: Point, count: int, steps: int) -> bool:
+def exchange(matrix: Floats, diagonal: Floats, point: Point, count: int, steps: int) -> bool:
     """So many exact moves between pairs. True if none is left to make."""
     x, slopes = point.weights, point.slopes
     for _ in range(steps):
@@ -90,16 +90,16 @@ def exchange(matrix: Floats, own: Floats, point: Point, count: int, steps: int) 
         gap, bend = slopes[j] - slopes[i], 2 * (matrix[i, i] + matrix[j, j] - 2 * matrix[i, j])
         # Each f' is the larger of two lines, so the move's root is a min of maxes of four roots.
         move = math.inf
-        for level, rise in ((point.chord[i], 0.0), (2 * own[i] * x[i], 2 * own[i])):
+        for level, rise in ((point.chord[i], 0.0), (2 * diagonal[i] * x[i], 2 * diagonal[i])):
             straight = (gap + point.chord[j] - level) / max(bend + rise, 1e-300)
-            curved = (gap + 2 * own[j] * x[j] - level) / max(bend + rise + 2 * own[j], 1e-300)
+            curved = (gap + 2 * diagonal[j] * x[j] - level) / max(bend + rise + 2 * diagonal[j], 1e-300)
             move = min(move, max(straight, curved))
         up, down = point.high[i] - x[i], x[j] - point.low[j]
         move = min(max(move, 0.0), up, down)
         x[i] = point.high[i] if move == up else x[i] + move
         x[j] = point.low[j] if move == down else x[j] - move
-        _note(point, own, i)
-        _note(point, own, j)
+        _note(point, diagonal, i)
+        _note(point, diagonal, j)
         taken, given, twice = matrix[i], matrix[j], 2 * move
         for k in range(len(slopes)):
             slopes[k] += twice * (taken[k] - given[k])
@@ -107,16 +107,16 @@ def exchange(matrix: Floats, own: Floats, point: Point, count: int, steps: int) 
 
 
 @kernel
-def _curvature(own: Floats, point: Point, i: int) -> float:
-    return float(own[i]) if 2 * own[i] * point.weights[i] * (1 + 1e-12) >= point.chord[i] else 0.0
+def _curvature(diagonal: Floats, point: Point, i: int) -> float:
+    return float(diagonal[i]) if 2 * diagonal[i] * point.weights[i] * (1 + 1e-12) >= point.chord[i] else 0.0
 
 
 @kernel
-def _newton_direction(matrix: Floats, own: Floats, point: Point, size: int) -> None:
+def _newton_direction(matrix: Floats, diagonal: Floats, point: Point, size: int) -> None:
     """For free[:size], with free[size] keeping the sum. Along a flat direction the step is huge, so a bound ends it."""
     free, step, system = point.free, point.step, point.system
     last = free[size]
-    corner, level = matrix[last, last] + _curvature(own, point, last), point.slopes[last] + point.rising[last]
+    corner, level = matrix[last, last] + _curvature(diagonal, point, last), point.slopes[last] + point.rising[last]
     for a in range(size):
         i, row = free[a], system[a]
         edge = corner - matrix[i, last]
@@ -125,7 +125,7 @@ def _newton_direction(matrix: Floats, own: Floats, point: Point, size: int) -> N
             for c in range(b):
                 value -= row[c] * other[c]
             row[b] = value * other[b]
-        value = matrix[i, i] + _curvature(own, point, i) - matrix[i, last] + edge
+        value = matrix[i, i] + _curvature(diagonal, point, i) - matrix[i, last] + edge
         moved = (level - point.slopes[i] - point.rising[i]) / 2
         for c in range(a):
             value -= row[c] * row[c]
@@ -141,27 +141,34 @@ def _newton_direction(matrix: Floats, own: Floats, point: Point, size: int) -> N
 
 
 @kernel
-def newton(matrix: Floats, own: Floats, point: Point, count: int, tries: int) -> float:
+def _list_free(point: Point, count: int) -> int:
+    """List the weights that are off their bounds, the largest last. Returns how many."""
+    x, free, size = point.weights, point.free, 0
+    for place in range(count):
+        i = point.columns[place]
+        if point.low[i] < x[i] < point.high[i]:
+            free[size] = i
+            if size and x[i] < x[free[size - 1]]:
+                free[size], free[size - 1] = free[size - 1], i
+            size += 1
+    return size
+
+
+@kernel
+def newton(matrix: Floats, diagonal: Floats, point: Point, count: int, tries: int) -> float:
     """Steps on the free weights, until one is not cut short. Returns the work done."""
     x, free, step, work = point.weights, point.free, point.step, 0.0
     for _ in range(tries):
-        size = 0
-        for place in range(count):
-            i = point.columns[place]
-            if point.low[i] < x[i] < point.high[i]:
-                free[size] = i
-                if size and x[i] < x[free[size - 1]]:
-                    free[size], free[size - 1] = free[size - 1], i
-                size += 1
+        size = _list_free(point, count)
         if size < 3:
             break
-        _newton_direction(matrix, own, point, size - 1)
+        _newton_direction(matrix, diagonal, point, size - 1)
         length, stopped, stop = 1.0, -1, 0.0
         for a in range(size):
             i = free[a]
             limit = point.high[i] if step[a] > 0 else point.low[i]
-            if step[a] > 0 and own[i] > 0 and _curvature(own, point, i) == 0:
-                limit = min(limit, point.chord[i] / (2 * own[i]))
+            if step[a] > 0 and diagonal[i] > 0 and _curvature(diagonal, point, i) == 0:
+                limit = min(limit, point.chord[i] / (2 * diagonal[i]))
             if not math.isfinite(step[a]):
                 return work
             if abs(limit - x[i]) < length * abs(step[a]):
@@ -169,7 +176,7 @@ def newton(matrix: Floats, own: Floats, point: Point, count: int, tries: int) ->
         for a in range(size):
             i = free[a]
             x[i] = stop if a == stopped else min(max(x[i] + length * step[a], point.low[i]), point.high[i])
-        refresh(matrix, own, point, count)
+        refresh(matrix, diagonal, point, count)
         work += size * (size * size / 6 + 8 * size + len(x) / 4)
         if stopped < 0 or work > 2e8:
             break

@@ -19,8 +19,8 @@ def size_for(target: Target, money: float) -> float:
     if money == math.inf or target.root + target.linear + target.square == 0:
         return math.inf
     first, second = (target.root, target.linear) if target.root > 0 else (target.linear, target.square)
-    found = 2 * money / (first + math.sqrt(first * first + 4 * second * money)) if money > 0 else 0.0
-    return found * found if target.root > 0 else found
+    solution = 2 * money / (first + math.sqrt(first * first + 4 * second * money)) if money > 0 else 0.0
+    return solution * solution if target.root > 0 else solution
 
 
 @kernel
@@ -36,7 +36,7 @@ def first_corner(target: Target, size: float) -> int:
 
 
 @kernel
-def ceiling(target: Target, size: float) -> float:
+def cost_cutoff(target: Target, size: float) -> float:
     """The most cost that is of interest at this size or more."""
     corner = first_corner(target, size)
     if corner == len(target.sizes):

@@ -23,7 +23,7 @@ from optcomb.kernels.search_log import (
     SelectionData,
     Target,
 )
-from optcomb.kernels.targets import ceiling, edge_rate, error_cost, reach
+from optcomb.kernels.targets import cost_cutoff, edge_rate, error_cost, reach
 
 LOW, HIGH, RATE, FEE, SIZE, SOLVED = range(6)
 """A node's figures: its range of sizes, its multipliers of cost and of number, and its weights' size and standing."""
@@ -34,7 +34,7 @@ _SLACK = 0.2
 
 
 class SelectionTree(NamedTuple):
-    """A stack of nodes, the log, and room to work."""
+    """A stack of nodes, the log, and a workspace."""
 
     states: States
     figures: Floats
@@ -87,72 +87,74 @@ def _write_bound(tree: SelectionTree, count: int, rate: float, fee: float, level
 
 
 @kernel
-def _decide(market: SelectionData, states: States, item: int, buy: bool) -> None:
+def _decide(selection: SelectionData, states: States, item: int, buy: bool) -> None:
     states[item] = IN if buy else OUT
-    if item < len(market.least):
-        if buy and market.bundle_of[item] >= 0:
-            states[market.bundle_of[item]] = IN
+    if item < len(selection.least):
+        if buy and selection.bundle_of[item] >= 0:
+            states[selection.bundle_of[item]] = IN
     elif not buy:
-        for i in range(len(market.least)):
-            if market.bundle_of[i] == item:
+        for i in range(len(selection.least)):
+            if selection.bundle_of[i] == item:
                 states[i] = OUT
 
 
 @kernel
-def spending(market: SelectionData, states: States) -> tuple[float, int]:
-    cost, bought = market.fixed_cost, 0
+def spending(selection: SelectionData, states: States) -> tuple[float, int]:
+    cost, bought = selection.fixed_cost, 0
     for item in range(len(states)):
         if states[item] == IN:
-            cost += market.prices[item]
-            bought += item < len(market.least)
+            cost += selection.prices[item]
+            bought += item < len(selection.least)
     return cost, bought
 
 
 @kernel
 def _prepare(
-    market: SelectionData, tree: SelectionTree, states: States, room: float, places: int
+    selection: SelectionData, tree: SelectionTree, states: States, budget_slack: float, places: int
 ) -> tuple[int, int, bool]:
-    """Drop what is too dear, take what is free, and list the rest.
+    """Drop what costs too much, take what is free, and list the rest.
 
     Returns how many are listed (0 if they cannot sum to one) and open, and whether the weights still stand.
     """
-    point, forecasts = tree.point, len(market.least)
+    point, forecasts = tree.point, len(selection.least)
     count, undecided, stands, least, most = 0, 0, True, 0.0, 0.0
     for item in range(forecasts, len(states)):
         tree.members[item] = 0.0
     for i in range(forecasts):
-        bundle = market.bundle_of[i]
+        bundle = selection.bundle_of[i]
         unpaid = bundle >= 0 and states[bundle] != IN
         if states[i] == OPEN:
-            price = market.prices[i] + (market.prices[bundle] if unpaid else 0.0)
-            if price > room or places == 0:
+            price = selection.prices[i] + (selection.prices[bundle] if unpaid else 0.0)
+            if price > budget_slack or places == 0:
                 _write(tree, float(DROP), float(i))
                 states[i] = OUT
-            elif price == 0 and market.least[i] == 0 and market.most_bought >= forecasts:
+            elif price == 0 and selection.least[i] == 0 and selection.most_bought >= forecasts:
                 _write(tree, float(BUY), float(i))
-                _decide(market, states, i, True)
+                _decide(selection, states, i, True)
             else:
                 undecided += 1
                 tree.members[bundle if unpaid else i] += 1
-        low = market.least[i] if states[i] == IN else 0.0
+        low = selection.least[i] if states[i] == IN else 0.0
         if states[i] == OUT:
             stands, point.weights[i] = stands and point.weights[i] == 0, 0.0
         else:
-            point.columns[count], point.low[i], point.high[i] = i, low, market.most[i]
+            point.columns[count], point.low[i], point.high[i] = i, low, selection.most[i]
             stands = stands and point.weights[i] >= low
-            count, least, most = count + 1, least + low, most + market.most[i]
-            least += 2.0 * (low > market.most[i])
+            count, least, most = count + 1, least + low, most + selection.most[i]
+            least += 2.0 * (low > selection.most[i])
     for place in range(count):
         i = point.columns[place]
-        bundle = market.bundle_of[i]
+        bundle = selection.bundle_of[i]
         unpaid = bundle >= 0 and states[bundle] != IN
-        tree.due.prices[i] = market.prices[i] + (market.prices[bundle] / tree.members[bundle] if unpaid else 0.0)
+        tree.due.prices[i] = selection.prices[i] + (selection.prices[bundle] / tree.members[bundle] if unpaid else 0.0)
     return count if least <= 1 + 2e-12 and most >= 1 - 2e-12 else 0, undecided, stands
 
 
 @kernel
-def _adjust(errors: Errors, tree: SelectionTree, node: int, count: int, base: float, room: float, places: int) -> bool:
-    """Move the multipliers toward spending just the room and the places. True if that is worth another bound."""
+def _adjust(
+    errors: Errors, tree: SelectionTree, node: int, count: int, base: float, budget_slack: float, places: int
+) -> bool:
+    """Move the multipliers toward spending just the slack and the places. True if that is worth another bound."""
     point, due, figures = tree.point, tree.due, tree.figures[node]
     spent, taken, separable = 0.0, 0.0, 0.0
     for place in range(count):
@@ -161,13 +163,13 @@ def _adjust(errors: Errors, tree: SelectionTree, node: int, count: int, base: fl
         if tree.states[node, i] == OPEN and x > 0:
             share = x / due.knees[i] if x < due.knees[i] else 1.0
             spent, taken = spent + share * due.prices[i], taken + share
-            separable += max(errors.own[i], 0.0) * x * x
+            separable += max(errors.diagonal[i], 0.0) * x * x
     if taken == 0:
         return False
     rate, fee, price = figures[RATE], figures[FEE], spent / taken
     charge = rate * price + fee
     # A share falls as the root of its charge.
-    by_cost, by_number = (spent / room) ** 2 if room > 0 else 0.0, (taken / places) ** 2
+    by_cost, by_number = (spent / budget_slack) ** 2 if budget_slack > 0 else 0.0, (taken / places) ** 2
     start = charge if charge > 0 else separable / taken
     if price > 0 and (by_cost > 1 or rate > base):
         figures[RATE] = max(rate + (start * min(max(by_cost, 0.4), 4.0) - charge) / price, base)
@@ -177,7 +179,7 @@ def _adjust(errors: Errors, tree: SelectionTree, node: int, count: int, base: fl
 
 
 @kernel
-def _fix(market: SelectionData, tree: SelectionTree, states: States, count: int, gap: float) -> bool:
+def _fix(selection: SelectionData, tree: SelectionTree, states: States, count: int, gap: float) -> bool:
     """Decide each forecast whose other choice would add more than the gap. True if the weights no longer stand."""
     changed = False
     for place in range(count):
@@ -185,13 +187,13 @@ def _fix(market: SelectionData, tree: SelectionTree, states: States, count: int,
         term, x = tree.due.terms[i], tree.point.weights[i]
         if states[i] == OPEN and abs(term) > gap:
             _write(tree, float(DROP if term > 0 else BUY), float(i))
-            _decide(market, states, int(i), term < 0)
+            _decide(selection, states, int(i), term < 0)
             changed = changed or term < 0 or x > 0
     return changed
 
 
 @kernel
-def _choose(market: SelectionData, tree: SelectionTree, states: States, count: int, separable: bool) -> int:
+def _choose(selection: SelectionData, tree: SelectionTree, states: States, count: int, separable: bool) -> int:
     chosen, best = -1, -math.inf
     for place in range(count):
         i = tree.point.columns[place]
@@ -200,66 +202,87 @@ def _choose(market: SelectionData, tree: SelectionTree, states: States, count: i
             score = x / knee if separable and knee > 0 else x * (tree.due.prices[i] + 1e-300)
             if score > best:
                 chosen, best = i, score
-    bundle = market.bundle_of[chosen]
+    bundle = selection.bundle_of[chosen]
     return int(bundle) if bundle >= 0 and states[bundle] == OPEN and best > 0 else chosen
 
 
 @kernel
+def _multipliers(target: Target, figures: Floats, cost: float) -> tuple[float, float, float]:
+    """The rate along the target's edge, that rate plus what a budget adds, and the fee. The node keeps the second."""
+    base = edge_rate(target, cost, figures[LOW], figures[HIGH], figures[SIZE])
+    figures[RATE] = base + max(figures[RATE], 0.0)
+    return base, figures[RATE], figures[FEE]
+
+
+@kernel
+def _solve_node(
+    errors: Errors,
+    selection: SelectionData,
+    tree: SelectionTree,
+    states: States,
+    count: int,
+    separable: bool,
+    enough: float,
+    slack: float,
+) -> tuple[float, float, float]:
+    """The bound on size plus charges, the multiplier of the weights' sum, and their size. The work is counted."""
+    if len(errors.zeros):
+        bound, level, size, work = linear_bound(errors, selection, states, tree.point, count, tree.due, tree.table)
+    else:
+        bound, level, size, work = squared_bound(
+            errors, selection, states, tree.point, count, tree.due, separable, enough, slack
+        )
+    tree.counts[WORK] += int(work)
+    return bound, level, size
+
+
+@kernel
 def _examine(
-    errors: Errors, market: SelectionData, target: Target, tree: SelectionTree, node: int, separable: bool
+    errors: Errors, selection: SelectionData, target: Target, tree: SelectionTree, node: int, separable: bool
 ) -> int:
     """The item to branch on, or _CLOSED, or _LEAF for a single selection that may be of interest."""
     states, figures, point = tree.states[node], tree.figures[node], tree.point
     rounds, adjusted = 0, 0
     while True:
-        cost, bought = spending(market, states)
-        most_cost, places = ceiling(target, figures[LOW]), market.most_bought - bought
+        cost, bought = spending(selection, states)
+        most_cost, places = cost_cutoff(target, figures[LOW]), selection.most_bought - bought
         if cost > most_cost or places < 0 or figures[LOW] > figures[HIGH]:
             return _CLOSED
-        count, undecided, stands = _prepare(market, tree, states, most_cost - cost, places)
+        count, undecided, stands = _prepare(selection, tree, states, most_cost - cost, places)
         tree.counts[WORK] += 10 * len(states) + 100
         if count == 0:
             return _CLOSED
         if not stands or (undecided == 0 and figures[SOLVED] < 2):
             figures[SOLVED] = 0
         if figures[SOLVED] > 0 or rounds == _ROUNDS:
-            return _choose(market, tree, states, count, separable) if undecided else _LEAF
-        cost, bought = spending(market, states)
-        base = rate = fee = 0.0
-        if separable and undecided:
-            base = edge_rate(target, cost, figures[LOW], figures[HIGH], figures[SIZE])
-            figures[RATE] = base + max(figures[RATE], 0.0)
-            rate, fee = figures[RATE], figures[FEE]
+            return _choose(selection, tree, states, count, separable) if undecided else _LEAF
+        cost, bought = spending(selection, states)
+        perspective = separable and undecided > 0
+        base, rate, fee = _multipliers(target, figures, cost) if perspective else (0.0, 0.0, 0.0)
         most = reach(target, rate, cost, figures[LOW], figures[HIGH])
-        paid = rate * cost - fee * (market.most_bought - bought)
-        paid -= 1e-13 * (rate * abs(most_cost) + fee * market.most_bought)
+        paid = rate * cost - fee * (selection.most_bought - bought)
+        paid -= 1e-13 * (rate * abs(most_cost) + fee * selection.most_bought)
         set_charges(errors, states, point, count, tree.due, rate, fee)
         make_feasible(point, count)
-        if len(errors.zeros):
-            bound, level, size, work = linear_bound(errors, market, states, point, count, tree.due, tree.table)
-        else:
-            slack = _SLACK if separable and undecided else 0.0
-            bound, level, size, work = squared_bound(
-                errors, market, states, point, count, tree.due, separable, most - paid, slack
-            )
-        tree.counts[WORK] += int(work)
+        slack = _SLACK if perspective else 0.0
+        bound, level, size = _solve_node(errors, selection, tree, states, count, separable, most - paid, slack)
         _write_bound(tree, count, rate, fee, level)
         bound, rounds = bound + paid, rounds + 1
         if bound > most:
             return _CLOSED
         figures[LOW], figures[SIZE] = max(figures[LOW], bound - rate * most_cost), size
         figures[SOLVED] = 1 if undecided else 2
-        if separable and undecided:
+        if perspective:
             if _adjust(errors, tree, node, count, base, most_cost - cost, max(places, 1)) and adjusted < 3:
                 figures[SOLVED], adjusted = 0, adjusted + 1
             figures[RATE] -= base  # A child inherits only what a budget adds.
-        if _fix(market, tree, states, count, (most - bound) * (1 + 1e-9)) and separable:
+        if _fix(selection, tree, states, count, (most - bound) * (1 + 1e-9)) and separable:
             figures[SOLVED] = 0
 
 
 @kernel
 def advance(
-    errors: Errors, market: SelectionData, target: Target, tree: SelectionTree, separable: bool, work: int
+    errors: Errors, selection: SelectionData, target: Target, tree: SelectionTree, separable: bool, work: int
 ) -> bool:
     """Until the stack is empty, the log full or `work` done. True if it stopped at a selection of interest.
 
@@ -267,13 +290,13 @@ def advance(
     """
     counts, x = tree.counts, tree.point.weights
     work += counts[WORK]
-    room = len(tree.log) - log_of_node(len(x), len(market.prices), len(errors.zeros))
-    while counts[DEPTH] and counts[WORK] < work and counts[LOGGED] < room:
+    log_limit = len(tree.log) - log_of_node(len(x), len(selection.prices), len(errors.zeros))
+    while counts[DEPTH] and counts[WORK] < work and counts[LOGGED] < log_limit:
         node = counts[DEPTH] - 1
         counts[NODES] += 1
         for i in range(len(x)):
             x[i] = tree.weights[node, i]
-        item = _examine(errors, market, target, tree, node, separable)
+        item = _examine(errors, selection, target, tree, node, separable)
         if item < 0:
             _write(tree, float(CLOSE), 0.0)
             counts[DEPTH] -= 1
@@ -284,22 +307,37 @@ def advance(
             tree.figures[node, SOLVED] = 0
         for i in range(len(x)):
             tree.weights[node, i] = tree.weights[node + 1, i] = x[i]
-        for i in range(len(market.prices)):
+        for i in range(len(selection.prices)):
             tree.states[node + 1, i] = tree.states[node, i]
         for i in range(tree.figures.shape[1]):
             tree.figures[node + 1, i] = tree.figures[node, i]
         buy = item >= len(x) or x[item] > 0
         _write(tree, float(BRANCH_IN if buy else BRANCH_OUT), float(item))
-        _decide(market, tree.states[node + 1], item, buy)
-        _decide(market, tree.states[node], item, not buy)
+        _decide(selection, tree.states[node + 1], item, buy)
+        _decide(selection, tree.states[node], item, not buy)
         counts[DEPTH] += 1
     return False
 
 
 @kernel
+def _start_at_root(tree: SelectionTree, root: States, sizes: Floats) -> None:
+    """With all the weight on the best forecast that is allowed."""
+    best = 0
+    for i in range(len(root)):
+        tree.states[0, i] = root[i]
+    for i in range(len(sizes)):
+        tree.weights[0, i] = 0.0
+        if root[best] == OUT or (root[i] != OUT and sizes[i] < sizes[best]):
+            best = i
+    for i in range(tree.figures.shape[1]):
+        tree.figures[0, i] = 0.0
+    tree.figures[0, HIGH], tree.weights[0, best], tree.counts[DEPTH] = math.inf, 1.0, 1
+
+
+@kernel
 def search_each(
     stack: Errors,
-    market: SelectionData,
+    selection: SelectionData,
     root: States,
     targets: Floats,
     tree: SelectionTree,
@@ -314,24 +352,16 @@ def search_each(
     counts, x = tree.counts, tree.point.weights
     counts[LOGGED] = counts[WORK] = 0
     for series in range(len(targets)):
-        errors = Errors(stack.matrix[series], stack.own, stack.sizes[series], stack.rates[series], stack.zeros)
-        own, total, best = targets[series], targets[series, 2], 0
-        for i in range(len(root)):
-            tree.states[0, i] = root[i]
-        for i in range(len(x)):
-            tree.weights[0, i] = 0.0
-            if root[best] == OUT or (root[i] != OUT and errors.sizes[i] < errors.sizes[best]):
-                best = i
-        for i in range(tree.figures.shape[1]):
-            tree.figures[0, i] = 0.0
-        tree.figures[0, HIGH], tree.weights[0, best], counts[DEPTH] = math.inf, 1.0, 1
+        errors = Errors(stack.matrix[series], stack.diagonal, stack.sizes[series], stack.rates[series], stack.zeros)
+        row, total = targets[series], targets[series, 2]
+        _start_at_root(tree, root, errors.sizes)
         while True:
-            target = Target(own[:1], own[1:2], total, own[3], own[4], own[5])
-            if not advance(errors, market, target, tree, False, work - counts[WORK]):
+            target = Target(row[:1], row[1:2], total, row[3], row[4], row[5])
+            if not advance(errors, selection, target, tree, False, work - counts[WORK]):
                 break
             size = max(tree.figures[counts[DEPTH], SIZE], 0.0)
-            value = spending(market, tree.states[counts[DEPTH]])[0] + error_cost(target, size)
-            if value <= total and size <= own[1]:
+            value = spending(selection, tree.states[counts[DEPTH]])[0] + error_cost(target, size)
+            if value <= total and size <= row[1]:
                 total = value * (1 - 1e-13) - 1e-300
                 for i in range(len(x)):
                     weights[series, i] = x[i]

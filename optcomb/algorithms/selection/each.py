@@ -17,9 +17,9 @@ _LOG, _WORK = 4_000_000, 400_000_000
 
 
 class SearchEach:
-    def __init__(self, rules: WeightProblem, errors: Errors, facts: VerifierData) -> None:
+    def __init__(self, rules: WeightProblem, errors: Errors, verifier_data: VerifierData) -> None:
         self.market, self._root = forms.selection_data_of(rules), forms.root_of(purchase_of(rules))
-        self._errors, self._facts, self.sizes = errors, facts, errors.sizes
+        self._errors, self._verifier_data, self.sizes = errors, verifier_data, errors.sizes
         self._tree = new_tree(len(rules.lower), len(self._root), len(errors.zeros), _LOG)
 
     def runs(self, targets: Floats, weights: Floats) -> Iterator[tuple[slice, Ints]]:
@@ -28,15 +28,17 @@ class SearchEach:
         while first < len(targets):
             rest, ends = slice(first, None), np.zeros(len(targets) - first, dtype=np.int64)
             stack = errors._replace(matrix=errors.matrix[rest], sizes=errors.sizes[rest], rates=errors.rates[rest])
-            room = self._tree, _WORK, weights[rest], ends
-            if done := compiled(search_each)(stack, self.market, self._root, targets[rest], *room):
+            workspace = self._tree, _WORK, weights[rest], ends
+            if done := compiled(search_each)(stack, self.market, self._root, targets[rest], *workspace):
                 yield slice(first, first + done), ends[:done]
             first += max(done, 1)
 
     def rules_out(self, some: slice, ends: Ints, targets: Floats) -> Mask:
         """Whether the last run's logs show that nothing lies within these targets."""
-        facts, proved = self._facts, np.zeros(len(ends), dtype=np.int64)
-        stack = facts._replace(rows=facts.rows[some], norms=facts.norms[some], rates=facts.rates[some])
-        ledger = new_verifier_state(len(self._root))
-        compiled(replay_each)(stack, self.market, self._root, targets, ledger, self._tree.log, ends, proved)
+        verifier_data, proved = self._verifier_data, np.zeros(len(ends), dtype=np.int64)
+        stack = verifier_data._replace(
+            rows=verifier_data.rows[some], norms=verifier_data.norms[some], rates=verifier_data.rates[some]
+        )
+        verifier_state = new_verifier_state(len(self._root))
+        compiled(replay_each)(stack, self.market, self._root, targets, verifier_state, self._tree.log, ends, proved)
         return proved > 0

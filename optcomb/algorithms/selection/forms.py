@@ -6,7 +6,7 @@ import numpy as np
 
 from optcomb.algorithms.convex.simplex import above_zero
 from optcomb.algorithms.selection.goals import Corners
-from optcomb.checking.replay import VerifierData, linear_facts, squared_facts
+from optcomb.checking.replay import VerifierData, linear_verifier_data, squared_verifier_data
 from optcomb.core.arrays import Floats
 from optcomb.kernels.node_bounds import Errors, States
 from optcomb.kernels.search_log import IN, OPEN, OUT, SelectionData, Target
@@ -42,25 +42,29 @@ def rates_by_size(purchase: Purchase, loss: Loss, scale: Any) -> tuple[Any, Any,
     return (first, second, 0.0 * scale) if power_of(loss) < 1 else (0.0 * scale, first, second)
 
 
-def dearest(market: SelectionData) -> float:
+def dearest(selection: SelectionData) -> float:
     """A little more than any selection costs."""
-    return float(market.fixed_cost + market.prices.sum()) * (1 + 1e-9)
+    return float(selection.fixed_cost + selection.prices.sum()) * (1 + 1e-9)
 
 
-def target_of(problem: WeightProblem, market: SelectionData, corners: Corners, largest: float) -> Target:
+def target_of(problem: WeightProblem, selection: SelectionData, corners: Corners, largest: float) -> Target:
     """`largest` is a size that no selection exceeds."""
-    possible, everything = corners.losses >= 0, dearest(market)
+    possible, everything = corners.losses >= 0, dearest(selection)
     sizes = np.minimum((corners.losses[possible] / problem.loss_scale) ** (1 / power_of(problem.loss)), largest)
     rates = rates_by_size(purchase_of(problem), problem.loss, float(problem.loss_scale))
     return Target(np.minimum(corners.costs[possible], everything), sizes, float(corners.total), *rates)
 
 
-def squared_forms(factor: Floats, own: Floats) -> tuple[Errors, VerifierData]:
-    facts = squared_facts(factor, own)
-    return Errors(facts.rows - np.diag(own), own, facts.norms, facts.rates, np.zeros(0)), facts
+def squared_forms(factor: Floats, diagonal: Floats) -> tuple[Errors, VerifierData]:
+    verifier_data = squared_verifier_data(factor, diagonal)
+    return Errors(
+        verifier_data.rows - np.diag(diagonal), diagonal, verifier_data.norms, verifier_data.rates, np.zeros(0)
+    ), verifier_data
 
 
 def linear_forms(errors: Floats, rates: Floats) -> tuple[Errors, VerifierData]:
     """`rates` has over and under along its last axis but one."""
-    facts, columns = linear_facts(errors, rates), np.array(np.swapaxes(errors, -1, -2), order="C")
-    return Errors(columns, facts.own, facts.norms, above_zero(rates), np.zeros(errors.shape[-2])), facts
+    verifier_data, columns = linear_verifier_data(errors, rates), np.array(np.swapaxes(errors, -1, -2), order="C")
+    return Errors(
+        columns, verifier_data.diagonal, verifier_data.norms, above_zero(rates), np.zeros(errors.shape[-2])
+    ), verifier_data

@@ -31,7 +31,7 @@ from optcomb.problems.weights import WeightProblem, purchase_of
 MANY_FORECASTS, FEW_FORECASTS = 30, 8
 """From so many on, the kernels are worth loading at once; and in a large job, worth setting up."""
 _PLAIN_NODES, _PLAIN_LINEAR_NODES = 1500, 150
-_LANES = 4
+_WORKERS = 4
 """Fixed, and run in rounds of counted work, so that the answer does not depend on the cores or on timing."""
 _ROUND, _ALONE = 20_000_000, 60_000_000
 _CUBES_A_SECOND = 3e8
@@ -42,38 +42,43 @@ _COARSE, _COARSE_AFTER, _PLAIN_AFTER = 1e-9, 20, 300
 no longer counts, and after so many the plain search takes over."""
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     done: bool
     every_fit_proved: bool
     bound: Callable[[Optimum], float]
     """The objective that no selection can beat. Infinite if there is none."""
 
 
-def search(problem: WeightProblem, goal: Goal, tick: Callable[[], None] = lambda: None) -> Found:
+def search(problem: WeightProblem, goal: Goal, tick: Callable[[], None] = lambda: None) -> SearchResult:
     """Until it is done, or the time runs out. The goal keeps what is found."""
     plain, purchase = Search(problem, goal), purchase_of(problem)
     undecided = int((~purchase.must_use & ~purchase.never_use).sum())
     fits = problem.loss.squared or problem.sample.forecasts.size <= MOST_CELLS
     if plain.rules_clash or not fits or undecided < (FEW_FORECASTS if jit_in_use() else MANY_FORECASTS):
-        most = math.inf if not fits else _PLAIN_NODES if problem.loss.squared else _PLAIN_LINEAR_NODES
+        most = _plain_nodes(problem) if fits else math.inf
         if (done := plain.run(most, tick)) or clock.expired():
-            return Found(done, plain.every_fit_proved, plain.bound)
+            return SearchResult(done, plain.every_fit_proved, plain.bound)
     with use_jit(), progress.doing("searching") as say:
         return _Compiled(problem, goal, say).run(tick)
+
+
+def _plain_nodes(problem: WeightProblem) -> int:
+    """After so many, the kernels are worth loading."""
+    return _PLAIN_NODES if problem.loss.squared else _PLAIN_LINEAR_NODES
 
 
 class _Compiled:
     def __init__(self, problem: WeightProblem, goal: Goal, say: Callable[[str], None]) -> None:
         self.problem, self.goal, self.say = problem, goal, say
-        self.plain, self.market = Search(problem, goal), forms.selection_data_of(problem)
+        self.plain, self.selection = Search(problem, goal), forms.selection_data_of(problem)
         self.root = forms.root_of(self.plain.purchase)
         with clock.limit(clock.left() / 2):
             self.greedy = greedy_losses(self.plain) if problem.loss.squared else []
             improve(self.plain, _TRIES)
         with clock.limit(clock.left() / 2):
-            self.errors, self.facts = self._forms()
-        self.largest = 1.001 * float(self.facts.norms.max()) ** (2 if problem.loss.squared else 1) + 1e-9
-        self.lanes = [SearchWorker(self.errors, self.facts, self.market)]
+            self.errors, self.verifier_data = self._forms()
+        self.largest = 1.001 * float(self.verifier_data.norms.max()) ** (2 if problem.loss.squared else 1) + 1e-9
+        self.workers = [SearchWorker(self.errors, self.verifier_data, self.selection)]
         self.waiting: list[tuple[float, float]] = []
         self.idle, self.margin = 0, 0.0
 
@@ -84,47 +89,49 @@ class _Compiled:
             counted = rates.max(axis=0) >= 1e-30 * rates.max()
             unit = problem.error_scale
             return forms.linear_forms(sample.errors[counted] / unit, rates[:, counted] * unit / problem.loss_scale)
-        factor, own = problem.design[0], np.zeros(len(problem.lower))
+        factor, diagonal = problem.design[0], np.zeros(len(problem.lower))
         usable = ~self.plain.purchase.never_use
         if 1 < usable.sum() <= len(factor) + 1 and float(usable.sum()) ** 3 < _CUBES_A_SECOND * clock.left():
             squares = factor[:, usable].T @ factor[:, usable]
             part = separable_part(squares, self._worth(squares, usable), lambda: not clock.expired())
-            own[usable] = part if stays_convex(squares, part) else 0.0
-        return forms.squared_forms(factor, own)
+            diagonal[usable] = part if stays_convex(squares, part) else 0.0
+        return forms.squared_forms(factor, diagonal)
 
     def _worth(self, squares: Floats, usable: np.ndarray) -> Floats:
-        market, purchase = self.market, self.plain.purchase
+        selection, purchase = self.selection, self.plain.purchase
         members = np.bincount(purchase.bundle_of + 1, minlength=len(purchase.bundle_prices) + 1)
         shares = np.append(0.0, purchase.bundle_prices) / np.maximum(members, 1)
         prices = ((purchase.prices + shares[purchase.bundle_of + 1]) * ~purchase.must_use)[usable]
-        prices = prices + (1.0 if market.most_bought < usable.sum() else 1e-4) * (prices.mean() or 1.0)
+        prices = prices + (1.0 if selection.most_bought < usable.sum() else 1e-4) * (prices.mean() or 1.0)
         return np.asarray(np.sqrt(prices / prices.max() / (np.diag(squares) + 1e-4)))
 
     def target(self, corners: Corners | None = None) -> Target:
-        return forms.target_of(self.problem, self.market, corners or self.goal.corners(self.margin), self.largest)
+        return forms.target_of(self.problem, self.selection, corners or self.goal.corners(self.margin), self.largest)
 
-    def run(self, tick: Callable[[], None]) -> Found:
+    def run(self, tick: Callable[[], None]) -> SearchResult:
         with clock.limit(0.95 * clock.left()):
             self.waiting = self._ranges(self.greedy)
             trusted = self._rounds(tick)
         if not trusted:
             self.plain = Search(self.problem, self.goal)
-            return Found(self.plain.run(progress=tick, seed=False), self.plain.every_fit_proved, self.plain.bound)
-        done = not (self.waiting or self.plain.stack or any(lane.depth for lane in self.lanes))
+            return SearchResult(
+                self.plain.run(progress=tick, seed=False), self.plain.every_fit_proved, self.plain.bound
+            )
+        done = not (self.waiting or self.plain.stack or any(worker.depth for worker in self.workers))
         if not done:
             improve(self.plain)
-        return Found(done, self.plain.every_fit_proved, self.bound)
+        return SearchResult(done, self.plain.every_fit_proved, self.bound)
 
     def _ranges(self, greedy: list[float]) -> list[tuple[float, float]]:
         """Ranges of sizes, each narrow enough for one line to follow the target's edge. The last is searched first."""
-        if not self.errors.own.any():
+        if not self.errors.diagonal.any():
             return [(0.0, math.inf)]
         losses = np.array(self.goal.landmarks(greedy)) / self.problem.loss_scale
         return list(pairwise([0.0, *np.unique(losses ** (1 / forms.power_of(self.problem.loss))).tolist(), math.inf]))
 
     def _rounds(self, tick: Callable[[], None]) -> bool:
         """False if the kernels are of no use on this problem."""
-        with ThreadPoolExecutor(min(threads(), _LANES)) as pool:
+        with ThreadPoolExecutor(min(threads(), _WORKERS)) as pool:
             while (busy := self._share_out()) and not clock.expired():
                 target, gained = self.target(), False
                 each = pool.map if len(busy) > 1 and threads() > 1 else map
@@ -139,32 +146,34 @@ class _Compiled:
                     self.margin = _COARSE if self.idle > _COARSE_AFTER else self.margin
                 if gained and self.problem.loss.squared:
                     improve(self.plain, _TRIES)
-                self.say(f"{sum(lane.nodes for lane in self.lanes):,} nodes searched")
+                self.say(f"{sum(worker.nodes for worker in self.workers):,} nodes searched")
                 tick()
         return True
 
     def _share_out(self) -> list[SearchWorker]:
-        if len(self.lanes) == 1 and self.lanes[0].work > _ALONE:
-            self.lanes += [SearchWorker(self.errors, self.facts, self.market) for _ in range(_LANES - 1)]
-        for lane in self.lanes:
-            deepest = max(self.lanes, key=lambda other: other.depth)
-            if not lane.depth and deepest.depth > 1:
-                lane.take_from(deepest)
-            elif not lane.depth and self.waiting:
-                lane.start(self.root, *self.waiting.pop())
-        return [lane for lane in self.lanes if lane.depth]
+        if len(self.workers) == 1 and self.workers[0].work > _ALONE:
+            self.workers += [SearchWorker(self.errors, self.verifier_data, self.selection) for _ in range(_WORKERS - 1)]
+        for worker in self.workers:
+            deepest = max(self.workers, key=lambda other: other.depth)
+            if not worker.depth and deepest.depth > 1:
+                worker.take_from(deepest)
+            elif not worker.depth and self.waiting:
+                worker.start(self.root, *self.waiting.pop())
+        return [worker for worker in self.workers if worker.depth]
 
     def bound(self, goal: Optimum) -> float:
         """The highest incumbent at which the check would rule out every node that is still open."""
-        nodes = [node for lane in self.lanes for node in lane.open_nodes()]
-        floor = (self.plain.least_loss / self.problem.loss_scale) ** (1 / self.plain.power) if self.waiting else 0.0
-        nodes += [(self.root, np.array([max(low, floor), high, 0.0, 0.0])) for low, high in self.waiting]
-        most = goal.value(forms.dearest(self.market), self._loss(self.largest))
+        nodes = [node for worker in self.workers for node in worker.open_nodes()]
+        least_size = (
+            (self.plain.least_loss / self.problem.loss_scale) ** (1 / self.plain.power) if self.waiting else 0.0
+        )
+        nodes += [(self.root, np.array([max(low, least_size), high, 0.0, 0.0])) for low, high in self.waiting]
+        most = goal.value(forms.dearest(self.selection), self._loss(self.largest))
         best = min(goal.within(self.margin), 1.001 * most if nodes else math.inf)
         for states, known in nodes:
 
             def holds(value: float) -> bool:
-                return rules_out(self.market, self.target(goal.corners_under(value)), states, known)  # noqa: B023
+                return rules_out(self.selection, self.target(goal.corners_under(value)), states, known)  # noqa: B023
 
             low = best if holds(best) else 0.0
             while best - low > 1e-7 * best + 1e-300:
