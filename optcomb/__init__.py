@@ -1,10 +1,8 @@
 """Optimal and cost-aware forecast combination, as explicit Pyomo models with checked answers."""
 
-import pkgutil as _pkgutil
-import re as _re
 import sys as _sys
-from importlib import import_module as _import_module
-from typing import Any as _Any
+
+import lazy_loader as _lazy_loader
 
 from optcomb._compat import former_modules
 from optcomb.core import services
@@ -12,19 +10,8 @@ from optcomb.version import __version__ as __version__
 
 # The public names stand in __init__.pyi. Each is loaded on first use, so that the command starts without Pyomo,
 # pandas or SciPy.
-_STUB = (_pkgutil.get_data(__name__, "__init__.pyi") or b"").decode()
-_HOMES = {name: module for module, name in _re.findall(r"^from (\S+) import ([^_]\w*)", _STUB, _re.MULTILINE)}
-__all__ = sorted(_HOMES)
-
-
-def __getattr__(name: str) -> _Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'optcomb' has no attribute '{name}'")
-    return getattr(_import_module(_HOMES[name], __name__), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__getattr__, __dir__, _names = _lazy_loader.attach_stub(__name__, __file__)
+__all__ = [name for name in _names if name != "__version__"]
 
 
 services.FRAME_READER.provided_by("optcomb.reading.read")

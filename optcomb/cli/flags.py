@@ -1,15 +1,16 @@
 """The flags that commands share, each declared once."""
 
+import gc
 import inspect
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-
-from optcomb.cli.startup import import_libraries
 
 
 def _option(name: str, text: str, metavar: str | None = None) -> Any:
@@ -72,6 +73,18 @@ TABLE = ("file", "set_", "actual", "actuals_file", "time", "sheet")
 SOLVING = ("solver", "time_limit", "seed", "verbose")
 MANY_SERIES = ("series", "pooled", "jobs", "scheduler", "resume")
 OUTPUT = ("as_json", "out", "report")
+
+
+def import_libraries() -> None:
+    """Imports make many objects and no garbage. Keeping the collector off them saves over a quarter of a small job."""
+    if "pyomo" in sys.modules:  # Called from a running program, whose objects must stay collectable.
+        return
+    gc.disable()
+    try:
+        import_module("optcomb.cli.job")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def takes(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:

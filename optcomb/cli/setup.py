@@ -7,8 +7,7 @@ from typing import Annotated
 
 import typer
 
-from optcomb.cli.flags import Flags, takes
-from optcomb.cli.startup import import_libraries
+from optcomb.cli.flags import Flags, import_libraries, takes
 from optcomb.core.errors import InputError
 
 STARTER_FILES = (

@@ -362,6 +362,7 @@ def _written_dates(parts: list[dict[str, Any]], years: list[int], options: ReadO
     def read(order: str) -> Ints:
         def stamp(index: int) -> int:
             part = parts[index]
+            month: Any
             if "first" not in part:
                 day, month = part["day"], part.get("month") or month_number(part["name"])
             elif order == "dmy":

@@ -1,7 +1,9 @@
+import ast
 import io
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import openpyxl
@@ -9,12 +11,13 @@ import pandas as pd
 import pytest
 from pytest import approx
 from rich.console import Console
-from support import GDP_COST, PRICES, ROOT, monthly, panel
+from support import GDP_COST, PRICES, ROOT, monthly, panel, refused
 
 import optcomb as oc
 from optcomb.cli.setup import STARTER_FILES
 from optcomb.report.describe import describe
 from optcomb.report.terminal import print_document
+from optcomb.tables.codes import TableCode
 
 GDP, DEMAND = ROOT / "models/gdp.csv", ROOT / "models/demand.csv"
 
@@ -65,6 +68,7 @@ def test_bad_input_exits_2_with_one_message(run, arguments, message):
     assert message in done.err and "Traceback" not in done.err
 
 
+@pytest.mark.slow
 def test_a_polish_export_gives_k2_and_its_report(run):
     lines = GDP.read_text().replace(",", ";").replace(".", ",").replace("Q", ",").splitlines()
     header = "Kwartał;SKN;IBnGR;AR1;Holt;SR4;Wartość rzeczywista"
@@ -125,6 +129,7 @@ def test_profiles(run):
     assert "Did you mean 'presolve'" in run("solve", GDP, "--solver", "typo.toml").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["highs", "scip", "ipopt"])
 def test_logs_go_to_standard_error(solver):
     command = [sys.executable, "-m", "optcomb", "solve", GDP, "--solver", solver, "--verbose", "--json"]
@@ -244,4 +249,42 @@ def test_solvers(run):
 
 
 def test_every_export_exists():
-    assert sorted(oc.__all__) == sorted(oc._HOMES) and all(getattr(oc, name).__doc__ for name in oc.__all__)
+    stub = ast.parse((ROOT / "optcomb/__init__.pyi").read_text(encoding="utf-8"))
+    declared = sorted(alias.name for line in stub.body for alias in line.names)
+    assert dir(oc) == declared == sorted([*oc.__all__, "__version__"])
+    assert all(getattr(oc, name).__doc__ for name in oc.__all__)
+
+
+def test_a_wheel_gets_every_starter_file():
+    build = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["tool"]["hatch"]["build"]
+    assert build["targets"]["wheel"]["force-include"] == {
+        f"models/{name}": f"optcomb/cli/starter/{name}" for name in STARTER_FILES
+    }
+
+
+def test_a_name_that_looks_like_a_flag_is_quoted_as_typed(run):
+    name = "plan --series B"
+    frame = monthly()
+    frame.assign(**{name: 1e4 * frame["actual"]}).to_csv("wild.csv", index=False)
+    (warning,) = oc.read_table("wild.csv").warnings
+    assert (warning.code, warning.args["columns"]) == (TableCode.LEFT_OUT_SCALE, [name])
+    assert f"column '{name}'" in warning and 'forecasts=["A", "B"]' in warning
+    printed = run("solve", "wild.csv").err
+    assert f"column '{name}'" in printed and "--set data.forecasts=A,B" in printed
+
+    frame.assign(**{name: ["oops", *frame["f1"][1:]]}).to_csv("slip.csv", index=False)
+    with pytest.raises(oc.InputError, match=f"column '{name}': 'oops'.*na_values=\"oops\""):
+        oc.read_table("slip.csv")
+    printed = run("solve", "slip.csv").err
+    assert f"column '{name}': 'oops'" in printed and "--set data.na_values=oops" in printed
+
+
+def test_a_wrapped_error_keeps_its_code_and_is_worded_for_its_reader(run):
+    Path("parts").mkdir()
+    Path("parts/a.csv").write_text("t,y\n1,1\n2,5,2\n")
+    monthly().drop(columns="actual").to_csv("f.csv", index=False)
+    with refused(TableCode.LONG_ROW) as raised:
+        oc.read_table("f.csv", actuals_path="parts")
+    assert str(raised.value).startswith(f"Actuals: {Path('parts/a.csv')}: Row 3")
+    assert str(raised.value).endswith("with skip_rows=3.")
+    assert "with --set data.skip_rows=3." in run("solve", "f.csv", "--actuals-file", "parts").err

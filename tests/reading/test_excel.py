@@ -9,10 +9,11 @@ import pytest
 import xlsxwriter
 import xlwt
 from pytest import approx
-from support import A, B, Y, panel
+from support import A, B, Y, panel, refused
 
 import optcomb as oc
 from optcomb.report import spreadsheets
+from optcomb.tables.codes import TableCode
 
 ROWS = [["t", "actual", "A", "B"], *([t + 1, Y[t], A[t], B[t]] for t in range(6))]
 
@@ -51,7 +52,7 @@ def test_error_cells_after_a_long_formula_and_in_xls(tmp_path):
             sheet.row(i).set_cell_error(j, "#DIV/0!") if (i, j) == (6, 1) else sheet.write(i, j, cell)
     book.save(str(tmp_path / "b.xls"))
     for name in ("a.xlsx", "b.xls"):
-        with pytest.raises(oc.InputError, match="Row 7, column 'actual': '#DIV/0!'"):
+        with refused(TableCode.NOT_A_NUMBER, place="Row 7, column 'actual'", value="#DIV/0!"):
             oc.read_table(tmp_path / name)
 
 
@@ -86,9 +87,11 @@ def test_week_53():
         planning = solved(range(2014, last + 1), lambda year: 52)
         peak = max(planning.forecast, key=lambda point: point.value).time
         assert (peak, planning.loss.value, planning.warnings) == (f"{last + 1}-W10", approx(0, abs=1e-9), ())
-    assert "week 53" in solved(range(2018, 2022), lambda year: dt.date(year, 12, 28).isocalendar().week).warnings[0]
-    with pytest.raises(oc.InputError, match=r"no ISO week.*WEEKNUM"):
+    iso = solved(range(2018, 2022), lambda year: dt.date(year, 12, 28).isocalendar().week)
+    assert iso.warnings[0].code == TableCode.WEEK_53
+    with refused(TableCode.NO_SUCH_WEEK) as raised:
         solved(range(2021, 2024), lambda year: 53)
+    assert "WEEKNUM" in str(raised.value)
 
 
 def test_every_table_must_fit_its_sheet(tmp_path, monkeypatch):

@@ -6,9 +6,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import A, B, Y
+from support import A, B, Y, codes, only, refused
 
 import optcomb as oc
+from optcomb.core.names import NameCode
+from optcomb.tables.codes import TableCode
 
 MONTHS = [f"2021-{month:02}" for month in range(1, 7)]
 TIDY = pd.DataFrame({"month": MONTHS, "actual": Y, "staff": A, "rule": B})
@@ -31,20 +33,24 @@ def keyed(*keys):
     every = pd.MultiIndex.from_product([values for _, values in keys], names=[name for name, _ in keys])
     return pd.concat(
         [
-            TIDY.assign(actual=Y * scale, staff=A * scale, rule=B * scale, **dict(zip(every.names, own, strict=True)))
-            for scale, own in enumerate(every, 1)
+            TIDY.assign(
+                actual=Y * scale, staff=A * scale, rule=B * scale, **dict(zip(every.names, labels, strict=True))
+            )
+            for scale, labels in enumerate(every, 1)
         ],
         ignore_index=True,
     )
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 99), long=st.booleans(), apart=st.booleans(), chunked=st.booleans())
 def test_several_keys_in_any_order_and_shape(seed, long, apart, chunked):
     rng = np.random.default_rng(seed)
     frame = keyed(("product", ["tea", "jam"]), ("branch", ["03", "US", "3"]))
     frame["category"], frame["promo"] = frame["product"].str.upper(), rng.choice(["yes", "no"], len(frame))
     options = {"actuals_path": frame[["branch", "month", "product", "actual"]]} if apart else {}
-    frame = frame.drop(columns=["actual"] * apart)
+    if apart:
+        frame = frame.drop(columns="actual")
     if long:
         frame = frame.melt(frame.columns.drop(["staff", "rule"]), var_name="source", value_name="forecast")
         frame["unique_id"] = frame["source"]
@@ -74,7 +80,8 @@ def test_tables_keep_a_column_per_key(run, tmp_path):
 
 def test_numbers_that_explain_repeats_are_keys_with_a_warning():
     table = oc.Table.from_frame(keyed(("Filiale", [7, 9])))
-    assert (table.series_ids, table.names) == ((7, 9), ("staff", "rule")) and "series codes" in table.warnings[0]
+    assert (table.series_ids, table.names) == ((7, 9), ("staff", "rule"))
+    assert table.warnings[0].code == TableCode.NUMBERS_AS_SERIES
 
 
 @pytest.mark.parametrize(("model", "actual"), [("model_id", "observation"), ("who", "actual"), ("ID", "y")])
@@ -106,14 +113,16 @@ def test_actuals_in_a_second_file_or_sheet(run, tmp_path):
         (pd.DataFrame({"month": pd.date_range("2021-01-01", periods=200), "y": 1.0}), "but the actuals for days"),
         (pd.DataFrame({"month": ["2021Q1", "2021Q2"], "y": 1.0}), "but the actuals for quarters"),
         (pd.DataFrame({"month": ["2011-01", "2011-02"], "y": 1.0}), "No actual matches"),
-        (
-            pd.DataFrame({"month": MONTHS * 2, "unit": ["kg"] * 6 + ["t"] * 6, "y": range(12)}),
-            'where={"unit": "VALUE"}',
-        ),
     ],
 )
 def test_actuals_that_do_not_fit_are_refused(actuals, message):
     with pytest.raises(oc.InputError, match=message):
+        oc.Table.from_frame(TIDY.drop(columns="actual"), actuals_path=actuals)
+
+
+def test_two_actuals_for_one_period_are_refused_with_the_column_that_tells_them_apart():
+    actuals = pd.DataFrame({"month": MONTHS * 2, "unit": ["kg"] * 6 + ["t"] * 6, "y": range(12)})
+    with refused(TableCode.ACTUALS_CONFLICT, remedy='Choose with where={"unit": "VALUE"}.'):
         oc.Table.from_frame(TIDY.drop(columns="actual"), actuals_path=actuals)
 
 
@@ -122,7 +131,8 @@ def test_unmatched_rows_are_counted_and_the_latest_vintage_is_taken():
     actuals = pd.concat([first.assign(as_of="2021-09-01", y=Y), first]).query("month != '2021-03'")
     table = oc.Table.from_frame(TIDY.drop(columns="actual"), actuals_path=actuals)
     assert table.actual.tolist() == approx([10, 12, np.nan, 13, 15, 17], nan_ok=True)
-    assert "No actual matched 1 row" in table.warnings[0] and "took the latest" in " ".join(table.notes)
+    assert only(table.warnings, TableCode.ACTUALS_UNMATCHED)["rows"] == "1 row"
+    assert only(table.notes, TableCode.LATEST_VINTAGE)["column"] == "as_of"
 
 
 def test_where(run):
@@ -131,9 +141,10 @@ def test_where(run):
     assert list(
         run("solve", "t.csv", "--set", "data.where.store=06,US", "--set", "where.unit=t", "--json").json["series"]
     ) == ["06", "US"]
-    for where, message in (({"store": "UK"}, "no row has store = UK"), ({"stor": "US"}, "Did you mean 'store'")):
-        with pytest.raises(oc.InputError, match=message):
-            oc.read_table("t.csv", where=where)
+    with refused(TableCode.NO_MATCHING_ROW, column="store", value="UK"):
+        oc.read_table("t.csv", where={"store": "UK"})
+    with refused(NameCode.UNKNOWN_NAME, name="stor", hint="Did you mean 'store'?"):
+        oc.read_table("t.csv", where={"stor": "US"})
 
 
 def test_periods_across(tmp_path):
@@ -164,7 +175,7 @@ def test_an_offices_keys_gaps_and_flags(tmp_path):
     assert many["XA"].filled == {"2022-Q2": approx(10)} and many["XB"].filled == {}
     assert [point.value for point in many["XB"].forecast] == approx([40, 20, 60, 80])
     for multiplier in ("80 k", "80 m", "80 bn"):
-        with pytest.raises(oc.InputError, match="not a number") as refusal:
+        with refused(TableCode.NOT_A_NUMBER, value=multiplier) as refusal:
             oc.Table.from_frame({"y": ["1", "2", multiplier]})
         assert "skip_rows" not in str(refusal.value)
 
@@ -184,7 +195,8 @@ def test_stacked_frequencies(tmp_path, frequency, values):
     rows += [(f"{year} {name}", value) for year in (2021, 2022) for name, value in zip(names, SEASON, strict=True)]
     table = oc.read_table(written(tmp_path, "".join(f'"{a}","{b}"\n' for a, b in rows)), frequency=frequency)
     assert table.actual.tolist() == values * 2
-    assert f"Took the {frequency or 'month'}ly rows" in " ".join(table.notes if frequency else table.warnings)
+    choice = only(table.notes if frequency else table.warnings, TableCode.SEVERAL_FREQUENCIES)
+    assert choice["taken"] == (frequency or "month")
 
 
 def test_a_late_note_in_an_unused_column(tmp_path):
@@ -195,31 +207,32 @@ def test_a_late_note_in_an_unused_column(tmp_path):
 @pytest.mark.parametrize("shape", ["folders", "files", "own columns", "parquet"])
 def test_a_file_per_source(tmp_path, shape):
     for name in ("staff", "rule"):
-        own = TIDY[["month", name]].rename(columns={name: name if shape == "own columns" else "value"})
+        part = TIDY[["month", name]].rename(columns={name: name if shape == "part columns" else "value"})
         if shape == "folders":
-            written(tmp_path, own[:3].to_csv(index=False), f"all/{name}/2021-01-01-{name}.csv")
-            written(tmp_path, own[3:].to_csv(index=False, sep=";"), f"all/{name}/2021-04-01-{name}.csv")
+            written(tmp_path, part[:3].to_csv(index=False), f"all/{name}/2021-01-01-{name}.csv")
+            written(tmp_path, part[3:].to_csv(index=False, sep=";"), f"all/{name}/2021-04-01-{name}.csv")
         else:
             written(tmp_path, "Notes", "all/README.md")
-            own.to_parquet(tmp_path / f"all/{name}.parquet") if shape == "parquet" else own.to_csv(
-                tmp_path / f"all/{name}.csv", index=False
-            )
+            if shape == "parquet":
+                part.to_parquet(tmp_path / f"all/{name}.parquet")
+            else:
+                part.to_csv(tmp_path / f"all/{name}.csv", index=False)
     assert weights_of(tmp_path / "all", actuals_path=TIDY[["month", "actual"]]) == WEIGHTS
 
 
 def test_a_file_per_series(tmp_path):
-    for name, own in keyed(("name", ["north", "south"])).groupby("name"):
-        own.drop(columns="name").to_csv(tmp_path / f"{name}.csv", index=False)
+    for name, rows in keyed(("name", ["north", "south"])).groupby("name"):
+        rows.drop(columns="name").to_csv(tmp_path / f"{name}.csv", index=False)
     assert oc.solve_many("nerls", tmp_path)["south"].weights.to_dict() == WEIGHTS
 
 
 @pytest.mark.parametrize(
     "first",
     [
-        lambda own: own.drop(columns="rule"),
-        lambda own: own.assign(rule=None),
-        lambda own: own.astype({"actual": int, "staff": str, "unique_id": "category"}),
-        lambda own: own.assign(month=own["month"].dt.date),
+        lambda part: part.drop(columns="rule"),
+        lambda part: part.assign(rule=None),
+        lambda part: part.astype({"actual": int, "staff": str, "unique_id": "category"}),
+        lambda part: part.assign(month=part["month"].dt.date),
     ],
 )
 def test_parquet_files_that_differ(tmp_path, first):
@@ -240,8 +253,8 @@ def test_the_hour_that_repeats():
     for table in (oc.Table.from_frame(hours), oc.Table.from_frame(long), apart):
         result = oc.solve("nerls", table)
         assert (result.weights.to_dict(), result.input.rows) == (WEIGHTS, 6)
-    assert "mean of the two values" in oc.solve(oc.WMA(lags=1), apart).warnings[0]
-    with pytest.raises(oc.InputError, match="duplicate time"):
+    assert oc.solve(oc.WMA(lags=1), apart).warnings[0].code == TableCode.REPEATED_HOUR_AVERAGED
+    with refused(TableCode.DUPLICATE_TIME):
         oc.Table.from_frame(hours.assign(time=hours["time"].str.replace("10-29", "10-30")))
 
 
@@ -253,32 +266,33 @@ def test_years_before_months_and_times_that_are_not_understood():
     labelled = oc.Table.from_frame(TIDY.assign(month=list("abcdef")))
     assert not oc.solve("nerls", labelled).warnings
     studies = [oc.solve(spec, labelled) for spec in (oc.NERLS(window=4), oc.Mean(seasons=2), oc.WMA(lags=1))]
-    said = [*(one.warnings for one in studies), oc.solve("nerls", labelled, holdout=2).warnings]
-    assert all(
-        "not understood" in " ".join(own) for own in (*said, oc.compare("mean", labelled).entries[0]["warnings"])
-    )
+    studies.append(oc.solve("nerls", labelled, holdout=2))
+    for warnings in (*(one.warnings for one in studies), oc.compare("mean", labelled).entries[0]["warnings"]):
+        assert TableCode.TIMES_NOT_UNDERSTOOD in codes(warnings)
 
 
 @pytest.mark.parametrize(
-    ("frame", "message"),
+    ("frame", "code", "advice"),
     [
         (
             keyed(("product", ["tea", "jam"])).assign(product=["tea", *[""] * 5, "jam", *[""] * 5]),
+            TableCode.REPEATED_ROWS,
             "written once for a group",
         ),
-        (pd.concat([TIDY, TIDY]), "added twice"),
-        (TIDY.drop(columns="actual").assign(CPI1=A, CPI2=A, CPI3=B), "a column per horizon"),
-        (pd.concat([TIDY.assign(k=k, staff=A + k / 3) for k in (1, 2)]), 'horizon_column="k"'),
+        (pd.concat([TIDY, TIDY]), TableCode.REPEATED_ROWS, "added twice"),
+        (TIDY.drop(columns="actual").assign(CPI1=A, CPI2=A, CPI3=B), TableCode.WHICH_ACTUAL, "a column per horizon"),
+        (pd.concat([TIDY.assign(k=k, staff=A + k / 3) for k in (1, 2)]), TableCode.UNCLEAR_KEY, 'horizon_column="k"'),
         (
             pd.concat([TIDY.assign(output_type=kind) for kind in ("median", "quantile")]),
+            TableCode.SEVERAL_OUTPUTS,
             'where={"output_type": "median"}',
         ),
     ],
 )
-def test_a_layout_that_is_not_read_is_named(frame, message):
-    with pytest.raises(oc.InputError, match=message) as refusal:
+def test_a_layout_that_is_not_read_is_named(frame, code, advice):
+    with refused(code) as refusal:
         oc.Table.from_frame(frame)
-    assert "skip_rows" not in str(refusal.value)
+    assert advice in str(refusal.value) and "skip_rows" not in str(refusal.value)
 
 
 def test_pandas_inputs_align_and_keep_their_names():
@@ -299,4 +313,4 @@ def test_a_misspelt_key_is_pointed_out(slip):
     assert not oc.Table.from_frame(frame).warnings
     frame.loc[1, "product"] = slip
     (warning,) = oc.Table.from_frame(frame).warnings
-    assert "'tea/north'" in warning and f"'{slip}/north'" in warning
+    assert (warning.code, warning.args) == (TableCode.LIKE_IDS, {"one": "tea/north", "other": f"{slip}/north"})

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.optimize import nnls
+from support import codes
 
 import optcomb as oc
 from optcomb.results.prediction import predicted_rows
+from optcomb.tables.codes import TableCode
 
 
 def panel(times, horizons=(1, 2, 3), seed=0):
@@ -35,8 +37,8 @@ def assert_by_horizon(written, truth, **options):
 
 def assert_backtest(table, truth, is_known):
     last = truth.sort_values(["date", "issued"]).tail(6)
-    found = oc.compare("nerls", table, holdout=6).entries[1]["weights"]["a"]
-    assert found == approx([share(truth[is_known(row.issued)]) for row in last.itertuples()])
+    weights = oc.compare("nerls", table, holdout=6).entries[1]["weights"]["a"]
+    assert weights == approx([share(truth[is_known(row.issued)]) for row in last.itertuples()])
 
 
 def apart(frame):
@@ -128,7 +130,7 @@ def test_weeks_dated_by_their_first_day_and_their_last(days):
     forecasts, actuals = apart(truth.drop(columns=["k", "issued"]))
     table = oc.Table.from_frame(forecasts, actuals_path=actuals.assign(date=actuals["date"] + pd.Timedelta(days=days)))
     assert oc.solve("nerls", table).weights["a"] == approx(share(truth))
-    assert any("different days" in warning for warning in table.warnings)
+    assert TableCode.WEEKS_DATED_APART in codes(table.warnings)
 
 
 def test_an_actual_is_known_only_once_it_is_published():
@@ -151,8 +153,8 @@ def test_predict_on_one_hour_keeps_its_horizon():
     result = oc.solve(oc.NERLS(by_horizon=True), oc.Table.from_frame(truth.drop(columns="k")))
     new = truth.tail(1).drop(columns=["k", "y"])
     w = share(truth[truth["k"] == 5])
-    found = predicted_rows(result, new, {}).to_frame()
-    assert (found["horizon"].item(), found["value"].item()) == (
+    predicted = predicted_rows(result, new, {}).to_frame()
+    assert (predicted["horizon"].item(), predicted["value"].item()) == (
         5,
         approx(new[["a", "b"]].to_numpy()[0] @ (w, 1 - w)),
     )
@@ -163,6 +165,6 @@ def test_predict_keeps_leading_zeros(tmp_path):
     frame.to_csv(tmp_path / "t.csv", index=False)
     frame.drop(columns="y").head(1).to_csv(tmp_path / "new.csv", index=False)
     results = oc.solve_many("nerls", oc.read_table(tmp_path / "t.csv", series="branch"))
-    found, w = predicted_rows(results, tmp_path / "new.csv", {}).to_frame(), share(frame[frame["branch"] == "03"])
-    assert found["value"].item() == approx(frame[["a", "b"]].to_numpy()[0] @ (w, 1 - w))
-    assert "03" in found.reset_index().iloc[0].tolist()
+    predicted, w = predicted_rows(results, tmp_path / "new.csv", {}).to_frame(), share(frame[frame["branch"] == "03"])
+    assert predicted["value"].item() == approx(frame[["a", "b"]].to_numpy()[0] @ (w, 1 - w))
+    assert "03" in predicted.reset_index().iloc[0].tolist()

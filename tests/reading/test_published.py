@@ -26,6 +26,7 @@ def simplex(errors):
     return weights / weights.sum()
 
 
+@pytest.mark.slow
 def test_the_bank_of_england(published):
     entries = {entry["method"]: entry for entry in published(BANK)}
     forecasts, outturns = (
@@ -49,8 +50,9 @@ def test_the_bank_of_england(published):
     assert entries["median"]["losses"]["mse"] == approx((errors.loc[rows].median(axis=1) ** 2).mean())
 
 
+@pytest.mark.slow
 def test_a_hubs_medians(published, shared):
-    found = published(HUB)["series"]
+    series = published(HUB)["series"]
     files = (shared / "published/hub/model-output").glob("*/*.csv")
     rows = pd.concat(pd.read_csv(path, dtype={"location": str}).assign(model=path.parent.name) for path in files)
     truth = pd.read_csv("hub/target-data/time-series.csv", dtype={"location": str})
@@ -58,9 +60,9 @@ def test_a_hubs_medians(published, shared):
     errors = rows.assign(error=rows["value"] - rows["observation"]).pivot(
         index=["location", "reference_date", "horizon"], columns="model", values="error"
     )
-    assert sorted(found) == ["06", "25", "48", "US"]
-    for location, own in errors.dropna().groupby("location"):
-        assert found[location]["weights"] == approx(dict(zip(own, simplex(own.to_numpy()), strict=True)), abs=1e-9)
+    assert sorted(series) == ["06", "25", "48", "US"]
+    for location, local in errors.dropna().groupby("location"):
+        assert series[location]["weights"] == approx(dict(zip(local, simplex(local.to_numpy()), strict=True)), abs=1e-9)
 
 
 def test_a_eurostat_download(published):

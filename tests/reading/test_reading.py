@@ -10,11 +10,14 @@ import pytest
 import xlsxwriter
 from hypothesis import given
 from hypothesis import strategies as st
-from support import PRICES, ROOT
+from support import PRICES, ROOT, only, refused
 
 import optcomb as oc
+from optcomb.core.messages import option
+from optcomb.core.names import NameCode
 from optcomb.reading import delimited
 from optcomb.tables import limits
+from optcomb.tables.codes import TableCode
 
 CLEAN = "date,A,B,actual\n2020-01-13,1234.5,-2.25,1000\n2020-02-13,1300,,1100.75\n2020-03-13,987.5,4,1200\n"
 POLISH = CLEAN.replace(",", ";").replace(".", ",")
@@ -122,37 +125,79 @@ def test_formatted_numbers_read_back(values, marks):
 
 
 @pytest.mark.parametrize(
-    ("content", "message", "remedy"),
+    ("content", "code", "args", "remedy"),
     [
-        ('A,y\n5,1\n"1,234",2\n', r"Row 3, column 'A'.*ambiguous.*decimal=", {"decimal": ","}),
-        ("A;y\n1.234;2\n", r"Row 2, column 'A'.*ambiguous", {"decimal": "."}),
-        ("date,A,y\n03/04/2020,1,2\n03/05/2020,1,2\n", r"Row 2, column 'date'.*date_order", {"date_order": "mdy"}),
-        ("A,B,y\n1,1,1\n2,oops,2\n3,3,3\n", r"Row 3, column 'B': 'oops'.*na_values", {"na_values": "oops"}),
-        ("A,y\n1,1\ninf,2\n3,3\n", r"Row 3, column 'A'.*skip_rows=3", {"skip_rows": 3}),
-        ("A,y\n1,1\n1e999,2\n", r"Row 3, column 'A'.*infinite", {"skip_rows": 3}),
-        ("t,A,y\n1,1,1\n2,5,2\n2,3,3\n", r"Row 4, column 't': duplicate time 2, also in row 3", {"skip_rows": 4}),
-        ("q,A,y\n2010Q1,1,1\n2010Q2,2,2\nTotal,3,3\n", r"Row 4, column 'q'.*totals row", {"skip_rows": 4}),
-        ("q,A,y\n2010Q1,1,1\n2010Q2,2,2\n,3,3\n", r"Row 4, column 'q'.*totals row", {"skip_rows": 4}),
-        ("A,y\n1.5,1\n2,2\n4,3\n7.5,6\n", r"Row 5.*totals row", {"skip_rows": 5}),
-        ("A,y\n1,1\n2,5,2\n3,3\n", "Row 3 has 3 cells", {"skip_rows": 3}),
-        ("date,A,y\n2020-02-28,1,1\n2020-02-30,2,2\n", "Row 3.*not a date that exists", {"skip_rows": 3}),
-        ("A,B\n1,2\n", 'actual="NAME"', {"actual": "b"}),
-        ("A,y,a\n1,2,3\n", "columns 1 and 3 are both named", None),
-        ("A;y\n1,5;1\n2.5;2\n", "Row 3.*decimal mark", None),
-        ("1,2\n3,4\n", "Add a header", None),
-        ("", "empty", None),
-        ("A,y\n", "no rows", None),
-        (",A,y\n", "no rows", None),
-        (b"PK\x03\x04broken", "cannot be opened", None),
-        (b"PAR1broken", "Parquet", None),
-        (bytes(range(256)), "not text", None),
+        ('A,y\n5,1\n"1,234",2\n', TableCode.AMBIGUOUS_NUMBER, {"place": "Row 3, column 'A'"}, {"decimal": ","}),
+        ("A;y\n1.234;2\n", TableCode.AMBIGUOUS_NUMBER, {"place": "Row 2, column 'A'"}, {"decimal": "."}),
+        (
+            "date,A,y\n03/04/2020,1,2\n03/05/2020,1,2\n",
+            TableCode.AMBIGUOUS_DATE,
+            {"place": "Row 2, column 'date'"},
+            {"date_order": "mdy"},
+        ),
+        (
+            "A,B,y\n1,1,1\n2,oops,2\n3,3,3\n",
+            TableCode.NOT_A_NUMBER,
+            {"place": "Row 3, column 'B'", "value": "oops"},
+            {"na_values": "oops"},
+        ),
+        ("A,y\n1,1\ninf,2\n3,3\n", TableCode.NUMBER_TOO_LARGE, {"place": "Row 3, column 'A'"}, {"skip_rows": 3}),
+        ("A,y\n1,1\n1e999,2\n", TableCode.NUMBER_TOO_LARGE, {"place": "Row 3, column 'A'"}, {"skip_rows": 3}),
+        (
+            "t,A,y\n1,1,1\n2,5,2\n2,3,3\n",
+            TableCode.DUPLICATE_TIME,
+            {"row": 4, "column": "t", "time": "2", "earlier": 3},
+            {"skip_rows": 4},
+        ),
+        (
+            "q,A,y\n2010Q1,1,1\n2010Q2,2,2\nTotal,3,3\n",
+            TableCode.TOTALS_ROW,
+            {"place": "Row 4, column 'q'"},
+            {"skip_rows": 4},
+        ),
+        (
+            "q,A,y\n2010Q1,1,1\n2010Q2,2,2\n,3,3\n",
+            TableCode.EMPTY_TIME,
+            {"place": "Row 4, column 'q'"},
+            {"skip_rows": 4},
+        ),
+        ("A,y\n1.5,1\n2,2\n4,3\n7.5,6\n", TableCode.TOTALS_ROW, {"place": "Row 5, column 'A'"}, {"skip_rows": 5}),
+        ("A,y\n1,1\n2,5,2\n3,3\n", TableCode.LONG_ROW, {"row": 3, "cells": 3}, {"skip_rows": 3}),
+        (
+            "date,A,y\n2020-02-28,1,1\n2020-02-30,2,2\n",
+            TableCode.NO_SUCH_DATE,
+            {"place": "Row 3, column 'date'"},
+            {"skip_rows": 3},
+        ),
+        ("A,B\n1,2\n", TableCode.WHICH_ACTUAL, {"actual": option("data.actual", "NAME")}, {"actual": "b"}),
+        ("A,y,a\n1,2,3\n", TableCode.DUPLICATE_COLUMN, {"first": 1, "second": 3}, {}),
+        ("A;y\n1,5;1\n2.5;2\n", TableCode.MIXED_DECIMAL_MARKS, {"place": "Row 3, column 'A'"}, {}),
+        ("1,2\n3,4\n", TableCode.NO_HEADER, {"row": 1}, {}),
     ],
 )
-def test_errors_name_the_place_and_the_option_that_settles_them(read, content, message, remedy):
+def test_errors_name_the_place_and_the_option_that_settles_them(read, content, code, args, remedy):
+    with refused(code, **args) as raised:
+        read(content)
+    for name, value in remedy.items():
+        assert option(f"data.{name}", "NAME" if name == "actual" else value).python in str(raised.value)
+        assert read(content, **remedy).names[0] == "A"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("q,A,y\n2010Q1,1,1\n2010Q2,2,2\n,3,3\n", "totals row"),
+        ("", "empty"),
+        ("A,y\n", "no rows"),
+        (",A,y\n", "no rows"),
+        (b"PK\x03\x04broken", "cannot be opened"),
+        (b"PAR1broken", "Parquet"),
+        (bytes(range(256)), "not text"),
+    ],
+)
+def test_errors_name_the_likely_cause(read, content, message):
     with pytest.raises(oc.InputError, match=message):
         read(content)
-    if remedy:
-        assert read(content, **remedy).names[0] == "A"
 
 
 def test_hours_across_a_change_of_clocks(read):
@@ -167,10 +212,11 @@ def test_another_column_settles_the_decimal_mark(read):
     assert read('A,y\n"1,234",2.5\n').forecasts[0, 0] == 1234
 
 
-def test_what_was_taken_and_left_is_said(read):
+def test_what_was_taken_and_left_is_reported(read):
     table = read("obs,when,comment,A,Sales\n1,2001,low,51,50\n2,2002,,53,52\n3,2003,5,49,48\n4,2004,ok,51,50\n")
     assert (table.names, table.actual_name) == (("A",), "Sales")
-    assert "'obs', 'when'" in table.notes[0] and "'comment'" in table.warnings[0]
+    assert only(table.notes, TableCode.ROW_COUNTERS)["columns"] == ["obs", "when"]
+    assert only(table.warnings, TableCode.LEFT_OUT_TEXT)["columns"] == ["comment"]
 
 
 def test_forecasts_that_look_like_counters_are_kept(read):
@@ -201,7 +247,7 @@ def test_long_tables(gdp, actual_is_a_model):
         ["quarter"] if actual_is_a_model else ["quarter", "actual"], var_name="Model", value_name="forecast"
     )
     assert oc.Table.from_frame(long).digest == gdp.digest
-    with pytest.raises(oc.InputError, match="duplicate forecast"):
+    with refused(TableCode.DUPLICATE_FORECAST):
         oc.Table.from_frame(pd.concat([long, long.tail(1)]))
 
 
@@ -214,7 +260,7 @@ def test_workbooks(read, tmp_path):
     path = workbook(tmp_path / "book.xlsx", About=[["Read me"]], Data=rows, Prices=[["name", "price"], *PRICES.items()])
     assert oc.read_table(path).digest == read(CLEAN).digest
     assert oc.read_prices(path, sheet="prices") == PRICES
-    with pytest.raises(oc.InputError, match="Did you mean 'Data'"):
+    with refused(NameCode.UNKNOWN_NAME, name="Dta", hint="Did you mean 'Data'?"):
         oc.read_table(path, sheet="Dta")
 
 
@@ -233,7 +279,7 @@ def test_a_spreadsheets_error_cells_are_not_taken_as_empty(tmp_path):
             sheet.write_row(number, 0, row)
         sheet.write_formula("A3", "=NA()", value="#N/A")
         sheet.write_formula("A4", "=1/0", value="#DIV/0!")
-    with pytest.raises(oc.InputError, match="Row 4, column 'A': '#DIV/0!'"):
+    with refused(TableCode.NOT_A_NUMBER, place="Row 4, column 'A'", value="#DIV/0!"):
         oc.read_table(path)
 
 
@@ -244,17 +290,18 @@ def test_a_spreadsheet_turns_period_ten_into_point_one(tmp_path):
 
 
 def test_limits(read, tmp_path, monkeypatch):
-    with pytest.raises(oc.InputError, match="Columns: 5,001"):
+    with refused(TableCode.PAST_LIMIT, what="Columns", size=5001):
         read(",".join(f"c{n}" for n in range(5001)) + "\n" + "1," * 5000 + "1\n")
     with xlsxwriter.Workbook(far := tmp_path / "far.xlsx") as book:
         book.add_worksheet().write("XFD1048576", 1)
-    with pytest.raises(oc.InputError, match="stray cells"):
+    with refused(TableCode.PAST_LIMIT, limit=limits.SHEET_CELLS) as raised:
         oc.read_table(far)
+    assert "stray cells" in str(raised.value)
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 10_000)
     with zipfile.ZipFile(packed := tmp_path / "packed.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("xl/sharedStrings.xml", " " * 20_000)
-    with pytest.raises(oc.InputError, match="Unpacked workbook"):
+    with refused(TableCode.PAST_LIMIT, what="Unpacked workbook size in bytes"):
         oc.read_table(packed)
     monkeypatch.setattr(limits, "FILE_BYTES", 10)
-    with pytest.raises(oc.InputError, match="past the limit"):
+    with refused(TableCode.PAST_LIMIT, limit=10):
         read(CLEAN)

@@ -1,14 +1,18 @@
 """Not every number is a forecast, but a poor forecast is one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import ROOT, A, B, Y
+from support import ROOT, A, B, Y, codes, only
 
 import optcomb as oc
+from optcomb.core.messages import option
+from optcomb.tables.codes import LEFT_OUT, TableCode
 
 DEMAND = pd.read_csv(ROOT / "models/demand.csv")
 NAMES = tuple(DEMAND.columns[2:])
@@ -17,30 +21,32 @@ noise = np.random.default_rng(0).normal(size=len(y))
 
 
 @pytest.mark.parametrize(
-    ("name", "values"),
+    ("name", "values", "code"),
     [
-        ("x", (f - y).round(1)),
-        ("x", (y - f).round()),
-        ("x", abs(f - y)),
-        ("x", (f - y) ** 2),
-        ("x", (100 * abs(f - y) / y).round(1)),
-        ("x", (1 - abs(f - y) / y).round(4)),
-        ("Old APE", 5 + abs(noise)),
-        ("yhat_lower", f - 30 - abs(noise)),
-        ("Hi 95", f + 40),
-        ("P90", f + 25),
-        ("q0.1", f - 25),
-        ("horizon", np.arange(1, len(y) + 1) % 3),
-        ("Total", DEMAND[list(NAMES)].sum(axis=1)),
-        ("price", 10 + noise),
-        ("promo", noise > 0),
-        ("revenue", 25 * y),
+        ("x", (f - y).round(1), TableCode.LEFT_OUT_FROM_ACTUAL),
+        ("x", (y - f).round(), TableCode.LEFT_OUT_FROM_ACTUAL),
+        ("x", abs(f - y), TableCode.LEFT_OUT_FROM_ACTUAL),
+        ("x", (f - y) ** 2, TableCode.LEFT_OUT_FROM_ACTUAL),
+        ("x", (100 * abs(f - y) / y).round(1), TableCode.LEFT_OUT_FROM_ACTUAL),
+        ("x", (1 - abs(f - y) / y).round(4), TableCode.LEFT_OUT_FROM_ACTUAL),
+        ("Old APE", 5 + abs(noise), TableCode.LEFT_OUT_FROM_ACTUAL),
+        ("yhat_lower", f - 30 - abs(noise), TableCode.LEFT_OUT_BOUND),
+        ("Hi 95", f + 40, TableCode.LEFT_OUT_BOUND),
+        ("P90", f + 25, TableCode.LEFT_OUT_BOUND),
+        ("q0.1", f - 25, TableCode.LEFT_OUT_BOUND),
+        ("horizon", np.arange(1, len(y) + 1) % 3, TableCode.LEFT_OUT_HORIZON),
+        ("Total", DEMAND[list(NAMES)].sum(axis=1), TableCode.LEFT_OUT_TOTAL),
+        ("price", 10 + noise, TableCode.LEFT_OUT_SCALE),
+        ("promo", noise > 0, TableCode.LEFT_OUT_SCALE),
+        ("revenue", 25 * y, TableCode.LEFT_OUT_SCALE),
     ],
 )
-def test_left_out_with_the_way_back_in(name, values):
+def test_left_out_with_the_way_back_in(name, values, code):
     frame = DEMAND.assign(**{name: np.asarray(values, dtype=float)})
     table = oc.Table.from_frame(frame, horizon_column="")
-    assert table.names == NAMES and f"'{name}'" in table.warnings[0] and "`forecasts`" in table.warnings[0]
+    warning = only(table.warnings, code)
+    assert table.names == NAMES and code in LEFT_OUT
+    assert (warning["columns"], warning["remedy"]) == ([name], option("data.forecasts", ["A", "B"]))
     assert oc.Table.from_frame(frame, forecasts=[*NAMES, name]).names[-1] == name
 
 
@@ -71,6 +77,29 @@ def test_forecasts_of_returns_and_of_rare_demand_stay(seed, rows, unit):
             "bold": level + rng.normal(size=rows),
         }
         assert oc.Table.from_frame(unit * pd.DataFrame({"y": actual, **forecasts})).names == ("zero", "shy", "bold")
+
+
+@pytest.mark.parametrize(
+    ("extra", "columns", "code"),
+    [
+        ({"ets-lo-80": f - 9}, ["ets-lo-80"], TableCode.LEFT_OUT_BOUND),
+        ({"loaded": "2099-01-01"}, ["loaded"], TableCode.LEFT_OUT_DATES),
+        ({"buyer's view": np.where(noise > 0, "up", "down")}, ["buyer's view"], TableCode.LEFT_OUT_TEXT),
+        ({"": f + noise}, [f"(column {len(NAMES) + 3})"], TableCode.LEFT_OUT_UNNAMED),
+        ({f"x{n}": 1e4 * np.roll(f, n) for n in range(15)}, [f"x{n}" for n in range(15)], TableCode.LEFT_OUT_SCALE),
+    ],
+)
+def test_a_warning_lists_every_column_left_out_by_its_plain_name(extra, columns, code):
+    table = oc.Table.from_frame(DEMAND.assign(**extra))
+    assert (table.names, only(table.warnings, code)["columns"]) == (NAMES, columns) and code in LEFT_OUT
+
+
+def test_plain_warnings_of_an_old_pickle_do_no_harm():
+    table = oc.Table.from_frame(DEMAND.assign(**{"ets-lo-80": f - 9, "ets-hi-80": f + 9}))
+    assert codes(table.warnings) == [TableCode.LEFT_OUT_BOUND]
+    assert TableCode.LEFT_OUT_BOUND not in codes(table.as_quantiles().warnings)
+    old = replace(table, warnings=("As an earlier release wrote it.",))
+    assert old.as_quantiles().warnings[0] == old.warnings[0]
 
 
 def test_numbered_forecasters_are_no_quantiles():

@@ -86,11 +86,11 @@ def optimum(request, tmp_path):
     """The optimum that one reader finds in one format, in the user's units."""
     reader, suffix = request.param
 
-    def found(model, table=None):
+    def solved(model, table=None):
         path = tmp_path / f"model{len(list(tmp_path.iterdir()))}.{suffix}"
         return oc.export(model, table, path) * READERS[reader](path)
 
-    return found
+    return solved
 
 
 WORDS = """end min max minimize minimise minimum maximize maximum st s.t. st. subject such to that bound bounds free
