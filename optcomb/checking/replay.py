@@ -248,7 +248,7 @@ def _record_cut(
     gap = _most_of(target, rate, cost, known[LOW], known[HIGH]) - cut
     known[LOW] = max(known[LOW], cut - rate * max(most, cost))
     known[CUT_RATE], known[CUT] = rate, cut
-    return gap
+    return float(gap)
 
 
 @kernel

@@ -46,9 +46,9 @@ def least_absolute(
     rates = slopes or problem.loss.slopes(problem.sample.actual, problem.sample.importance)
     cells = problem.sample.forecasts.size
     if (jit_in_use() or cells >= _LARGE) and cells <= MOST_CELLS and (problem.regression or lower.min() >= 0):
-        found = _checked(problem, lower, upper, *rates, _by_kernel)
-        if found.loss - found.bound <= 10 * CLOSED * found.loss + ROUNDING * problem.loss_scale / 20 or clock.expired():
-            return found
+        fit = _checked(problem, lower, upper, *rates, _by_kernel)
+        if fit.loss - fit.bound <= 10 * CLOSED * fit.loss + ROUNDING * problem.loss_scale / 20 or clock.expired():
+            return fit
     return _checked(problem, lower, upper, *rates, _solve_dual)
 
 
@@ -66,8 +66,8 @@ def orthonormal_basis(design: Floats, rates: Floats) -> Floats:
 def _by_kernel(
     design: Floats, target: Floats, over: Floats, under: Floats, limits: tuple[Floats, Floats] | None
 ) -> tuple[Floats, Floats]:
-    found, dual = solve_stack(design[None], target[None], np.array([[over, under]]), limits)
-    return np.nan_to_num(found[0]), np.nan_to_num(dual[0])
+    weights, dual = solve_stack(design[None], target[None], np.array([[over, under]]), limits)
+    return np.nan_to_num(weights[0]), np.nan_to_num(dual[0])
 
 
 def _checked(
@@ -78,26 +78,28 @@ def _checked(
         design, target = np.column_stack([problem.centred[0][:, :-1], np.ones(len(over))]), problem.centred[0][:, -1]
         basis = orthonormal_basis(design, np.maximum(over, under))
         basis = basis[:, basis.any(axis=0)]
-        limits, (found, dual) = None, solve(design @ basis, target, over, under, None)
-        found = basis @ found
+        limits, (solution, dual) = None, solve(design @ basis, target, over, under, None)
+        solution = basis @ solution
     else:
         design, target = problem.sample.errors[:, usable], np.zeros(len(over))
         limits = lower[usable], upper[usable]
-        found, dual = solve(design, target, over, under, limits)
-    if limits is not None and not (np.abs(found.sum() - 1) < 1e-15 and (found == np.clip(found, *limits)).all()):
-        found = _onto_simplex(found, *limits)
-    errors = design @ found - target
+        solution, dual = solve(design, target, over, under, limits)
+    if limits is not None and not (
+        np.abs(solution.sum() - 1) < 1e-15 and (solution == np.clip(solution, *limits)).all()
+    ):
+        solution = _onto_simplex(solution, *limits)
+    errors = design @ solution - target
     loss = float(np.where(errors > 0, over * errors, -under * errors).sum())
-    bound = min(absolute_bound(design, errors, dual, (over, under), found, limits), loss)
+    bound = min(absolute_bound(design, errors, dual, (over, under), solution, limits), loss)
     if problem.regression:
-        return BoundedFit(found[:-1], problem.mean_intercept(found[:-1]) + float(found[-1]), loss, bound, dual)
+        return BoundedFit(solution[:-1], problem.mean_intercept(solution[:-1]) + float(solution[-1]), loss, bound, dual)
     weights = np.zeros(len(lower))
-    weights[usable] = found
+    weights[usable] = solution
     return BoundedFit(weights, 0.0, loss, bound, dual)
 
 
 def _onto_simplex(weights: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Rounding goes to the largest weight that has room, since a small one may be on a wild forecast."""
+    """Rounding goes to the largest weight that has slack, since a small one may be on a wild forecast."""
     weights = np.clip(weights, lower, upper)
     moved = weights + 1 - weights.sum()
     fits = (moved >= lower) & (moved <= upper) & (weights > lower) & (abs(weights.sum() - 1) < 1e-6)
@@ -115,7 +117,8 @@ def _solve_dual(
     −under ≤ θ ≤ over and α, β ≥ 0. Without limits there is no λ, α or β. Zeros if HiGHS fails."""
     rates, dual, count = np.maximum(over, under), np.zeros(len(over)), design.shape[1]
     sizes = rates @ np.abs(design) / (rates.sum() or 1.0)
-    sizes = power_of_two(np.where(sizes > 0, sizes, sizes[sizes > 0].min(initial=np.inf) if sizes.any() else 1.0))
+    least = sizes[sizes > 0].min(initial=np.inf) if sizes.any() else 1.0
+    sizes = power_of_two(np.where(sizes > 0, sizes, least))
     level = sizes.min() if limits is not None else float(power_of_two(rates @ np.abs(target) / rates.sum() or 1.0))
     heights = power_of_two(np.maximum(np.abs(design / sizes).max(axis=1), np.abs(target) / level))
     unit = float(power_of_two((rates * heights).max() or 1.0)) / _LARGEST_DUAL
@@ -135,9 +138,9 @@ def _solve_dual(
     if not (solution.value_valid and solution.dual_valid):
         return np.zeros(count), dual
     dual[rows] = np.array(solution.col_value[: len(rows)]) * unit / heights[rows]
-    found = np.nan_to_num(np.array(solution.row_dual))
+    weights = np.nan_to_num(np.array(solution.row_dual))
     if limits is None:
-        return found * level / sizes, dual
+        return weights * level / sizes, dual
     for limit in limits:  # Rounding must not buy a forecast.
-        found = np.where(np.abs(found - limit / shares) < 1e-12, limit / shares, found)
-    return found * shares, dual
+        weights = np.where(np.abs(weights - limit / shares) < 1e-12, limit / shares, weights)
+    return weights * shares, dual

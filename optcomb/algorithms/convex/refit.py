@@ -95,10 +95,10 @@ def _descend_by_tangents(problem: WeightProblem, weights: Floats, lower: Floats,
             np.abs(sample.actual + side) + np.abs(sample.actual) for side in (errors.clip(min=0), errors.clip(max=0))
         ]
         over, under = (importance * np.abs(sample.actual) / np.where(size > 0, size, 1.0) ** 2 for size in sizes)
-        found = weights if clock.expired() else least_absolute(problem, lower, upper, (over, under)).weights
-        if (loss := problem.loss_of(found)) >= best:
+        trial = weights if clock.expired() else least_absolute(problem, lower, upper, (over, under)).weights
+        if (loss := problem.loss_of(trial)) >= best:
             break
-        weights, best = found, loss
+        weights, best = trial, loss
     return weights
 
 

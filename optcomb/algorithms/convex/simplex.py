@@ -41,12 +41,12 @@ class Simplex:
         if self._summed:
             weights[np.arange(len(which)), np.where(high > 0, sizes, np.inf).argmin(axis=1)] = 1.0
         low, top = np.array(low, order="C"), np.array(np.where(high < 1, high, np.inf), order="C")
-        room, step = (self._summed, new_point(width), new_tableau(width, rows)), (width + 10) * (rows + width)
+        workspace, step = (self._summed, new_point(width), new_tableau(width, rows)), (width + 10) * (rows + width)
         most, size = min(max(_WORK // step, 3 * width), 50 * width + 200), _WORK // (3 * width * step) + 1
         for some in (slice(first, first + size) for first in range(0, len(which), size)):
             for _ in range((50 * width + 200) // most):
                 jobs = self._stack, which[some], low[some], top[some]
-                if compiled(least_absolute_each)(*jobs, *room, most, weights[some], duals[some]) < most:
+                if compiled(least_absolute_each)(*jobs, *workspace, most, weights[some], duals[some]) < most:
                     break
                 if clock.expired():
                     break

@@ -43,7 +43,7 @@ class _Search:
     def __init__(self, rows: LinearRows, limits: tuple[Floats, Floats] | None) -> None:
         self.rows, self.limits, self.measured, self.usual_target = rows, limits, 0, 0.0
         self.latest, self.moves = np.zeros(rows.design.shape[1]), np.zeros((1, rows.design.shape[1]))
-        self.leanings, self.turn = np.resize([1.0, -1.0], len(rows.design)), 0
+        self.last_sides, self.turn = np.resize([1.0, -1.0], len(rows.design)), 0
         """A row that is fitted exactly takes the side of its last dual value."""
 
     def measure(self, end: int) -> None:
@@ -56,9 +56,9 @@ class _Search:
         self.usual_target = float(np.average(np.abs(self.rows.target[past]), weights=importance))
         self.basis, self.spread = basis[:, basis.any(axis=0)], triangle(design[past] * shares[:, None])
 
-    def accept(self, found: Floats, first: bool) -> None:
-        steps = np.diff(found, axis=0, prepend=[found[0] if first else self.latest])
-        self.latest, self.moves = found[-1], triangle(np.vstack([0.99 ** len(found) * self.moves, steps]))
+    def accept(self, weights: Floats, first: bool) -> None:
+        steps = np.diff(weights, axis=0, prepend=[weights[0] if first else self.latest])
+        self.latest, self.moves = weights[-1], triangle(np.vstack([0.99 ** len(weights) * self.moves, steps]))
 
     def _leverage(self, design: Floats) -> Floats:
         """How fast each row's error moves: mostly as the weights have moved of late, and a little in every way."""
@@ -86,20 +86,20 @@ class _Search:
             kept = distance < distance[nearest[keep]]
             kept[nearest[:keep]] = True
         sides = np.where(errors > 0, 1.0, -1.0)
-        sides[exact] = self.leanings[old.start + exact]
+        sides[exact] = self.last_sides[old.start + exact]
         sides[kept] = 0.0
         few = self._condensed(old.start, ends, sides)
         if few[0][0].size > MOST_CELLS:
             return np.full((len(ends), len(near)), np.nan), np.full(len(ends), np.nan)
-        found, value, bound, dual = self._solved(*few)
+        weights, value, bound, dual = self._solved(*few)
         negligible = CLOSED / 10 * np.nan_to_num(value, nan=np.inf).min()
-        value += self._crossings(old.start, ends, sides, errors, found, negligible)
+        value += self._crossings(old.start, ends, sides, errors, weights, negligible)
         scale = np.einsum("nt,ntm->nm", few[2].max(axis=1), np.abs(few[0] if self.limits else few[1][..., None]))
-        found[~(value - bound <= 10 * CLOSED * value + ROUNDING * scale.min(axis=1) / 20)] = np.nan
-        if proved := _leading(found):
+        weights[~(value - bound <= 10 * CLOSED * value + ROUNDING * scale.min(axis=1) / 20)] = np.nan
+        if proved := _leading(weights):
             rows, pulls = old.start + np.flatnonzero(kept), dual[proved - 1, :-2]
-            self.leanings[rows[pulls != 0]] = np.sign(pulls[pulls != 0])
-        return found, value
+            self.last_sides[rows[pulls != 0]] = np.sign(pulls[pulls != 0])
+        return weights, value
 
     def _condensed(self, start: int, ends: Ints, sides: Floats) -> tuple[Floats, Floats, Floats]:
         """By origin: the design, target and rates of the rows on no side, and of one for each side."""
@@ -123,46 +123,52 @@ class _Search:
     def _solved(self, design: Floats, target: Floats, rates: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The weights, their loss, a checked bound on it, and the dual values."""
         if self.limits is None:
-            found, dual = solve_stack(design @ self.basis, target - design @ self.latest, rates, None)
-            found = self.latest + found @ self.basis.T
+            weights, dual = solve_stack(design @ self.basis, target - design @ self.latest, rates, None)
+            weights = self.latest + weights @ self.basis.T
         else:
-            found, dual = solve_stack(design, target, rates, self.limits)
-        errors = np.einsum("ntm,nm->nt", design, found) - target
+            weights, dual = solve_stack(design, target, rates, self.limits)
+        errors = np.einsum("ntm,nm->nt", design, weights) - target
         value = linear_loss(errors, rates)
         if self.limits is not None:
-            within = ((self.limits[0] <= found) & (found <= self.limits[1])).all(axis=1)
-            value[~(within & (np.abs(found.sum(axis=1) - 1) <= HOLDS / 1000))] = np.nan
+            within = ((self.limits[0] <= weights) & (weights <= self.limits[1])).all(axis=1)
+            value[~(within & (np.abs(weights.sum(axis=1) - 1) <= HOLDS / 1000))] = np.nan
         bound = stacked_absolute_bound(design, errors, dual, rates, self.limits)
         # This slower bound allows for the rounding in the slope of a forecast with huge errors.
         for n in np.flatnonzero(value - bound > CLOSED * value).tolist() if self.limits else ():
-            bound[n] = absolute_bound(design[n], errors[n], dual[n], (rates[n, 0], rates[n, 1]), found[n], self.limits)
-        return found, value, bound, dual
+            bound[n] = absolute_bound(
+                design[n], errors[n], dual[n], (rates[n, 0], rates[n, 1]), weights[n], self.limits
+            )
+        return weights, value, bound, dual
 
     def _crossings(
-        self, start: int, ends: Ints, sides: Floats, errors: Floats, found: Floats, negligible: float
+        self, start: int, ends: Ints, sides: Floats, errors: Floats, weights: Floats, negligible: float
     ) -> Floats:
         """The most that summed rows add to each origin's loss by having changed sides."""
         design, target, rates, periods, discount = self.rows
         # No origin moves an error by more than all of them do together.
-        most = column_norms(triangle(np.nan_to_num(found - self.latest)) @ design[start : ends[-1]].T) - sides * errors
-        doubtful = np.flatnonzero((most > 0) & (sides != 0))
-        rows = start + doubtful
+        most = (
+            column_norms(triangle(np.nan_to_num(weights - self.latest)) @ design[start : ends[-1]].T) - sides * errors
+        )
+        may_cross = np.flatnonzero((most > 0) & (sides != 0))
+        rows = start + may_cross
         whole = (
-            most[doubtful] * discount ** (periods[ends[0] - 1] - periods[rows]).clip(min=0) @ rates[:, rows].sum(axis=0)
+            most[may_cross]
+            * discount ** (periods[ends[0] - 1] - periods[rows]).clip(min=0)
+            @ rates[:, rows].sum(axis=0)
         )
         if whole <= negligible:  # As where the weights stand still and many rows are fitted exactly.
             return np.full(len(ends), whole)
         added = np.zeros(len(ends))
-        for some in np.array_split(doubtful, len(doubtful) * len(ends) // STACK_CELLS + 1):
-            past = (-sides[some] * (found @ design[start + some].T - target[start + some])).clip(min=0.0)
+        for some in np.array_split(may_cross, len(may_cross) * len(ends) // STACK_CELLS + 1):
+            past = (-sides[some] * (weights @ design[start + some].T - target[start + some])).clip(min=0.0)
             rows = start + some[crossed := past.any(axis=0)]
             added += (past[:, crossed] * importance_at(periods, rows, ends, discount)) @ rates[:, rows].sum(axis=0)
         return added
 
 
-def _leading(found: Floats) -> int:
+def _leading(weights: Floats) -> int:
     """How many origins are proved before the first that is not."""
-    return int(np.logical_and.accumulate(~np.isnan(found).any(axis=1)).sum())
+    return int(np.logical_and.accumulate(~np.isnan(weights).any(axis=1)).sum())
 
 
 def _longest_run(ends: Ints) -> int:
@@ -190,13 +196,17 @@ def expanding_least_absolute(
             if (end := int(ends[place])) > 2 * search.measured or keep >= end:
                 search.measure(end)
             run = min(run, _longest_run(ends[place:]), STACK_CELLS // (keep * count) + 1)
-            found, values = search.solve(ends[place : place + run], keep)
-            if proved := _leading(found):
-                weights[place : place + proved], losses[place : place + proved] = found[:proved], values[:proved]
-                search.accept(found[:proved], first=not place)
-            if proved == len(found):
-                place, run, keep = place + proved, 2 * run, max(int(0.8 * keep) if place else 0, _KEPT * count)
+            fitted, values = search.solve(ends[place : place + run], keep)
+            first = place == 0
+            if proved := _leading(fitted):
+                weights[place : place + proved], losses[place : place + proved] = fitted[:proved], values[:proved]
+                search.accept(fitted[:proved], first)
+            if proved == len(fitted):
+                place += proved
+                run, keep = 2 * run, max(0 if first else int(0.8 * keep), _KEPT * count)
             else:
-                place, run, keep = place + max(proved, keep >= end), proved + 1, min(2 * keep, int(ends[-1]))
+                # An origin that fails with every row kept is given up.
+                place += max(proved, int(keep >= end))
+                run, keep = proved + 1, min(2 * keep, int(ends[-1]))
             say(f"{step} {place:,} of {len(ends):,}")
     return weights, losses

@@ -29,8 +29,8 @@ class _Bounds(NamedTuple):
     """On a node's least loss by origin, from its weights at the first."""
 
     weights: Floats
-    floor: Floats
-    ceiling: Floats
+    lower_bound: Floats
+    upper_bound: Floats
 
 
 class _Node(NamedTuple):
@@ -75,13 +75,13 @@ class _Block:
         design, known, (over, under) = self.rows.design, self.ends[0], self.rates
         errors = design @ weights
         pulls = np.where(errors > 0, over, -under)
-        ceiling = np.cumsum(pulls * errors)[self.ends - 1]
+        upper_bound = np.cumsum(pulls * errors)[self.ends - 1]
         # Any values within the rates give a bound, so it does not rest on the kernel.
         pulls[self.fitted] = np.clip(np.nan_to_num(duals), -under[self.fitted], over[self.fitted])
         later = np.vstack([pulls[:known] @ design[:known], pulls[known:, None] * design[known:]])
         slopes = np.cumsum(later, axis=0)[self.ends - known]
-        floor = least_along(slopes, *(np.broadcast_to(side, slopes.shape) for side in (low, high))).clip(min=0.0)
-        return _Bounds(weights, floor * self.shrinking * (1 - LOSS_ROUNDING), ceiling * self.shrinking)
+        lower_bound = least_along(slopes, *(np.broadcast_to(side, slopes.shape) for side in (low, high))).clip(min=0.0)
+        return _Bounds(weights, lower_bound * self.shrinking * (1 - LOSS_ROUNDING), upper_bound * self.shrinking)
 
     def fit(self, node: _Node) -> tuple[Floats, Floats]:
         """Weights and losses at each of its origins. Those that make a cheaper purchase are taken."""
@@ -111,23 +111,23 @@ class _Block:
         affordable = (prices <= purchase.input_budget * (1 + ROUNDING)) & (bought.sum() < purchase.max_forecasts)
         if (allowed & ~bought & ~affordable).any():
             return [_Node(bought, allowed & (bought | affordable), origins)]
-        weights, floor, ceiling = bounds = bounds or self._bounds(low, high)
-        origins = origins[self._hopeful(spent, floor[origins], origins) & ~self.unproved[origins]]
+        weights, lower_bound, upper_bound = bounds = bounds or self._bounds(low, high)
+        origins = origins[self._hopeful(spent, lower_bound[origins], origins) & ~self.unproved[origins]]
         undecided, prices, children = allowed & ~bought, prices - spent, []
         if undecided.any():
-            more = self._hopeful(spent + prices[undecided].min(), floor[origins], origins)
+            more = self._hopeful(spent + prices[undecided].min(), lower_bound[origins], origins)
             children, origins = [_Node(bought, bought, origins[~more])], origins[more]
-        doubtful = np.ones(len(origins), dtype=bool)
+        to_fit = np.ones(len(origins), dtype=bool)
         if can_branch := (undecided & (weights > 0)).any():
             # Where a price outweighs the bound's slack, branching closes the node more cheaply than fitting would.
-            slack = self._error_cost(ceiling[origins]) - self._error_cost(floor[origins])
-            doubtful = ~self._hopeful(spent, ceiling[origins], origins)
-            doubtful &= slack > prices[undecided & (weights > 0)].max()
-        if doubtful.any():
-            found, losses = self.fit(node._replace(origins=origins[doubtful], bounds=bounds))
-            left = ~doubtful
-            left[doubtful] = self._hopeful(spent, losses, origins[doubtful])
-            weights, origins = weights if can_branch else found[left.argmax()], origins[left]
+            slack = self._error_cost(upper_bound[origins]) - self._error_cost(lower_bound[origins])
+            to_fit = ~self._hopeful(spent, upper_bound[origins], origins)
+            to_fit &= slack > prices[undecided & (weights > 0)].max()
+        if to_fit.any():
+            fitted, losses = self.fit(node._replace(origins=origins[to_fit], bounds=bounds))
+            left = ~to_fit
+            left[to_fit] = self._hopeful(spent, losses, origins[to_fit])
+            weights, origins = weights if can_branch else fitted[left.argmax()], origins[left]
         if not undecided.any():
             self.unproved[origins] = True
             return children

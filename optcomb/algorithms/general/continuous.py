@@ -61,14 +61,25 @@ class Continuous:
         node.lower, node.upper = (
             np.where(model.integer, *pair) for pair in zip(ranges, (node.lower, node.upper), strict=True)
         )
-        undecided = model.integer & (node.lower < node.upper)
         if start is not None:
-            if duals is not None and not len(model.heads):
-                self._examine(node, ranges, start, duals, cutoff)
-            if not self._closed(node):
-                self._polish(node, ranges, start, None, 1e-7, cutoff)
-            if not self._closed(node):
-                self.tangents.touch(start if node.point is None else node.point)
+            self._start_from(node, ranges, start, duals, cutoff)
+        self._refine(node, ranges, cutoff)
+        return node
+
+    def _start_from(
+        self, node: Node, ranges: tuple[Floats, Floats], start: Floats, duals: Floats | None, cutoff: float
+    ) -> None:
+        if duals is not None and not len(self.model.heads):
+            self._examine(node, ranges, start, duals, cutoff)
+        if not self._closed(node):
+            self._polish(node, ranges, start, None, 1e-7, cutoff)
+        if not self._closed(node):
+            self.tangents.touch(start if node.point is None else node.point)
+
+    def _refine(self, node: Node, ranges: tuple[Floats, Floats], cutoff: float) -> None:
+        """Rounds of the linear program, each with more tangents. A node that can be branched on gets only a few."""
+        model = self.model
+        can_branch = (model.integer & (node.lower < node.upper)).any()
         bounds: list[float] = []
         for round_ in range(_ROUNDS):
             if self._closed(node) or node.bound >= cutoff or clock.expired():
@@ -83,18 +94,25 @@ class Continuous:
             # With no objective, or a flat one, tangents still bring the point nearer to feasibility.
             stalled = node.point is not None and len(bounds) > 8 and bounds[-1] <= bounds[-8]
             refined = self.tangents.cut_off_latest() and not stalled
-            if undecided.any():
+            if can_branch:
                 if refined and round_ < 2:
                     continue
                 break
             # Newton's method is dearer than a round of tangents, and needs the right constraints to be active.
-            if (round_ % 3 == 1 or not refined) and not (self._closed(node) and not len(model.heads)):
-                self._polish(node, ranges, model.completed(vertex.point), vertex.duals, 1e-10, cutoff)
-                if not refined and not self._closed(node):
-                    self._polish(node, ranges, model.completed(vertex.point), None, 1e-10, cutoff)
+            if round_ % 3 == 1 or not refined:
+                self._polish_vertex(node, ranges, vertex, cutoff, last_try=not refined)
             if not refined and not self._outgrows_box(vertex):
                 break
-        return node
+
+    def _polish_vertex(
+        self, node: Node, ranges: tuple[Floats, Floats], vertex: Vertex, cutoff: float, last_try: bool
+    ) -> None:
+        model = self.model
+        if self._closed(node) and not len(model.heads):
+            return
+        self._polish(node, ranges, model.completed(vertex.point), vertex.duals, 1e-10, cutoff)
+        if last_try and not self._closed(node):
+            self._polish(node, ranges, model.completed(vertex.point), None, 1e-10, cutoff)
 
     def _vertex(self, node: Node, ranges: tuple[Floats, Floats]) -> Vertex | None:
         """The linear program's optimum. Without one, the node's bound says whether a ray rules it out."""
@@ -103,8 +121,8 @@ class Continuous:
             vertex = self._solve(node, margins)
             if vertex.status == "optimal":
                 # A breach that is tiny beside its row may still spare a large penalty.
-                leans = self.model.breach(np.clip(vertex.point, node.lower, node.upper)) > _EXACT
-                exact = self.tangents.magnified() if leans and np.isscalar(margins) else vertex
+                breached = self.model.breach(np.clip(vertex.point, node.lower, node.upper)) > _EXACT
+                exact = self.tangents.magnified() if breached and np.isscalar(margins) else vertex
                 return exact if exact.status == "optimal" else vertex
             if vertex.status == "unbounded" and np.isinf(self._box):
                 self._box = 16.0
@@ -155,7 +173,7 @@ class Continuous:
             if point[norm.column] < 10 * near:
                 lower[norm.parts] = upper[norm.parts] = 0.0
         defined = np.zeros(len(model.heads))
-        found = polish(
+        polished = polish(
             model,
             np.concatenate([model.row_lower, defined, lower]),
             np.concatenate([model.row_upper, defined, upper]),
@@ -163,10 +181,10 @@ class Continuous:
             None if duals is None else np.append(duals, defined),
             near,
         )
-        if found is not None:
-            self._examine(node, ranges, found[0], found[1][: len(model.row_lower)], cutoff)
+        if polished is not None:
+            self._examine(node, ranges, polished[0], polished[1][: len(model.row_lower)], cutoff)
             if len(model.heads) and "tangents" in vars(self):
-                self.tangents.touch(found[0])
+                self.tangents.touch(polished[0])
 
     def _onto_near_bounds(self, node: Node, point: Floats) -> Floats:
         """Rounding on a penalised variable would count in the objective."""
@@ -191,11 +209,11 @@ class Continuous:
         bound, mended = self.lagrangian.bound(duals, point, *ranges, enough)
         if bound < enough - 10 * slack:
             # Only points no worse than this one matter, and they may have a range where others have none.
-            ceiling = max(min(node.value, value), claimed) + slack
-            lower, upper = model.ranges(*ranges, ceiling)
+            worst = max(min(node.value, value), claimed) + slack
+            lower, upper = model.ranges(*ranges, worst)
             tighter = (
-                (ceiling, duals) if (lower > upper).any() else self.lagrangian.bound(duals, point, lower, upper, enough)
+                (worst, duals) if (lower > upper).any() else self.lagrangian.bound(duals, point, lower, upper, enough)
             )
-            bound, mended = max((bound, mended), (min(tighter[0], ceiling), tighter[1]), key=lambda pair: pair[0])
+            bound, mended = max((bound, mended), (min(tighter[0], worst), tighter[1]), key=lambda pair: pair[0])
         if bound > node.bound:
             node.bound, node.duals = bound, mended

@@ -31,8 +31,8 @@ def polish(
     """
     count = len(lower) - len(point)
     point = np.clip(point, lower[count:], upper[count:])
-    values, room = _levels(functions, point, functions.jacobian(point))
-    at_lower, at_upper = values - lower <= near * room, upper - values <= near * room
+    values, scales = _levels(functions, point, functions.jacobian(point))
+    at_lower, at_upper = values - lower <= near * scales, upper - values <= near * scales
     if duals is not None:
         at_lower[:count], at_upper[:count] = duals > 0, duals < 0
     equal = lower == upper
@@ -48,14 +48,14 @@ def polish(
             np.flatnonzero(side[count:] == 0),
             functions.jacobian(point),
         )
-        (values, room), factors = _levels(functions, point, jacobian), np.append(-duals, 1.0)
+        (values, scales), factors = _levels(functions, point, jacobian), np.append(-duals, 1.0)
         slopes, sizes = factors @ jacobian, np.abs(factors) @ abs(jacobian)
         misses = np.concatenate([-slopes[free], (targets - values)[rows]])
         if not np.isfinite(misses).all() or len(misses) > _LARGEST or clock.expired():
             return None
-        miss = float(np.abs(misses / np.concatenate([sizes[free] + 1e-6, room[rows]])).max(initial=0.0))
+        miss = float(np.abs(misses / np.concatenate([sizes[free] + 1e-6, scales[rows]])).max(initial=0.0))
         if miss < 1e-15 or (miss < 1e-9 and miss > before / 4):
-            breached = (side == 0) & (np.maximum(lower - values, values - upper) > 1e-11 * room)
+            breached = (side == 0) & (np.maximum(lower - values, values - upper) > 1e-11 * scales)
             # A limit is let go when its multiplier pulls away from it.
             pull = -side * ~equal * np.concatenate([duals, slopes / (sizes + 1e-6)])
             if breached.any():
@@ -79,7 +79,7 @@ def polish(
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             shares = (np.where(change > 0, upper, lower) - values) / change
         inside = (values >= lower) & (values <= upper)
-        shares = np.where((side == 0) & inside & (np.abs(change) > 1e-14 * room), shares, np.inf)
+        shares = np.where((side == 0) & inside & (np.abs(change) > 1e-14 * scales), shares, np.inf)
         share, before = min(float(shares.min(initial=1.0)), 1.0), miss if step else np.inf
         if share < 1:
             side[shares.argmin()], before = (-1 if change[shares.argmin()] > 0 else 1), np.inf

@@ -75,8 +75,8 @@ class Tangents:
         run(engine, clock.left())
         status = engine.getModelStatus()
         if status == _STATUS.kInfeasible:
-            _, found, ray = engine.getDualRay()
-            return Vertex("infeasible", nothing, np.array(ray[: self._rows]) if found else np.zeros(self._rows))
+            _, has_ray, ray = engine.getDualRay()
+            return Vertex("infeasible", nothing, np.array(ray[: self._rows]) if has_ray else np.zeros(self._rows))
         if status in (_STATUS.kUnbounded, _STATUS.kUnboundedOrInfeasible):
             return Vertex("unbounded", nothing, nothing)
         solution = engine.getSolution()
@@ -95,8 +95,8 @@ class Tangents:
         matrix = (sparse.csc_array if by_columns else sparse.csr_array)(parts, (program.num_row_, program.num_col_))
         values = matrix @ centre
         low, high = ((np.array(side) - centre) * _ZOOM for side in (program.col_lower_, program.col_upper_))
-        floor, ceiling = ((np.array(side) - values) * _ZOOM for side in (program.row_lower_, program.row_upper_))
-        load_linear(engine, np.array(program.col_cost_), (low, high), matrix.tocsr(), (floor, ceiling))
+        row_low, row_high = ((np.array(side) - values) * _ZOOM for side in (program.row_lower_, program.row_upper_))
+        load_linear(engine, np.array(program.col_cost_), (low, high), matrix.tocsr(), (row_low, row_high))
         engine.setBasis(self._engine.getBasis())
         run(engine, clock.left())
         solution = engine.getSolution()

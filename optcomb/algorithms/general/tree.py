@@ -25,13 +25,13 @@ class BranchAndBound:
         self.best = Node(model.lower, model.upper)
         """The best node with every integer fixed."""
         self._open = [Node(model.lower, model.upper)]
-        self._floor = np.inf
+        self._closed_bound = np.inf
         """The least bound of the nodes that are done with."""
         self._leaves: dict[bytes, Node] = {}
 
     @property
     def bound(self) -> float:
-        return min([self._floor, *(node.bound for node in self._open)])
+        return min([self._closed_bound, *(node.bound for node in self._open)])
 
     @property
     def done(self) -> bool:
@@ -69,7 +69,7 @@ class BranchAndBound:
 
     def search(self, most_nodes: float = np.inf, any_point: bool = False) -> bool:
         """Go on from where it stopped, and say whether it is done."""
-        self._floor = min(self._floor, self._explore(self._open, most_nodes, any_point))
+        self._closed_bound = min(self._closed_bound, self._explore(self._open, most_nodes, any_point))
         return self.done
 
     def try_neighbours(self, purchases: Sequence[Ints]) -> bool:
@@ -91,7 +91,7 @@ class BranchAndBound:
 
     def _explore(self, stack: list[Node], most_nodes: float, any_point: bool = False) -> float:
         """Depth first. Returns the least bound of the nodes that it closed."""
-        floor, integer = np.inf, self.model.integer
+        closed_bound, integer = np.inf, self.model.integer
         while stack and most_nodes > 0 and not clock.expired() and not (any_point and self.best.point is not None):
             node, most_nodes = stack.pop(), most_nodes - 1
             if node.bound < self._cutoff and (node.lower < node.upper)[integer].any():
@@ -99,12 +99,14 @@ class BranchAndBound:
                 if before.point is not None and not (node.lower < node.upper)[integer].any():
                     self.refit(before.point)
             if node.bound >= self._cutoff or (node.lower > node.upper).any():
-                floor = min(floor, np.inf if (node.lower > node.upper).any() else node.bound)
+                closed_bound = min(closed_bound, np.inf if (node.lower > node.upper).any() else node.bound)
             elif (node.lower < node.upper)[integer].any():
                 stack += self._children(node)
             else:
-                floor = min(floor, max(node.bound, self.refit(np.where(integer, node.lower, 0.0), start=False).bound))
-        return floor
+                closed_bound = min(
+                    closed_bound, max(node.bound, self.refit(np.where(integer, node.lower, 0.0), start=False).bound)
+                )
+        return closed_bound
 
     def _children(self, node: Node) -> list[Node]:
         """The most promising last."""
@@ -128,7 +130,8 @@ class BranchAndBound:
         for low, high in parts:
             child = Node(node.lower.copy(), node.upper.copy(), node.bound)
             child.lower[column], child.upper[column] = max(low, node.lower[column]), min(high, node.upper[column])
-            children += [child] if child.lower[column] <= child.upper[column] else []
+            if child.lower[column] <= child.upper[column]:
+                children.append(child)
         return children
 
 

@@ -24,7 +24,7 @@ from optcomb.problems.weights import WeightProblem, can_sum_to_one, purchase_of
 
 class NodeFit(NamedTuple):
     loss: float
-    floor: float
+    lower_bound: float
     """The checked bound on the loss."""
     shares: Floats
     """The weights of a node's bought, then open, forecasts."""
@@ -42,7 +42,7 @@ class Search:
         self.power = power_of(problem.loss)
         self.kept = 0
         self.stack: list[tuple[Ints, Ints, float, NodeFit | None, float]] = []
-        self.doubts: list[tuple[float, float, float]] = []
+        self.unclosed: list[tuple[float, float, float]] = []
         """The input cost, bound and loss of each node that was left although its bound fell short of its loss."""
 
     def fit(self, bought: Ints, columns: Ints) -> NodeFit | None:
@@ -56,8 +56,8 @@ class Search:
         lower[bought] = np.maximum(lower[bought], self.purchase.min_weight)
         if not can_sum_to_one(lower, upper):
             return None
-        found = least_loss(self.problem, lower, upper)
-        return NodeFit(found.loss, found.bound, found.weights[columns])
+        fitted = least_loss(self.problem, lower, upper)
+        return NodeFit(fitted.loss, fitted.bound, fitted.weights[columns])
 
     def _plain_fit(self, columns: Ints) -> NodeFit | None:
         """One NNLS, if the Frank-Wolfe bound on the simplex confirms it."""
@@ -71,11 +71,11 @@ class Search:
         if total <= 0:
             return None
         value = float(residual @ residual) / total**2
-        floor = min(2 * float((system @ residual).min()) / total - value, value)
-        if floor < value * (1 - BETTER):
+        lower_bound = min(2 * float((system @ residual).min()) / total - value, value)
+        if lower_bound < value * (1 - BETTER):
             return None
         scale = self.problem.loss_scale
-        return NodeFit(scale * value**self.power, scale * floor**self.power, shares / total)
+        return NodeFit(scale * value**self.power, scale * lower_bound**self.power, shares / total)
 
     def extra_prices(self, bought: Ints, others: Ints) -> Floats:
         """What each of `others` would add to the input cost on its own."""
@@ -111,7 +111,7 @@ class Search:
         if self.columns.size > 250_000:
             return 0.0
         fit = self.fit(np.empty(0, dtype=np.int64), np.flatnonzero(~self.purchase.never_use))
-        return fit.floor if fit else 0.0
+        return fit.lower_bound if fit else 0.0
 
     @property
     def rules_clash(self) -> bool:
@@ -165,46 +165,48 @@ class Search:
             chosen = scores.index(min(scores))
             bought, undecided = trials[chosen], np.delete(undecided, chosen)
 
-    def _expand(self, bought: Ints, undecided: Ints, cost: float, fit: NodeFit | None, floor: float) -> None:
-        """`floor` is a loss that nothing below this node can beat; `fit` is its relaxation, if known."""
+    def _expand(self, bought: Ints, undecided: Ints, cost: float, fit: NodeFit | None, lower_bound: float) -> None:
+        """Nothing below this node has a loss under `lower_bound`; `fit` is its relaxation, if known."""
         count = len(bought)
         prices = self.extra_prices(bought, undecided)
         while True:
-            room = self.goal.ceiling(floor) - cost
-            if room < 0:
+            budget_slack = self.goal.ceiling(lower_bound) - cost
+            if budget_slack < 0:
                 return
-            # A forecast too dear to pay for itself goes; that raises the loss, which may rule out more.
-            within = prices <= (room if count < self.purchase.max_forecasts else -1.0)
+            # A forecast that cannot pay for itself goes; that raises the loss, which may rule out more.
+            within = prices <= (budget_slack if count < self.purchase.max_forecasts else -1.0)
             if not within.all():
                 if fit is not None:
                     shares = fit.shares[count:]
                     kept = np.append(fit.shares[:count], shares[within])
-                    fit = None if shares[~within].any() else NodeFit(fit.loss, fit.floor, kept)
+                    fit = None if shares[~within].any() else NodeFit(fit.loss, fit.lower_bound, kept)
                 undecided, prices = undecided[within], prices[within]
             if fit is not None:
                 break
             fit = self.fit(bought, np.concatenate([bought, undecided]))
             if fit is None:
                 return
-            floor = max(floor, fit.floor)
+            lower_bound = max(lower_bound, fit.lower_bound)
         shares = fit.shares[count:]
         if not len(shares) or shares.max() <= 0:
-            self.offer(bought, NodeFit(fit.loss, fit.floor, fit.shares[:count]))
-            if cost <= self.goal.ceiling(floor):
-                self.doubts.append((cost, floor, fit.loss))
+            self.offer(bought, NodeFit(fit.loss, fit.lower_bound, fit.shares[:count]))
+            if cost <= self.goal.ceiling(lower_bound):
+                self.unclosed.append((cost, lower_bound, fit.loss))
             return
         chosen = int((shares * (prices + 1e-9 * prices.max() + 1e-300)).argmax())
         rest = np.concatenate([undecided[:chosen], undecided[chosen + 1 :]])
-        self.stack.append((bought, rest, cost, None, floor))
+        self.stack.append((bought, rest, cost, None, lower_bound))
         reordered = np.concatenate(
             [fit.shares[:count], shares[chosen : chosen + 1], shares[:chosen], shares[chosen + 1 :]]
         )
-        inherited = NodeFit(fit.loss, fit.floor, reordered) if shares[chosen] >= self.purchase.min_weight else None
-        self.stack.append((np.append(bought, undecided[chosen]), rest, cost + prices[chosen], inherited, floor))
+        inherited = (
+            NodeFit(fit.loss, fit.lower_bound, reordered) if shares[chosen] >= self.purchase.min_weight else None
+        )
+        self.stack.append((np.append(bought, undecided[chosen]), rest, cost + prices[chosen], inherited, lower_bound))
 
     def bound(self, goal: Optimum, elsewhere: float = math.inf) -> float:
         """The objective that no selection can beat, whether or not the search is done. Infinite if there is none."""
-        left = [(cost, floor) for _, _, cost, _, floor in self.stack] + [doubt[:2] for doubt in self.doubts]
+        left = [(cost, lower_bound) for _, _, cost, _, lower_bound in self.stack] + [node[:2] for node in self.unclosed]
         bound = min([goal.best, elsewhere, *(goal.value(*node) for node in left)])
         if self.purchase.goal == "loss" and self.problem.loss.squared:  # The objective is then the sum of squares.
             return float(self.problem.sse_scale * (bound / self.problem.loss_scale) ** (1 / self.power))
@@ -212,4 +214,4 @@ class Search:
 
     @property
     def every_fit_proved(self) -> bool:
-        return all(loss - floor <= PROVED * loss + 10 * self.goal.noise for _, floor, loss in self.doubts)
+        return all(loss - lower_bound <= PROVED * loss + 10 * self.goal.noise for _, lower_bound, loss in self.unclosed)

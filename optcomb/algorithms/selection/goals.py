@@ -16,7 +16,7 @@ BETTER = 1e-12
 
 
 class Corners(NamedTuple):
-    """All that is of interest lies under one of these pairs, by falling cost, and costs at most `total` in all."""
+    """A Pareto bound set, by falling cost: all that is of interest lies under one pair, and within `total` in all."""
 
     costs: Floats
     losses: Floats
@@ -39,7 +39,7 @@ class Goal:
         self.affordable: Callable[[float], float] = problem.affordable if limited else lambda _: most
 
     def ceiling(self, loss: float) -> float:
-        """The most input cost at which a selection with at least this loss is still of interest."""
+        """The cutoff: the most input cost at which a selection with at least this loss is still of interest."""
         raise NotImplementedError
 
     def keep(self, input_cost: float, loss: float, weights: Floats) -> None:

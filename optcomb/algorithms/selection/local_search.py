@@ -27,8 +27,8 @@ def search_again(problem: WeightProblem, weights: Floats | None, exhaustive: boo
     """Our own branch and bound: to its end if `exhaustive`, else for about a second, counted in nodes."""
     goal = _goal_from(problem, weights)
     if exhaustive:
-        found = search(problem, goal)
-        return Searched(goal.weights, found.bound(goal) if found.done else None)
+        result = search(problem, goal)
+        return Searched(goal.weights, result.bound(goal) if result.done else None)
     plain, cells = Search(problem, goal), problem.sample.forecasts.size
     done = plain.run(5000 if problem.loss.squared else 3e6 / (cells + 4000), seed=weights is None)
     return Searched(goal.weights, plain.bound(goal) if done else None)

@@ -60,12 +60,12 @@ def _near(problem: WeightProblem, held: Mask) -> tuple[Floats, Floats]:
     return costs, problem.loss_scale * (left / (1 - left)) ** power_of(problem.loss)
 
 
-def promising(problem: WeightProblem, weights: Floats, corners: Corners, floor: float) -> Iterator[Mask]:
-    """The neighbours that may lie under a lone corner, the likeliest first. No loss is below `floor`."""
+def promising(problem: WeightProblem, weights: Floats, corners: Corners, least_loss: float) -> Iterator[Mask]:
+    """The neighbours that may lie under a lone corner, the likeliest first. No loss is below `least_loss`."""
     purchase = purchase_of(problem)
     held = purchase.bought(weights)
     (costs, losses), columns = _near(problem, held), np.flatnonzero(held)
-    losses = np.maximum(losses, floor)
+    losses = np.maximum(losses, least_loss)
     totals = costs + (purchase.linear + purchase.quadratic * losses) * losses
     drops, adds = np.append(~purchase.must_use[held], True), np.append(~held & ~purchase.never_use, True)
     allowed = np.outer(drops, adds) & (costs <= corners.costs) & (losses <= corners.losses) & (totals <= corners.total)
@@ -94,15 +94,19 @@ def improve(search: Search, tries: int | None = None) -> None:
 
 def greedy_losses(search: Search) -> list[float]:
     """For a squared loss: offer the goal each step of the path that always adds the most gain for its price."""
-    purchase, held, found, idle = search.purchase, search.purchase.must_use.copy(), [], 0
+    purchase, held, kept_losses, idle = search.purchase, search.purchase.must_use.copy(), [], 0
     while held.sum() < purchase.max_forecasts and len(others := np.flatnonzero(~held & ~purchase.never_use)):
         (costs, losses), kept = (part[-1] for part in _near(search.problem, held)), search.kept
         prices = costs[others] - costs[-1]
         gains = (losses[-1] - losses[others]) / (prices + 1e-9 * prices.max() + 1e-9 * (not prices.any()))
         affordable = costs[others] <= search.goal.affordable(0.0)
         held[others[np.where(affordable, gains if held.any() else -losses[others], -np.inf).argmax()]] = True
-        loss, idle = search.try_out(held), 0 if search.kept > kept else idle + 1
-        found += [loss] * (search.kept > kept)
-        if clock.expired() or not affordable.any() or (found and idle > 3):
+        loss = search.try_out(held)
+        if search.kept > kept:
+            kept_losses.append(loss)
+            idle = 0
+        else:
+            idle += 1
+        if clock.expired() or not affordable.any() or (kept_losses and idle > 3):
             break
-    return found
+    return kept_losses

@@ -54,24 +54,37 @@ def settle_purchase(problem: WeightProblem, weights: Floats, look_around: bool) 
             return even, False
     elif problem.loss.linear and look_around and flat_linear_loss(problem, weights, as_good):
         return weights, False
-    twins = [group for group in problem.sample.duplicates if weights[group].any()]
-    if any((weights[group] > 0).sum() > 1 for group in twins):
+    if _ties_by_duplicates(problem, weights, as_good):
         return weights, False
-    for old, new in ((old, new) for group in twins for old in group for new in group):
+    if look_around and problem.loss.squared and _ties_by_swap(problem, weights, as_good):
+        return weights, False
+    return weights, None
+
+
+def _ties_by_duplicates(problem: WeightProblem, weights: Floats, as_good: Callable[[Floats], bool]) -> bool:
+    """Whether weight is shared among identical forecasts, or could move to one that is not bought."""
+    bought = purchase_of(problem).bought(weights)
+    groups = [group for group in problem.sample.duplicates if weights[group].any()]
+    if any((weights[group] > 0).sum() > 1 for group in groups):
+        return True
+    for old, new in ((old, new) for group in groups for old in group for new in group):
         if bought[old] and not bought[new] and not clock.expired():
             trial = weights.copy()
             trial[[old, new]] = weights[[new, old]]
             if weights[old] > 1e-7 and as_good(trial):
-                return weights, False
-    if look_around and problem.loss.squared:
-        goal = Optimum(problem)
-        value = goal.value(purchase.spent_on(weights), problem.loss_of(weights))
-        near = goal.corners_under(value * (1 + 1e-9) + goal.value(0.0, 1e4 * goal.noise))
-        swaps = (one for one in promising(problem, weights, near, 0.0) if one.sum() == bought.sum())
-        for other in (refit(problem, swapped) for swapped in islice(swaps, _MOST_SWAPS)):
-            if other is not None and np.abs(other - weights).max() > 1e-7 and as_good(other):
-                return weights, False
-    return weights, None
+                return True
+    return False
+
+
+def _ties_by_swap(problem: WeightProblem, weights: Floats, as_good: Callable[[Floats], bool]) -> bool:
+    """Whether swapping one forecast for another, among the likeliest swaps, does as well."""
+    purchase, goal = purchase_of(problem), Optimum(problem)
+    count = purchase.bought(weights).sum()
+    value = goal.value(purchase.spent_on(weights), problem.loss_of(weights))
+    near = goal.corners_under(value * (1 + 1e-9) + goal.value(0.0, 1e4 * goal.noise))
+    swaps = (bought for bought in promising(problem, weights, near, 0.0) if bought.sum() == count)
+    others = (refit(problem, swapped) for swapped in islice(swaps, _MOST_SWAPS))
+    return any(other is not None and np.abs(other - weights).max() > 1e-7 and as_good(other) for other in others)
 
 
 def tilted(over: Floats, under: Floats) -> list[tuple[Floats, Floats]]:
