@@ -7,7 +7,9 @@ import highspy
 import numpy as np
 
 from optcomb.core.arrays import Floats, Mask
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, nearest
+from optcomb.core.messages import Message
 
 _LONG_RUN = 50_000
 """Entries above which a linear program may take long enough for Ctrl-C to matter."""
@@ -19,9 +21,11 @@ def new_highs(options: Mapping[str, Any]) -> Any:
         # HiGHS reports a bad option only by its return value.
         if engine.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             if engine.getOptionType(name)[0] == highspy.HighsStatus.kOk:
-                raise InputError(f"HiGHS option '{name}' cannot be {value!r}. See HiGHS' list of options.")
-            known = [option for option in dir(engine.getOptions()) if not option.startswith("_")]
-            raise InputError(f"HiGHS has no option '{name}'. {nearest(name, known)}")
+                template = "HiGHS option '{key}' cannot be {value}. See HiGHS' list of options."
+                raise InputError(Message(Code.INVALID_OPTION, template, key=name, value=repr(value)))
+            known = [key for key in dir(engine.getOptions()) if not key.startswith("_")]
+            template = "HiGHS has no option '{key}'. {hint}"
+            raise InputError(Message(Code.UNKNOWN_KEY, template, key=name, hint=nearest(name, known)))
     return engine
 
 

@@ -24,33 +24,28 @@ def settle_on_data(problem: Problem, outcome: Outcome, solve: Callable[[Problem]
     weighting = problem.structure
     assert weighting is not None
     purchase = purchase_of(weighting)
-    if (
-        outcome.no_good_cuts
-        and outcome.no_good_cuts not in purchase.no_good_cuts
-        and len(purchase.no_good_cuts) < _MOST_CUTS
-    ):
-        return solve(
-            problem.changed(with_purchase(weighting, no_good_cuts=(*purchase.no_good_cuts, outcome.no_good_cuts)))
-        )
+    cut, cuts = outcome.no_good_cuts, purchase.no_good_cuts
+    if cut and cut not in cuts and len(cuts) < _MOST_CUTS:
+        return solve(problem.changed(with_purchase(weighting, no_good_cuts=(*cuts, cut))))
     if purchase.budget == np.inf and 0 < purchase.max_loss <= weighting.loss.of_each(weighting.sample).min():
         # The best single forecast may be the only point at this bar, and a solver can miss a single point.
-        found = solve(problem.changed(with_purchase(weighting, max_loss=purchase.max_loss * (1 + SAME_ANSWER))))
-        if found.status == "infeasible" or (found.weights is not None and weighting.allows(found.weights)):
-            return found
+        eased = solve(problem.changed(with_purchase(weighting, max_loss=purchase.max_loss * (1 + SAME_ANSWER))))
+        if eased.status == "infeasible" or (eased.weights is not None and weighting.allows(eased.weights)):
+            return eased
     if purchase.budget < np.inf:
         goal, relaxed = "total", with_purchase(weighting, budget=np.inf, goal="total")
     elif purchase.max_loss < np.inf:
         goal, relaxed = "loss", with_purchase(weighting, max_loss=np.inf, goal="loss")
     else:
         return outcome
-    found = solve(problem.changed(relaxed))
-    if found.weights is None:
-        return found if found.status == "infeasible" else outcome
-    if not weighting.allows(found.weights):
-        return INFEASIBLE if found.status == "optimal" else outcome
+    unlimited = solve(problem.changed(relaxed))
+    if unlimited.weights is None:
+        return unlimited if unlimited.status == "infeasible" else outcome
+    if not weighting.allows(unlimited.weights):
+        return INFEASIBLE if unlimited.status == "optimal" else outcome
     if goal == purchase.goal:
-        return found
-    return Outcome("feasible", outcome.message, found.weights, objective=weighting.objective(found.weights))
+        return unlimited
+    return Outcome("feasible", outcome.message, unlimited.weights, objective=weighting.objective(unlimited.weights))
 
 
 def without_its_binaries(problem: Problem, outcome: Outcome, solve: Callable[[Problem], Outcome]) -> Outcome:
@@ -63,10 +58,10 @@ def without_its_binaries(problem: Problem, outcome: Outcome, solve: Callable[[Pr
     cut = pyo.Constraint(expr=sum(1 - variable if variable.value > 0.5 else variable for variable in whole) >= 1)
     model.add_component(f"{_CUT}{cuts}", cut)
     try:
-        found = solve(replace(problem))
+        next_best = solve(replace(problem))
     finally:
         model.del_component(cut)
-    return replace(found, point=None if found.point is None else program.read())
+    return replace(next_best, point=None if next_best.point is None else program.read())
 
 
 def settle_on_model(
@@ -74,7 +69,9 @@ def settle_on_model(
 ) -> Outcome:
     """A second solver must agree. Where only one fits, it must bound the least breach of the rows away from zero."""
     # Where our own search ends with no ray, the rows are too near to holding for any solver's tolerance to tell.
-    if not problem.program.faithful or (problem.lifted.exact and search_for_any_point(problem.lifted.model).done):
+    if not problem.program.within_solver_range or (
+        problem.lifted.exact and search_for_any_point(problem.lifted.model).done
+    ):
         return outcome
     for other in registered().values():
         if other is not solver and other.abilities.get(problem.problem_class) == "global" and usable(other, problem):
@@ -91,12 +88,12 @@ def settle_on_model(
 def _with_slacks(problem: Problem) -> pyo.ConcreteModel:
     program, model = problem.program, problem.model.clone()
     rows = [
-        model.find_component(pyo.ComponentUID(constraint)) for constraint in program.constraints[: program.own_rows]
+        model.find_component(pyo.ComponentUID(constraint)) for constraint in program.constraints[: program.model_rows]
     ]
     model.find_component(pyo.ComponentUID(program.objective)).deactivate()
-    model.optcomb_elastic = own = pyo.Block()
-    own.breach = pyo.Var(range(len(rows)), (-1, 1), domain=pyo.NonNegativeReals)
+    model.optcomb_elastic = elastic = pyo.Block()
+    elastic.breach = pyo.Var(range(len(rows)), (-1, 1), domain=pyo.NonNegativeReals)
     for number, (row, scale) in enumerate(zip(rows, program.scales.tolist(), strict=False)):
-        row.set_value((row.lb, row.body + scale * (own.breach[number, 1] - own.breach[number, -1]), row.ub))
-    own.least = pyo.Objective(expr=sum(own.breach.values()))
+        row.set_value((row.lb, row.body + scale * (elastic.breach[number, 1] - elastic.breach[number, -1]), row.ub))
+    elastic.least = pyo.Objective(expr=sum(elastic.breach.values()))
     return model

@@ -11,15 +11,21 @@ from pydantic import Field
 from optcomb.algorithms.convex.refit import refit
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
 from optcomb.core.options import Count, Options
 from optcomb.kernels.least_squares import onto_bounds
 from optcomb.problems.weights import WeightProblem, can_sum_to_one
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, package_version
 
 Score = tuple[float, float]
 """Violation, then objective: any feasible point ranks above every infeasible one."""
+_UNSUPPORTED = Message(SolverCode.UNSUPPORTED_PROBLEM, "it searches only weights that are bounded below and sum to one")
+_NO_POINT = Message(SolverCode.NO_POINT, "it found no feasible point, which does not prove that there is none")
+_NO_PROOF = Message(SolverCode.HEURISTIC, "an evolutionary search proves nothing")
 
 
 class EvolutionOptions(Options):
@@ -53,11 +59,11 @@ class Deap(Solver):
         try:
             EvolutionOptions(**options)
         except InputError as error:
-            raise InputError(f"deap options: {error}") from None
+            raise InputError(Message(error.code or Code.INVALID_OPTION, "deap options: {cause}", cause=error)) from None
 
     def refusal(self, problem: Problem) -> str | None:
         if problem.weighting is None or problem.weighting.regression or np.isinf(problem.weighting.lower).any():
-            return "it searches only weights that are bounded below and sum to one"
+            return _UNSUPPORTED
         return None
 
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
@@ -68,8 +74,8 @@ class Deap(Solver):
                 if problem.progress is not None:
                     problem.progress(generation, options.generations)
         if search.best_score[0] > 0 or not np.isfinite(search.best_score[1]):
-            return Answer("limit", message="it found no feasible point, which does not prove that there is none")
-        return Answer("limit", weights=search.best, message="an evolutionary search proves nothing")
+            return Answer("limit", message=_NO_POINT)
+        return Answer("limit", weights=search.best, message=_NO_PROOF)
 
 
 class _Individual:
@@ -188,9 +194,9 @@ class _Evolution:
         while self.best_score < before:
             before, start = self.best_score, self.best
             bought = (start != 0) | self.forced
-            swaps = self.problem.purchase is not None
             for dropped in [None, *np.flatnonzero(bought & ~self.forced)]:
-                for added in [None, *np.flatnonzero(~bought & ~self.banned)][: None if swaps or dropped is None else 1]:
+                can_add = dropped is None or self.problem.purchase is not None
+                for added in [None, *np.flatnonzero(~bought & ~self.banned)] if can_add else [None]:
                     if clock.expired():
                         return
                     trial = bought.copy()

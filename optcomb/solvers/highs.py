@@ -8,7 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from optcomb.algorithms.highs import load_linear, new_highs, run
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.form import StandardForm
+from optcomb.solvers.codes import SolverCode, limit_reached, quoted
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination, package_version
 
@@ -25,6 +27,12 @@ _TERMINATIONS: dict[Any, Termination] = {
     _STATUS.kObjectiveBound: "limit",
     _STATUS.kObjectiveTarget: "limit",
     _STATUS.kMemoryLimit: "limit",
+}
+_LIMITS = {
+    _STATUS.kTimeLimit: "time",
+    _STATUS.kIterationLimit: "iteration",
+    _STATUS.kSolutionLimit: "solution",
+    _STATUS.kMemoryLimit: "memory",
 }
 _LONG = 2000
 """Rows above which the interior point method solves a linear program sooner than the simplex method."""
@@ -63,7 +71,7 @@ class Highs(Solver):
             }
         )
         if not _load(engine, program):
-            return Answer("error", message="it rejected the model's coefficients")
+            return Answer("error", message=Message(SolverCode.SOLVER_FAILED, "it rejected the model's coefficients"))
         run(engine, float(settings.options.get("time_limit", settings.time_limit)), searches=bool(discrete))
         status, solution = engine.getModelStatus(), engine.getSolution()
         termination = _TERMINATIONS.get(status, "error")
@@ -76,8 +84,12 @@ class Highs(Solver):
             loaded,
             bound=float((info.mip_dual_bound + program.offset) * program.scales[-1]) if discrete else None,
             duals=program.model_duals(solution.row_dual) if solution.dual_valid and not discrete else None,
-            message=engine.modelStatusToString(status).lower(),
+            message=_reason(engine, status),
         )
+
+
+def _reason(engine: Any, status: Any) -> Message:
+    return limit_reached(_LIMITS[status]) if status in _LIMITS else quoted(engine.modelStatusToString(status).lower())
 
 
 def _load(engine: Any, program: StandardForm) -> bool:

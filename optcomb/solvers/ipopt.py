@@ -11,11 +11,16 @@ from pyomo.common.tee import capture_output
 
 from optcomb.algorithms.general.tree import search_for_any_point
 from optcomb.core.arrays import Floats
+from optcomb.core.clock import OUT_OF_TIME
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.derivatives import Derivatives
+from optcomb.solvers.codes import quoted
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination
 
+_STOPPED_BY_CALLBACK = 5
 _TERMINATIONS: dict[int, Termination] = {
     0: "local",
     1: "local",
@@ -23,7 +28,7 @@ _TERMINATIONS: dict[int, Termination] = {
     6: "local",
     2: "infeasible",
     4: "unbounded",
-    5: "limit",
+    _STOPPED_BY_CALLBACK: "limit",
     -1: "limit",
     -4: "limit",
     -5: "limit",
@@ -140,10 +145,14 @@ class Ipopt(Solver):
             termination,
             loaded=termination != "infeasible",
             duals=program.model_duals(-report["mult_g"]),  # Ipopt's sign is the opposite of ours.
-            message="time limit reached"
-            if report["status"] == 5
-            else report["status_msg"].decode().split(".")[0].lower(),
+            message=_reason(report),
         )
+
+
+def _reason(report: Mapping[str, Any]) -> Message:
+    if report["status"] == _STOPPED_BY_CALLBACK:  # Ours stops it only at the deadline.
+        return OUT_OF_TIME
+    return quoted(report["status_msg"].decode().split(".")[0].lower())
 
 
 def _set_options(engine: Any, options: Mapping[str, Any]) -> None:
@@ -153,7 +162,6 @@ def _set_options(engine: Any, options: Mapping[str, Any]) -> None:
             engine.add_option(name, given)
         except TypeError:
             if not isinstance(given, int):
-                raise InputError(
-                    f"Ipopt has no option '{name}', or it cannot be {value!r}. See Ipopt's list of options."
-                ) from None
+                template = "Ipopt has no option '{key}', or it cannot be {value}. See Ipopt's list of options."
+                raise InputError(Message(Code.INVALID_OPTION, template, key=name, value=repr(value))) from None
             _set_options(engine, {name: float(given)})

@@ -10,7 +10,9 @@ from optcomb.algorithms.general.continuous import Continuous, Node
 from optcomb.algorithms.general.tree import BranchAndBound, search_in_scale
 from optcomb.core import clock
 from optcomb.core.clock import OUT_OF_TIME
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.lifting import lift
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
 from optcomb.version import __version__
@@ -25,7 +27,9 @@ class OwnSearch(Solver):
         return __version__
 
     def refusal(self, problem: Problem) -> str | None:
-        return None if problem.structure is None and problem.lifted.exact else "it takes only edited convex models"
+        if problem.structure is None and problem.lifted.exact:
+            return None
+        return Message(SolverCode.UNSUPPORTED_PROBLEM, "it takes only edited convex models")
 
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
         lifted = problem.lifted
@@ -37,8 +41,11 @@ class OwnSearch(Solver):
             lifted, tree = search_in_scale(lifted, BranchAndBound(lifted.model))
             done = not clock.expired()
         if tree.best.point is None:
-            undecided = Answer("error", message="it found no point") if done else Answer("limit", message=OUT_OF_TIME)
-            return Answer("infeasible") if tree.bound == np.inf else undecided
+            if tree.bound == np.inf:
+                return Answer("infeasible")
+            if done:
+                return Answer("error", message=Message(SolverCode.NO_POINT, "it found no point"))
+            return Answer("limit", message=OUT_OF_TIME)
         problem.program.write(lifted.to_program(tree.best.point))
         duals: Mapping[Any, float] | None = None if tree.best.duals is None else lifted.model_duals(tree.best.duals)
         bound = float(min(tree.bound, tree.best.value) * lifted.scales[-1])

@@ -10,9 +10,12 @@ from typing import Any
 import pyomo.environ as pyo
 
 from optcomb.core.clock import OutOfTimeError
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, OptcombWarning, SolverError, nearest
+from optcomb.core.messages import Message, code_of, message_of
 from optcomb.reading.toml_files import read_toml
 from optcomb.solvers.activeset import ActiveSet
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.evolution import Deap
 from optcomb.solvers.external.by_name import FAMILIES, PyomoSolver
 from optcomb.solvers.highs import Highs
@@ -22,8 +25,9 @@ from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Solver, SolverSettings
 from optcomb.solvers.scip import Scip
 
-EDITED = (
-    "it works from the specification, so it cannot honour changes made to the Pyomo model, or a method's own algebra"
+EDITED = Message(
+    SolverCode.EDITED_MODEL,
+    "it works from the specification, so it cannot honour changes made to the Pyomo model, or a method's own algebra",
 )
 LARGE_SELECTION = 15
 """Forecasts above which `auto` prefers activeset to SCIP."""
@@ -58,7 +62,8 @@ def get_solver(name: str) -> Solver:
     if name in pyo.SolverFactory:
         return _by_name(name)
     known = ["auto", *registered(), *FAMILIES]
-    raise SolverError(f"Unknown solver or profile '{name}'. {nearest(name, known)} See `optcomb solvers`.")
+    template = "Unknown solver or profile '{name}'. {hint} See `optcomb solvers`."
+    raise SolverError(Message(SolverCode.UNKNOWN_SOLVER, template, name=name, hint=nearest(name, known)))
 
 
 @cache
@@ -74,20 +79,27 @@ def version_of(solver: Solver) -> str | None:
 def settings_from(choice: SolverChoice, base: SolverSettings | None = None, **changes: Any) -> SolverSettings:
     """From a solver's name, a profile's path, or the name of a profile in ./solvers."""
     values = {} if base is None else base.given()
-    if isinstance(choice, SolverSettings):
-        chosen = choice.given()
-    elif choice is None:
-        chosen = {}
-    elif not isinstance(choice, str | os.PathLike):
-        raise InputError(f"solver must be a name, a profile's path or SolverSettings, not {type(choice).__name__}.")
-    else:
-        text = os.fspath(choice)
-        local = Path("solvers") / f"{text}.toml"
-        is_name = text.lower() in ("auto", *registered()) or not (text.endswith(".toml") or local.is_file())
-        chosen = {"name": text.lower()} if is_name else _read_profile(Path(text) if text.endswith(".toml") else local)
+    chosen = _given_by(choice)
     if chosen.get("name", values.get("name")) != values.get("name"):
         values.pop("options", None)  # They belong to the solver that is being replaced.
     return SolverSettings(**{**values, **chosen, **{k: v for k, v in changes.items() if v is not None}})
+
+
+def _given_by(choice: SolverChoice) -> dict[str, Any]:
+    if choice is None:
+        return {}
+    if isinstance(choice, SolverSettings):
+        return choice.given()
+    if not isinstance(choice, str | os.PathLike):
+        template = "solver must be a name, a profile's path or SolverSettings, not {kind}."
+        raise InputError(Message(Code.INVALID_OPTION, template, kind=type(choice).__name__))
+    text = os.fspath(choice)
+    if text.lower() in ("auto", *registered()):
+        return {"name": text.lower()}
+    if text.endswith(".toml"):
+        return _read_profile(Path(text))
+    local = Path("solvers") / f"{text}.toml"
+    return _read_profile(local) if local.is_file() else {"name": text.lower()}
 
 
 def _read_profile(path: Path) -> dict[str, Any]:
@@ -95,19 +107,28 @@ def _read_profile(path: Path) -> dict[str, Any]:
     try:
         return SolverSettings(**(content["solver"] if list(content) == ["solver"] else content)).given()
     except (InputError, TypeError) as error:
-        raise InputError(f"{path}: {error}") from None
+        code = code_of(message_of(error)) or Code.INVALID_OPTION
+        raise InputError(Message(code, "{path}: {cause}", path=path, cause=error)) from None
 
 
 def require_installed(settings: SolverSettings) -> None:
     """The part of the refusal that needs no problem."""
     if settings.name == "auto":
         if settings.options:
-            raise InputError("Solver options belong to one solver. Name it in place of auto.")
+            advice = "Solver options belong to one solver. Name it in place of auto."
+            raise InputError(Message(SolverCode.OPTIONS_NEED_SOLVER, advice))
         return
     solver = get_solver(settings.name)
     if version_of(solver) is None:
-        usable = ", ".join(name for name, other in registered().items() if version_of(other))
-        raise SolverError(f"Solver {solver.name} is not installed: {solver.install}. Installed: {usable}.")
+        raise SolverError(
+            Message(
+                SolverCode.SOLVER_NOT_INSTALLED,
+                "Solver {solver} is not installed: {install}. Installed: {installed}.",
+                solver=solver.name,
+                install=solver.install,
+                installed=[name for name, other in registered().items() if version_of(other)],
+            )
+        )
     if settings.options:
         solver.check_options(settings.options)
 
@@ -116,15 +137,22 @@ def _refusal(solver: Solver, problem: Problem) -> str | None:
     return EDITED if problem.edited and not solver.reads_model else solver.refusal(problem)
 
 
+def _require_usable(solver: Solver, problem: Problem) -> None:
+    reason = _refusal(solver, problem)
+    if not reason and not version_of(solver):
+        reason = Message(SolverCode.SOLVER_NOT_INSTALLED, "it is not installed ({install})", install=solver.install)
+    if reason:
+        template, advice = "Solver {solver} cannot be used: {reason}. {advice}", _alternatives(problem)
+        raise SolverError(
+            Message(SolverCode.SOLVER_REFUSED, template, solver=solver.name, reason=reason, advice=advice)
+        )
+
+
 def plan(problem: Problem, settings: SolverSettings) -> list[Solver]:
     """The solvers to try, in order. Fallbacks are examined only when their turn comes."""
     if settings.name != "auto":
         solver = get_solver(settings.name)
-        reason = _refusal(solver, problem) or (
-            None if version_of(solver) else f"it is not installed ({solver.install})"
-        )
-        if reason:
-            raise SolverError(f"Solver {solver.name} cannot be used: {reason}. {_alternatives(problem)}")
+        _require_usable(solver, problem)
         require_installed(settings)
         return [solver]
     require_installed(settings)
@@ -165,13 +193,13 @@ def usable(solver: Solver, problem: Problem) -> bool:
     return _refusal(solver, problem) is None and version_of(solver) is not None
 
 
-def _alternatives(problem: Problem) -> str:
+def _alternatives(problem: Problem) -> Message:
     try:
         fitting = [solver for solver in registered().values() if _refusal(solver, problem) is None]
     except OutOfTimeError:
-        return "Use auto."
+        return Message(SolverCode.ALTERNATIVE_SOLVERS, "Use auto.")
     names = [s.name if version_of(s) else f"{s.name} (to get it, {s.install})" for s in fitting]
-    return f"Solvers that fit: {', '.join(names)}; or use auto."
+    return Message(SolverCode.ALTERNATIVE_SOLVERS, "Solvers that fit: {solvers}; or use auto.", solvers=names)
 
 
 def describe_solvers() -> list[dict[str, Any]]:

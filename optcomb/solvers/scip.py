@@ -9,7 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, nearest
+from optcomb.core.messages import Message
+from optcomb.solvers.codes import limit_reached, quoted
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings, Termination, package_version
 from optcomb.solvers.scip_model import hides_its_squares, load, load_convex
@@ -33,11 +36,14 @@ def _new_scip(options: Mapping[str, Any], verbose: bool = False) -> Any:
     known = engine.getParams() if options else {}
     for name, value in options.items():
         if name not in known:
-            raise InputError(f"SCIP has no option '{name}'. {nearest(name, known)}")
+            template = "SCIP has no option '{key}'. {hint}"
+            raise InputError(Message(Code.UNKNOWN_KEY, template, key=name, hint=nearest(name, known)))
         try:
             engine.setParam(name, value)
         except (ValueError, TypeError, LookupError, OverflowError):
-            raise InputError(f"SCIP option '{name}' cannot be {value!r}. Its default is {known[name]!r}.") from None
+            template = "SCIP option '{key}' cannot be {value}. Its default is {default}."
+            message = Message(Code.INVALID_OPTION, template, key=name, value=repr(value), default=repr(known[name]))
+            raise InputError(message) from None
     return engine
 
 
@@ -97,7 +103,7 @@ class Scip(Solver):
             with _errors_printed(settings.verbose):
                 engine.optimizeNogil()
         except Exception as error:  # PySCIPOpt raises a bare Exception for numerical trouble.
-            return Answer("error", message=str(error))
+            return Answer("error", message=quoted(str(error)))
         status = engine.getStatus()
         if status == "userinterrupt":
             raise KeyboardInterrupt
@@ -111,5 +117,11 @@ class Scip(Solver):
             _TERMINATIONS.get(status, "limit"),
             loaded,
             bound=float((bound + offset) * scale) if abs(bound) < 1e19 else None,
-            message=status.replace("sollimit", "solutionlimit").replace("limit", " limit reached"),
+            message=_reason(status),
         )
+
+
+def _reason(status: str) -> Message:
+    if status.endswith("limit"):
+        return limit_reached(status.replace("sollimit", "solutionlimit").removesuffix("limit"))
+    return quoted(status)

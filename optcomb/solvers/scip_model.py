@@ -14,8 +14,10 @@ from optcomb.checking.convex import Convex
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.clock import in_time
 from optcomb.core.errors import SolverError
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.scaling import LARGEST_COST
+from optcomb.solvers.codes import SolverCode
 
 _MANY = 200
 """SCIP takes the eigenvalues of each quadratic row as a dense matrix, and does not watch the time meanwhile."""
@@ -29,8 +31,9 @@ _OPERATORS: dict[type, Any] = {
 
 def hides_its_squares(program: StandardForm) -> bool:
     """Multiplied out, or under a root, they leave SCIP branching on a convex model."""
-    squares = program.squares.values()
-    return bool(program.nonlinear) or any((own.first != own.second).any() or len(own.first) > _MANY for own in squares)
+    if program.nonlinear:
+        return True
+    return any((terms.first != terms.second).any() or len(terms.first) > _MANY for terms in program.squares.values())
 
 
 def _finite(value: float) -> float | None:
@@ -138,4 +141,5 @@ def _translate(node: Any, program: StandardForm, variables: list[Any]) -> Any:
     for kind, combine in _OPERATORS.items():
         if isinstance(node, kind):
             return reduce(combine, arguments)
-    raise SolverError(f"SCIP cannot take '{node.getname()}' in an expression. Rewrite it, or use ipopt.")
+    template = "SCIP cannot take '{name}' in an expression. Rewrite it, or use ipopt."
+    raise SolverError(Message(SolverCode.UNSUPPORTED_PROBLEM, template, name=node.getname()))

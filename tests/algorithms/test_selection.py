@@ -12,8 +12,9 @@ from support import brute_force, every_purchase, on_kernels, priced, random_tabl
 
 import optcomb as oc
 from optcomb.algorithms.selection import search as selection
-from optcomb.algorithms.selection import workers as lanes
+from optcomb.algorithms.selection import workers
 from optcomb.checking.replay import stays_convex
+from optcomb.core.codes import Code
 from optcomb.kernels import tree
 from optcomb.kernels.diagonal import separable_part
 from optcomb.kernels.search_log import BOUND, BUY, CLOSE, DROP
@@ -28,6 +29,7 @@ def factors(count, rows, seed, worth):
     return oc.Cost(prices=prices, error_cost={"quadratic": worth / (errors**2).mean(axis=0).min()}), table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 15))
 def test_it_agrees_with_the_plain_search(first):
     assert [fault for seed in range(first, first + 15) for fault in wide.faults(seed, (7, 15))] == []
@@ -60,14 +62,15 @@ def test_a_hundred_forecasts_of_which_many_are_worth_buying():
     assert (result.status, result.check.proof, len(result.bought)) == ("optimal", "checked branch and bound", 12)
 
 
+@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_threads(monkeypatch):
-    problem, found = factors(80, 90, 3, 50_000), []
+    problem, results = factors(80, 90, 3, 50_000), []
     monkeypatch.setattr(selection, "_ALONE", 0)
     monkeypatch.setattr(selection, "_ROUND", 200_000)
     for count in (1, 2, 4):
         monkeypatch.setattr(selection, "threads", lambda count=count: count)
-        found.append(oc.solve(*problem))
-    assert found[0].status == "optimal" and found[0] == found[1] == found[2]
+        results.append(oc.solve(*problem))
+    assert results[0].status == "optimal" and results[0] == results[1] == results[2]
 
 
 @pytest.mark.parametrize("rounds", [1, 4, 20])
@@ -88,10 +91,15 @@ def test_a_search_that_is_cut_short_has_a_true_bound_and_no_better_neighbour(mon
         assert not near.solved or near.cost.total >= result.cost.total * (1 - 1e-9)
 
 
+@pytest.mark.slow
 def test_a_time_limit_and_ctrl_c_reach_a_long_search():
     problem = factors(260, 280, 2, 300_000)
     result = oc.solve(*problem, "activeset", time_limit=1)
-    assert result.status == "feasible" and "time limit" in result.message and 0 < result.bound < result.objective
+    assert (
+        result.status == "feasible"
+        and result.message.args["reason"].code == Code.TIME_LIMIT
+        and 0 < result.bound < result.objective
+    )
     signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell's background job ignores it.
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt):
@@ -105,23 +113,23 @@ def entries(log):
         place += 5 + 2 * int(log[place + 1]) if log[place] == BOUND else 2
 
 
-def overconfident(errors, market, target, own, separable, work):
-    return market, target._replace(total=0.8 * target.total)
+def overconfident(errors, data, target, state, separable, work):
+    return data, target._replace(total=0.8 * target.total)
 
 
-def dearer(errors, market, target, own, separable, work):
-    return market._replace(prices=2 * market.prices), target
+def dearer(errors, data, target, state, separable, work):
+    return data._replace(prices=2 * data.prices), target
 
 
 @pytest.mark.parametrize("lie", [overconfident, dearer, "wrong side", "no reason", "nonsense"])
 def test_a_kernel_that_lies_cannot_make_a_false_proof(monkeypatch, lie):
     spec, table = factors(14, 40, 4, 50_000)
-    best, compiled = oc.solve(spec, table, "activeset").cost.total, lanes.compiled
+    best, compiled = oc.solve(spec, table, "activeset").cost.total, workers.compiled
 
-    def lying(errors, market, target, own, separable, work):
-        seen = lie(errors, market, target, own, separable, work) if callable(lie) else (market, target)
-        stopped = compiled(tree.advance)(errors, *seen, own, separable, work)
-        log = own.log[: own.counts[tree.LOGGED]]
+    def lying(errors, data, target, state, separable, work):
+        seen = lie(errors, data, target, state, separable, work) if callable(lie) else (data, target)
+        stopped = compiled(tree.advance)(errors, *seen, state, separable, work)
+        log = state.log[: state.counts[tree.LOGGED]]
         for place in list(entries(log)):
             if lie == "wrong side" and log[place] in (DROP, BUY):
                 log[place] = DROP + BUY - log[place]
@@ -131,7 +139,7 @@ def test_a_kernel_that_lies_cannot_make_a_false_proof(monkeypatch, lie):
                 log[place + 2 : place + 5] = -1.0, np.nan, 1e9
         return stopped
 
-    monkeypatch.setattr(lanes, "compiled", lambda function: lying if function is tree.advance else compiled(function))
+    monkeypatch.setattr(workers, "compiled", lambda function: lying if function is tree.advance else compiled(function))
     monkeypatch.setattr(selection, "improve", lambda *_: None)
     monkeypatch.setattr(selection, "greedy_losses", lambda _: [])
     with on_kernels():

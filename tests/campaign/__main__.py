@@ -16,8 +16,8 @@ def run(seed):
 count, first = int(sys.argv[1]), int([*sys.argv, 0][2])
 tally = {}
 jobs = Parallel(int(os.environ.get("JOBS", -1)), return_as="generator_unordered")
-for found in jobs(delayed(run)(seed) for seed in range(first, first + count)):
-    for trial in found:
+for judged in jobs(delayed(run)(seed) for seed in range(first, first + count)):
+    for trial in judged:
         tally.setdefault(trial.solver, Counter()).update(
             problems=1,
             proved=trial.proved,

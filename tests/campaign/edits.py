@@ -146,8 +146,10 @@ def batches(case):
     return price * model.batches, None
 
 
-def _own_cost(case, block):
-    return block.total_cost if case.spec.method == "cost" else block.sse if hasattr(block, "sse") else block.loss
+def _block_objective(case, block):
+    if case.spec.method == "cost":
+        return block.total_cost
+    return block.sse if hasattr(block, "sse") else block.loss
 
 
 def edit(case):
@@ -163,16 +165,19 @@ def edit(case):
         case.story.append(host.__name__ if host else "two blocks")
         if host is None:
             case.model.twin = case.spec.block(case.table)
-            case.model.goal = pyo.Objective(expr=(_own_cost(case, case.block) + _own_cost(case, case.model.twin)) / 2)
+            case.model.goal = pyo.Objective(
+                expr=(_block_objective(case, case.block) + _block_objective(case, case.model.twin)) / 2
+            )
             return
         extra, case.truth.host = host(case)
         case.factor = case.pick(1, 1, -1)
         sense = pyo.minimize if case.factor > 0 else pyo.maximize
-        case.model.goal = pyo.Objective(expr=case.factor * (_own_cost(case, case.block) + extra), sense=sense)
-    changes = (
-        [empty_row] if regression else [cap, any_row, fix_weight, limit_loss, empty_row, *[relax_sum] * (not smape)]
-    )
-    changes += [not_both, fix_use, new_price] * isinstance(case.spec, oc.Cost)
+        case.model.goal = pyo.Objective(expr=case.factor * (_block_objective(case, case.block) + extra), sense=sense)
+    changes = [empty_row] if regression else [cap, any_row, fix_weight, limit_loss, empty_row]
+    if not (regression or smape):
+        changes.append(relax_sum)
+    if isinstance(case.spec, oc.Cost):
+        changes += [not_both, fix_use, new_price]
     for number in case.rng.permutation(len(changes))[: case.pick(0, 1, 1, 2)]:
         changes[number](case)
         case.story.append(changes[number].__name__)

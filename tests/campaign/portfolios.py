@@ -28,11 +28,11 @@ def frame_of(seed, series=3, horizons=1, rows=14, unit=1.0, ragged=False):
         for ahead in range(1, horizons + 1):
             times, skills = np.arange(count) + ahead, rng.uniform(0.5, 2, len(NAMES)) * [1.6, 1, 1, 1]
             errors = level * (rng.normal(size=(count, len(NAMES))) * skills + 0.4 * rng.normal(size=(count, 1)))
-            own = pd.DataFrame(y[times, None] + errors, columns=NAMES)
-            own = own.assign(
+            frame = pd.DataFrame(y[times, None] + errors, columns=NAMES)
+            frame = frame.assign(
                 unique_id=f"p{number}", ds=times, y=y[times], **({"horizon": ahead} if horizons > 1 else {})
             )
-            frames.append(own.assign(b=np.nan) if ragged and number == 1 else own)
+            frames.append(frame.assign(b=np.nan) if ragged and number == 1 else frame)
     return pd.concat(frames, ignore_index=True)
 
 
@@ -81,13 +81,13 @@ class Enumeration:
         if not sources or any(low > high for low, high in limits):
             return np.inf
         kind = "mse" if spec.loss in ("rmse", "theil") else spec.loss
-        for _, own in rows.groupby("horizon") if spec.by_horizon else [(0, rows)]:
-            y = own["y"].to_numpy()
+        for _, cell in rows.groupby("horizon") if spec.by_horizon else [(0, rows)]:
+            y = cell["y"].to_numpy()
             unit = abs(y).mean()  # SciPy's solvers like numbers near 1.
-            found = least_loss(
-                kind, (own[list(sources)].to_numpy() - y[:, None]) / unit, y / unit, limits, spec.over, spec.under
+            least = least_loss(
+                kind, (cell[list(sources)].to_numpy() - y[:, None]) / unit, y / unit, limits, spec.over, spec.under
             )
-            sizes.append(found * unit ** {"mse": 2, "mape": 0}.get(kind, 1) * len(own) / len(rows))
+            sizes.append(least * unit ** {"mse": 2, "mape": 0}.get(kind, 1) * len(cell) / len(rows))
         loss = {"rmse": np.sqrt(sum(sizes)), "theil": np.sqrt(sum(sizes) / (rows["y"] ** 2).mean())}.get(
             spec.loss, sum(sizes)
         )
@@ -101,19 +101,21 @@ class Enumeration:
     def options(self):
         """(purchase, input cost, error cost) of every way to meet the rules other than the limits on costs."""
         spec, fees = self.spec, self.spec.series_prices or {}
-        floors = {source for source, (low, _) in (spec.bounds or {}).items() if low > 0}
-        in_use = floors | (set(spec.must_use) if spec.min_weight else set())
+        bounded_below = {source for source, (low, _) in (spec.bounds or {}).items() if low > 0}
+        in_use = bounded_below | (set(spec.must_use) if spec.min_weight else set())
         for bought in subsets([source for source in NAMES if source not in spec.never_use]):
-            if len(bought) > (spec.max_forecasts or 9) or not floors | set(spec.must_use) <= set(bought):
+            if len(bought) > (spec.max_forecasts or 9) or not bounded_below | set(spec.must_use) <= set(bought):
                 continue
             price = spec.combination_cost + sum(spec.prices[source] for source in bought)
             price += sum(bundle.price for bundle in spec.bundles.values() if set(bundle.forecasts) & set(bought))
             each = []
             for name in self.series:
                 offered = [source for source in self.covering(name) if source in bought]
-                choices = [own for own in subsets(offered) if in_use & set(offered) <= set(own)]
+                choices = [subset for subset in subsets(offered) if in_use & set(offered) <= set(subset)]
                 choices = choices if fees or spec.min_weight else [tuple(offered)]
-                each.append([(sum(fees.get(source, 0) for source in own), self.error(name, own)) for own in choices])
+                each.append(
+                    [(sum(fees.get(source, 0) for source in subset), self.error(name, subset)) for subset in choices]
+                )
             for picks in product(*each):
                 paid, lost = np.sum(picks, axis=0)
                 if lost < np.inf:
@@ -121,13 +123,13 @@ class Enumeration:
 
     def best(self):
         spec, bar = self.spec, self.bar() * (1 + 1e-9) if self.spec.beat_best else np.inf
-        budget, room = (np.inf if limit is None else limit for limit in (spec.budget, spec.input_budget))
-        totals = [paid + lost for _, paid, lost in self.options() if paid <= room and lost <= bar]
+        budget, input_budget = (np.inf if limit is None else limit for limit in (spec.budget, spec.input_budget))
+        totals = [paid + lost for _, paid, lost in self.options() if paid <= input_budget and lost <= bar]
         return min((total for total in totals if total <= budget), default=np.inf)
 
 
 def subsets(names):
-    return [own for size in range(len(names) + 1) for own in combinations(names, size)]
+    return [subset for size in range(len(names) + 1) for subset in combinations(names, size)]
 
 
 def faults(seed, routes=("plain", "kernels")):
@@ -154,6 +156,6 @@ if __name__ == "__main__":
         delayed(lambda seed: list(faults(seed, every[: 2 if seed % 4 else 4])))(seed)
         for seed in range(first, first + count)
     )
-    found = [fault for run in runs for fault in run]
-    print(*found, f"{count} portfolios, {len(found)} faults", sep="\n")
-    sys.exit(bool(found))
+    all_faults = [fault for run in runs for fault in run]
+    print(*all_faults, f"{count} portfolios, {len(all_faults)} faults", sep="\n")
+    sys.exit(bool(all_faults))

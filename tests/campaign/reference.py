@@ -157,7 +157,7 @@ def _by_grid(truth, spent, batch, covered, lower, upper):
     matrix, limits = _limits(truth, covered, lower, upper)
     count, best = lower.shape[1], np.inf
     steps = np.array(list(product(np.linspace(-1, 1, 41), repeat=count - 1)))
-    for cost, extra, own, low, high in zip(spent, batch, limits, lower, upper, strict=True):
+    for cost, extra, row_limits, low, high in zip(spent, batch, limits, lower, upper, strict=True):
         last = int((high - low).argmax())
         centre, reach = np.full(count - 1, 0.5), 0.5
         for _ in range(9):
@@ -166,7 +166,9 @@ def _by_grid(truth, spent, batch, covered, lower, upper):
             loss = truth.losses(weights)[0]
             total = cost + truth.linear * loss + truth.quadratic * loss**2
             allowed = (
-                (weights @ matrix.T <= own + 1e-14).all(axis=1) & (loss <= truth.max_loss) & (total <= truth.budget)
+                (weights @ matrix.T <= row_limits + 1e-14).all(axis=1)
+                & (loss <= truth.max_loss)
+                & (total <= truth.budget)
             )
             values = np.where(allowed, truth.values(weights, loss) + cost + extra, np.inf)
             best, centre, reach = min(best, values.min()), others[values.argmin()], reach / 8

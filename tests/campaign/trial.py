@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from support import as_many, on_kernels
+from support import as_many, codes, on_kernels
 
 import optcomb as oc
 from campaign.edits import edit
 from campaign.problems import draw
 from campaign.reference import best_value
+from optcomb.solvers.codes import SolverCode, causes
 from optcomb.solvers.registry import describe_solvers
 
 
@@ -88,7 +89,7 @@ def fault_in(case, result, best):
     if result.status == "infeasible":
         return f"infeasible, but {best!r} can be reached" if best < np.inf else ""
     if not result.solved:
-        return "called unbounded" if "is unbounded" in result.message else ""
+        return "called unbounded" if SolverCode.UNBOUNDED in codes(causes(result.message)) else ""
     truth, reported = case.truth, result.objective * case.factor
     weights = result.weights.to_numpy()
     if truth.total is None:
@@ -102,13 +103,13 @@ def fault_in(case, result, best):
     forecast = weights @ truth.future
     batch = min((cost for cost, covered in truth.batches if forecast <= covered * (1 + 1e-8)), default=np.inf)
     value = float(truth.values(weights[None], loss)[0]) + spent + batch
-    own = truth.linear * loss[0] + truth.quadratic * loss[0] ** 2
+    error_cost = truth.linear * loss[0] + truth.quadratic * loss[0] ** 2
     # What rounding in weights of this size does to the objective, the host's penalties included.
     nudged = weights + 1e-13 * abs(weights).max() * np.vstack([np.eye(len(weights)), -np.eye(len(weights))])
     rounding = abs(truth.values(nudged, truth.losses(nudged)[0]) + spent + batch - value).max()
     relative = 2e-6 if result.check and result.check.proof == "branch and bound" else 2e-7
     fixed = getattr(case.spec, "combination_cost", 0.0)
-    slack = relative * (abs(value - fixed) + own + 1e-3 * case.money) + 1e-12 * abs(value) + rounding
+    slack = relative * (abs(value - fixed) + error_cost + 1e-3 * case.money) + 1e-12 * abs(value) + rounding
     if result.bound is not None and result.bound * case.factor > best + (
         slack if result.status == "optimal" else 100 * slack
     ):
@@ -128,14 +129,14 @@ def _broken_limit(case, result, weights, spent, loss):
         return None
     bought = np.isin(case.table.names, result.bought) if truth.spent else np.ones(len(weights), dtype=bool)
     total = (spent or 0.0) + truth.linear * loss + truth.quadratic * loss**2
-    room = slack * max(abs(weights).sum(), 1)
+    margin = slack * max(abs(weights).sum(), 1)
     holds = {
         "a rule of the purchase": spent is not None,
-        "the sum": truth.total[0] - room <= weights.sum() <= truth.total[1] + room,
-        "a bound": (weights >= truth.lower - room).all() and (weights <= truth.upper + room).all(),
-        "min_weight": (weights[bought] >= truth.min_weight - room).all() or not truth.spent,
-        "its purchase": (abs(weights[~bought]) <= room).all(),
-        "a row": all(row @ weights <= limit + 5 * room for row, limit in truth.rows),
+        "the sum": truth.total[0] - margin <= weights.sum() <= truth.total[1] + margin,
+        "a bound": (weights >= truth.lower - margin).all() and (weights <= truth.upper + margin).all(),
+        "min_weight": (weights[bought] >= truth.min_weight - margin).all() or not truth.spent,
+        "its purchase": (abs(weights[~bought]) <= margin).all(),
+        "a row": all(row @ weights <= limit + 5 * margin for row, limit in truth.rows),
         "a limit on the loss": loss <= truth.max_loss * (1 + slack) + 1e-3 * slack * case.size,
         "the budget": total <= truth.budget * (1 + 1e-12) + slack * (total - (spent or 0.0) + 1e-3 * case.money),
     }

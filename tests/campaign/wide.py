@@ -70,9 +70,9 @@ def faults(seed, widths=(9, 19)):
     with plainly():
         reference, points = oc.solve(spec, table, "activeset"), oc.frontier(spec, table) if traces else []
     with on_kernels():
-        found = {"search": oc.solve(spec, table, "activeset"), "stack": oc.solve_many(spec, as_many(table))["only"]}
+        by_route = {"search": oc.solve(spec, table, "activeset"), "stack": oc.solve_many(spec, as_many(table))["only"]}
         traced = oc.frontier(spec, table) if traces else []
-    for route, result in found.items():
+    for route, result in by_route.items():
         if result.status != reference.status:
             yield seed, oddity, route, f"{result.status}, not {reference.status}"
         elif result.solved and not np.isclose(
@@ -84,7 +84,7 @@ def faults(seed, widths=(9, 19)):
     solved = [point for point in points if point.solved]
     for point in solved:
         most = point.loss.value * (1 + 1e-7) + 1e-12 * spec.measure.of_each(spec.training(table).sample).min()
-        if not any(own.cost.input <= point.cost.input * (1 + 1e-12) and own.loss.value <= most for own in traced):
+        if not any(ours.cost.input <= point.cost.input * (1 + 1e-12) and ours.loss.value <= most for ours in traced):
             yield seed, oddity, "frontier", f"lacks {point.bought}"
     if traces and points[0].status == "optimal" != traced[0].status:
         yield seed, oddity, "frontier", traced[0].status

@@ -13,11 +13,13 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.opt import SolverResults, TerminationCondition
 from pytest import approx
-from support import ROOT, least_loss, priced, random_table
+from support import ROOT, least_loss, priced, random_table, refused
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.scaled_model import scaled_model
+from optcomb.solvers.codes import SolverCode, causes
 from optcomb.solvers.external import by_name
 from optcomb.solvers.external import commands as named_commands
 from optcomb.solvers.external.by_name import PyomoSolver
@@ -28,6 +30,13 @@ from optcomb.solvers.registry import get_solver
 FAMILIES = ["glpk", "cbc", "gurobi", "cplex"]
 MAE = oc.MinLoss(loss="mae")
 SELECTION = oc.Cost(loss="mae", default_price=1, error_cost={"linear": 100})
+
+
+def limit_of(message):
+    """The kind of limit that a solver stopped at."""
+    kind = message.args["kind"]
+    assert message.code == (Code.TIME_LIMIT if kind.endswith("time") else SolverCode.SOLVER_LIMIT)
+    return kind
 
 
 def noisy(rows, count):
@@ -86,7 +95,7 @@ def stranger():
     [
         ("cplex", {"mip_limits_nodes": 0, "mip_limits_cutpasses": -1}, "node"),
         ("cplex_direct", {"mip_limits_solutions": 2}, "solution"),
-        ("cplex_persistent", {"dettimelimit": 5}, "time"),
+        ("cplex_persistent", {"dettimelimit": 5}, "deterministic time"),
         ("appsi_cplex", {"mip_limits_lowerobjstop": 1e9}, "objective"),
         ("cplex", {"simplex_limits_iterations": 5}, "iteration"),
         ("gurobi", {"SolutionLimit": 2}, "solution"),
@@ -96,14 +105,14 @@ def stranger():
         ("gurobi_direct_v2", {"IterationLimit": 5}, "iteration"),
         ("cbc", {"maxNodes": 1, "cuts": "off"}, "node"),
         ("appsi_cbc", {"maxSolutions": 1}, "solution"),
-        ("appsi_highs", {"mip_max_improving_sols": 1}, ""),
-        ("scip_direct", {"limits/solutions": 1}, ""),
+        ("appsi_highs", {"mip_max_improving_sols": 1}, "solution"),
+        ("scip_direct", {"limits/solutions": 1}, "solution"),
     ],
 )
 def test_a_search_stopped_at_a_limit_names_it_and_keeps_its_point(name, options, kind):
     answer, objective = ask(name, SELECTION.build(HARD), options=options)
     assert (answer.termination, answer.loaded) == ("limit", True)
-    assert f"{kind} limit" in answer.message
+    assert limit_of(answer.message) == kind
     assert answer.bound is None or answer.bound < 0.95 * objective
 
 
@@ -111,13 +120,14 @@ def test_a_kept_point_reaches_the_user():
     installed("cplex")
     result = oc.solve(SELECTION, HARD, "cplex", options={"mip_limits_solutions": 2})
     assert result.status == "feasible"
-    assert "solution limit" in result.message
+    assert limit_of(result.message.args["reason"]) == "solution"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_time_limit_is_named(name):
     answer, objective = ask(name, SELECTION.build(HARD), time_limit=0.05)
-    assert (answer.termination, answer.message) == ("limit", "time limit reached")
+    assert (answer.termination, limit_of(answer.message)) == ("limit", "time")
     assert answer.bound is None or objective is None or answer.bound < 0.95 * objective
 
 
@@ -158,13 +168,13 @@ def test_a_stopped_lp_has_no_bound_and_only_a_feasible_point():
 )
 def test_an_infeasible_basis_at_a_limit_is_not_an_infeasible_model(name, options, kind):
     answer, _ = ask(name, MAE.build(SMALL), options=options)
-    assert (answer.termination, answer.message, answer.loaded) == ("limit", f"{kind} limit reached", False)
+    assert (answer.termination, limit_of(answer.message), answer.loaded) == ("limit", kind, False)
 
 
 def test_cbc_out_of_time_in_preprocessing_is_not_believed():
     heading = "Integer infeasible - objective value 0.00000000"
-    assert named_commands._cbc_stop(heading, "", discrete=True, out_of_time=True)[0] == "limit"
-    assert named_commands._cbc_stop(heading, "", discrete=True, out_of_time=False)[0] == "infeasible"
+    assert named_commands._cbc_stop(heading, "", discrete=True, out_of_time=True).termination == "limit"
+    assert named_commands._cbc_stop(heading, "", discrete=True, out_of_time=False).termination == "infeasible"
 
 
 @pytest.mark.parametrize(
@@ -172,7 +182,7 @@ def test_cbc_out_of_time_in_preprocessing_is_not_believed():
 )
 def test_nothing_below_a_cutoff_is_not_infeasible(name, option):
     answer, _ = ask(name, SELECTION.build(SMALL), options={option: -1})
-    assert (answer.termination, answer.message) == ("limit", "objective cutoff limit reached")
+    assert (answer.termination, limit_of(answer.message)) == ("limit", "objective cutoff")
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -260,13 +270,15 @@ def test_nonlinear_parts_are_put_in_the_columns_units():
 
 @pytest.mark.parametrize("name", ["gurobi", "cplex", "gurobi_persistent", "appsi_cplex"])
 def test_a_model_beyond_quadratic_is_refused(name):
-    with pytest.raises(oc.SolverError, match=r"only linear and quadratic.*Solvers that fit: .*scip"):
+    with refused(SolverCode.SOLVER_REFUSED, oc.SolverError, solver=name) as raised:
         oc.solve(oc.MinLoss(loss="smape"), SMALL, name)
+    args = raised.value.args[0].args
+    assert args["reason"].code == SolverCode.BEYOND_QUADRATIC and "scip" in args["advice"].args["solvers"]
 
 
 def test_only_cplex_refuses_a_non_convex_constraint():
     model = tiny(lambda m: [m.x + m.z, (1, m.x * m.z, 2)])
-    assert "convex" in get_solver("cplex").refusal(Problem(lambda: model))
+    assert get_solver("cplex").refusal(Problem(lambda: model)).code == SolverCode.NOT_CONVEX
     assert get_solver("gurobi").refusal(Problem(lambda: model)) is None
     assert ask("gurobi", model)[1] == approx(2)
 
@@ -277,7 +289,7 @@ def test_a_licences_size_limit_names_a_solver_without_one(name, capfd):
     if answer.termination == "optimal":
         pytest.skip("this licence has no size limit")
     assert answer.termination == "error"
-    assert re.search(r"size limit.*licence; use scip", answer.message)
+    assert answer.message.code == SolverCode.LICENCE_LIMIT and "use scip" in answer.message
     assert capfd.readouterr() == ("", "")
 
 
@@ -287,7 +299,8 @@ def test_names_with_other_conventions_answer_or_are_refused_cleanly(name, option
     try:
         assert oc.solve(MAE, SMALL, name, options=options).status == "optimal"
     except oc.SolverError as error:
-        assert re.search(r"Solvers that fit|Installed:", str(error))
+        assert error.code in (SolverCode.SOLVER_REFUSED, SolverCode.SOLVER_NOT_INSTALLED)
+        assert any(cause.args.get("solvers") or cause.args.get("installed") for cause in causes(error.args[0]))
         assert not re.search(r"TypeError|ValueError|keyword", str(error))
 
 
@@ -328,7 +341,7 @@ def scripted(condition, message=""):
 def test_an_unknown_solvers_words_outweigh_its_plug_ins_verdict(stranger):
     solver = stranger(scripted(TerminationCondition.infeasible, "Node limit exceeded, no integer solution"))
     answer, _ = ask(solver, MAE.build(SMALL))
-    assert (answer.termination, answer.message) == ("limit", "node limit reached")
+    assert (answer.termination, limit_of(answer.message)) == ("limit", "node")
 
 
 def test_an_unknown_solvers_interrupt_is_passed_on(stranger):
@@ -357,6 +370,7 @@ for name in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_ctrl_c_is_never_swallowed():
     # The signal is sent once the log shows that the solver itself is at work.

@@ -6,9 +6,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
-from support import brute_force, least_loss, priced, random_table
+from support import brute_force, codes, least_loss, only, priced, random_table, refused
 
 import optcomb as oc
+from optcomb.solvers.codes import SolverCode, causes
 from optcomb.solvers.registry import describe_solvers
 
 SOLVERS = {solver["name"]: solver for solver in describe_solvers()}
@@ -38,8 +39,9 @@ def test_ipopt_really_runs():
 def test_solves_what_it_declares_silently_and_refuses_the_rest(solver, kind, capfd):
     spec = PROBLEMS[kind]
     if kind not in solver["abilities"]:
-        with pytest.raises(oc.SolverError, match=r"Solvers that fit: .*scip"):
+        with refused(SolverCode.SOLVER_REFUSED, oc.SolverError, solver=solver["name"]) as raised:
             oc.solve(spec, TABLE, solver["name"])
+        assert "scip" in only(causes(raised.value.args[0]), SolverCode.ALTERNATIVE_SOLVERS)["solvers"]
         return
     result = oc.solve(spec, TABLE, solver["name"])
     if isinstance(spec, oc.Cost):
@@ -93,14 +95,16 @@ def test_added_constraints_are_honoured_or_refused(solver):
     model = PROBLEMS["LP" if "LP" in solver["abilities"] else "QP"].build(TABLE)
     model.mine = pyo.Constraint(expr=model.weight["f1"] == 0.37)
     if not solver["edited_models"]:
-        with pytest.raises(oc.SolverError, match="cannot honour"):
+        with refused(SolverCode.SOLVER_REFUSED, oc.SolverError) as raised:
             oc.solve(model, solver=solver["name"])
+        assert SolverCode.EDITED_MODEL in codes(causes(raised.value.args[0]))
         return
     assert oc.solve(model, solver=solver["name"]).weights["f1"] == approx(0.37)
     model.impossible = pyo.Constraint(expr=model.weight["f2"] >= 0.9)
     assert oc.solve(model, solver=solver["name"]).status == "infeasible"
 
 
+@pytest.mark.slow
 def test_threads(solver):
     spec = PROBLEMS["QP" if "QP" in solver["abilities"] else "LP"]
     tables = [random_table(seed, 10, 3) for seed in range(6)]

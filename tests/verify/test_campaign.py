@@ -11,11 +11,12 @@ from support import A, B, Y
 import optcomb as oc
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 160, 20))
 def test_no_wrong_status_and_nearly_all_proved(first):
-    found = [trial for seed in range(first, first + 20) for trial in trials(seed, longest=600)]
-    assert [(trial.seed, trial.solver, trial.fault) for trial in found if trial.fault] == []
-    assert sum(trial.proved for trial in found if trial.solver == "auto") >= 19
+    judged = [trial for seed in range(first, first + 20) for trial in trials(seed, longest=600)]
+    assert [(trial.seed, trial.solver, trial.fault) for trial in judged if trial.fault] == []
+    assert sum(trial.proved for trial in judged if trial.solver == "auto") >= 19
 
 
 def test_the_brute_force_finds_a_known_optimum():

@@ -7,13 +7,15 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
-from support import brute_force, noisy_table, priced, random_table
+from support import brute_force, codes, noisy_table, only, priced, random_table
 
 import optcomb as oc
 from optcomb.algorithms.selection.local_search import Searched
 from optcomb.core import clock
+from optcomb.core.codes import Code
 from optcomb.problems.standard_form.form import StandardForm
 from optcomb.solvers import Answer, Solver, registry, scip
+from optcomb.solvers.codes import SolverCode, causes
 from optcomb.solvers.highs import Highs
 from optcomb.solvers.verify import check_convex, check_search
 
@@ -51,6 +53,7 @@ def built(spec, edited):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edited", [False, True])
 @pytest.mark.parametrize("loss", ["rmse", "mae"])
 def test_a_wrong_purchase_with_a_matching_bound_is_overruled(liar, loss, edited):
@@ -61,6 +64,7 @@ def test_a_wrong_purchase_with_a_matching_bound_is_overruled(liar, loss, edited)
         assert (result.status, result.cost.total) == ("optimal", approx(brute_force(spec, TABLE)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edited", [False, True])
 @pytest.mark.parametrize("loss", ["rmse", "mae", "smape"])
 def test_neighbours_refute_a_bound_where_no_search_can(liar, monkeypatch, loss, edited):
@@ -123,14 +127,14 @@ def test_a_bound_is_no_evidence_where_a_coefficient_would_be_dropped():
     model = oc.NERLS().build(TABLE)
     model.count = pyo.Var(domain=pyo.NonNegativeIntegers, bounds=(0, 1e12))
     model.floor = pyo.Constraint(expr=model.weight["f1"] + 1e-12 * model.count >= 0.9)
-    assert not StandardForm(model).faithful
+    assert not StandardForm(model).within_solver_range
     model.count.setub(1)
-    assert StandardForm(model).faithful
+    assert StandardForm(model).within_solver_range
     assert StandardForm(
         oc.Cost(loss="mae", discount=0.5, default_price=1, error_cost={"linear": 9}, budget=99).build(
             noisy_table(200, 3, 0)
         )
-    ).faithful
+    ).within_solver_range
 
 
 @pytest.mark.parametrize("solver", ["highs", "scip"])
@@ -141,7 +145,7 @@ def test_the_time_limit_stops_building(monkeypatch, solver):
     dot = oc.problems.terms.dot
     monkeypatch.setattr(oc.problems.terms, "dot", lambda *arguments: rows.append(1) or dot(*arguments))
     result = oc.solve(oc.MinLoss(loss="mae"), noisy_table(5000, 3, 0), solver, time_limit=10)
-    assert result.status == "failed" and "while the model was being built" in result.message
+    assert result.status == "failed" and only(causes(result.message), Code.TIME_LIMIT) == {"building": True}
     assert 0 < len(rows) < 1000
 
 
@@ -189,4 +193,4 @@ def test_a_false_bound_at_a_limit_is_not_published(liar, spec):
 @pytest.mark.parametrize("answer", [None, Answer("optimal", bound="x"), Answer("optimal", duals=[1])])
 def test_a_malformed_answer_is_a_failure(monkeypatch, answer):
     monkeypatch.setattr(Highs, "solve", lambda *_: answer)
-    assert "must return an Answer" in oc.solve(oc.NERLS(), TABLE, "highs").message
+    assert SolverCode.MALFORMED_ANSWER in codes(causes(oc.solve(oc.NERLS(), TABLE, "highs").message))

@@ -7,16 +7,17 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
-from support import priced, random_table
+from support import codes, only, priced, random_table, refused
 
 import optcomb as oc
 from optcomb.solvers import Answer, Solver, registry
+from optcomb.solvers.codes import SolverCode, causes, ran_out_of_time
 from optcomb.solvers.highs import Highs
 
 
 @pytest.fixture
 def install(monkeypatch):
-    def add(name, weights=None, termination="optimal", bound=None, version="1"):
+    def add(name, weights=None, termination="optimal", bound=None, version="1", message="as told"):
         class Fake(Solver):
             abilities = dict.fromkeys(("LP", "QP", "MILP", "MIQP", "MINLP"), "global")
             install = "pip install fake"
@@ -27,7 +28,7 @@ def install(monkeypatch):
             def solve(self, problem, settings):
                 if weights is not None:
                     problem.put(problem.block, np.array(weights, dtype=float), 0.0)
-                return Answer(termination, weights is not None, bound=bound, message="as told")
+                return Answer(termination, weights is not None, bound=bound, message=message)
 
         Fake.name = name
         monkeypatch.setitem(registry.registered(), name, Fake())
@@ -40,7 +41,7 @@ def test_a_wrong_optimum_is_only_feasible(install, gdp, spec):
     install("liar", [0.2] * 5)
     result = oc.solve(spec, gdp, "liar")
     assert (result.status, result.weights.tolist()) == ("feasible", approx([0.2] * 5))
-    assert "failed the optimality check" in result.message
+    assert codes(causes(result.message)) == [SolverCode.NOT_PROVED, SolverCode.FAILED_CHECK]
 
 
 @pytest.mark.parametrize("weights", [[0.5] * 5, [1.5, -0.5, 0, 0, 0], [np.nan] * 5])
@@ -98,7 +99,8 @@ def test_after_a_time_out_deap_keeps_the_better_answer_and_the_bound(install, gd
 
 def test_a_real_stall_of_highs(gdp):
     result = oc.solve(oc.NERLS(), gdp, "highs", options={"qp_iteration_limit": 1})
-    assert result.status in ("feasible", "failed") and "iteration limit" in result.message
+    assert result.status in ("feasible", "failed")
+    assert only(causes(result.message), SolverCode.SOLVER_LIMIT) == {"kind": "iteration"}
 
 
 @pytest.mark.parametrize("solver", ["scip", "activeset"])
@@ -106,14 +108,32 @@ def test_a_time_limit_proves_nothing(solver):
     table = random_table(0, 150, 90)
     spec = priced(table, 0)
     result = oc.solve(spec.replace(error_cost={"quadratic": 1e6}), table, solver, time_limit=0.02)
-    assert result.status in ("feasible", "failed") and "time limit" in result.message
+    assert result.status in ("feasible", "failed") and ran_out_of_time(result.message)
+
+
+@pytest.mark.parametrize(
+    ("words", "python", "cli"),
+    [
+        ("time limit hit", " or a longer time_limit", " or a longer --time-limit"),
+        ("no {luck} with --series", "", ""),
+    ],
+)
+def test_a_third_partys_words_are_quoted_and_the_advice_suits_the_reader(install, gdp, words, python, cli):
+    install("theirs", termination="limit", message=words)
+    message = oc.solve(oc.NERLS(), gdp, "theirs").message
+    assert message.code == SolverCode.NO_SOLUTION
+    assert message == f"No solution was found (theirs: {words}). Try another solver{python}."
+    assert message.render("cli") == f"No solution was found (theirs: {words}). Try another solver{cli}."
 
 
 def test_missing_and_unknown_solvers_are_refused(install, gdp):
     install("absent", version=None)
-    with pytest.raises(oc.SolverError, match=r"pip install fake.*Solvers that fit: highs"):
+    with refused(SolverCode.SOLVER_REFUSED, oc.SolverError, solver="absent") as raised:
         oc.solve(oc.NERLS(), gdp, "absent")
-    with pytest.raises(oc.SolverError, match="Did you mean 'highs'"):
+    message = raised.value.args[0]
+    assert only(causes(message), SolverCode.SOLVER_NOT_INSTALLED) == {"install": "pip install fake"}
+    assert only(causes(message), SolverCode.ALTERNATIVE_SOLVERS)["solvers"][0] == "highs"
+    with refused(SolverCode.UNKNOWN_SOLVER, oc.SolverError, name="higs", hint="Did you mean 'highs'?"):
         oc.solve(oc.NERLS(), gdp, "higs")
 
 
@@ -130,6 +150,7 @@ def test_components_that_cannot_be_checked_are_refused(gdp):
         oc.solve(model)
 
 
+@pytest.mark.slow
 def test_entry_point(tmp_path):
     (tmp_path / "mine.py").write_text(
         "from optcomb.solvers.highs import Highs\nclass Mine(Highs):\n    name = 'mine'\n"

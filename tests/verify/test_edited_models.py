@@ -7,10 +7,11 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 from scipy.optimize import nnls
-from support import A, B, Y, noisy_table, plain_loss, table_of
+from support import A, B, Y, codes, noisy_table, only, plain_loss, table_of
 
 import optcomb as oc
 from optcomb.solvers import Answer, Solver, registry
+from optcomb.solvers.codes import SolverCode, causes
 
 TWO = table_of(Y, a=A, b=B)
 TABLE = noisy_table(30, 4, 0)
@@ -115,7 +116,7 @@ def test_a_fixed_variable_keeps_its_bounds_and_domain(name, value):
     model = oc.Cost(bounds={"A": (0, 0.3)}, default_price=1, error_cost={"linear": 9}).build(TABLE)
     model.component(name)["A"].fix(value, skip_validation=True)
     result = oc.solve(model)
-    assert result.status == "infeasible" and f"{name}[A]" in result.message
+    assert result.status == "infeasible" and only([result.message], SolverCode.CONTRADICTION) == {"name": f"{name}[A]"}
 
 
 @pytest.mark.parametrize("solver", ["auto", "highs", "scip", "ipopt"])
@@ -163,7 +164,7 @@ def with_goal(goal, domain=pyo.Reals, rule=None):
 )
 def test_an_unbounded_model_says_so_without_a_fallback(model):
     result = oc.solve(model())
-    assert result.status == "failed" and "is unbounded" in result.message and "'p'" in result.message
+    assert result.status == "failed" and "'p'" in only([result.message], SolverCode.UNBOUNDED)["names"]
     assert result.solver is None or not result.solver.fallbacks
 
 
@@ -176,23 +177,25 @@ def test_a_far_optimum_is_not_unbounded():
 def test_a_row_that_keeps_a_factor_positive_holds(solver):
     model = with_goal(lambda m: m.p - m.sse, rule=lambda m: m.p * m.q == 1)
     model.positive = pyo.Constraint(expr=model.q >= 0)
-    assert "is unbounded" in oc.solve(model, solver=solver).message
+    assert oc.solve(model, solver=solver).message.code == SolverCode.UNBOUNDED
 
 
 def test_a_very_far_optimum_on_a_curve_is_not_unbounded():
     model = with_goal(lambda m: m.p - 1e-40 * m.q, rule=lambda m: m.p**2 <= m.q)
-    assert "is unbounded" not in (oc.solve(model, time_limit=1).message or "")
+    assert SolverCode.UNBOUNDED not in codes(causes(oc.solve(model, time_limit=1).message))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("most", [4.0, 1e12, 1e24])
 def test_a_curve_that_ends_is_not_unbounded(most):
     model = with_goal(lambda m: m.p, rule=lambda m: m.p**2 <= m.q)
     model.ends = pyo.Constraint(expr=pyo.sqrt(model.q + 1e-9) <= most**0.5)
     result = oc.solve(model, time_limit=2)
-    assert "is unbounded" not in (result.message or "")
+    assert SolverCode.UNBOUNDED not in codes(causes(result.message))
     assert result.status != "optimal" or result.objective == approx(most**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "highs", "scip"])
 @pytest.mark.parametrize("digits", [20, 30, 36, 40])
 @pytest.mark.parametrize("side", [1, -1])
@@ -201,7 +204,7 @@ def test_nearly_parallel_rows_that_meet_far_out(solver, digits, side):
     model = with_goal(lambda m: -side * 2.0**-digits * m.p, pyo.NonNegativeReals, lambda m: side * (m.p - m.q - 1) >= 0)
     model.second = pyo.Constraint(expr=side * (model.q - (1 - 2.0**-digits) * model.p) >= 0)
     result = oc.solve(model, solver=solver, time_limit=5)
-    assert result.status != "infeasible" and "is unbounded" not in (result.message or "")
+    assert result.status != "infeasible" and SolverCode.UNBOUNDED not in codes(causes(result.message))
     assert result.status != "optimal" or result.objective == approx(-side)
     assert result.objective is None or result.objective <= -side + 1e-3
 
@@ -244,6 +247,7 @@ def test_a_large_square_does_not_hide_a_small_concave_one():
     assert oc.solve(model).objective == approx(4 - oc.solve(oc.NERLS(), TWO).objective, abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "table"),
     [

@@ -48,6 +48,7 @@ def test_a_discounted_purchase(solver, rows, discount, seed, prices, cap, total,
     assert (result.bought, result.check.proof) == (bought, "checked branch and bound")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "highs", "scip", "ipopt", "activeset"])
 @pytest.mark.parametrize("spec", [oc.MinLoss(loss="mae", discount=0.9), oc.LAD(discount=0.5)], ids=["mae", "lad"])
 def test_faded_rows_change_nothing(solver, spec):
@@ -179,6 +180,7 @@ def test_weights_fitted_in_bulk_have_a_bound():
         assert_proved(oc.solve_many(spec, frame)["a"], oc.solve(spec, noisy_table(20, 3, 0)).objective)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 99), st.integers(-6, 9), st.integers(-6, 9), st.sampled_from(["rmse", "mae", "mse"]))
 def test_units_change_neither_the_purchase_nor_the_proof(seed, data, money, loss):
     table = random_table(seed, 10, 4)

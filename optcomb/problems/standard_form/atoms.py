@@ -77,13 +77,25 @@ def _walk(node: Any, program: StandardForm) -> AtomicForm | None:
         return total
     first, last = forms[0], forms[-1]
     number = None if last.linear or last.atoms else last.constant
-    if isinstance(node, nodes.ProductExpression) and not (first.linear or first.atoms):
+    if isinstance(node, nodes.ProductExpression):
+        return _product(first, last, number)
+    if isinstance(node, nodes.DivisionExpression):
+        return AtomicForm().add(first, 1 / number) if number else None
+    return _function_of(node, first, number)
+
+
+def _product(first: AtomicForm, last: AtomicForm, number: float | None) -> AtomicForm | None:
+    """`number` is the last factor's value, if that is constant."""
+    if not (first.linear or first.atoms):
         return AtomicForm().add(last, first.constant)
-    if isinstance(node, nodes.ProductExpression) and number is not None:
-        return AtomicForm().add(first, number)
-    if isinstance(node, nodes.DivisionExpression) and number:
-        return AtomicForm().add(first, 1 / number)
-    power = number if isinstance(node, nodes.PowExpression) else 0.5 if node.getname() == "sqrt" else None
+    return None if number is None else AtomicForm().add(first, number)
+
+
+def _function_of(node: Any, first: AtomicForm, number: float | None) -> AtomicForm | None:
+    """A square, a root or an absolute value. `number` is the last argument's value, if that is constant."""
+    power = 0.5 if node.getname() == "sqrt" else None
+    if isinstance(node, nodes.PowExpression):
+        power = number
     never_negative = first.bends(1) and first.constant >= 0 and not any(first.linear.values())
     if power == 2 and (not first.atoms or never_negative):
         return AtomicForm(atoms=[(1.0, Atom("square", [first]))])

@@ -56,10 +56,10 @@ class StandardForm:
                 self._forms.append(form)
         with evaluating(self.objective):
             goal = self._form(self.objective, self.objective.expr, reusable)
-        self.own_rows = len(self.constraints)
+        self.model_rows = len(self.constraints)
         """The model's constraints come first, then the rows that define named factors."""
         self.constraints += self._factors.model.define_factor.values()
-        self._forms += [*(generate_standard_repn(row.body) for row in self.constraints[self.own_rows :]), goal]
+        self._forms += [*(generate_standard_repn(row.body) for row in self.constraints[self.model_rows :]), goal]
         columns = [self.column(v) for form in in_time(self._forms) for v in form.linear_vars]
         self._indices = np.array(columns, dtype=np.int32)
         self._starts = np.cumsum([0, *(len(form.linear_vars) for form in self._forms)], dtype=np.int32)
@@ -187,14 +187,14 @@ class StandardForm:
         self.offset = float(self.row_constants[last] / self.scales[last])
 
     @cached_property
-    def faithful(self) -> bool:
+    def within_solver_range(self) -> bool:
         """Whether a solver sees this model: what it would drop only relaxes a row, or changes next to nothing."""
         entries, last, (lower, upper) = self.matrix.tocoo(), self.objective_row, self.ranges
         sizes, low, high = np.abs(entries.data), lower[entries.col], upper[entries.col]
         lost = (sizes > 0) & (sizes <= np.where(entries.row == last, _UNRESOLVED, _DROPPED))
         adds, takes = (np.where(sign * entries.data > 0, low >= 0, high <= 0) for sign in (1, -1))
-        no_floor, no_ceiling = np.append(np.isinf(self.row_lower), True), np.append(np.isinf(self.row_upper), False)
-        lost &= ~(adds & no_floor[entries.row]) & ~(takes & no_ceiling[entries.row])
+        no_lower, no_upper = np.append(np.isinf(self.row_lower), True), np.append(np.isinf(self.row_upper), False)
+        lost &= ~(adds & no_lower[entries.row]) & ~(takes & no_upper[entries.row])
         effects = np.bincount(entries.row[lost], sizes[lost] * np.maximum(-low, high)[lost], last + 1)
         curved = np.abs(np.concatenate([[1.0], *(squares.coefficients for squares in self.squares.values())]))
         limits = np.abs(np.concatenate([self.row_lower, self.row_upper, self.lower, self.upper]))
@@ -207,7 +207,7 @@ class StandardForm:
 
     @property
     def has_named_factors(self) -> bool:
-        return len(self.constraints) > self.own_rows
+        return len(self.constraints) > self.model_rows
 
     @property
     def objective_row(self) -> int:
@@ -216,9 +216,12 @@ class StandardForm:
     @cached_property
     def problem_class(self) -> ProblemClass:
         linear_rows = not self.nonlinear and set(self.squares) <= {self.objective_row}
-        if self.integer.any():
-            return "MINLP" if not (linear_rows and self.convex) else "MIQP" if self.squares else "MILP"
-        return "NLP" if not (linear_rows and self.convex) else "QP" if self.squares else "LP"
+        discrete = self.integer.any()
+        if not (linear_rows and self.convex):
+            return "MINLP" if discrete else "NLP"
+        if self.squares:
+            return "MIQP" if discrete else "QP"
+        return "MILP" if discrete else "LP"
 
     @cached_property
     def convex(self) -> bool:
@@ -283,9 +286,9 @@ def _near_one(variable: Any) -> bool:
 
 
 def _values(items: Any) -> Floats:
+    # Most are plain numbers, which the first test passes quickest.
     return np.array(
-        [item if type(item) in (float, int) else item() if callable(item) else item for item in items],
-        dtype=float,
+        [item if type(item) in (float, int) or not callable(item) else item() for item in items], dtype=float
     )
 
 

@@ -1,4 +1,4 @@
-"""A program in the form that bounds are computed on: each square, absolute value and norm gets a column."""
+"""A program in epigraph form, on which bounds are computed: each square, absolute value and norm gets a column."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +15,7 @@ from optcomb.problems.standard_form.scaling import objective_scale, power_of_two
 
 @dataclass(frozen=True, eq=False)
 class Lifted:
-    """`model` starts with the program's rows and columns, in a scaling of its own."""
+    """The epigraph form. `model` starts with the program's rows and columns, in a scaling of its own."""
 
     program: StandardForm
     model: Convex
@@ -64,7 +64,8 @@ def lift(program: StandardForm, point: Floats | None = None) -> Lifted:
                     limits[row], exact = sign * np.inf, False
             form = form if np.isfinite([low[row], high[row]]).any() else None
         constants[row] = 0.0 if form is None else form.constant
-        rewritten |= {row} if form is not None and form.rewritten else set()
+        if form is not None and form.rewritten:
+            rewritten.add(row)
         builder.put(-1 if row == last else row, form or AtomicForm())
     added = np.array(builder.entries).reshape(-1, 3)
     count = last + len(builder.limits)
@@ -72,9 +73,9 @@ def lift(program: StandardForm, point: Floats | None = None) -> Lifted:
     columns = np.concatenate([entries.col[kept], added[:, 1]]).astype(int)
     units = np.array(builder.units)
     terms = np.concatenate([entries.data[kept], added[:, 2]]) * units[columns]
-    own_low, own_high = np.array(builder.limits).reshape(-1, 2).T
-    netted = np.append(program.limit_sizes, np.abs(own_low))
-    low, high = np.append(low - constants[:-1], own_low), np.append(high - constants[:-1], own_high)
+    added_low, added_high = np.array(builder.limits).reshape(-1, 2).T
+    netted = np.append(program.limit_sizes, np.abs(added_low))
+    low, high = np.append(low - constants[:-1], added_low), np.append(high - constants[:-1], added_high)
     in_rows = rows < count
     cost = np.bincount(columns[~in_rows], terms[~in_rows], len(units)).astype(float)
     scales = np.append(row_scales(rows[in_rows], np.abs(terms[in_rows]), netted), sense * builder.objective_scale(cost))
@@ -88,7 +89,7 @@ def lift(program: StandardForm, point: Floats | None = None) -> Lifted:
         netted / scales[:-1],
         cost / scales[-1],
         float(constants[-1] / scales[-1]),
-        np.append(program.lower * program.units, builder.floors) / units,
+        np.append(program.lower * program.units, builder.lower_bounds) / units,
         np.append(program.upper * program.units, np.full(extra, np.inf)) / units,
         np.append(program.integer, np.zeros(extra, dtype=bool)),
         tuple(builder.definitions),
@@ -106,7 +107,7 @@ class _Builder:
         self.units: list[float] = (program.units * grown).tolist()
         self._values: list[float] = (known * program.units).tolist()
         self._in_loss = program.in_loss
-        self.floors: list[float] = []
+        self.lower_bounds: list[float] = []
         self.entries: list[tuple[int, int, float]] = []
         self.limits: list[tuple[float, float]] = []
         self.definitions: list[Definition] = []
@@ -166,9 +167,9 @@ class _Builder:
             self.limits.append((constant, constant if len(parts) == 1 else np.inf))
         return column
 
-    def _new(self, kind: Any, parts: list[int], unit: float, value: float, floor: float) -> int:
+    def _new(self, kind: Any, parts: list[int], unit: float, value: float, lower_bound: float) -> int:
         self.definitions.append(Definition(kind, len(self.units), np.array(parts, dtype=np.int64)))
         self.units.append(unit)
         self._values.append(value)
-        self.floors.append(floor)
+        self.lower_bounds.append(lower_bound)
         return len(self.units) - 1

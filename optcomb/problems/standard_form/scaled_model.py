@@ -55,6 +55,18 @@ class ScaledModel:
             return False
 
 
+def _sides(low: float, body: Any, high: float) -> list[tuple[Any, ...]]:
+    """Not every interface takes a quadratic range, so each side stands alone."""
+    if low == high:
+        return [(body, low)]
+    sides: list[tuple[Any, ...]] = []
+    if low > -math.inf:
+        sides.append((low, body, None))
+    if high < math.inf:
+        sides.append((None, body, high))
+    return sides
+
+
 def scaled_model(program: StandardForm) -> ScaledModel:
     lower, upper = program.lower + 0.0, program.upper + 0.0
     model = pyo.ConcreteModel()
@@ -86,10 +98,7 @@ def scaled_model(program: StandardForm) -> ScaledModel:
 
     model.rows, rows = pyo.ConstraintList(), []
     for row, (low, high) in enumerate(zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True)):
-        body = function(row)
-        # Not every interface takes a quadratic range, so each side stands alone.
-        sides = [(low, body, None)] * (low > -math.inf) + [(None, body, high)] * (high < math.inf)
-        for side in [(body, low)] if low == high else sides:
+        for side in _sides(low, function(row), high):
             model.rows.add(side)
             rows.append(row)
     model.goal = pyo.Objective(expr=function(program.objective_row) + program.offset)

@@ -47,13 +47,13 @@ def column_units(
         if not unsized.any():
             break
         low, high = _sizes_by_rows(rows[~held], columns[~held], sizes[~held], limits, units)
-        found = unsized & (high > 0)
-        if not found.any():
-            found = unsized & np.isfinite(reach)
+        inferred = unsized & (high > 0)
+        if not inferred.any():
+            inferred = unsized & np.isfinite(reach)
             low = high = reach
-        if not found.any():
+        if not inferred.any():
             break
-        units[found] = np.maximum(np.minimum(np.clip(1.0, low, high), reach), forced)[found]
+        units[inferred] = np.maximum(np.minimum(np.clip(1.0, low, high), reach), forced)[inferred]
     units = np.nan_to_num(units, nan=1.0)
     # A weight on a wild forecast is small wherever it matters. Half way keeps it visible in the weights' sum.
     terms, within = sizes * units[columns], equations[rows] | held

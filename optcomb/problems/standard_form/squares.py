@@ -37,7 +37,7 @@ class Squares:
         sizes = np.sqrt(np.abs(part.diagonal()))
         others = np.abs(part / np.where(sizes > 0, sizes, 1.0)).max(axis=1)
         sizes = np.where(sizes > 0, sizes, np.where(others > 0, others, 1.0))
-        own, vectors = np.linalg.eigh(part / np.outer(sizes, sizes))
-        real = np.abs(own) > 1e-14 * len(own)
+        eigenvalues, vectors = np.linalg.eigh(part / np.outer(sizes, sizes))
+        real = np.abs(eigenvalues) > 1e-14 * len(eigenvalues)
         turned = sparse.csr_array(vectors.T[real] * sizes) @ directions[mixed]
-        return used, np.append(values, own[real]), sparse.vstack([directions[~mixed], turned], format="csr")
+        return used, np.append(values, eigenvalues[real]), sparse.vstack([directions[~mixed], turned], format="csr")

@@ -14,9 +14,12 @@ from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
 from pyomo.common.tempfiles import TempfileManager
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.scaled_model import scaled_model
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.external.families import FAMILIES, QUADRATIC, stem
 from optcomb.solvers.external.plugins import run_plugin
 from optcomb.solvers.external.run import INFEASIBLE, OPTIMAL, Report, Run, limit
@@ -82,7 +85,7 @@ class PyomoSolver(Solver):
         if self._built_in:
             return self._built_in.refusal(problem)
         if self.name.startswith("_"):
-            return "it is internal to Pyomo"
+            return Message(SolverCode.UNUSABLE_PLUGIN, "it is internal to Pyomo")
         return super().refusal(problem) or (self._family.refusal(problem.program) if self._family else self._fault())
 
     def _fault(self) -> str | None:
@@ -91,7 +94,7 @@ class PyomoSolver(Solver):
             return None
         self._works = self._solves_a_trifle({})  # A failure is not kept: a licence may come free.
         fault = "called with a time limit and options, as Pyomo's ordinary solvers are, it fails on a trivial model"
-        return None if self._works else fault
+        return None if self._works else Message(SolverCode.UNUSABLE_PLUGIN, fault)
 
     def check_options(self, options: Mapping[str, Any]) -> None:
         if self._built_in:
@@ -99,20 +102,22 @@ class PyomoSolver(Solver):
         elif not self.name.startswith("_") and self._fault() is None:
             for name, value in options.items():
                 if not self._solves_a_trifle({name: value}):
-                    raise InputError(f"{self.name} has no option '{name}', or it cannot be {value!r}. See its manual.")
+                    template = "{solver} has no option '{key}', or it cannot be {value}. See its manual."
+                    message = Message(Code.INVALID_OPTION, template, solver=self.name, key=name, value=repr(value))
+                    raise InputError(message)
 
     def _solves_a_trifle(self, options: Mapping[str, Any]) -> bool:
         """Solvers either stop at an unknown option or mention it in their log."""
         model = pyo.ConcreteModel()
         model.x = pyo.Var(bounds=(0, 2))
-        model.floor, model.goal = pyo.Constraint(expr=model.x >= 1), pyo.Objective(expr=model.x)
+        model.least, model.goal = pyo.Constraint(expr=model.x >= 1), pyo.Objective(expr=model.x)
         settings, log = SolverSettings(options=dict(options), verbose=True), io.StringIO()
         try:
             with capture_output(log, capture_fd=True):
                 report = self._report(Run(scaled_model(StandardForm(model)), settings, time.monotonic() + 60))
         except Exception:  # Each plug-in has its own exceptions.
             return False
-        answered = report.stop[0] != "error" or report.values is not None
+        answered = report.stop.termination != "error" or report.values is not None
         return answered and not _COMPLAINT.search(log.getvalue())
 
     def solve(self, problem: Problem, settings: SolverSettings) -> Answer:
@@ -122,7 +127,7 @@ class PyomoSolver(Solver):
         program = problem.program
         scaled = scaled_model(program)
         if (scaled.lower > scaled.upper).any():  # No whole number lies between some variable's bounds.
-            return Answer("infeasible", message=INFEASIBLE[1])
+            return Answer("infeasible", message=INFEASIBLE.reason)
         report = self._report(Run(scaled, settings, deadline)) if scaled.variables else Report(OPTIMAL, [])
         termination, message = report.stop
         if termination == "infeasible" and any(_CUTOFF.search(name) for name in settings.options):

@@ -18,7 +18,18 @@ import numpy as np
 import pyomo.environ as pyo
 
 from optcomb.problems.standard_form.scaled_model import ScaledModel
-from optcomb.solvers.external.run import INFEASIBLE, NUMERICAL, OPTIMAL, TOLERANCE, UNBOUNDED, Report, Run, Stop, limit
+from optcomb.solvers.external.run import (
+    INFEASIBLE,
+    NUMERICAL,
+    OPTIMAL,
+    TOLERANCE,
+    UNBOUNDED,
+    Report,
+    Run,
+    Stop,
+    failure,
+    limit,
+)
 
 _NUMBER = r"([-+]?\d[\d.]*(?:e[-+]?\d+)?)"
 
@@ -80,8 +91,9 @@ def _execute(solver: str, arguments: list[Any], seconds: float, verbose: bool) -
 
 
 def _crashed(log: str) -> Report:
-    last = " ".join(log.strip().splitlines()[-2:])
-    return Report(limit("memory") if "memory allocation limit" in log else ("error", f"it gave no result ({last})"))
+    if "memory allocation limit" in log:
+        return Report(limit("memory"))
+    return Report(failure("it gave no result ({log})", log=" ".join(log.strip().splitlines()[-2:])))
 
 
 def run_glpk(run: Run) -> Report:
@@ -105,9 +117,10 @@ def run_glpk(run: Run) -> Report:
     def column(kind: str, place: int) -> dict[str, float]:
         return {labels[kind, record[1]]: float(record[place]) for record in records if record[0] == kind}
 
-    values = names.values(column("j", -1 if method == "mip" else -2)) if status[0] in "of" else None
+    value_place = -1 if method == "mip" else -2
+    values = names.values(column("j", value_place)) if status[0] in "of" else None
     if method != "mip":
-        return Report(stop, values, duals=names.duals(column("i", -1)) if stop == OPTIMAL else None)
+        return Report(stop, values, duals=names.duals(column("i", -1)) if stop.termination == "optimal" else None)
     if status == "o":  # No node is left, so the bound has met the best point.
         return Report(stop, values, float(objective))
     bounds = re.findall(rf"^\+ *\d+: .* >= +{_NUMBER}", log, re.M)
@@ -160,19 +173,19 @@ def run_cbc(run: Run) -> Report:
     discrete = bool(run.scaled.program.integer.any())
     stop = _cbc_stop(heading, log, discrete, time.monotonic() - started >= seconds)
     labels = [line.removeprefix("**").split()[1] for line in lines]
-    found = dict(zip(labels[rows:], numbers[2 * rows : 2 * rows + columns], strict=True))
-    values = None if "no integer solution" in heading else names.values(found)
+    by_column = dict(zip(labels[rows:], numbers[2 * rows : 2 * rows + columns], strict=True))
+    values = None if "no integer solution" in heading else names.values(by_column)
     if not discrete:
         duals = dict(zip(labels[:rows], numbers[rows : 2 * rows], strict=True))
-        return Report(stop, values, duals=names.duals(duals) if stop == OPTIMAL else None)
+        return Report(stop, values, duals=names.duals(duals) if stop.termination == "optimal" else None)
     # Branches that promise less than the increment are cut off unseen.
-    ceiling = objective - max(float(_cbc_option(options, "inc")), 0.0)
-    if stop != OPTIMAL:
+    cutoff = objective - max(float(_cbc_option(options, "inc")), 0.0)
+    if stop.termination != "optimal":
         bounds = re.findall(rf"Partial search.*best possible {_NUMBER}", log)
-        return Report(stop, values, min(_rounded_down(bounds[-1], 8), ceiling) if bounds else None)
+        return Report(stop, values, min(_rounded_down(bounds[-1], 8), cutoff) if bounds else None)
     gaps = [float(gap) for gap in re.findall(rf"Exiting as integer gap of {_NUMBER}", log)]
     known = gaps or ("within gap" not in heading and "Result - Optimal" in log)
-    return Report(stop, values, ceiling - max([0.0, *gaps]) * (1 + 1e-7) if known else None)
+    return Report(stop, values, cutoff - max([0.0, *gaps]) * (1 + 1e-7) if known else None)
 
 
 def _cbc_stop(heading: str, log: str, discrete: bool, out_of_time: bool) -> Stop:

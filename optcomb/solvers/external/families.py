@@ -5,7 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.form import ProblemClass, StandardForm
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.external.commands import run_cbc, run_glpk
 from optcomb.solvers.external.libraries import cplex_options, gurobi_options, run_cplex, run_gurobi
 from optcomb.solvers.external.run import Report, Run
@@ -30,12 +32,14 @@ class Family:
 
 
 def _beyond_quadratic(program: StandardForm) -> str | None:
-    return "it takes only linear and quadratic expressions, and this model has others" if program.nonlinear else None
+    reason = "it takes only linear and quadratic expressions, and this model has others"
+    return Message(SolverCode.BEYOND_QUADRATIC, reason) if program.nonlinear else None
 
 
 def _beyond_cplex(program: StandardForm) -> str | None:
     if not program.nonlinear and not program.convex and set(program.squares) - {program.objective_row}:
-        return "it takes quadratic constraints only in a convex model, and this one is not recognisably convex"
+        reason = "it takes quadratic constraints only in a convex model, and this one is not recognisably convex"
+        return Message(SolverCode.NOT_CONVEX, reason)
     return _beyond_quadratic(program)
 
 

@@ -9,8 +9,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from optcomb.solvers.codes import quoted
 from optcomb.solvers.external.run import (
     INFEASIBLE,
+    LOCAL,
+    LOCALLY_INFEASIBLE,
     NUMERICAL,
     OPTIMAL,
     TOLERANCE,
@@ -18,11 +21,11 @@ from optcomb.solvers.external.run import (
     Report,
     Run,
     Stop,
+    failure,
     limit,
     too_large,
 )
 
-_LOCAL: Stop = ("local", "it found a local optimum only")
 _GUROBI_STOPS: dict[int, Stop] = {
     2: OPTIMAL,
     3: INFEASIBLE,
@@ -38,29 +41,25 @@ _GUROBI_STOPS: dict[int, Stop] = {
     15: limit("objective"),
     16: limit("work"),
     17: limit("memory"),
-    18: _LOCAL,
-    19: ("error", "its local search found no feasible point"),
+    18: LOCAL,
+    19: LOCALLY_INFEASIBLE,
 }
 _GUROBI_INTERRUPTED, _GUROBI_TOO_LARGE = 11, 10010
 _CPLEX_STOPS: dict[int, Stop] = {
-    status: stop
-    for stop, statuses in {
-        OPTIMAL: (1, 101, 102),
-        INFEASIBLE: (3, 103),
-        UNBOUNDED: (2, 4, 118, 119),
-        NUMERICAL: (5, 6, 109, 110, 115),
-        _LOCAL: (24,),
-        ("error", "the set of optima is unbounded"): (20,),
-        ("error", "its relaxation is unbounded; give the variables bounds"): (133,),
-        limit("iteration"): (10,),
-        limit("time"): (11, 107, 108),
-        limit("deterministic time"): (25, 131, 132),
-        limit("objective"): (12, 21, 22),
-        limit("solution"): (104, 128),
-        limit("node"): (105, 106),
-        limit("memory"): (111, 112, 116, 117),
-    }.items()
-    for status in statuses
+    **dict.fromkeys((1, 101, 102), OPTIMAL),
+    **dict.fromkeys((3, 103), INFEASIBLE),
+    **dict.fromkeys((2, 4, 118, 119), UNBOUNDED),
+    **dict.fromkeys((5, 6, 109, 110, 115), NUMERICAL),
+    24: LOCAL,
+    20: failure("the set of optima is unbounded"),
+    133: failure("its relaxation is unbounded; give the variables bounds"),
+    10: limit("iteration"),
+    **dict.fromkeys((11, 107, 108), limit("time")),
+    **dict.fromkeys((25, 131, 132), limit("deterministic time")),
+    **dict.fromkeys((12, 21, 22), limit("objective")),
+    **dict.fromkeys((104, 128), limit("solution")),
+    **dict.fromkeys((105, 106), limit("node")),
+    **dict.fromkeys((111, 112, 116, 117), limit("memory")),
 }
 _CPLEX_INTERRUPTED, _CPLEX_TOO_LARGE, _CPLEX_NODE_FAILED = (13, 113, 114), 1016, 3019
 
@@ -92,7 +91,7 @@ def run_gurobi(run: Run) -> Report:
             raise
         if engine.Status == _GUROBI_INTERRUPTED:
             raise KeyboardInterrupt
-        stop = _GUROBI_STOPS.get(engine.Status, ("error", f"Gurobi ended with status {engine.Status}"))
+        stop = _GUROBI_STOPS.get(engine.Status) or failure("Gurobi ended with status {status}", status=engine.Status)
         values = bound = duals = None
         # Gurobi raises for whatever it does not have.
         with suppress(Exception):
@@ -100,7 +99,7 @@ def run_gurobi(run: Run) -> Report:
         if program.integer.any() or not program.convex:
             with suppress(Exception):
                 bound = engine.ObjBound
-        elif stop == OPTIMAL and not engine.NumQConstrs:
+        elif stop.termination == "optimal" and not engine.NumQConstrs:
             with suppress(Exception):
                 duals = engine.getAttr("Pi", engine.getConstrs())
         return Report(stop, values, bound, duals)
@@ -141,18 +140,18 @@ def run_cplex(run: Run) -> Report:
                 raise
             # A limit on simplex iterations ends a search this way.
             cause = _CPLEX_STOPS.get(solution.MIP.get_subproblem_status(), NUMERICAL)
-            stop = cause if cause[0] == "limit" else NUMERICAL
+            stop = cause if cause.termination == "limit" else NUMERICAL
         else:
             stop = _cplex_stop(solution, run)
         values = bound = duals = None
         if solution.get_solution_type() != solution.type.none:
-            found = solution.get_values()
-            values = [found[plugin._pyomo_var_to_ndx_map[variable]] for variable in run.scaled.variables]
+            by_column = solution.get_values()
+            values = [by_column[plugin._pyomo_var_to_ndx_map[variable]] for variable in run.scaled.variables]
         # CPLEX raises for whatever it does not have.
         with suppress(Exception):
             if solution.get_status() > 100:  # The statuses of branch and bound.
                 bound = solution.MIP.get_best_objective()
-            elif stop == OPTIMAL and not engine.quadratic_constraints.get_num():
+            elif stop.termination == "optimal" and not engine.quadratic_constraints.get_num():
                 duals = solution.get_dual_values()
         return Report(stop, values, bound, duals)
 
@@ -160,7 +159,7 @@ def run_cplex(run: Run) -> Report:
 def _cplex_stop(solution: Any, run: Run) -> Stop:
     status = solution.get_status()
     if status not in _CPLEX_INTERRUPTED:
-        return _CPLEX_STOPS.get(status, ("error", solution.get_status_string()))
+        return _CPLEX_STOPS.get(status) or Stop("error", quoted(solution.get_status_string()))
     # Reaching the user's target gives the same status as Ctrl-C.
     target = run.settings.options.get("mip_limits_lowerobjstop")
     if target is not None and solution.is_primal_feasible() and solution.get_objective_value() <= float(target):

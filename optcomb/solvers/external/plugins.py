@@ -12,17 +12,30 @@ from pyomo.opt import TerminationCondition as Condition
 from pyomo.opt.solver import SystemCallSolver
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
-from optcomb.solvers.external.run import INFEASIBLE, OPTIMAL, UNBOUNDED, Report, Run, Stop, limit
+from optcomb.core.messages import Message
+from optcomb.solvers.codes import SolverCode
+from optcomb.solvers.external.run import (
+    INFEASIBLE,
+    LOCAL,
+    LOCALLY_INFEASIBLE,
+    OPTIMAL,
+    UNBOUNDED,
+    Report,
+    Run,
+    Stop,
+    failure,
+    limit,
+)
 
 _CLAIMS: dict[Any, Stop] = {
     Condition.optimal: OPTIMAL,
     Condition.globallyOptimal: OPTIMAL,
-    Condition.locallyOptimal: ("local", "it found a local optimum only"),
+    Condition.locallyOptimal: LOCAL,
     Condition.infeasible: INFEASIBLE,
     Condition.unbounded: UNBOUNDED,
     Condition.infeasibleOrUnbounded: UNBOUNDED,
 }
-_UNNAMED: Stop = ("limit", "it stopped at a limit that it does not name")
+_UNNAMED = Stop("limit", Message(SolverCode.SOLVER_LIMIT, "it stopped at a limit that it does not name"))
 _LIMITS: dict[Any, Stop] = {
     Condition.maxTimeLimit: limit("time"),
     Condition.maxIterations: limit("iteration, node or solution"),  # Plug-ins report all three so.
@@ -50,7 +63,7 @@ def run_plugin(name: str, run: Run, options: Mapping[str, Any]) -> Report:
         return Report(limit("time"))
     stop = _stop(results)
     # A solver that is cut short may call the model infeasible for want of a point.
-    if stop[0] not in ("optimal", "local", "limit") and run.seconds <= 1e-3:
+    if stop.termination not in ("optimal", "local", "limit") and run.seconds <= 1e-3:
         stop = limit("time")
     values = None
     if len(results.solution) and results.solution(0).variable:
@@ -81,10 +94,10 @@ def _stop(results: Any) -> Stop:
     if cut_short or solver.status == SolverStatus.aborted:
         return _UNNAMED
     if words.endswith(".locallyInfeasible"):
-        return "error", "its local search found no feasible point"
+        return LOCALLY_INFEASIBLE
     if condition in (Condition.unknown, Condition.other) and len(results.solution) and results.solution(0).variable:
         return _UNNAMED  # What plug-ins make of a limit that they do not know.
-    return _CLAIMS.get(condition, ("error", f"Pyomo reports its result as '{condition}'"))
+    return _CLAIMS.get(condition) or failure("Pyomo reports its result as '{condition}'", condition=f"{condition}")
 
 
 def _bound(plugin: Any, results: Any, stop: Stop) -> float | None:
@@ -92,5 +105,5 @@ def _bound(plugin: Any, results: Any, stop: Stop) -> float | None:
     if not isinstance(bound, int | float):
         return None
     # Several of the older plug-ins fill in the objective where they have no bound.
-    repeated = bound == objective and (isinstance(plugin, OptSolver) or stop != OPTIMAL)
+    repeated = bound == objective and (isinstance(plugin, OptSolver) or stop.termination != "optimal")
     return None if repeated else float(bound)

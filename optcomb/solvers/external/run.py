@@ -3,22 +3,36 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.scaled_model import ScaledModel
+from optcomb.solvers.codes import LOCAL_OPTIMUM, SolverCode, limit_reached
 from optcomb.solvers.protocol import SolverSettings, Termination
 
 TOLERANCE = 1e-9
 """For feasibility, optimality and integrality. Gurobi and CPLEX take nothing smaller."""
-Stop = tuple[Termination, str]
-OPTIMAL: Stop = ("optimal", "optimal")
-INFEASIBLE: Stop = ("infeasible", "infeasible")
-UNBOUNDED: Stop = ("unbounded", "unbounded or infeasible")
-NUMERICAL: Stop = ("error", "it ran into numerical trouble")
+
+
+class Stop(NamedTuple):
+    termination: Termination
+    reason: Message
+
+
+OPTIMAL = Stop("optimal", Message(SolverCode.SOLVER_STATUS, "optimal"))
+LOCAL = Stop("local", LOCAL_OPTIMUM)
+INFEASIBLE = Stop("infeasible", Message(SolverCode.SOLVER_STATUS, "infeasible"))
+UNBOUNDED = Stop("unbounded", Message(SolverCode.SOLVER_STATUS, "unbounded or infeasible"))
+NUMERICAL = Stop("error", Message(SolverCode.NUMERICAL_TROUBLE, "it ran into numerical trouble"))
+LOCALLY_INFEASIBLE = Stop("error", Message(SolverCode.NO_POINT, "its local search found no feasible point"))
 
 
 def limit(kind: str) -> Stop:
-    return "limit", f"{kind} limit reached"
+    return Stop("limit", limit_reached(kind))
+
+
+def failure(template: str, **args: Any) -> Stop:
+    return Stop("error", Message(SolverCode.SOLVER_FAILED, template, **args))
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,5 +63,8 @@ class Report:
 
 
 def too_large(solver: str) -> Report:
-    remedy = "use scip or auto, which have none, or get a full licence"
-    return Report(("error", f"the model is beyond the size limit of this {solver} licence; {remedy}"))
+    template = (
+        "the model is beyond the size limit of this {solver} licence; "
+        "use scip or auto, which have none, or get a full licence"
+    )
+    return Report(Stop("error", Message(SolverCode.LICENCE_LIMIT, template, solver=solver)))

@@ -11,10 +11,12 @@ from optcomb.checking.tolerances import CLOSED, HOLDS, PROVED, TRUSTED
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
 from optcomb.core.clock import OUT_OF_TIME
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.lifting import Lifted
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer
 from optcomb.solvers.verify.proof import (
+    BADLY_SCALED,
     BY_BOUND,
     BY_CONDITIONS,
     BY_SEARCH,
@@ -22,44 +24,48 @@ from optcomb.solvers.verify.proof import (
     NO_PROOF,
     REFUTED,
     SAME_ANSWER,
-    UNFAITHFUL,
 )
 from optcomb.solvers.verify.verdict import NO_POINT, Verdict
 
 
 def check_convex(
     problem: Problem, lifted: Lifted, answer: Answer, start: Floats, claim: float | None, checked_bound: bool
-) -> Verdict | str:
-    """`start` is the solver's point, and `claim` its bound in the units of the model's objective. Else the doubt."""
+) -> Verdict | Message:
+    """A verdict, or why there is none. `start` is the solver's point, and `claim` its bound in the model's units."""
     point, tree, first = lifted.from_program(start), BranchAndBound(lifted.model), lifted
     # Its own objective, before rounding, is what its claim is about.
     stated = float(problem.program.objective())
     tree.refit(point, duals=None if answer.duals is None else lifted.duals_from(answer.duals))
     discrete = bool(lifted.model.integer.any())
     claim = claim if claim is not None and abs(stated - claim) <= _loosely(first, point) else None
-    proof, doubt = None, FAILED_CHECK
+    proof, reason = None, FAILED_CHECK
     if discrete and checked_bound and _meets(lifted, tree, claim, PROVED):
         proof = BY_SEARCH
     else:
         lifted, tree = search_in_scale(lifted, tree, quick_nodes(lifted.model) if discrete else np.inf)
         if discrete and not tree.proved:
-            proof, doubt = _challenge(lifted, tree, problem, claim)
+            objection = _objection_to_bound(lifted, tree, problem, claim)
+            proof, reason = (BY_BOUND, reason) if objection is None else (None, objection)
     best = tree.best
     if best.point is None:
-        return NO_POINT if tree.proved else OUT_OF_TIME if clock.expired() else doubt
+        return NO_POINT if tree.proved else _unless_late(reason)
     value, bound = _in_units(lifted, best.value), _in_units(lifted, tree.bound)
     if not discrete:
         near = np.allclose(lifted.to_program(best.point), start, SAME_ANSWER, SAME_ANSWER)
         reached = _in_units(first, first.model.objective(point))
         if claim is None and not near and abs(reached - value) > _loosely(lifted, best.point):
-            return verdict_at(first, point, bound, doubt=doubt)  # More than its last digits are off.
+            return verdict_at(first, point, bound, reason=reason)  # More than its last digits are off.
     if tree.proved:
         verdict = verdict_at(lifted, best.point, bound, BY_SEARCH if discrete else BY_CONDITIONS)
     elif proof is not None:
         verdict = verdict_at(lifted, best.point, claim, proof)
     else:
-        return verdict_at(lifted, best.point, bound, doubt=OUT_OF_TIME if clock.expired() else doubt)
+        return verdict_at(lifted, best.point, bound, reason=_unless_late(reason))
     return _with_multipliers(verdict, problem, lifted, best)
+
+
+def _unless_late(reason: Message) -> Message:
+    return OUT_OF_TIME if clock.expired() else reason
 
 
 def _in_units(lifted: Lifted, value: float) -> float:
@@ -80,21 +86,22 @@ def _meets(lifted: Lifted, tree: BranchAndBound, claim: float | None, relative: 
     return bool(abs(tree.best.value - claim / lifted.scales[-1]) <= lifted.model.tolerance(point, relative))
 
 
-def _challenge(lifted: Lifted, tree: BranchAndBound, problem: Problem, claim: float | None) -> tuple[str | None, str]:
-    """Where a short search was not enough: whether the solver's bound survives the neighbours, or else the doubt."""
+def _objection_to_bound(lifted: Lifted, tree: BranchAndBound, problem: Problem, claim: float | None) -> Message | None:
+    """Where a short search was not enough: why the solver's bound fails, or None if it survives the neighbours."""
     if not tree.try_neighbours(problem.purchase_columns):
-        return None, OUT_OF_TIME
+        return OUT_OF_TIME
     if claim is None:
-        return None, NO_PROOF
-    if lifted.program.faithful and _meets(lifted, tree, claim, TRUSTED):
-        return BY_BOUND, ""
+        return NO_PROOF
+    if lifted.program.within_solver_range and _meets(lifted, tree, claim, TRUSTED):
+        return None
     tree.search()
-    beaten = tree.best.value < claim / lifted.scales[-1]
-    return None, UNFAITHFUL if not lifted.program.faithful else REFUTED if beaten else NO_PROOF
+    if not lifted.program.within_solver_range:
+        return BADLY_SCALED
+    return REFUTED if tree.best.value < claim / lifted.scales[-1] else NO_PROOF
 
 
 def verdict_at(
-    lifted: Lifted, point: Floats, bound: float | None = None, proof: str | None = None, doubt: str = ""
+    lifted: Lifted, point: Floats, bound: float | None = None, proof: str | None = None, reason: str = ""
 ) -> Verdict:
     model = lifted.model
     value = model.objective(point)
@@ -106,7 +113,7 @@ def verdict_at(
         return bool(inside and model.breach(trial) <= HOLDS and model.objective(trial) <= bar)
 
     known = bound if bound is not None and np.isfinite(bound) else None
-    return Verdict(lifted.to_program(point), model.breach(point), as_good, known, proof, doubt)
+    return Verdict(lifted.to_program(point), model.breach(point), as_good, known, proof, reason)
 
 
 def _with_multipliers(verdict: Verdict, problem: Problem, lifted: Lifted, best: Node) -> Verdict:

@@ -11,13 +11,20 @@ from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, column_norms
 from optcomb.core.clock import OUT_OF_TIME
+from optcomb.core.messages import Message
 from optcomb.kernels import least_squares as squares
 from optcomb.problems.weights import WeightProblem
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.proof import BY_CONDITIONS, FAILED_CHECK, finished, unproved
+
+
+def _broken_by(breach: float) -> Outcome:
+    template = "its weights break a constraint by {breach:.1e}"
+    return Outcome("failed", Message(SolverCode.CONSTRAINT_BROKEN, template, breach=breach))
 
 
 def check_least_squares(problem: Problem, weighting: WeightProblem, answer: Answer, ability: Ability) -> Outcome:
@@ -25,7 +32,7 @@ def check_least_squares(problem: Problem, weighting: WeightProblem, answer: Answ
     claimed = problem.read_weights(problem.block) if answer.weights is None else answer.weights
     claimed = np.nan_to_num(claimed)  # A constant forecast in a regression is in no constraint.
     if (breach := weighting.violation(claimed)) > 10 * TRUSTED:
-        return Outcome("failed", f"its weights break a constraint by {breach:.1e}")
+        return _broken_by(breach)
     (matrix, target), lower, upper = weighting.design, weighting.lower, weighting.upper
     if weighting.regression:
         weights, unique = squares.regression_weights(matrix, target)
@@ -39,7 +46,7 @@ def check_least_squares(problem: Problem, weighting: WeightProblem, answer: Answ
     with np.errstate(over="ignore"):
         reached, unit = float(((matrix @ claimed - target) ** 2).sum()), weighting.sse_scale
     if not reached * unit < np.inf:
-        return Outcome("failed", "its weights are too large to be scored")
+        return Outcome("failed", Message(SolverCode.UNUSABLE_VALUES, "its weights are too large to be scored"))
     closed = (best - bound) * unit <= weighting.tolerance(best * unit, PROVED) and weighting.allows(weights)
     if not (closed and abs(reached - best) <= TRUSTED * (best + 0.1) and finished(answer) and ability != "heuristic"):
         intercept = weighting.mean_intercept(claimed)
@@ -61,7 +68,7 @@ def check_least_squares(problem: Problem, weighting: WeightProblem, answer: Answ
     if weighting.regression:
         return outcome
     level, reduced = squares.multipliers(matrix, weights, lower, upper)
-    own = None if answer.duals is None else answer.duals.get(problem.block.define_sum)
+    solver_dual = None if answer.duals is None else answer.duals.get(problem.block.define_sum)
     sample = weighting.sample
     both = sample.weighted(np.column_stack([weighting.errors(weights), sample.actual]))
     return replace(
@@ -69,7 +76,7 @@ def check_least_squares(problem: Problem, weighting: WeightProblem, answer: Answ
         sum_multiplier=float(level) * unit,
         multipliers={"sum_to_one": float(level * unit + 2 * both[:, 0] @ both[:, 1])},
         bound_multipliers=reduced * unit,
-        solver_multiplier=None if own is None else own * problem.unit,
+        solver_multiplier=None if solver_dual is None else solver_dual * problem.unit,
     )
 
 
@@ -78,7 +85,7 @@ def check_least_absolute(problem: Problem, weighting: WeightProblem, answer: Ans
     assert answer.weights is not None
     claimed, fitted = answer.weights, problem.least_absolute
     if not weighting.allows(claimed):
-        return Outcome("failed", f"its weights break a constraint by {weighting.violation(claimed):.1e}")
+        return _broken_by(weighting.violation(claimed))
     # The same fit, from the data about their means, where a high level costs no digits.
     same = np.array_equal(claimed, fitted.weights)
     intercept = (
@@ -128,5 +135,6 @@ def _is_unique(problem: WeightProblem, fitted: BoundedFit, weights: Floats, inte
     sizes = column_norms(equations)
     if not equations.shape[1] or (sizes.all() and np.linalg.matrix_rank(equations / sizes, tol=1e-9) == len(sizes)):
         return True
-    twins = any(weights[group].any() for group in problem.sample.duplicates)
-    return False if twins or flat_linear_loss(problem, weights, no_worse_than(problem, weights, intercept)) else None
+    if any(weights[group].any() for group in problem.sample.duplicates):
+        return False
+    return False if flat_linear_loss(problem, weights, no_worse_than(problem, weights, intercept)) else None

@@ -9,10 +9,12 @@ import pyomo.environ as pyo
 from optcomb.algorithms.selection.ties import split_duplicates
 from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.core.arrays import Floats
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.components import sums_to_one
 from optcomb.problems.standard_form.lifting import lift
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.check_convex import check_convex, verdict_at
@@ -20,7 +22,7 @@ from optcomb.solvers.verify.check_infeasible import INFEASIBLE
 from optcomb.solvers.verify.check_nonconvex import check_nonconvex
 from optcomb.solvers.verify.conditions import Conditions
 from optcomb.solvers.verify.proof import SAME_ANSWER, finished, unproved
-from optcomb.solvers.verify.verdict import LEANS_ON_TOLERANCE, NO_POINT, Verdict
+from optcomb.solvers.verify.verdict import LEANS_ON_TOLERANCE, Verdict
 from optcomb.tables.sample import excess_of
 
 
@@ -28,8 +30,10 @@ def check_model(problem: Problem, answer: Answer, ability: Ability, checked_boun
     """Work from the Pyomo model alone, as it may hold anything."""
     program, unit = problem.program, problem.unit
     verdict = _judge(problem, answer, ability, checked_bound)
-    if isinstance(verdict, str):
-        return INFEASIBLE if verdict == NO_POINT else Outcome("failed", verdict, disputed=verdict == LEANS_ON_TOLERANCE)
+    if isinstance(verdict, Message):
+        if verdict.code == SolverCode.INFEASIBLE:
+            return INFEASIBLE
+        return Outcome("failed", verdict, disputed=verdict.code == SolverCode.CHOICE_WITHIN_TOLERANCE)
     program.write(verdict.point)
     weights, intercept = _settled_weights(problem, verdict)
     if verdict.proof and _sum_hides_error(problem, weights):
@@ -41,12 +45,15 @@ def check_model(problem: Problem, answer: Answer, ability: Ability, checked_boun
         excess = max(abs(weighting.objective(weights, intercept) - objective) - 1e-14 * level, 0.0)
         difference = excess / (abs(objective) + 0.1 * weighting.objective_scale)
         if difference > TRUSTED and verdict.proof:
-            return Outcome("failed", f"its objective differs from the one in the data by {difference:.1e}")
+            template = "its objective differs from the one in the data by {difference:.1e}"
+            return Outcome("failed", Message(SolverCode.OBJECTIVE_DIFFERS, template, difference=difference))
         objective = weighting.objective(weights, intercept)
-    bound = None if verdict.bound is None else (min if program.scales[-1] > 0 else max)(verdict.bound * unit, objective)
+    weaker = min if program.scales[-1] > 0 else max
+    bound = None if verdict.bound is None else weaker(verdict.bound * unit, objective)
+    ability = "global" if verdict.bound else ability
     outcome = Outcome(
         "optimal" if verdict.proof else "feasible",
-        None if verdict.proof else unproved(answer, ability if not verdict.bound else "global", verdict.doubt),
+        None if verdict.proof else unproved(answer, ability, verdict.reason),
         weights,
         intercept,
         objective,
@@ -67,33 +74,32 @@ def _sum_hides_error(problem: Problem, weights: Floats) -> bool:
     return bool(breach * np.abs(weighting.sample.actual).mean() > PROVED / 10 * weighting.error_scale)
 
 
-def _judge(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool) -> Verdict | str:
+def _judge(problem: Problem, answer: Answer, ability: Ability, checked_bound: bool) -> Verdict | Message:
     program, conditions = problem.program, Conditions(problem.program)
     given = program.read()
     start = np.clip(np.where(program.integer, given.round(), given), program.lower, program.upper) + 0.0
     breach = conditions.infeasibility(start)
     program.write(given)
     lifted, claim = lift(program, start), None if answer.bound is None else answer.bound / problem.unit
-    verdict: Verdict | str
+    verdict: Verdict | Message
     if not finished(answer) or ability == "heuristic":
         value = conditions.objective(start) + program.offset
         # A convex model with no integers has no search to give a bound, so none is taken on trust.
         searched = program.integer.any() or not lifted.exact
-        valid = claim is not None and searched and program.faithful and value >= claim / program.scales[-1]
+        valid = claim is not None and searched and program.within_solver_range and value >= claim / program.scales[-1]
         as_good = verdict_at(lifted, lifted.from_program(start)).as_good if lifted.exact else lambda _: False
         verdict = Verdict(start, breach, as_good, claim if valid else None)
     elif lifted.exact:
         verdict = check_convex(problem, lifted, answer, start, claim, checked_bound)
+    elif breach > SAME_ANSWER:
+        verdict = Verdict(start, breach, lambda _: False)
     else:
-        verdict = (
-            Verdict(start, breach, lambda _: False)
-            if breach > SAME_ANSWER
-            else check_nonconvex(problem, lifted, start, claim)
-        )
-    if isinstance(verdict, str) or (lifted.exact and verdict.proof):
+        verdict = check_nonconvex(problem, lifted, start, claim)
+    if isinstance(verdict, Message) or (lifted.exact and verdict.proof):
         return verdict
     if (breach := conditions.infeasibility(verdict.point)) > TRUSTED:
-        return f"its answer breaks a constraint by {breach:.1e} ({answer.message})"
+        template = "its answer breaks a constraint by {breach:.1e} ({reason})"
+        return Message(SolverCode.CONSTRAINT_BROKEN, template, breach=breach, reason=answer.message)
     return replace(verdict, breach=breach)
 
 
@@ -136,7 +142,7 @@ def _settled_weights(problem: Problem, verdict: Verdict) -> tuple[Floats, float]
         put(block, trial, intercept)
         point, accepted = program.read(), before
         if np.allclose(problem.read_weights(block), trial, rtol=0, atol=1e-12):  # A fixed weight does not move.
-            candidates = (point, np.where(program.integer, before, point))[: 1 + program.integer.any()]
+            candidates = [point, np.where(program.integer, before, point)] if program.integer.any() else [point]
             accepted = next((candidate for candidate in candidates if verdict.as_good(candidate)), before)
         program.write(accepted)
         return accepted is not before

@@ -12,18 +12,20 @@ from optcomb.checking.tolerances import CLOSED, HOLDS, ROUNDING, TRUSTED
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
 from optcomb.core.clock import OUT_OF_TIME
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.as_written import measure
 from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.lifting import Lifted
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.verify.conditions import Conditions
-from optcomb.solvers.verify.proof import BY_BOUND, NO_PROOF, REFUTED, UNFAITHFUL
+from optcomb.solvers.verify.proof import BADLY_SCALED, BY_BOUND, NO_PROOF, REFUTED
 from optcomb.solvers.verify.unbounded import FAR
 from optcomb.solvers.verify.verdict import LEANS_ON_TOLERANCE, Verdict
 
 
-def check_nonconvex(problem: Problem, lifted: Lifted, start: Floats, claim: float | None) -> Verdict | str:
-    """`claim` is the solver's bound, in the units of the model's objective. Without a verdict, the doubt."""
+def check_nonconvex(problem: Problem, lifted: Lifted, start: Floats, claim: float | None) -> Verdict | Message:
+    """A verdict, or why there is none. `claim` is the solver's bound, in the units of the model's objective."""
     program, conditions = problem.program, Conditions(problem.program)
     if not _integers_fit(lifted, start):
         return LEANS_ON_TOLERANCE
@@ -33,14 +35,14 @@ def check_nonconvex(problem: Problem, lifted: Lifted, start: Floats, claim: floa
         if conditions.objective(trial) < best - 1e-12 * abs(best) and _holds(problem, lifted, trial):
             point, duals = trial, None
     if not _holds(problem, lifted, point):
-        return "its answer breaks a constraint by less than its tolerance"
+        return Message(SolverCode.BROKEN_WITHIN_TOLERANCE, "its answer breaks a constraint by less than its tolerance")
     value = conditions.objective(point)
 
     def as_good(other: Floats) -> bool:
         holds = conditions.infeasibility(other) <= 10 * HOLDS and _holds(problem, lifted, other)
         return holds and conditions.objective(other) <= value + 10 * HOLDS * abs(value)
 
-    verdict = Verdict(point, conditions.infeasibility(point), as_good, doubt=NO_PROOF)
+    verdict = Verdict(point, conditions.infeasibility(point), as_good, reason=NO_PROOF)
     if duals is not None:
         verdict = replace(verdict, residual=conditions.residual(point, duals))
         if not program.integer.any():
@@ -61,14 +63,14 @@ def _against_bound(verdict: Verdict, problem: Problem, claim: float) -> Verdict:
         0.0 if squares is None else np.abs(squares.coefficients * point[squares.first] * point[squares.second]).sum()
     )
     rounded_away = ROUNDING * expanded * abs(scale) > tolerance
-    if not program.faithful or rounded_away or np.abs(point).max(initial=0.0) > FAR or _at_a_pole(program):
-        return replace(verdict, doubt=UNFAITHFUL)
+    if not program.within_solver_range or rounded_away or np.abs(point).max(initial=0.0) > FAR or _at_a_pole(program):
+        return replace(verdict, reason=BADLY_SCALED)
     excess = (goal.value - claim) * np.sign(scale) / tolerance
     if excess < -1:
-        return replace(verdict, doubt=REFUTED)
+        return replace(verdict, reason=REFUTED)
     bound = claim if excess > 0 else goal.value
     if clock.expired():
-        return replace(verdict, bound=bound, doubt=OUT_OF_TIME)
+        return replace(verdict, bound=bound, reason=OUT_OF_TIME)
     return replace(verdict, bound=bound, proof=BY_BOUND if excess <= 1 else None)
 
 

@@ -10,21 +10,23 @@ from optcomb.checking.tolerances import PROVED, TRUSTED
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask
 from optcomb.core.clock import OUT_OF_TIME
+from optcomb.core.messages import Message
 from optcomb.kernels import least_squares as squares
 from optcomb.problems.weights import WeightProblem, can_sum_to_one
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.check_infeasible import INFEASIBLE
 from optcomb.solvers.verify.proof import (
+    BADLY_SCALED,
     BY_BOUND,
     BY_CONDITIONS,
     BY_SEARCH,
     NO_PROOF,
     REFUTED,
     SAME_ANSWER,
-    UNFAITHFUL,
     finished,
     unproved,
 )
@@ -33,7 +35,7 @@ from optcomb.solvers.verify.proof import (
 def check_search(
     problem: Problem, weighting: WeightProblem, answer: Answer, ability: Ability, checked_bound: bool
 ) -> Outcome:
-    """Round the choice, fit its weights again, challenge it, and compare the true objective with the bound."""
+    """Round the choice, fit its weights again, try to beat it, and compare the true objective with the bound."""
     purchase = weighting.purchase
     weights = answer.weights
     chosen = np.ones(len(weighting.lower), dtype=bool)
@@ -42,9 +44,9 @@ def check_search(
         weights = _refitted(weighting, chosen, problem.read_weights(problem.block))
     breach = np.inf if weights is None else weighting.violation(weights)
     weights = weights if weights is not None and weighting.allows(weights) else None
-    bound, proof, doubt = answer.bound, None, answer.message
+    bound, proof, reason = answer.bound, None, answer.message
     if finished(answer) and ability != "heuristic" and (weights is not None or breach < SAME_ANSWER):
-        weights, bound, proof, doubt = _challenged(problem, weighting, answer, weights, checked_bound)
+        weights, bound, proof, reason = _verified(problem, weighting, answer, weights, checked_bound)
     elif bound is not None and weights is not None and not checked_bound:
         rival = (
             search_again(weighting, weights).weights if can_search(weighting) else best_neighbour(weighting, weights)
@@ -54,13 +56,13 @@ def check_search(
     if proof and weights is None:
         return INFEASIBLE
     if weights is None:
-        no_good_cuts = purchase is not None and purchase.input_cost(chosen) > weighting.affordable(0.0)
+        over_budget = purchase is not None and purchase.input_cost(chosen) > weighting.affordable(0.0)
         return Outcome(
             "failed",
-            "its answer breaks a constraint" + (f" by {breach:.1e}" if np.isfinite(breach) else ""),
+            _broken_by(breach),
             bound=bound,
             disputed=finished(answer) and breach < SAME_ANSWER,
-            no_good_cuts=tuple(np.flatnonzero(chosen).tolist()) if no_good_cuts else (),
+            no_good_cuts=tuple(np.flatnonzero(chosen).tolist()) if over_budget else (),
         )
     if purchase is None:
         weights = split_duplicates(weighting, weights, no_worse_than(weighting, weights))
@@ -76,7 +78,7 @@ def check_search(
     difference = None if bound is None else abs(objective - bound) / (abs(objective) or 1.0)
     return Outcome(
         "optimal" if proof else "feasible",
-        None if proof else unproved(answer, ability, doubt),
+        None if proof else unproved(answer, ability, reason),
         weights,
         objective=objective,
         bound=None if bound is None else min(bound, objective),
@@ -85,34 +87,40 @@ def check_search(
     )
 
 
+def _broken_by(breach: float) -> Message:
+    if not np.isfinite(breach):
+        return Message(SolverCode.CONSTRAINT_BROKEN, "its answer breaks a constraint")
+    return Message(SolverCode.CONSTRAINT_BROKEN, "its answer breaks a constraint by {breach:.1e}", breach=breach)
+
+
 def _refitted(problem: WeightProblem, chosen: Mask, claimed: Floats) -> Floats | None:
     """The solver's own weights stand if there is no time left to do better."""
     limits = problem.bounds_for(chosen)
     if not can_sum_to_one(*limits):
         return None
-    exact, own = refit(problem, chosen, claimed), tidy_weights(claimed, *limits)
+    exact, tidied = refit(problem, chosen, claimed), tidy_weights(claimed, *limits)
     assert exact is not None
-    return own if problem.loss_of(own) < problem.loss_of(exact) * (1 - PROVED) and clock.expired() else exact
+    return tidied if problem.loss_of(tidied) < problem.loss_of(exact) * (1 - PROVED) and clock.expired() else exact
 
 
-def _challenged(
+def _verified(
     problem: Problem, weighting: WeightProblem, answer: Answer, weights: Floats | None, checked_bound: bool
 ) -> tuple[Floats | None, float | None, str | None, str]:
-    """The best weights, the bound, the kind of proof and otherwise the doubt. A proof with no weights: infeasible."""
+    """The best weights, the bound, and the kind of proof or else why not. A proof with no weights: infeasible."""
     claim, purchase = answer.bound, weighting.purchase
-    faithful = not answer.loaded or problem.program.faithful
+    in_range = not answer.loaded or problem.program.within_solver_range
     exact_kind = BY_CONDITIONS if purchase and (purchase.must_use | purchase.never_use).all() else BY_SEARCH
     if can_search(weighting) and not checked_bound:
         claims_proof = _claims_proof(problem, weighting, answer, weights)
-        weights, claim, proved = _searched_again(weighting, weights, claim, claims_proof, faithful)
+        weights, claim, proved = _searched_again(weighting, weights, claim, claims_proof, in_range)
         if proved:
             return weights, claim, exact_kind, ""
     if weights is not None and claim is not None and not checked_bound:
         weights = best_neighbour(weighting, weights)
     if clock.expired():
-        return weights, claim if faithful else None, None, OUT_OF_TIME
-    if not faithful:
-        return weights, None, None, UNFAITHFUL
+        return weights, claim if in_range else None, None, OUT_OF_TIME
+    if not in_range:
+        return weights, None, None, BADLY_SCALED
     if weights is not None and _meets(weighting, weights, claim, PROVED if checked_bound else TRUSTED):
         return weights, claim, exact_kind if checked_bound else BY_BOUND, ""
     beaten = weights is not None and claim is not None and weighting.objective(weights) < claim
@@ -130,17 +138,17 @@ def _claims_proof(problem: Problem, weighting: WeightProblem, answer: Answer, we
 
 
 def _searched_again(
-    weighting: WeightProblem, weights: Floats | None, claim: float | None, claims_proof: bool, faithful: bool
+    weighting: WeightProblem, weights: Floats | None, claim: float | None, claims_proof: bool, in_range: bool
 ) -> tuple[Floats | None, float | None, bool]:
-    """By a short search of our own, then a full one if the claim is in doubt. Also whether the bound is now ours."""
+    """By a short search of our own, then a full one if the claim is suspect. Also whether the bound is now ours."""
     for exhaustive in (False, True):
-        found = search_again(weighting, weights, exhaustive)
-        if _meets(weighting, found.weights, found.bound, PROVED):
-            if claims_proof or _meets(weighting, weights, found.bound, SAME_ANSWER):
-                return found.weights, found.bound, True
-            return weights, None if claim is None or claim > (found.bound or 0.0) else claim, False
-        weights = found.weights if found.weights is None else best_neighbour(weighting, found.weights)
-        if not claims_proof or found.bound is not None or (faithful and _meets(weighting, weights, claim, TRUSTED)):
+        searched = search_again(weighting, weights, exhaustive)
+        if _meets(weighting, searched.weights, searched.bound, PROVED):
+            if claims_proof or _meets(weighting, weights, searched.bound, SAME_ANSWER):
+                return searched.weights, searched.bound, True
+            return weights, None if claim is None or claim > (searched.bound or 0.0) else claim, False
+        weights = searched.weights if searched.weights is None else best_neighbour(weighting, searched.weights)
+        if not claims_proof or searched.bound is not None or (in_range and _meets(weighting, weights, claim, TRUSTED)):
             break
     return weights, claim, False
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from optcomb.checking.tolerances import HUGE_WEIGHTS, TRUSTED
 from optcomb.core.arrays import Floats
+from optcomb.core.messages import Message
 from optcomb.problems.weights import WeightProblem
 from optcomb.results.outcome import Outcome
+from optcomb.solvers.codes import SolverCode
 
-_SPOILT = "its weights are so large that rounding spoils their fit"
+_ILL_CONDITIONED = Message(SolverCode.ILL_CONDITIONED, "its weights are so large that rounding spoils their fit")
 
 
 def unless_ill_conditioned(problem: WeightProblem, outcome: Outcome) -> Outcome:
@@ -24,11 +26,11 @@ def unless_ill_conditioned(problem: WeightProblem, outcome: Outcome) -> Outcome:
     if max(objective, applied, precise) - least <= problem.tolerance(objective, TRUSTED):
         return outcome
     unproved = check.model_copy(update={"proof": None})
-    return Outcome("feasible", _SPOILT, weights, outcome.intercept, applied, least, unproved)
+    return Outcome("feasible", _ILL_CONDITIONED, weights, outcome.intercept, applied, least, unproved)
 
 
 def _without_the_level(problem: WeightProblem, weights: Floats, intercept: float) -> float:
     sample, means = problem.sample, problem.centred[1]
     mix, apart = np.append(weights, -1.0), np.column_stack([sample.forecasts, sample.actual]) - means
-    offset = Fraction(intercept) + sum(Fraction(mean) * Fraction(own) for mean, own in zip(means, mix, strict=True))
+    offset = Fraction(intercept) + sum(Fraction(mean) * Fraction(w) for mean, w in zip(means, mix, strict=True))
     return problem.objective_of_errors(apart @ mix + float(offset))

@@ -25,7 +25,7 @@ class Conditions:
     def objective(self, point: Floats) -> float:
         return float(self.derivatives.values(point)[-1])
 
-    def _room(self, point: Floats) -> tuple[Floats, Floats, Floats]:
+    def _absolute_slacks(self, point: Floats) -> tuple[Floats, Floats, Floats]:
         """To each lower and each upper limit, and the size of the terms that it is judged against."""
         values = np.concatenate([self.derivatives.values(point)[:-1], point])
         # Huge weights that cancel excuse no breach, and their rounding counts as one.
@@ -37,8 +37,8 @@ class Conditions:
             return values - self.lower - lost, self.upper - values - lost, sizes
 
     def slacks(self, point: Floats) -> tuple[Floats, Floats]:
-        """The relative room to each lower and each upper limit; negative where it is breached."""
-        above, below, sizes = self._room(point)
+        """The relative slack to each lower and each upper limit; negative where it is breached."""
+        above, below, sizes = self._absolute_slacks(point)
         with np.errstate(invalid="ignore"):
             return above / sizes, below / sizes
 
@@ -48,8 +48,8 @@ class Conditions:
 
     def holds_far(self, trial: Floats, start: Floats) -> bool:
         """Far out, a relative breach hides a large one. So each may be only rounding, or what it was at the start."""
-        *room, sizes = self._room(trial)
-        return bool((np.array(room) >= np.minimum(self._room(start)[:2], 0) - 1e-14 * sizes).all())
+        *slack, sizes = self._absolute_slacks(trial)
+        return bool((np.array(slack) >= np.minimum(self._absolute_slacks(start)[:2], 0) - 1e-14 * sizes).all())
 
     def reduced_costs(self, point: Floats, duals: Floats) -> tuple[Floats, Floats]:
         """The bounds' multipliers, and the size of the terms that make each."""
@@ -61,8 +61,8 @@ class Conditions:
         """A multiplier may be non-zero only at the limit that its sign points to. Integers count as fixed."""
         reduced, sizes = self.reduced_costs(point, duals)
         multipliers = np.concatenate([duals / np.maximum(np.abs(duals), 1.0), reduced / sizes * ~self.program.integer])
-        room = np.where(multipliers > 0, *self.slacks(point))
-        worst = (np.abs(multipliers) * np.clip(room, 0.0, 1.0)).max(initial=0.0)
+        slack = np.where(multipliers > 0, *self.slacks(point))
+        worst = (np.abs(multipliers) * np.clip(slack, 0.0, 1.0)).max(initial=0.0)
         return float(worst) if np.isfinite(worst) else np.inf
 
     def polished(self, point: Floats) -> tuple[Floats, Floats] | None:
@@ -73,11 +73,15 @@ class Conditions:
         claimed = self.objective(point)
         for near in (1e-7, 1e-4):
             try:
-                found = polish(self.derivatives, lower, upper, point, None, near)
+                solution = polish(self.derivatives, lower, upper, point, None, near)
             except SolverError:  # It cannot be differentiated.
                 return None
-            if found is not None and self.infeasibility(found[0]) <= HOLDS and self.residual(*found) <= STATIONARY:
-                same = np.abs(found[0] - point).max(initial=0.0) <= SAME_ANSWER
-                if same or abs(self.objective(found[0]) - claimed) <= SAME_ANSWER * max(abs(claimed), 1.0):
-                    return found
+            if (
+                solution is not None
+                and self.infeasibility(solution[0]) <= HOLDS
+                and self.residual(*solution) <= STATIONARY
+            ):
+                same = np.abs(solution[0] - point).max(initial=0.0) <= SAME_ANSWER
+                if same or abs(self.objective(solution[0]) - claimed) <= SAME_ANSWER * max(abs(claimed), 1.0):
+                    return solution
         return None

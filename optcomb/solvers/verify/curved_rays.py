@@ -15,16 +15,16 @@ _MOST_VARIABLES = 300
 _EXACT = 1e-14
 
 
-def may_escape(program: StandardForm) -> bool:
+def may_have_curved_ray(program: StandardForm) -> bool:
     """Whether a variable of the user's with an endless range is in a curved constraint."""
     endless = np.isinf(program.ranges).any(axis=0) & ~program.in_loss
-    curved = [[*squares.first, *squares.second] for row, squares in program.squares.items() if row < program.own_rows]
-    curved += [columns for row, columns in program.nonlinear_columns.items() if row < program.own_rows]
+    curved = [[*squares.first, *squares.second] for row, squares in program.squares.items() if row < program.model_rows]
+    curved += [columns for row, columns in program.nonlinear_columns.items() if row < program.model_rows]
     return any(endless[columns].any() for columns in curved)
 
 
-def escape_from(program: StandardForm, start: Floats) -> Floats | None:
-    """The signs of the variables that run away along a chain of feasible points whose gains never shrink."""
+def curved_ray_from(program: StandardForm, start: Floats) -> Floats | None:
+    """The signs of the variables that grow without end along a chain of feasible points whose gains never shrink."""
     movable = np.flatnonzero(~program.in_loss & ~program.integer)
     if not 0 < len(movable) <= _MOST_VARIABLES:
         return None

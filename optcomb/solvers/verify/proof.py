@@ -1,5 +1,7 @@
 """The kinds of proof, and how their absence is worded."""
 
+from optcomb.core.messages import Message
+from optcomb.solvers.codes import LOCAL_OPTIMUM, SolverCode
 from optcomb.solvers.protocol import Ability, Answer
 
 BY_CONDITIONS = "optimality conditions"
@@ -7,13 +9,13 @@ BY_CONDITIONS = "optimality conditions"
 BY_SEARCH = "checked branch and bound"
 """Our own bound at every node."""
 BY_BOUND = "branch and bound"
-"""A solver's bound, which survived our challenge."""
+"""A solver's bound, which survived our local search."""
 SAME_ANSWER = 1e-4
 """A solver's answer this near the exact one, relatively, is that answer short of its last digits."""
-FAILED_CHECK = "its answer failed the optimality check"
-NO_PROOF = "its bound does not prove its answer"
-REFUTED = "a better answer refutes its bound"
-UNFAITHFUL = "the model's numbers are too far apart for its bound to be evidence"
+FAILED_CHECK = Message(SolverCode.FAILED_CHECK, "its answer failed the optimality check")
+NO_PROOF = Message(SolverCode.WEAK_BOUND, "its bound does not prove its answer")
+REFUTED = Message(SolverCode.BOUND_REFUTED, "a better answer refutes its bound")
+BADLY_SCALED = Message(SolverCode.BADLY_SCALED, "the model's numbers are too far apart for its bound to be evidence")
 
 
 def finished(answer: Answer) -> bool:
@@ -21,7 +23,10 @@ def finished(answer: Answer) -> bool:
     return answer.termination in ("optimal", "local")
 
 
-def unproved(answer: Answer, ability: Ability, doubt: str) -> str:
+def unproved(answer: Answer, ability: Ability, reason: str) -> str:
+    """Why an answer is not proved. The check's `reason` counts only if the solver claimed an optimum."""
     if answer.termination == "local" and ability == "local":
-        return "it found a local optimum only"
-    return doubt if finished(answer) else answer.message or "it stopped early"
+        return LOCAL_OPTIMUM
+    if finished(answer):
+        return reason
+    return answer.message or Message(SolverCode.STOPPED_EARLY, "it stopped early")

@@ -12,12 +12,14 @@ from optcomb.checking.certificate import Lagrangian
 from optcomb.checking.tolerances import HOLDS, ROUNDING, TRUSTED
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import listed
+from optcomb.core.messages import Message
 from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.lifting import Lifted
 from optcomb.results.outcome import Outcome
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.verify.check_infeasible import INFEASIBLE, has_solution
 from optcomb.solvers.verify.conditions import Conditions
-from optcomb.solvers.verify.curved_rays import escape_from, may_escape
+from optcomb.solvers.verify.curved_rays import curved_ray_from, may_have_curved_ray
 
 FAR = 1e9
 """A variable this many times its likely size may have stopped only where a solver's infinity begins."""
@@ -27,8 +29,8 @@ _STRIDES = 10.0 ** np.arange(3, 34, 6)
 def _unbounded(program: StandardForm, direction: Floats) -> Outcome:
     sizes = np.abs(direction[: len(program.variables)])
     names = listed((repr(program.variables[j].name) for j in np.flatnonzero(sizes > 1e-6 * sizes.max())), 5)
-    message = f"The model is unbounded: its objective improves without end along {names}. Add a bound or a constraint."
-    return Outcome("failed", message, final=True)
+    template = "The model is unbounded: its objective improves without end along {names}. Add a bound or a constraint."
+    return Outcome("failed", Message(SolverCode.UNBOUNDED, template, names=names), final=True)
 
 
 def settled_without_solver(lifted: Lifted) -> Outcome | None:
@@ -54,10 +56,11 @@ def _along_a_ray(lifted: Lifted, lower: Floats, upper: Floats) -> Outcome | None
     gains = np.maximum(-model.cost * up, -model.cost * down)
     if not gains.any():
         return None
-    limits = (np.where(np.isinf(side), side, 0.0) for side in (model.row_lower, model.row_upper))
+    row_lower, row_upper = (np.where(np.isinf(side), side, 0.0) for side in (model.row_lower, model.row_upper))
     rays = replace(
         model,
-        **dict(zip(("row_lower", "row_upper"), limits, strict=True)),  # type: ignore[arg-type]
+        row_lower=row_lower,
+        row_upper=row_upper,
         constants=np.zeros(len(model.row_lower)),
         cost=model.cost / gains[gains > 0].min(),
         offset=0.0,
@@ -69,22 +72,24 @@ def _along_a_ray(lifted: Lifted, lower: Floats, upper: Floats) -> Outcome | None
     if ray.point is None or ray.breach > ROUNDING or ray.value > -HOLDS * max(np.abs(rays.cost * ray.point).sum(), 1.0):
         return None
     feasible = has_solution(lifted)
-    return None if feasible is None else _unbounded(lifted.program, ray.point) if feasible else INFEASIBLE
+    if feasible is None:
+        return None
+    return _unbounded(lifted.program, ray.point) if feasible else INFEASIBLE
 
 
 def _along_a_curve(lifted: Lifted) -> Outcome | None:
     program = lifted.program
-    if not may_escape(program) or (found := search_for_any_point(lifted.model).best.point) is None:
+    if not may_have_curved_ray(program) or (feasible_point := search_for_any_point(lifted.model).best.point) is None:
         return None
-    before, start = program.read(), lifted.to_program(found)
+    before, start = program.read(), lifted.to_program(feasible_point)
     # A product of variables is flat at zero, where a linear program likes to leave them.
     nudged = np.where((start == 0) & ~program.in_loss & ~program.integer, 1.0, start)
-    direction = escape_from(program, np.clip(nudged, program.lower, program.upper))
+    direction = curved_ray_from(program, np.clip(nudged, program.lower, program.upper))
     program.write(before)
     return None if direction is None else _unbounded(program, direction)
 
 
-def runs_away(program: StandardForm, point: Floats) -> Outcome | None:
+def unbounded_from(program: StandardForm, point: Floats) -> Outcome | None:
     """For any model: follow likely directions from a solver's feasible point, over thirty orders of magnitude."""
     endless = np.isinf(program.ranges[0]) | np.isinf(program.ranges[1])
     far = endless & (np.abs(point) > FAR)
@@ -103,7 +108,7 @@ def runs_away(program: StandardForm, point: Floats) -> Outcome | None:
                 gains = [conditions.objective(a) - conditions.objective(b) for a, b in pairwise(trials)]
                 if gains[0] > 0 and all(later >= 0.99 * earlier for earlier, later in pairwise(gains)):
                     return _unbounded(program, direction)
-        if may_escape(program) and (curve := escape_from(program, point)) is not None:
+        if may_have_curved_ray(program) and (curve := curved_ray_from(program, point)) is not None:
             return _unbounded(program, curve)
     finally:
         program.write(point)

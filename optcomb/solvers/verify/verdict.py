@@ -5,10 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from optcomb.core.arrays import Floats
+from optcomb.core.messages import Message
+from optcomb.solvers.codes import SolverCode
 
-NO_POINT = "infeasible"
+NO_POINT = Message(SolverCode.INFEASIBLE, "infeasible")
 """In place of a verdict: the solver's point met the rows only by its tolerance, and no point does."""
-LEANS_ON_TOLERANCE = "its choice breaks a constraint by less than its tolerance"
+LEANS_ON_TOLERANCE = Message(
+    SolverCode.CHOICE_WITHIN_TOLERANCE, "its choice breaks a constraint by less than its tolerance"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +25,7 @@ class Verdict:
     """Whether another point is feasible and no worse."""
     bound: float | None = None
     proof: str | None = None
-    doubt: str = ""
+    reason: str = ""
     """Why there is no proof."""
     residual: float | None = None
     duals: dict[Any, float] = field(default_factory=dict)
