@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optcomb.core.arrays import Floats, Ints
-from optcomb.kernels.compiling import kernel
+from optcomb.kernels.compiling import inlined_kernel, kernel
 from optcomb.kernels.search_log import (
     BOUND,
     BRANCH_IN,
@@ -153,7 +153,7 @@ def _set(selection: SelectionData, states: States, item: int, state: int) -> Non
             states[i] = OUT if selection.bundle_of[i] == item else states[i]
 
 
-@kernel
+@inlined_kernel
 def _sum_slopes(data: VerifierData, forecasts: int, entry: Floats, terms: Floats) -> tuple[bool, float, float]:
     """Put each forecast's slope, 2Qx or θ'E, in `terms`.
 
@@ -177,7 +177,7 @@ def _sum_slopes(data: VerifierData, forecasts: int, entry: Floats, terms: Floats
     return True, total, spread
 
 
-@kernel
+@inlined_kernel
 def _least_of_parabola(slope: float, bend: float, low: float, high: float) -> float:
     """Of slope·w + bend·w², for w from low to high."""
     if 2 * bend * low < -slope < 2 * bend * high:
@@ -235,7 +235,7 @@ def _hand_back(selection: SelectionData, verifier: VerifierState, states: States
     verifier.counts[LEFT] += 1
 
 
-@kernel
+@inlined_kernel
 def _record_cut(
     selection: SelectionData, target: Target, known: Floats, entry: Floats, bound: float, cost: float, number: int
 ) -> float:
@@ -251,7 +251,7 @@ def _record_cut(
     return float(gap)
 
 
-@kernel
+@inlined_kernel
 def _replay_fixing(
     selection: SelectionData,
     target: Target,
@@ -278,7 +278,7 @@ def _replay_fixing(
     return cost, number
 
 
-@kernel
+@inlined_kernel
 def _replay_branch(selection: SelectionData, verifier: VerifierState, item: int, bought_on_top: bool) -> None:
     node = verifier.counts[HEIGHT] - 1
     for other in range(verifier.states.shape[1]):

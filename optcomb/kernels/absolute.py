@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optcomb.core.arrays import Floats, Ints
-from optcomb.kernels.compiling import kernel
+from optcomb.kernels.compiling import inlined_kernel, kernel
 from optcomb.kernels.quadratic import Point, begin, make_feasible
 
 _NOISE = 1e-12
@@ -116,7 +116,7 @@ def _sink(heap: NDArray[np.uint32], keys: Floats, place: int, size: int) -> None
         heap[place], heap[child], place = heap[child], heap[place], child
 
 
-@kernel
+@inlined_kernel
 def _first_bound_met(
     point: Point, count: int, table: Tableau, line: Floats, sign: float, terms: float
 ) -> tuple[float, int, float]:
@@ -132,7 +132,7 @@ def _first_bound_met(
     return length, stopped, stop
 
 
-@kernel
+@inlined_kernel
 def _heap_of_crossings(table: Tableau, line: Floats, sign: float, length: float) -> int:
     """Heap up the rows whose errors change sign within this length, the nearest on top. Returns how many."""
     rows, dual, heap, size = len(table.dual), table.dual, table.heap, 0

@@ -32,6 +32,12 @@ def kernel(function: Function) -> Function:
     return function
 
 
+def inlined_kernel(function: Function) -> Function:
+    """A step of a hot loop. Its code goes into its caller's, since a call copies every array's header in a record."""
+    _OPTIONS[function] = {**_OPTIONS[kernel(function)], "forceinline": True}
+    return function
+
+
 def exact_kernel(function: Function) -> Function:
     """It gives the same bits whether or not it is compiled."""
     _OPTIONS[function] = {**_COMMON, "fastmath": False}

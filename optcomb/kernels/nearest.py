@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optcomb.core.arrays import Floats, Ints, Mask
-from optcomb.kernels.compiling import kernel
+from optcomb.kernels.compiling import inlined_kernel, kernel
 
 
 class Workspace(NamedTuple):
@@ -65,7 +65,7 @@ def _append(workspace: Workspace, place: int) -> bool:
     return True
 
 
-@kernel
+@inlined_kernel
 def _back_substitute(workspace: Workspace, size: int) -> None:
     """Put in `trial` the optimum of the columns in use, whatever its signs."""
     trial = workspace.trial
@@ -104,7 +104,7 @@ def _settle(workspace: Workspace, size: int, weights: Floats) -> int:
     return size
 
 
-@kernel
+@inlined_kernel
 def _update_gains(workspace: Workspace, size: int, weights: Floats) -> None:
     """For each column that is not in use, how fast it would shorten the residual."""
     count, length = workspace.columns.shape

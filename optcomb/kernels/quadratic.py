@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optcomb.core.arrays import Floats, Ints
-from optcomb.kernels.compiling import kernel
+from optcomb.kernels.compiling import inlined_kernel, kernel
 
 _FLAT = 1e-14
 
@@ -140,7 +140,7 @@ def _newton_direction(matrix: Floats, diagonal: Floats, point: Point, size: int)
             step[b] -= system[a, b] * step[a]
 
 
-@kernel
+@inlined_kernel
 def _list_free(point: Point, count: int) -> int:
     """List the weights that are off their bounds, the largest last. Returns how many."""
     x, free, size = point.weights, point.free, 0

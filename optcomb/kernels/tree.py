@@ -7,7 +7,7 @@ import numpy as np
 
 from optcomb.core.arrays import Floats, Ints
 from optcomb.kernels.absolute import Tableau, new_tableau
-from optcomb.kernels.compiling import kernel
+from optcomb.kernels.compiling import inlined_kernel, kernel
 from optcomb.kernels.node_bounds import Charges, Errors, States, linear_bound, set_charges, squared_bound
 from optcomb.kernels.quadratic import Point, make_feasible, new_point
 from optcomb.kernels.search_log import (
@@ -206,7 +206,7 @@ def _choose(selection: SelectionData, tree: SelectionTree, states: States, count
     return int(bundle) if bundle >= 0 and states[bundle] == OPEN and best > 0 else chosen
 
 
-@kernel
+@inlined_kernel
 def _multipliers(target: Target, figures: Floats, cost: float) -> tuple[float, float, float]:
     """The rate along the target's edge, that rate plus what a budget adds, and the fee. The node keeps the second."""
     base = edge_rate(target, cost, figures[LOW], figures[HIGH], figures[SIZE])
@@ -214,7 +214,7 @@ def _multipliers(target: Target, figures: Floats, cost: float) -> tuple[float, f
     return base, figures[RATE], figures[FEE]
 
 
-@kernel
+@inlined_kernel
 def _solve_node(
     errors: Errors,
     selection: SelectionData,
@@ -319,7 +319,7 @@ def advance(
     return False
 
 
-@kernel
+@inlined_kernel
 def _start_at_root(tree: SelectionTree, root: States, sizes: Floats) -> None:
     """With all the weight on the best forecast that is allowed."""
     best = 0
