@@ -8,8 +8,9 @@ import numpy as np
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError, SolverError
 from optcomb.fitting.catalogue import SpecChoice, as_spec
-from optcomb.fitting.solve import solve_spec
-from optcomb.models.base.combination import combines
+from optcomb.fitting.solving import solve_table
+from optcomb.models.base.conflicts import Feature
+from optcomb.models.base.estimator import Context
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.tables.calendars import Timeline
 from optcomb.tables.table import Table
@@ -43,22 +44,18 @@ class CombinationRegressor(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def fit(self, X: Any, y: Any) -> Self:
         spec = as_spec("nerls" if self.spec is None else self.spec)
-        if not combines(spec) or spec.by_horizon or spec.seasons or spec.measure.of_quantiles or spec.shares_purchase:
-            raise InputError(
-                "X holds only point forecasts, with no dates, horizons or series. Use a combination method without "
-                "seasons, by_horizon, pinball or a shared purchase, or call optcomb.solve."
-            )
+        estimator = spec._estimator()
+        estimator.require_compatible(Feature.SCIKIT_LEARN)
         forecasts, actual = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
-        if len(actual) < (least := spec.least_rows(forecasts.shape[1])):
+        if len(actual) < (least := estimator.spec.least_rows(forecasts.shape[1])):
             raise InputError(f"{spec.method} needs {least} rows or more, but n_samples = {len(actual)}. Add rows.")
-        result = solve_spec(
-            spec, replace(self._table(forecasts), actual=actual.astype(float)), settings_from(self.solver)
-        )
+        table = replace(self._table(forecasts), actual=actual.astype(float))
+        result = solve_table(estimator, table, Context(settings_from(self.solver)))
         if not result.solved:
             raise SolverError(f"{spec.method} is {result.status}. {result.message}")
         self.result_, self.intercept_ = result, result.intercept
         self.__dict__.pop("coef_", None)
-        if spec.row_rule is None:
+        if result.weight_by_name is not None:
             self.coef_ = result.weights.to_numpy(copy=True)
         return self
 

@@ -45,6 +45,21 @@ def panel(series=6, rows=14, count=3):
     return pd.concat(frames, ignore_index=True)
 
 
+def planner_frame(series, origins, horizons, sources=3, seed=0):
+    """Monthly forecasts from every origin. The series differ in level and in length, and the last rows are future."""
+    rng, rows = np.random.default_rng(seed), []
+    months = pd.period_range("2015-01", periods=origins + horizons, freq="M").astype(str)
+    for number in range(series):
+        actual = 100 * (number + 1) + 3 * rng.normal(size=len(months)).cumsum()
+        for origin in range(number, origins):
+            for target in range(origin + 1, origin + horizons + 1):
+                errors = rng.normal(size=sources) * np.linspace(1, 2.5, sources) * (target - origin)
+                known = actual[target] if target < origins else np.nan
+                rows.append((f"s{number}", months[origin], months[target], known, *(actual[target] + errors)))
+    frame = pd.DataFrame(rows, columns=["unique_id", "cutoff", "ds", "y", *"ABCDEF"[:sources]])
+    return frame.sort_values(["unique_id", "ds", "cutoff"], ignore_index=True)
+
+
 def plain_loss(name, errors, actual, over=1.0, under=1.0):
     return {
         "mse": lambda: np.mean(errors**2),

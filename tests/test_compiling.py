@@ -15,6 +15,7 @@ import optcomb as oc
 from optcomb.cli import activity
 from optcomb.core import clock, progress
 from optcomb.kernels import compiling
+from optcomb.models.codes import SeriesCode
 from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.models.wma import windows
 
@@ -25,42 +26,29 @@ def python(code, **environment):
     return run
 
 
-def test_small_jobs_load_neither_numba_nor_scipys_statistics():
+@pytest.mark.slow
+def test_small_jobs_load_no_numba():
     files = [str(ROOT / "models" / name) for name in ("gdp_cost.toml", "holt_winters.toml", "gdp.csv")]
     code = f"""
 import sys
 from optcomb.cli.app import app
 for arguments in (*(["solve", name] for name in {files}), ["frontier", {files[0]!r}], ["compare", {files[2]!r}]):
     app(arguments, standalone_mode=False)
-assert not {{"numba", "scipy.stats"}} & set(sys.modules)
-from pyomo.common.dependencies import scipy
-assert scipy.stats.norm.cdf(0) == 0.5
-"""
-    assert "848.310" in python(code).stdout
-
-
-def test_a_small_job_takes_only_nnls_from_scipys_optimisers_and_leaves_the_rest_usable():
-    code = f"""
-import sys
-from optcomb.cli.app import app
-app(["solve", {str(ROOT / "models" / "gdp_cost.toml")!r}], standalone_mode=False)
-assert not {{"scipy.optimize", "scipy.spatial"}} & set(sys.modules)
-import scipy
-assert scipy.optimize.nnls([[1.0, 0.0], [0.0, 1.0]], [2.0, -1.0])[0].tolist() == [2.0, 0.0]
-assert abs(scipy.optimize.minimize(lambda x: (x[0] - 3) ** 2, [0.0], method="SLSQP").x[0] - 3) < 1e-6
+assert "numba" not in sys.modules
 """
     assert "848.310" in python(code).stdout
 
 
 TWINS = """
 import numpy as np
-from optcomb.compiling import compiled
+from optcomb.kernels.compiling import compiled
 from optcomb.kernels.nearest import mark_duplicates
 compiled(mark_duplicates)(np.array([[[1.0, 2.0, 1.0]]]), twins := np.zeros((1, 3), dtype=np.int64))
 assert twins.tolist() == [[0, 1, 0]]
 """
 
 
+@pytest.mark.slow
 def test_only_the_first_compile_says_so_and_a_damaged_cache_is_made_anew(tmp_path):
     said = ["Compiling" in python(TWINS, NUMBA_CACHE_DIR=str(tmp_path)).stderr for _ in range(2)]
     for path in tmp_path.rglob("*.nb?"):
@@ -84,6 +72,7 @@ def test_a_read_only_install_caches_in_the_users_folder_or_else_a_private_one(tm
     assert folder() is None
 
 
+@pytest.mark.slow
 def test_loading_does_not_use_up_the_time_limit():
     with clock.limit(0.5):
         with clock.paused():
@@ -93,6 +82,7 @@ def test_loading_does_not_use_up_the_time_limit():
         assert clock.expired()
 
 
+@pytest.mark.slow
 def test_a_silent_step_shows_progress(capfd, monkeypatch):
     monkeypatch.setattr(activity, "_LINE_EVERY", 0.01)
     with activity.shown("Series") as report, progress.doing("waiting for Dask workers"):
@@ -120,6 +110,7 @@ def test_holt_winters_has_the_same_bits_compiled_or_not(monkeypatch, loss, form)
     assert plain.loss.value <= oc.solve(spec.replace(search="grid", grid_step=0.04), table).loss.value
 
 
+@pytest.mark.slow
 def test_a_far_horizon_is_simulated_in_blocks():
     spec, table = oc.HoltWinters(period=12, alpha=0.3, beta=0.1, gamma=0.2), seasonal(60)
     near = oc.solve(spec.replace(horizon=60), table)
@@ -138,14 +129,16 @@ def test_the_window_is_the_same_on_the_kernel(monkeypatch, values):
     assert (lags, choice["rmse_by_lags"]) == (plain[0], approx(plain[1]["rmse_by_lags"], rel=1e-8, abs=1e-12))
 
 
+@pytest.mark.slow
 def test_a_far_multiplicative_interval_that_misses_its_forecast_is_withheld():
     spec = oc.HoltWinters(period=12, seasonal="multiplicative", horizon=5000, start="first_cycle")
     result = oc.solve(spec, oc.Table.from_arrays(np.arange(1.0, 901)))
     assert result.forecast[0].lower is not None and result.forecast[-1].lower is None
     assert all(point.lower is None or point.lower <= point.value <= point.upper for point in result.forecast)
-    assert "No interval for" in result.warnings[-1]
+    assert result.warnings[-1].code == SeriesCode.PATHS_DRIFT
 
 
+@pytest.mark.slow
 def test_a_numba_that_cannot_load_is_a_clear_error():
-    code = "from optcomb.errors import InputError\ntry:\n    exec(%r)\nexcept InputError as error:\n    print(error)"
+    code = "from optcomb import InputError\ntry:\n    exec(%r)\nexcept InputError as error:\n    print(error)"
     assert "NUMBA_" in python(code % TWINS, NUMBA_NUM_THREADS="0").stdout

@@ -38,6 +38,7 @@ def test_model_files(run, path):
     assert done.code == 0 and done.out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "solvers").glob("*.toml")), ids=by_name)
 def test_profiles(run, path):
     assert path.stem.startswith(
@@ -45,12 +46,14 @@ def test_profiles(run, path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=by_name)
 def test_examples(path, capsys):
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(EXPECTED[path.stem], capsys.readouterr().out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=by_name)
 def test_pages(run, page, monkeypatch):
     """Commands and code run in order. A text block quotes the output before it; a toml block is a model file."""

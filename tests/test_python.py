@@ -1,5 +1,6 @@
 """The package as a Python programmer meets it."""
 
+import ast
 import inspect
 import io
 import json
@@ -16,13 +17,15 @@ import pytest
 from pytest import approx
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.utils.estimator_checks import check_estimator
-from support import GDP_COST, ROOT, monthly, panel
+from support import GDP_COST, ROOT, monthly, panel, refused
 
 import optcomb as oc
-from optcomb.core.wording import on_command_line, spoken
+from optcomb.core.codes import Code
+from optcomb.core.options import described_options
 from optcomb.fitting.catalogue import METHODS
 from optcomb.reading.options import ReadOptions
 from optcomb.sklearn import CombinationRegressor
+from optcomb.tables.codes import TableCode
 from optcomb.tables.keywords import ReadKeywords
 
 FRAME, COST = monthly(rows=40), oc.Cost(default_price=1, error_cost={"linear": 9})
@@ -85,7 +88,7 @@ def test_readers_take_open_files():
 def test_a_saved_weight_must_be_finite(number, many):
     text = (oc.solve_many("mean", panel(2)) if many else oc.solve("mean", FRAME)).to_json()
     assert oc.load_result(io.StringIO(text)).to_data() == json.loads(text)
-    with pytest.raises(oc.InputError, match="not a result saved by optcomb"):
+    with refused(TableCode.NOT_A_RESULT):
         oc.load_result(io.StringIO(re.sub(r'"f2": [\d.]+', f'"f2": {number}', text)))
 
 
@@ -94,7 +97,7 @@ def test_help_and_the_command_share_each_description(run, name):
     kind = {"data": ReadOptions, "solver": oc.SolverSettings}.get(name) or METHODS[name]
     shown = run("options", name).out, pydoc.plain(pydoc.render_doc(oc.read_table if name == "data" else kind))
     assert all(field.description for field in kind.model_fields.values())
-    assert all(text in place for _, _, text in kind.described_options() for place in shown)
+    assert all(text in place for _, _, text in described_options(kind) for place in shown)
 
 
 def test_an_option_of_your_own_describes_itself():
@@ -105,7 +108,7 @@ def test_an_option_of_your_own_describes_itself():
         for any weight."""
         plain: int = 0
 
-    assert Capped.described_options()[-2:] == [("cap", "1.0", "The most for any weight."), ("plain", "0", "")]
+    assert described_options(Capped)[-2:] == [("cap", "1.0", "The most for any weight."), ("plain", "0", "")]
     assert oc.NERLS.model_fields["window"].description in Capped.__doc__
 
 
@@ -145,6 +148,7 @@ MISSPELT = [
 ]
 
 
+@pytest.mark.slow
 def test_a_users_mypy_passes_ordinary_calls_and_fails_misspelt_ones(tmp_path):
     (script := tmp_path / "user.py").write_text(USER + "\n".join(MISSPELT))
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", "--no-error-summary", str(script)]
@@ -155,6 +159,7 @@ def test_a_users_mypy_passes_ordinary_calls_and_fails_misspelt_ones(tmp_path):
     }, said
 
 
+@pytest.mark.slow
 def test_python_names_arguments_and_the_command_flags(run):
     FRAME.rename(columns={"actual": "x"}).to_csv("t.csv", index=False)
     with pytest.raises(oc.InputError, match=r'actual="NAME".*actuals_path=') as error:
@@ -167,16 +172,26 @@ def test_python_names_arguments_and_the_command_flags(run):
     assert "solve_many" not in run("frontier", "many.csv", "--method", "cost").err
 
 
+def flags_in_plain_text(source):
+    """In strings that are neither a docstring nor the command line's side of a Spelling."""
+    tree, allowed = ast.parse(source), set()
+    for node in ast.walk(tree):
+        is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+        if is_docstring or (isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Spelling"):
+            allowed.update(ast.walk(node))
+    texts = (node.value for node in ast.walk(tree) if isinstance(node, ast.Constant) and node not in allowed)
+    return [text for text in texts if isinstance(text, str) and re.search(r" --[a-z]", text)]
+
+
+@pytest.mark.slow
 def test_no_flag_in_the_source_reaches_a_python_user():
+    assert flags_in_plain_text('raise InputError(f"Use --gap {gap}.")')
     for path in (ROOT / "optcomb").rglob("*.py"):
-        if path.parent.name != "cli" and path.name not in ("wording.py", "option_pages.py", "named_commands.py"):
-            code = re.sub(r'(?s)""".*?"""|#[^\n]*', "", path.read_text(encoding="utf-8"))
-            for text in re.findall(r"[\"'](.* --[a-z].*)[\"']", re.sub(r"[\"']\n\s+f?[\"']", "", code)):
-                assert "--" not in (said := spoken(text)) and spoken(said) == said, (path.name, said)
-    with on_command_line():
-        assert spoken(said := spoken('Set purchase = "shared" too.')) == said and "--set purchase=shared" in said
+        if path.parent.name != "cli" and path.name != "option_pages.py":
+            assert not flags_in_plain_text(path.read_text(encoding="utf-8")), path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [None, "auto:debias=true", "median", "online"])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_scikit_learns_checks(spec):
@@ -191,7 +206,7 @@ def test_the_regressor_gives_the_weights_of_solve():
     assert fitted.predict(forecasts) == approx(forecasts @ fitted.coef_ + fitted.intercept_)
     grid = GridSearchCV(CombinationRegressor(), {"spec": [oc.Mean(), oc.NERLS(window=20)]}, cv=TimeSeriesSplit(2))
     assert grid.fit(forecasts, actual).best_estimator_.coef_.sum() == approx(1)
-    with pytest.raises(oc.InputError, match="no dates"):
+    with refused(Code.CANNOT_COMBINE):
         CombinationRegressor("nerls:seasons=12").fit(forecasts, actual)
 
 

@@ -15,9 +15,10 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
-from support import ROOT
+from support import ROOT, refused
 
 import optcomb as oc
+from optcomb.core.codes import Code
 
 SAVED = ROOT / "tests/saved/b2ce109"
 INPUTS = SAVED / "inputs"
@@ -40,21 +41,21 @@ def plain(value):
         return {"index": plain(value.index.tolist()), "values": plain(value.tolist())}
     if isinstance(value, pd.DataFrame):
         index = None if isinstance(value.index, pd.RangeIndex) else value.index.tolist()
-        return plain({"index": index, "columns": [[name, own.tolist()] for name, own in value.items()]})
+        return plain({"index": index, "columns": [[name, value.tolist()] for name, value in value.items()]})
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
     if isinstance(value, Mapping):
-        return {str(key): plain(own) for key, own in value.items()}
+        return {str(key): plain(value) for key, value in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(own) for own in value]
+        return [plain(value) for value in value]
     return None if pd.isna(value) else value
 
 
 def assert_same(found, expected, tolerance=ROUNDING, place=""):
     if isinstance(expected, dict):
         assert isinstance(found, dict) and found.keys() == expected.keys(), place
-        for key, own in expected.items():
-            assert_same(found[key], own, tolerance, f"{place}.{key}")
+        for key, value in expected.items():
+            assert_same(found[key], value, tolerance, f"{place}.{key}")
     elif isinstance(expected, list):
         assert isinstance(found, list) and len(found) == len(expected), place
         for index, pair in enumerate(zip(found, expected, strict=True)):
@@ -65,22 +66,22 @@ def assert_same(found, expected, tolerance=ROUNDING, place=""):
         )
 
 
-def without_versions(data):
+def without_provenance(data):
     if isinstance(data, dict):
-        return {key: without_versions(own) for key, own in data.items() if key != "versions"}
-    return [without_versions(own) for own in data] if isinstance(data, list) else data
+        return {key: without_provenance(value) for key, value in data.items() if key not in ("versions", "diagnostics")}
+    return [without_provenance(value) for value in data] if isinstance(data, list) else data
 
 
 def views(result, names):
     found = {name: getattr(result, name) for name in names}
-    return plain({name: own() if callable(own) else own for name, own in found.items()})
+    return plain({name: value() if callable(value) else value for name, value in found.items()})
 
 
 def figures(result):
     """The numbers of a fit, without its words."""
     if isinstance(result, Mapping):
         whole = {"portfolio": figures(result.portfolio)} if hasattr(result, "portfolio") else {}
-        return whole | {str(name): figures(own) for name, own in result.items()}
+        return whole | {str(name): figures(value) for name, value in result.items()}
     return plain(
         {
             "status": result.status,
@@ -120,15 +121,16 @@ def test_a_result_saved_by_b2ce109_opens_whole(name):
 @pytest.mark.parametrize("name", EXPECTED["pickles"])
 def test_a_result_pickled_by_b2ce109_opens_whole(name):
     """A pickle's entry has only the views that differ from those of the saved result."""
-    result, saved, own = unpickled(name), EXPECTED["results"][name], EXPECTED["pickles"][name]
+    result, saved, value = unpickled(name), EXPECTED["results"][name], EXPECTED["pickles"][name]
     for one in (result, pickle.loads(pickle.dumps(result))):
-        if own["holds_arrays"]:  # Each Result is made on demand, and so names the libraries of today.
-            assert_same(without_versions(plain(one.to_data())), without_versions(stored(name)))
+        if value["holds_arrays"]:  # Each Result is made on demand, with the libraries and the codes of today.
+            assert_same(without_provenance(plain(one.to_data())), without_provenance(stored(name)))
         else:
             assert plain(one.to_data()) == stored(name)
-    assert_behaves_as_it_did(result, saved | {"views": saved["views"] | own["views"]})
+    assert_behaves_as_it_did(result, saved | {"views": saved["views"] | value["views"]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind in ("results", "pickles") for name in EXPECTED[kind]])
 def test_a_result_of_b2ce109_makes_its_page(kind, name, tmp_path):
     result = unpickled(name) if kind == "pickles" else oc.load_result(SAVED / f"results/{name}.json")
@@ -224,14 +226,14 @@ def long_run(name, method="nerls", **execution):
 
 @pytest.mark.parametrize("method", ["nerls", "bates_granger"], ids=["same", "changed"])
 @pytest.mark.parametrize("name", ["solve_many", "compare", "solve_many_arrays"])
-def test_a_checkpoint_of_b2ce109_gives_the_right_answer_or_is_refused(name, method, tmp_path):
+def test_a_checkpoint_of_b2ce109_is_refused_as_that_of_another_release(name, method, tmp_path):
     folder = shutil.copytree(SAVED / "checkpoints" / name, tmp_path / "run.partial")
-    try:
-        resumed = long_run(name, method, checkpoint=folder, resume=True)
-    except oc.InputError:
-        resumed = long_run(name, method, checkpoint=folder)  # The old folder must not hinder a new start.
+    with refused(Code.CHECKPOINT_OF_OTHER_RELEASE):
+        long_run(name, method, checkpoint=folder, resume=True)
+    assert list(folder.glob("part-*.npz"))
+    resumed = long_run(name, method, checkpoint=folder)  # The old folder must not hinder a new start.
     fresh = long_run(name, method)
-    assert_same(without_versions(plain(resumed.to_data())), without_versions(plain(fresh.to_data())), SOLVING)
+    assert_same(without_provenance(plain(resumed.to_data())), without_provenance(plain(fresh.to_data())), SOLVING)
     if method == "nerls":
         assert_same(overview(resumed), EXPECTED["checkpoints"][name], SOLVING)
 

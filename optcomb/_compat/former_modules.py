@@ -7,11 +7,19 @@ from typing import Any
 
 _HOMES: dict[str, tuple[str, ...]] = {
     "batch": (),
-    "batch.chunks": ("fitting.execution.chunks",),
-    "batch.many_results": ("results.many",),
+    "batch.chunks": ("_compat.array_results",),
+    "batch.many_results": ("_compat.array_results",),
     "batch.portfolio": ("results.portfolio",),
     "errors": ("core.errors",),
     "models.base.origin": ("problems.provenance",),
+    "models.bates_granger": ("models.closed_form",),
+    "models.eigen": ("models.closed_form",),
+    "models.hellwig": ("models.closed_form",),
+    "models.inverse_loss": ("models.closed_form",),
+    "models.inverse_rank": ("models.closed_form",),
+    "models.mean": ("models.closed_form",),
+    "models.variance_covariance": ("models.closed_form",),
+    "models.origin": ("problems.provenance",),
     "models.cost": ("purchase.model", "purchase.options"),
     "models.cost.model": ("purchase.model",),
     "models.cost.options": ("purchase.options",),
@@ -20,15 +28,15 @@ _HOMES: dict[str, tuple[str, ...]] = {
     "models.restricted": ("fitting.catalogue",),
     "options": ("core.options",),
     "records": ("results.records",),
-    "studies.chunks": ("fitting.execution.chunks",),
+    "studies.chunks": ("_compat.array_results",),
     "studies.comparison": ("results.comparison",),
-    "studies.many_results": ("results.many",),
+    "studies.many_results": ("_compat.array_results",),
     "studies.many_studies": ("studies.sweep",),
     "studies.model_file": ("storage.model_file",),
     "studies.prediction": ("results.prediction",),
     "tables.options": ("reading.options", "core.options"),
 }
-_FORMER_NAMES = {"Origin": "Provenance", "Part": "ChunkResult", "Rows": "ForecastRows"}
+_FORMER_NAMES = {"Origin": "Provenance", "ManyResults": "many_results", "Rows": "ForecastRows"}
 
 
 class FormerModules:

@@ -26,7 +26,7 @@ def solve(
     if test and (many or explain):
         template = "--test takes one series, and does not go with --explain. Use --holdout to score."
         raise oc.InputError(Message(Code.INVALID_OPTION, template))
-    if many and explain and not spec.shares_purchase:
+    if many and explain and getattr(spec, "purchase", None) != "shared":
         raise oc.InputError(
             Message(
                 Code.INVALID_OPTION,

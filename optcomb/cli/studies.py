@@ -100,7 +100,7 @@ def subsets(
     from optcomb.studies.subsets import DEFAULT_METHODS
 
     job = Job(flags)
-    if spec_class(job.model.model_keys.get("method", "nerls")).priced:
+    if issubclass(spec_class(job.model.model_keys.get("method", "nerls")), oc.Cost):
         del job.model.model_keys["method"]  # Its table still serves; its prices play no part.
     with job.progress("Subsets") as progress:
         study = oc.subsets(

@@ -4,14 +4,10 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 from optcomb.core.messages import code_of, message_of
-from optcomb.core.wording import spoken
 
 
 class OptcombError(Exception):
     """Base of every error that optcomb raises on purpose. The message names the cause and the remedy."""
-
-    def __init__(self, *args: object) -> None:
-        super().__init__(*(spoken(text) if isinstance(text, str) else text for text in args))
 
     @property
     def code(self) -> str | None:

@@ -44,7 +44,7 @@ def option(key: str, value: Any = None) -> Spelling:
     """A key of a model file with its section, such as "data.missing", and perhaps a value for it."""
     section, _, name = key.partition(".")
     flag = _FLAGS.get(key)
-    setting = f"--set {name if section == 'model' else key}"
+    setting = f"--set {shlex.quote(name if section == 'model' else key)}"
     if value is None:
         return Spelling(f"{name}=" if section == "data" else name, flag or setting)
     typed = _as_typed(value)
@@ -151,7 +151,9 @@ def _filled(template: str, args: Mapping[str, Any], style: Style) -> str:
             return value.render(style)
         if isinstance(value, Spelling):
             return value.cli if style == "cli" else value.python
-        return ", ".join(value) if isinstance(value, list) else format(value, match[2] or "")
+        if isinstance(value, list):
+            return ", ".join(value)
+        return value if isinstance(value, str) else format(value, match[2] or "")
 
     return _FIELD.sub(field, template)
 
@@ -192,3 +194,11 @@ def worded_for(style: Style) -> Iterator[None]:
         yield
     finally:
         _style = before
+
+
+def within(place: str, text: str) -> str:
+    """The same message about one part of a result, as in "Horizon 2: ...". It keeps its code and arguments."""
+    if not isinstance(text, Message):
+        return f"{place}: {text}"
+    name = f"within{sum(name.startswith('within') for name in text.args)}"
+    return Message(text.code, f"{{{name}}}: {text.template}", **text.args, **{name: place})

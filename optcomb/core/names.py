@@ -3,17 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from enum import StrEnum, auto
 from functools import lru_cache
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, nearest
 from optcomb.core.messages import Message
 
 _INVISIBLE = re.compile("[\u200b-\u200f\u2060\ufeff]")
-
-
-class NameCode(StrEnum):
-    UNKNOWN_NAME = auto()
 
 
 def tidy(name: object) -> str:
@@ -44,7 +40,7 @@ def require(name: object, names: Sequence[str], asked_by: str, kind: str = "colu
     if match is None:
         raise InputError(
             Message(
-                NameCode.UNKNOWN_NAME,
+                Code.UNKNOWN_NAME,
                 "{asked_by}: there is no {kind} '{name}'. {hint}",
                 asked_by=asked_by,
                 kind=kind,

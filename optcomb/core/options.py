@@ -5,8 +5,8 @@ import json
 import linecache
 import re
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NoReturn, Self, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn, Self, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -86,48 +86,25 @@ class Options(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, coerce_numbers_to_str=True)
 
-    later_options: ClassVar[tuple[str, ...]] = ()
-    """Those that release 0.1.0 lacked. Its pickles do too, and its checkpoints know a job by its repr."""
-
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
         written = _attribute_docstrings(cls)
         for name, field in cls.model_fields.items():
             inherited = (base.model_fields.get(name) for base in cls.__mro__[1:] if issubclass(base, Options))
             text = written.get(name) or field.description
-            text = text or next((own.description for own in inherited if own and own.description), None)
+            text = text or next((one.description for one in inherited if one and one.description), None)
             field.description = text and " ".join(text.split())
-        cls.__doc__ = f"{inspect.cleandoc(cls.__doc__ or '')}{_OPTIONS}{cls.options_help()}"
-
-    @classmethod
-    def own_docstring(cls) -> str:
-        return (cls.__doc__ or "").partition(_OPTIONS)[0]
-
-    @classmethod
-    def described_options(cls) -> list[tuple[str, str, str]]:
-        """The name, default and description of each that a user sets. The default is as a model file has it."""
-        fields = cls.model_fields.items()
-        return [(name, _default_of(field), field.description or "") for name, field in fields if cls._offers(name)]
+        cls.__doc__ = f"{inspect.cleandoc(cls.__doc__ or '')}{_OPTIONS}{options_help(cls)}"
 
     @classmethod
     def _offers(cls, name: str) -> bool:
         return True
 
-    @classmethod
-    def options_help(cls) -> str:
-        return "\n".join(
-            f"  {name}{f' = {default}' if default else ''}\n      {text}"
-            for name, default, text in cls.described_options()
-        )
-
-    def __repr_args__(self) -> Iterator[tuple[str | None, Any]]:
-        unset = [name for name in self.later_options if getattr(self, name) is type(self).model_fields[name].default]
-        return ((name, value) for name, value in super().__repr_args__() if name not in unset)
-
     def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle lacks the options that are newer than it."""
         super().__setstate__(state)
-        for name in self.later_options:
-            vars(self).setdefault(name, type(self).model_fields[name].default)
+        for name, field in type(self).model_fields.items():
+            vars(self).setdefault(name, field.get_default(call_default_factory=True))
 
     def __init__(self, /, **values: Any) -> None:
         try:
@@ -155,6 +132,24 @@ class Options(BaseModel):
     def given(self) -> dict[str, Any]:
         """The values that were set, as opposed to left at their defaults."""
         return {name: getattr(self, name) for name in type(self).model_fields if name in self.model_fields_set}
+
+
+def docstring_of(kind: type[Options]) -> str:
+    """Without the list of options that is added to it."""
+    return (kind.__doc__ or "").partition(_OPTIONS)[0]
+
+
+def described_options(kind: type[Options]) -> list[tuple[str, str, str]]:
+    """The name, default and description of each that a user sets. The default is as a model file has it."""
+    fields = kind.model_fields.items()
+    return [(name, _default_of(field), field.description or "") for name, field in fields if kind._offers(name)]
+
+
+def options_help(kind: type[Options]) -> str:
+    lines = []
+    for name, default, text in described_options(kind):
+        lines += [f"  {name} = {default}" if default else f"  {name}", f"      {text}"]
+    return "\n".join(lines)
 
 
 def _default_of(field: FieldInfo) -> str:

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optcomb.core.arrays import Floats, Ints
-from optcomb.core.wording import spoken
+from optcomb.results.records import BIAS_CANDIDATES
 from optcomb.tables.dating import Dating
 from optcomb.tables.sample import triangle
 
-CANDIDATES = ("none", "steady", "drifting")
 _PRIOR = np.array([0.8, 0.1, 0.1])
 """Most combinations have no bias worth removing, and a wrong intercept costs accuracy."""
 _KEPT = 0.7
@@ -42,10 +41,10 @@ def _faded_sums(values: Floats, batches: Ints) -> Floats:
 def _estimates(errors: Floats, when: Dating) -> Floats:
     """By candidate, along a new first axis: the bias after 0, 1, … rows."""
     rows = errors.shape[-1]
-    found = np.zeros((len(CANDIDATES), *errors.shape[:-1], rows + 1))
-    found[1, ..., 1:] = errors.cumsum(axis=-1) / np.arange(1, rows + 1)
-    found[2, ..., 1:] = _faded_sums(errors, when.batches) / _faded_sums(np.ones(rows), when.batches)
-    return found
+    estimates = np.zeros((len(BIAS_CANDIDATES), *errors.shape[:-1], rows + 1))
+    estimates[1, ..., 1:] = errors.cumsum(axis=-1) / np.arange(1, rows + 1)
+    estimates[2, ..., 1:] = _faded_sums(errors, when.batches) / _faded_sums(np.ones(rows), when.batches)
+    return estimates
 
 
 def _left_over(errors: Floats, estimates: Floats, when: Dating) -> Floats:
@@ -88,7 +87,7 @@ def expanding_intercepts(parts: Floats, mixes: Floats, ends: Ints, when: Dating)
     The candidates are linear in the errors, so a triangular factor of what they leave stands for all earlier rows.
     """
     estimates = _estimates(parts, when)
-    left, squares = _left_over(parts, estimates, when).mT, np.empty((len(CANDIDATES), len(ends)))
+    left, squares = _left_over(parts, estimates, when).mT, np.empty((len(BIAS_CANDIDATES), len(ends)))
     factor, start = left[:, :0], 0
     for place, (end, mix) in enumerate(zip(ends.tolist(), mixes, strict=True)):
         factor, start = triangle(np.concatenate([factor, left[:, start:end]], axis=1)), end
@@ -108,10 +107,3 @@ def clear_bias(errors: Floats, actual: Floats) -> Floats:
     persistence = np.clip(lagged / np.where(spread > 0, spread, np.inf), 0.0, 0.9)
     sure = mean**2 * rows * (rows - 1) * (1 - persistence) > _CLEAR_T**2 * spread * (1 + persistence)
     return np.asarray(mean * (large & sure & (np.abs(mean) > 1e-9 * np.abs(actual).max(axis=-1))))
-
-
-def bias_warning(mean_error: float) -> str:
-    return spoken(
-        f"The combination is biased: its mean error (forecast − actual) is {mean_error:.4g}. "
-        "debias = true (--set debias=true) adds an intercept, as far as validation supports one."
-    )

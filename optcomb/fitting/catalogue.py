@@ -10,17 +10,13 @@ from typing import Any, TypeVar
 from optcomb.core.dotted_keys import parse_value
 from optcomb.core.errors import InputError, OptcombWarning, nearest
 from optcomb.models.auto import Auto
-from optcomb.models.base.combination import Combination, combines
-from optcomb.models.base.spec import Spec
-from optcomb.models.bates_granger import BatesGranger
-from optcomb.models.eigen import Eigen
+from optcomb.models.base.combination import Combination
+from optcomb.models.base.conflicts import Feature
+from optcomb.models.base.spec import Spec, name_of, require_distinct_name
+from optcomb.models.closed_form import BatesGranger, Eigen, Hellwig, InverseLoss, InverseRank, Mean, VarianceCovariance
 from optcomb.models.erls import ERLS
-from optcomb.models.hellwig import Hellwig
 from optcomb.models.holt_winters import HoltWinters
-from optcomb.models.inverse_loss import InverseLoss
-from optcomb.models.inverse_rank import InverseRank
 from optcomb.models.lad import LAD
-from optcomb.models.mean import Mean
 from optcomb.models.min_loss import MinLoss
 from optcomb.models.nerls import NERLS
 from optcomb.models.ols import OLS
@@ -28,7 +24,6 @@ from optcomb.models.online import Online
 from optcomb.models.quantile import Quantile
 from optcomb.models.row_rules import Median, Trimmed, Winsorized
 from optcomb.models.subset_regression import SubsetRegression
-from optcomb.models.variance_covariance import VarianceCovariance
 from optcomb.models.wma import WMA
 from optcomb.purchase.model import Cost
 from optcomb.results.result import Result
@@ -59,7 +54,7 @@ _BUILT_IN: tuple[type[Spec], ...] = (
     WMA,
     HoltWinters,
 )
-METHODS = {kind.name_of_method(): kind for kind in _BUILT_IN}
+METHODS = {name_of(kind): kind for kind in _BUILT_IN}
 _registered: dict[str, type[Spec]] = {}
 
 
@@ -75,8 +70,8 @@ def register_method(kind: Kind) -> Kind:
 def _free_name(kind: Any) -> str:
     if not (isinstance(kind, type) and issubclass(kind, Spec)):
         raise InputError(f"{kind!r} is no method. Give a class derived from optcomb.Method or from a built-in method.")
-    kind.require_own_name()
-    name = kind.name_of_method()
+    require_distinct_name(kind)
+    name = name_of(kind)
     if name in METHODS:
         raise InputError(f"'{name}' is a built-in method. Give {kind.__name__} another name, as method: str = \"...\".")
     if not re.fullmatch("[a-z][a-z0-9_]*", name):
@@ -87,15 +82,15 @@ def _free_name(kind: Any) -> str:
 @cache
 def _installed() -> dict[str, type[Spec]]:
     """All are loaded together, so no file can choose what is imported."""
-    found: dict[str, type[Spec]] = {}
+    by_name: dict[str, type[Spec]] = {}
     for entry in entry_points(group="optcomb.methods"):
         try:
             kind = entry.load()
-            if found.setdefault(name := _free_name(kind), kind) is not kind:
+            if by_name.setdefault(name := _free_name(kind), kind) is not kind:
                 raise InputError(f"another package has a method '{name}'. Uninstall one of them.")
         except Exception as error:  # Another package's fault must not stop ours.
             warnings.warn(f"The method plug-in '{entry.name}' failed to load: {error}", OptcombWarning, stacklevel=2)
-    return found
+    return by_name
 
 
 def known_methods() -> dict[str, type[Spec]]:
@@ -116,9 +111,9 @@ def spec_class(method: object) -> type[Spec]:
     return kind
 
 
-def shown_as(result: Result) -> type[Spec]:
-    """The class that words a result's report. It is always one of ours, so a user's need not be installed."""
-    return METHODS.get(result.details.get("based_on", result.method), Combination)
+def built_in_name(result: Result) -> str:
+    """That of our method which made it, or which a user's class derives from. That class need not be installed."""
+    return str(result.details.get("based_on", result.method))
 
 
 def make_spec(values: Mapping[str, Any]) -> Spec:
@@ -134,15 +129,15 @@ def as_spec(method: Any) -> Spec:
         return method
     if isinstance(method, Mapping):
         return make_spec(method)
-    name, *own = str(method).split(":")
-    pairs = (text.partition("=") for text in own)
+    name, *options = str(method).split(":")
+    pairs = (text.partition("=") for text in options)
     return make_spec({**{key.strip(): parse_value(key, value) for key, _, value in pairs}, "method": name})
 
 
 def applicable(method: object, options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the options that mean something for a method."""
     kind = spec_class(method)
-    excluded = ("method", *kind.inapplicable)
+    excluded = ("method", *kind._inapplicable)
     return {name: value for name, value in options.items() if name in kind.model_fields and name not in excluded}
 
 
@@ -152,19 +147,20 @@ def carried_over(method: object, options: Mapping[str, Any]) -> dict[str, Any]:
     return applicable(method, options) | {name: value for name, value in options.items() if name not in known}
 
 
-def labelled_combinations(methods: Any) -> dict[str, Combination]:
+def labelled_combinations(methods: Any, use: Feature) -> dict[str, Combination]:
     """From names, specifications, or a dict of label to either."""
     methods = [methods] if isinstance(methods, str | Spec | type) else methods
     given = methods.items() if isinstance(methods, Mapping) else ((None, method) for method in methods)
-    found: dict[str, Combination] = {}
+    by_name: dict[str, Combination] = {}
     for label, method in given:
-        if not combines(spec := as_spec(method)):
-            raise InputError(f"{spec.method} forecasts one series. Turn it into a column first, with `rolling`.")
+        spec = as_spec(method)
+        spec._estimator().require_compatible(use)
+        assert isinstance(spec, Combination)
         if label is None and isinstance(method, str) and ":" in method:
             label = method
-        if label is None and spec.method in found and found[spec.method] != spec:
+        if label is None and spec.method in by_name and by_name[spec.method] != spec:
             label = f"{spec.method}({', '.join(f'{k}={v}' for k, v in spec.given().items() if k != 'method')})"
-        found[label or spec.method] = spec
-    if not found:
+        by_name[label or spec.method] = spec
+    if not by_name:
         raise InputError("Name at least one method.")
-    return found
+    return by_name

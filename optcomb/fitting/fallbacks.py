@@ -1,69 +1,71 @@
 """Forecasts for a series that has no weights or model of its own, because it is new or could not be fitted."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, listed
-from optcomb.fitting.assembly import forecast_points
-from optcomb.fitting.execution.chunks import ChunkResult
-from optcomb.models.base.series_method import forecasts_one_series
+from optcomb.core.messages import Message
+from optcomb.models.base.estimator import Estimator
+from optcomb.models.base.series_method import SeriesEstimator
+from optcomb.results.chunk import Results
+from optcomb.results.forecasts import Ahead
 from optcomb.results.many import ManyResults
 from optcomb.results.records import Forecast
 from optcomb.results.result import Result
 from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
 
-
-def _lacks_horizons(result: dict[str, Any]) -> list[int]:
-    fitted = result.get("horizon_results")
-    return (
-        sorted({point["horizon"] for point in result["forecast"] if str(point["horizon"]) not in fitted})
-        if fitted
-        else []
-    )
+_NO_VALUE = Message(Code.NO_FORECAST, "It has no forecast: none of the sources in use has a value for it.")
 
 
-def has_failures(part: ChunkResult) -> bool:
-    return any(result["status"] == "failed" or _lacks_horizons(result) for result in part.data["results"].values())
+def _unfitted_horizons(result: Result) -> list[int]:
+    if not result.horizon_results:
+        return []
+    return sorted({point.horizon or 0 for point in result.forecast} - set(result.horizon_results))
 
 
-def add_fallbacks(results: ManyResults, spec: Any, chunks: Iterable[tuple[ChunkResult, Table]]) -> None:
-    """They keep their status, and gain a forecast with its `fallback` in the details."""
-    for part, table in chunks:
-        bounds = table.series_bounds
-        for index, data in part.data["results"].items():
-            if data["status"] == "failed" or _lacks_horizons(data):
-                with suppress(InputError):  # Its rows may be as unfit for this.
-                    _fill_in(data, *_stand_in(results, spec, table.take(slice(*bounds[int(index) : int(index) + 2]))))
+def _needs_fallback(result: Result) -> bool:
+    return result.status == "failed" or bool(_unfitted_horizons(result))
 
 
-def _fill_in(data: dict[str, Any], points: tuple[Forecast, ...], how: str) -> None:
-    if not any(point.value is not None for point in points):
-        data["warnings"] += ["It has no forecast: none of the sources in use has a value for it."] * bool(points)
-        return
-    result = Result.model_validate(data)
-    text, details = f"It could not be fitted, so its forecast is {how}, with no interval.", dict[str, Any](fallback=how)
+def needs_fallbacks(chunk: Results) -> bool:
+    return any(map(_needs_fallback, chunk.made.values()))
+
+
+def add_fallbacks(every: ManyResults, estimator: Estimator[Any], chunk: Results, table: Table) -> None:
+    """They keep their status, and gain a forecast with its `fallback` in the details. `table` has the chunk's rows."""
+    bounds = table.series_bounds
+    for number, result in chunk.made.items():
+        if _needs_fallback(result):
+            with suppress(InputError):  # Its rows may be as unfit for this.
+                rows = table.take(slice(bounds[number], bounds[number + 1]))
+                chunk.made[number] = _with_fallback(result, *_fallback(every, estimator, rows))
+
+
+def _with_fallback(result: Result, points: tuple[Forecast, ...], how: str) -> Result:
+    if not points:
+        return result
+    if all(point.value is None for point in points):
+        return result.with_(warnings=(*result.warnings, _NO_VALUE))
+    details: dict[str, Any] = {"fallback": how}
+    warning = Message(Code.FALLBACK, "It could not be fitted, so its forecast is {how}, with no interval.", how=how)
     if result.solved:
-        lacking = details["fallback_horizons"] = _lacks_horizons(data)
-        points = tuple(
-            other if own.horizon in lacking else own for own, other in zip(result.forecast, points, strict=True)
-        )
-        text = f"At horizon {listed(lacking)} its forecast is {how}, with no interval."
-    data.update(
-        result.with_(forecast=points, details=result.details | details, warnings=(*result.warnings, text)).to_data()
-    )
+        lacking = details["fallback_horizons"] = _unfitted_horizons(result)
+        pairs = zip(result.forecast, points, strict=True)
+        points = tuple(other if fitted.horizon in lacking else fitted for fitted, other in pairs)
+        template = "At horizon {horizons} its forecast is {how}, with no interval."
+        warning = Message(Code.FALLBACK_AT_HORIZON, template, horizons=listed(lacking), how=how)
+    return result.with_(forecast=points, details=result.details | details, warnings=(*result.warnings, warning))
 
 
-def _stand_in(results: ManyResults, spec: Any, table: Table) -> tuple[tuple[Forecast, ...], str]:
-    if forecasts_one_series(spec):
+def _fallback(every: ManyResults, estimator: Estimator[Any], table: Table) -> tuple[tuple[Forecast, ...], str]:
+    if isinstance(estimator, SeriesEstimator):
         known = table.take(~np.isnan(table.actual))
-        labels = known.time.after(spec.periods_ahead(table)) if len(known) else []
+        labels = known.time.after(estimator.periods_ahead(table)) if len(known) else []
         return tuple(Forecast(time=label, value=known.actual[-1]) for label in labels), "its last value"
     future = future_rows(table)
-    values, how = results._fallback(future)
-    return forecast_points(
-        future.time.labels(), values, np.zeros((len(future), 0), dtype=bool), (), None, future.origins
-    ), how
+    values, how = every._fallback(future)
+    return Ahead.of(future, values).points(), how

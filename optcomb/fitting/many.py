@@ -2,34 +2,37 @@
 
 import os
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, Unpack, cast
+
+import numpy as np
 
 from optcomb.core.errors import InputError
 from optcomb.core.progress import Progress, silent
-from optcomb.fitting.assembly import with_forecast
-from optcomb.fitting.bulk import SolveEach
-from optcomb.fitting.by_horizon import fit_by_horizon
 from optcomb.fitting.catalogue import SpecChoice, as_spec
-from optcomb.fitting.combine import fit_result
-from optcomb.fitting.execution.chunks import DatasetSource, Source, TableSource, source_of, table_of
-from optcomb.fitting.execution.parallel import execution_from, run_chunks, spreading
-from optcomb.fitting.fallbacks import add_fallbacks, has_failures
-from optcomb.fitting.scores import scored_on
-from optcomb.fitting.shared import SharedPurchase
+from optcomb.fitting.execution.chunks import ChunkResult, DatasetSource, Source, TableSource, source_of, table_of
+from optcomb.fitting.execution.parallel import Execution, execution_from, executor_for, run_chunks
+from optcomb.fitting.fallbacks import add_fallbacks, needs_fallbacks
+from optcomb.fitting.pipeline import run
+from optcomb.fitting.solving import as_pooled, as_portfolio, couples_series, failed_result, solve_table
 from optcomb.kernels.compiling import use_jit
-from optcomb.models.base.combination import Combination, combines
+from optcomb.models.base.combination import WeightEstimator
+from optcomb.models.base.conflicts import present
+from optcomb.models.base.estimator import Context, Estimator
 from optcomb.models.base.spec import Spec
-from optcomb.purchase.model import is_priced
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.read import read
-from optcomb.results.document import money
+from optcomb.results.chunk import Results
 from optcomb.results.many import ManyResults
+from optcomb.results.records import InputSummary
 from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.tables.keywords import ReadKeywords
-from optcomb.tables.sample import future_rows, future_start, training
 from optcomb.tables.table import Table
+
+_SCORED_PER_CHUNK = 200
+"""Series are scored on their held-out rows one by one, so a chunk of them takes longer."""
 
 
 def solve_many(
@@ -54,91 +57,91 @@ def solve_many(
     `checkpoint`, from which `resume` goes on. A series that fails has that status and its reason.
     With purchase="shared", the result's `portfolio` has the decision for the whole.
     """
-    spec = as_spec(spec)
+    estimator = as_spec(spec)._estimator()
     settings, source = settings_from(solver), source_of(panel, ReadOptions(**cast(Any, read_options)))
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)
-    source = as_seen_by(spec, source)
-    if is_priced(spec) and spec.shares_purchase:
-        refuse_pooling(pooled)
-        with spreading(execution) as spread:
-            return SharedPurchase(spec, whole_table(source), settings, holdout, spread).solve()
+    estimator.require_compatible(*present(POOLED=pooled, HOLDOUT=holdout is not None))
     if pooled:
-        if holdout is not None:
-            raise InputError("Pooled weights are scored out of sample by `compare --pooled`, not by holdout.")
-        return _pooled(spec, whole_table(source), settings)
-    refuse_shared_faults(spec, source, settings)
-    task = SolveEach(spec, settings, holdout)
-    with use_jit(source.count >= spec.large_from):
-        parts = run_chunks(task, source, size := task.chunk_size, execution, progress)
-    said = [*source.warnings, *spec.many_series_warnings(source.count)]
-    results = ManyResults(parts, spec, source.notes, said, source.fingerprint, count_warnings=True)
+        return as_pooled(run(estimator, whole_table(source), Context(settings), pooled=True, holdout=holdout))
+    if couples_series(estimator):
+        with executor_for(execution) as executor:
+            return as_portfolio(
+                run(estimator, whole_table(source), Context(settings, executor=executor), holdout=holdout)
+            )
+    return _in_chunks(estimator, as_seen_by(estimator, source), settings, holdout, execution, progress)
+
+
+def _in_chunks(
+    estimator: Estimator[Any],
+    source: Source,
+    settings: SolverSettings,
+    holdout: int | None,
+    execution: Execution,
+    progress: Progress,
+) -> ManyResults:
+    first = refuse_common_faults(estimator, source, settings)
+    by_horizon = getattr(estimator.spec, "by_horizon", False)
+    horizons = len(np.unique(first.origins.horizons)) if by_horizon and first.origins else 1
+    with use_jit(source.count * horizons >= estimator.compiles_from()):
+        size = estimator.series_per_chunk(settings)
+        size = size if holdout is None else min(size, _SCORED_PER_CHUNK)
+        task = SolveChunk(estimator.spec, settings, holdout)
+        chunks: list[Results] = [done.data for done in run_chunks(task, source, size, execution, progress)]
+    warnings = [*source.warnings, *estimator.warnings_for_many(source.count)]
+    results = ManyResults(chunks, source.notes, warnings, source.fingerprint, count_warnings=True)
     results._table = None if isinstance(source, DatasetSource) else source.table
-    if any(map(has_failures, parts)):
-        pairs = zip(parts, source.chunks(size), strict=True)
-        add_fallbacks(results, spec, ((part, table_of(chunk)) for part, chunk in pairs if has_failures(part)))
+    if any(map(needs_fallbacks, chunks)):
+        for chunk, rows in zip(chunks, source.chunks(size), strict=True):
+            if needs_fallbacks(chunk):
+                add_fallbacks(results, estimator, chunk, table_of(rows))
     return results
 
 
-def as_seen_by(spec: Spec, source: Source) -> Source:
-    return source if isinstance(source, DatasetSource) else TableSource(spec.table_for(source.table))
+@dataclass(frozen=True)
+class SolveChunk:
+    """The task of a worker."""
+
+    spec: Spec
+    settings: SolverSettings
+    holdout: int | None = None
+
+    def __call__(self, table: Table) -> ChunkResult:
+        estimator, context = self.spec._estimator(), Context(self.settings, repeated=True)
+        if isinstance(estimator, WeightEstimator):
+            with suppress(InputError):  # Then each series says what is wrong with it.
+                return ChunkResult(table.ids_present(), run(estimator, table, context, holdout=self.holdout).results())
+        made = {number: self.one(estimator, rows, context) for number, rows in enumerate(table.each_series())}
+        summary = InputSummary.of(table, 0, 0, hashed=False)
+        return ChunkResult(table.ids_present(), Results(table.ids_present(), made, None, summary))
+
+    def one(self, estimator: Estimator[Any], table: Table, context: Context) -> Result:
+        try:
+            result: Result = solve_table(estimator, table, context, holdout=self.holdout)
+        except Exception as error:  # Whatever one series does, the rest must go on.
+            return failed_result(self.spec, error, table)
+        result._table = None
+        return result
 
 
-def refuse_pooling(pooled: bool) -> None:
-    if pooled:
-        raise InputError("pooled gives all series the same weights, and a shared purchase each its own. Choose one.")
+def as_seen_by(estimator: Estimator[Any], source: Source) -> Source:
+    return source if isinstance(source, DatasetSource) else TableSource(estimator.prepare(source.table))
 
 
 def whole_table(source: Source) -> Table:
     return read(source.folder, source.options) if isinstance(source, DatasetSource) else source.table
 
 
-def refuse_shared_faults(spec: Spec, source: Source, settings: SolverSettings) -> None:
-    """A wrong name or an unfit solver is the user's error, not a failure of every series."""
-    if not combines(spec):
-        return
+def refuse_common_faults(estimator: Estimator[Any], source: Source, settings: SolverSettings) -> Table:
+    """A wrong name or an unfit solver is the user's error, not a failure of every series. Returns the first series."""
     first = table_of(next(source.chunks(1)))
-    if not first.was_long or not isinstance(source, DatasetSource):
-        spec.require_columns(first.names, source.warnings)
-    spec.require_horizons_in(first)
-    if spec.has_model and settings.name != "auto":
+    if not isinstance(estimator, WeightEstimator):
+        return first
+    if not (first.was_long and isinstance(source, DatasetSource)):  # There another file may have other forecasts.
+        estimator.require_table(replace(first, warnings=source.warnings))
+    if settings.name != "auto":
         with suppress(InputError):  # That is this series' own fault, and others may be sound.
-            spec.require_solver_for(training(first).sample, settings)
-
-
-def _pooled(spec: Spec, table: Table, settings: SolverSettings) -> ManyResults:
-    if not combines(spec):
-        raise InputError(f"{spec.method} cannot be pooled: it is fitted on one series. Leave out pooled.")
-    together = table.pooled()
-
-    def fit(plain: Combination, rows: Table, _: Table | None = None) -> Result:
-        return fit_result(plain, rows, plain.training(rows), settings, repeated=False)
-
-    if spec.by_horizon:
-        shared = fit_by_horizon(spec, together, spec.training(together), together.take(slice(0)), fit)
-    else:
-        shared = fit(spec, together)
-    results = {
-        series_id: _applied(shared, spec, own).to_data()
-        for series_id, own in zip(table.ids_present(), table.each_series(), strict=True)
-    }
-    notes = (*table.notes, f"Pooled: one set of weights, fitted on {shared.input.rows:,} rows of all series.")
-    if cost := shared.cost:
-        notes += (
-            f"Cost of the whole: {money(cost.total)} = forecasts {money(cost.input)} + errors {money(cost.error)}.",
-        )
-    found = ManyResults.of(results, notes, shared.warnings, table.digest)
-    found._table = table
-    return found
-
-
-def _applied(shared: Result, spec: Combination, own: Table) -> Result:
-    """The pooled result, with one series' own loss and forecasts."""
-    details = {name: value for name, value in shared.details.items() if name not in ("state", "quantiles")}
-    result = shared.with_(warnings=(), notes=(), cost=None, details=details | {"pooled": True})
-    if not shared.solved:
-        return result
-    last = int(own.time.stamps[future_start(own) - 1])
-    result = scored_on(result, spec, own).with_(input=shared.input.model_copy(update={"last_stamp": last}))
-    future = future_rows(own)
-    return with_forecast(result, future, None) if len(future) else result
+            batch = estimator.split(first).batch
+            for cell in batch.without(batch.unfit_cells(estimator.needs, estimator.loss)).cells[:1].tolist():
+                estimator.require_solver(batch.sample(cell), settings)
+    return first

@@ -3,11 +3,6 @@
 Throughout, A is a matrix with ‖Aw‖² proportional to the sum of squared errors of the combination w.
 """
 
-import sys
-from functools import cache
-from importlib import import_module
-from typing import Any
-
 import numpy as np
 
 from optcomb.core.arrays import Floats, Ints, Mask, column_norms
@@ -23,14 +18,10 @@ _WORK = 200_000_000
 
 def nnls(system: Floats, target: Floats, maxiter: int | None = None) -> tuple[Floats, float]:
     """SciPy's, imported late: that takes longer than a small job does."""
-    solution: tuple[Floats, float] = _scipy_nnls()(system, target, maxiter=maxiter)
+    from scipy import optimize  # It is slow to import, and many jobs never need it.
+
+    solution: tuple[Floats, float] = optimize.nnls(system, target, maxiter=maxiter)
     return solution
-
-
-@cache
-def _scipy_nnls() -> Any:
-    """A command has loaded it already, without the rest of its package."""
-    return getattr(sys.modules.get("scipy.optimize._nnls"), "nnls", None) or import_module("scipy.optimize").nnls
 
 
 def least_size(sizes: Floats) -> Floats:

@@ -7,6 +7,10 @@ class SeriesCode(StrEnum):
     # Holt-Winters
     BEFORE_SAVED_START = auto()
     BEST_GRID_POINT = auto()
+    DIVERGES = auto()
+    GAMMA_ARBITRARY = auto()
+    NO_SEASON_TRIED = auto()
+    PERIOD_FROM_CALENDAR = auto()
     FEWER_THAN_TWO_CYCLES = auto()
     LATE_START = auto()
     LOCAL_OPTIMUM = auto()
@@ -18,6 +22,9 @@ class SeriesCode(StrEnum):
     START_FITS_EVERY_VALUE = auto()
     TOO_SHORT_FOR_PERIOD = auto()
     # The moving average
+    EDITS_IGNORED = auto()
+    LARGE_THRESHOLD = auto()
+    WINDOWS_LEFT_OUT = auto()
     GAP_IN_LAST_WINDOW = auto()
     NO_SAVED_COVARIANCE = auto()
     TOO_SHORT_FOR_LAGS = auto()

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optcomb.models.base.formulation import Regression
+from optcomb.models.base.formulation import Regression, RegressionFormulation
 from optcomb.problems import terms
 from optcomb.problems.data import Data
 from optcomb.problems.weights import WeightProblem
@@ -18,6 +18,14 @@ class LAD(Regression):
     method: str = "lad"
     loss: LossName | Callable[..., float] = "mae"
 
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.loss
+
+    def _estimator(self) -> "_LADModel":
+        return _LADModel(self)
+
+
+class _LADModel(RegressionFormulation):
     @property
     def criterion(self) -> Loss:
         return Loss("mae")
@@ -27,6 +35,3 @@ class LAD(Regression):
         model.weight = pyo.Var(model.forecasts)
         model.intercept = pyo.Expression(expr=terms.free_intercept(model, problem))
         model.loss = pyo.Expression(expr=terms.loss(model, problem))
-
-    def objective(self, model: Any, data: Data) -> Any:
-        return model.loss

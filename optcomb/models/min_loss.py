@@ -4,10 +4,11 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optcomb.models.base.formulation import Bounded
+from optcomb.models.base.formulation import Bounded, BoundedFormulation
 from optcomb.problems import terms
 from optcomb.problems.data import Data
 from optcomb.problems.weights import WeightProblem
+from optcomb.tables.losses import Loss
 
 
 class MinLoss(Bounded):
@@ -15,11 +16,16 @@ class MinLoss(Bounded):
 
     method: str = "min_loss"
 
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse if Loss(self.loss).squared else model.loss  # The same optimum, without the root.
+
+    def _estimator(self) -> "_MinLossModel":
+        return _MinLossModel(self)
+
+
+class _MinLossModel(BoundedFormulation[MinLoss]):
     def declare(self, model: Any, problem: WeightProblem) -> None:
         model.forecasts = pyo.Set(initialize=problem.sample.names)
         model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)
         model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)
         model.loss = pyo.Expression(expr=terms.loss(model, problem))
-
-    def objective(self, model: Any, data: Data) -> Any:
-        return model.sse if self.measure.squared else model.loss  # The same optimum, without the root.

@@ -4,7 +4,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from optcomb.models.base.formulation import Regression
+from optcomb.models.base.formulation import Regression, RegressionFormulation
 from optcomb.problems import terms
 from optcomb.problems.data import Data
 from optcomb.problems.weights import WeightProblem
@@ -16,6 +16,14 @@ class OLS(Regression):
 
     method: str = "ols"
 
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse
+
+    def _estimator(self) -> "_OLSModel":
+        return _OLSModel(self)
+
+
+class _OLSModel(RegressionFormulation):
     @property
     def criterion(self) -> Loss:
         return Loss("rmse")
@@ -26,6 +34,3 @@ class OLS(Regression):
         model.intercept = pyo.Expression(expr=terms.free_intercept(model, problem))
         model.sse = pyo.Expression(expr=terms.sum_of_squared_errors(model, problem))
         model.loss = pyo.Expression(expr=terms.loss(model, problem))
-
-    def objective(self, model: Any, data: Data) -> Any:
-        return model.sse

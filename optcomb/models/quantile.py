@@ -18,5 +18,4 @@ class Quantile(MinLoss):
     loss: Literal["pinball"] = "pinball"
     """The loss of quantile forecasts. There is no other."""
 
-    symbols: ClassVar[str] = "y: actuals.  w: weights."
-    inapplicable: ClassVar[tuple[str, ...]] = ("debias",)
+    _inapplicable: ClassVar[tuple[str, ...]] = ("debias",)

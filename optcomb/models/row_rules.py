@@ -1,59 +1,45 @@
-"""The median, and the trimmed and winsorised means: rules for each row's forecasts, with no fixed weights."""
+"""The median, and the trimmed and winsorised means: order statistics of each row's forecasts, with no fixed weights."""
 
 from typing import Annotated, ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from optcomb.core.options import Number
-from optcomb.core.progress import Progress
 from optcomb.models.base.combination import Combination
-from optcomb.models.base.weights_report import bad_news, shift_in_words
-from optcomb.results.combining import OrderStatistic
-from optcomb.results.fits import Fit, Weights
-from optcomb.results.outcome import Outcome
-from optcomb.results.result import Result
-from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.sample import Sample
+from optcomb.models.base.estimator import Context
+from optcomb.models.base.formula import Formula
+from optcomb.results.combining import Combiner, OrderStatistic
+from optcomb.results.fits import Fits, StackFit
+from optcomb.tables.batch import Batch
 
 Trim = Annotated[Number, Field(ge=0, le=0.5)]
 
 
 class RowRule(Combination):
-    """A weight of 1 only marks a forecast as taking part."""
+    _inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "discount", "shrink")
 
-    inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "discount", "shrink")
-    uses_present: ClassVar[bool] = True
-    in_words: ClassVar[str]
 
-    @property
-    def row_rule(self) -> OrderStatistic:
-        raise NotImplementedError
+class _ByOrder(Formula[RowRule]):
+    allows_missing = True
 
-    @property
-    def stacked(self) -> bool:
-        return True
+    def __init__(self, spec: RowRule, rule: OrderStatistic) -> None:
+        super().__init__(spec)
+        self.combiner = Combiner(rule)
 
-    def weigh_stack(self, stack: Sample) -> Weights:
-        return Weights(np.ones((len(stack.actual), len(stack.names))))
-
-    def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
-        return Fit(Outcome("formula", weights=np.ones(len(sample.names))), details=self.row_rule.details(sample.names))
-
-    @classmethod
-    def headline(cls, result: Result) -> str:
-        return f"Take the {cls.in_words} of each row's forecasts{shift_in_words(result)}.{bad_news(result)}"
+    def fit(self, batch: Batch, context: Context) -> Fits:
+        """A weight of 1 only marks a forecast as taking part."""
+        fits = Fits.of(batch)
+        fits.add_cells(batch.cells, StackFit(weights=batch.columns[batch.cells].astype(float)))
+        return fits
 
 
 class Median(RowRule):
     """The median of each row."""
 
     method: str = "median"
-    in_words: ClassVar[str] = "median"
 
-    @property
-    def row_rule(self) -> OrderStatistic:
-        return OrderStatistic(0.5)
+    def _estimator(self) -> _ByOrder:
+        return _ByOrder(self, OrderStatistic(0.5))
 
 
 class Trimmed(RowRule):
@@ -62,11 +48,9 @@ class Trimmed(RowRule):
     method: str = "trimmed"
     trim: Trim = 0.2
     """The share of a row's forecasts that is cut or clipped at each end."""
-    in_words: ClassVar[str] = "trimmed mean"
 
-    @property
-    def row_rule(self) -> OrderStatistic:
-        return OrderStatistic(self.trim)
+    def _estimator(self) -> _ByOrder:
+        return _ByOrder(self, OrderStatistic(self.trim))
 
 
 class Winsorized(RowRule):
@@ -75,8 +59,6 @@ class Winsorized(RowRule):
     method: str = "winsorized"
     trim: Trim = 0.2
     """The share of a row's forecasts that is cut or clipped at each end."""
-    in_words: ClassVar[str] = "winsorized mean"
 
-    @property
-    def row_rule(self) -> OrderStatistic:
-        return OrderStatistic(self.trim, winsorize=True)
+    def _estimator(self) -> _ByOrder:
+        return _ByOrder(self, OrderStatistic(self.trim, winsorize=True))

@@ -18,7 +18,11 @@ class Data:
     """The rows being fitted, oldest first and numbered from 0, in your own units and with nothing missing."""
 
     def __init__(self, model: Any, sample: Sample) -> None:
-        self._model, self._sample, self._names = model, sample, pd.Index(sample.names, dtype=object)
+        self._model, self._sample = model, sample
+
+    @cached_property
+    def _names(self) -> Any:
+        return pd.Index(self._sample.names, dtype=object)
 
     @cached_property
     def actual(self) -> "pd.Series[float]":
@@ -60,17 +64,7 @@ class Data:
     @cached_property
     def combined_errors(self) -> list[Any]:
         """For each row, the Pyomo expression of the combined forecast less the actual."""
-        model, sample = self._model, self._sample
-        if not sample.names:
-            raise InputError("This method combines no forecasts, so it has no combined_errors. Use model.loss.")
-        shift, weights = getattr(model, "intercept", 0), list(model.weight.values())
-        if hasattr(model, "excess"):  # Fw − y = Ew + y·excess, in which the series' level costs no precision.
-            rows, rest, weights = np.column_stack([sample.errors, sample.actual]), 0.0, [*weights, model.excess]
-        else:
-            rows, rest = sample.forecasts, 1.0
-        total = dot if model.weight.ctype is pyo.Var else _sum_of_products
-        pairs = zip(rows, (rest * sample.actual).tolist(), strict=True)
-        return [total(row, weights) + shift - actual for row, actual in in_time(pairs)]
+        return combined_errors(self._model, self._sample)
 
     def _mean_products(self, errors: Floats) -> pd.DataFrame:
         scaled = errors * np.sqrt(self.importance.to_numpy())[:, None]
@@ -81,6 +75,19 @@ class Data:
             raise InputError(
                 "This method needs the actuals, not residuals alone. Give a table of fitted values and actuals."
             )
+
+
+def combined_errors(model: Any, sample: Sample) -> list[Any]:
+    if not sample.names:
+        raise InputError("This method combines no forecasts, so it has no combined_errors. Use model.loss.")
+    shift, weights = getattr(model, "intercept", 0), list(model.weight.values())
+    if hasattr(model, "excess"):  # Fw − y = Ew + y·excess, in which the series' level costs no precision.
+        rows, rest, weights = np.column_stack([sample.errors, sample.actual]), 0.0, [*weights, model.excess]
+    else:
+        rows, rest = sample.forecasts, 1.0
+    total = dot if model.weight.ctype is pyo.Var else _sum_of_products
+    pairs = zip(rows, (rest * sample.actual).tolist(), strict=True)
+    return [total(row, weights) + shift - actual for row, actual in in_time(pairs)]
 
 
 def _sum_of_products(values: Floats, expressions: list[Any]) -> Any:

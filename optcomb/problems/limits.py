@@ -1,5 +1,7 @@
 """What a solved model's constraints say: which of them bind, and their multipliers."""
 
+from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -7,62 +9,79 @@ import pyomo.environ as pyo
 
 from optcomb.core.arrays import Floats, Mask, by_name
 from optcomb.problems.weights import WeightProblem
+from optcomb.results.fits import Purchases
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import Lagrange
 
 
-def lagrange_of(outcome: Outcome, weighting: WeightProblem) -> Lagrange:
+def lagrange_of(outcome: Outcome, problem: WeightProblem) -> Lagrange:
     assert outcome.weights is not None
-    free = int(((outcome.weights > weighting.lower) & (outcome.weights < weighting.upper)).sum())
+    free = int(((outcome.weights > problem.lower) & (outcome.weights < problem.upper)).sum())
     bounds = outcome.bound_multipliers
     return Lagrange(
         multiplier=outcome.sum_multiplier,
-        dof=max(weighting.sample.rows - max(free - 1, 0), 0) if weighting.loss.squared else None,
-        bounds={} if bounds is None else by_name(weighting.sample.names, bounds),
+        dof=max(problem.sample.rows - max(free - 1, 0), 0) if problem.loss.squared else None,
+        bounds={} if bounds is None else by_name(problem.sample.names, bounds),
         constraints=outcome.multipliers,
         solver_multiplier=outcome.solver_multiplier,
     )
 
 
-def binding_at(weighting: WeightProblem, weights: Floats, loss: float) -> tuple[str, ...]:
+def binding_at(problem: WeightProblem, weights: Floats, loss: float) -> tuple[str, ...]:
     """The user's limits that hold with no slack, for weights with this loss."""
-
-    def named(label: str, mask: Mask) -> list[str]:
-        return [f"{label}[{weighting.sample.names[column]}]" for column in np.flatnonzero(mask)]
-
-    def meets(value: Any, limit: Any) -> Any:
-        return np.isfinite(limit) & (np.abs(value - limit) <= 1e-9 * np.abs(limit))
-
-    at_bound = (meets(weights, weighting.lower) & (weighting.lower != 0)) | (
-        meets(weights, weighting.upper) & (weighting.upper != 1)
-    )
-    found, purchase = named("bounds", at_bound), weighting.purchase
+    purchase, purchases = problem.purchase, None
     if purchase is not None:
         bought = purchase.bought(weights)
-        spent = purchase.input_cost(bought)
-        limits = {
-            "budget": (spent + purchase.error_cost(loss), purchase.budget),
-            "input_budget": (spent, purchase.input_budget),
-            "beat_best": (loss, purchase.max_loss),
-            "max_forecasts": (
-                bought.sum(),
-                purchase.max_forecasts if purchase.max_forecasts < len(bought) else np.inf,
-            ),
-        }
-        found += [name for name, pair in limits.items() if meets(*pair)]
-        found += named("min_weight", (weights > 0) & meets(weights, purchase.min_weight))
-    return tuple(found)
+        purchases = Purchases(
+            bought[None], *np.array([[purchase.input_cost(bought)], [purchase.error_cost(loss)], [loss]])
+        )
+    return binding_in_stack(problem, weights[None], purchases, purchase.max_loss if purchase else np.inf)[0]
+
+
+def binding_in_stack(
+    rules: WeightProblem, weights: Floats, purchases: Purchases | None, max_loss: Floats | float
+) -> list[tuple[str, ...]]:
+    """The same for each row of `weights`."""
+    names = rules.sample.names
+    at_lower, at_upper = (
+        _meets(weights, rules.lower) & (rules.lower != 0),
+        _meets(weights, rules.upper) & (rules.upper != 1),
+    )
+    labels, flags = [f"bounds[{name}]" for name in names], [at_lower | at_upper]
+    if (purchase := rules.purchase) is not None and purchases is not None:
+        most = purchase.max_forecasts if purchase.max_forecasts < len(names) else np.inf
+        labels += ["budget", "input_budget", "beat_best", "max_forecasts", *(f"min_weight[{name}]" for name in names)]
+        flags += [
+            _meets(purchases.input_cost + purchases.error_cost, purchase.budget),
+            _meets(purchases.input_cost, purchase.input_budget),
+            _meets(purchases.loss, max_loss),
+            _meets(purchases.bought.sum(axis=1), most),
+            (weights > 0) & _meets(weights, purchase.min_weight),
+        ]
+    binds, binding = np.column_stack(flags), [tuple[str, ...]()] * len(weights)
+    for row in np.flatnonzero(binds.any(axis=1)).tolist():
+        binding[row] = tuple(compress(labels, binds[row]))
+    return binding
+
+
+def _meets(value: Any, limit: Any) -> Mask:
+    return np.asarray(np.isfinite(limit) & (np.abs(value - limit) <= 1e-9 * np.abs(limit)))
 
 
 def binding_in_model(block: Any) -> tuple[str, ...]:
     internal = ("define_", "weight_needs_use", "use_needs_bundle")
-    found = []
-    for constraint in block.model().component_data_objects(pyo.Constraint, active=True):
-        if not constraint.equality and not (
-            constraint.parent_block() is block and constraint.local_name.startswith(internal)
-        ):
+    rows = block.model().component_data_objects(pyo.Constraint, active=True)
+    return binding_among(
+        row for row in rows if not (row.parent_block() is block and row.local_name.startswith(internal))
+    )
+
+
+def binding_among(constraints: Iterable[Any]) -> tuple[str, ...]:
+    binding = []
+    for constraint in constraints:
+        if constraint.active and not constraint.equality:
             value = pyo.value(constraint.body)
             limits = [limit for limit in (constraint.lb, constraint.ub) if limit is not None]
             if any(abs(value - limit) <= 1e-6 * (abs(limit) or 1.0) for limit in limits):
-                found.append(constraint.name)
-    return tuple(found)
+                binding.append(constraint.name)
+    return tuple(binding)

@@ -1,5 +1,6 @@
 """What a built model remembers, so that it can be solved later and its edits be told apart."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +18,16 @@ class Provenance:
 
     def __deepcopy__(self, memo: Any) -> "Provenance":
         return self  # Frozen, so a cloned model can share it.
+
+
+@dataclass(frozen=True, eq=False)
+class UserModel:
+    """A model that the user holds, and may have edited. The answer is left in its variables."""
+
+    block: Any
+    edited: bool
+    own_objective: bool
+    """False once the user has changed the objective."""
 
 
 def declare_objective(model: Any, expression: Any, size: float) -> None:
@@ -93,6 +104,15 @@ def models_differ(one: Any, other: Any) -> bool:
     return _differ(_contents(one), _contents(other))
 
 
+def changes_by(action: Callable[[], None], model: Any) -> tuple[list[str], list[str]]:
+    """The names of the components that it changes or removes, and of those that it adds."""
+    before = _contents(model)
+    action()
+    after = _contents(model)
+    changed = [name for name in before if name not in after or not _same(after[name], before[name])]
+    return changed, [name for name in after if name not in before]
+
+
 def _differ(now: dict[str, list[Any]], before: dict[str, list[Any]]) -> bool:
     return now.keys() != before.keys() or not all(_same(now[name], before[name]) for name in now)
 
@@ -107,7 +127,8 @@ def follow_edits(model: Any) -> None:
     """Let each optcomb block restate what it had assumed of its weights and an edit has undone."""
     for block in model.block_data_objects(active=True):
         if isinstance(getattr(block, "origin", None), Provenance):
-            block.origin.spec.follow_edits(block, block.origin.table)
+            estimator = block.origin.spec._estimator()
+            estimator.follow_edits(block, estimator.prepare(block.origin.table))
 
 
 def _contents(model: Any) -> dict[str, list[Any]]:

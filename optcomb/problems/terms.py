@@ -14,14 +14,20 @@ import pyomo.environ as pyo
 
 from optcomb.core.arrays import Floats, column_norms
 from optcomb.core.clock import in_time
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option
 from optcomb.problems import terms_smape as smape
 from optcomb.problems.standard_form.expressions import dot, put
 from optcomb.problems.weights import WeightProblem
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import excess_of, triangle
 
-NO_ALGEBRA = "A Python function cannot be written as a Pyomo model. Solve it with solver='deap'."
+NO_ALGEBRA = Message(
+    Code.NO_ALGEBRA,
+    "A Python function cannot be written as a Pyomo model. Solve it with {solver}.",
+    solver=option("solver.name", "deap"),
+)
 
 
 def weight_sum(block: Any, total: Any = None) -> Any:
@@ -73,7 +79,7 @@ def _relative(block: Any, loss: Loss) -> Any:
 
 def pooled_loss(block: Any, loss: Loss, scale: float, shares: list[tuple[Any, float]]) -> Any:
     """The loss of several blocks' rows together. Each share counts both a block's rows and its scale."""
-    relative = pyo.Expression(expr=sum(share * _relative(own, loss) for own, share in shares))
+    relative = pyo.Expression(expr=sum(share * _relative(part, loss) for part, share in shares))
     block.add_component("scaled_mse" if loss.squared else "relative_loss", relative)
     return scale * (pyo.sqrt(relative) if _is_root(loss) else relative)
 
@@ -81,10 +87,6 @@ def pooled_loss(block: Any, loss: Loss, scale: float, shares: list[tuple[Any, fl
 def loss_at_most(block: Any, problem: WeightProblem, limit: float) -> Any:
     """L ≤ limit, without a root."""
     return _relative(block, problem.loss) <= (limit / problem.loss_scale) ** (2 if _is_root(problem.loss) else 1)
-
-
-def cost_of_loss(block: Any, problem: WeightProblem, linear: float, quadratic: float) -> Any:
-    return cost_at_scale(block, problem.loss, problem.loss_scale, linear, quadratic)
 
 
 def cost_at_scale(block: Any, loss: Loss, scale: float, linear: float, quadratic: float) -> Any:
@@ -169,10 +171,3 @@ def put_errors(block: Any, problem: WeightProblem, weights: Floats, intercept: f
         put(block.under, np.maximum(-scaled, 0))
     else:
         smape.put_errors(block, problem, weights)
-    put_loss(block, problem, weights)
-
-
-def put_loss(block: Any, problem: WeightProblem, weights: Floats) -> None:
-    """`scaled_loss` is only an upper bound on the loss, unless the objective presses on it."""
-    if hasattr(block, "scaled_loss"):
-        put(block.scaled_loss, [problem.loss_of(weights) / problem.loss_scale])

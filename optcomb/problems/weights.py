@@ -170,7 +170,9 @@ class WeightProblem:
         if purchase is None or purchase.goal == "loss":
             return self.sse_scale if self.loss.squared else self.loss_scale
         spent = purchase.fixed_cost + float(np.concatenate([purchase.prices, purchase.bundle_prices]).min())
-        return (spent + (purchase.error_cost(self.loss_scale) if purchase.goal == "total" else 0.0)) or 1.0
+        if purchase.goal == "total":
+            spent += purchase.error_cost(self.loss_scale)
+        return spent or 1.0
 
     def bounds_for(self, bought: Mask) -> tuple[Floats, Floats]:
         least = self.purchase.min_weight if self.purchase else -np.inf
@@ -195,11 +197,11 @@ class WeightProblem:
         return not self.purchase or self.purchase.spent_on(weights) <= self.affordable(self.loss_of(weights), 2.0)
 
     def tolerance(self, objective: float, relative: float) -> float:
-        """On the objective. The cost of combining adds only its rounding, and an exact fit has a floor."""
-        purchase, floor = self.purchase, relative * 1e-5
+        """On the objective. The cost of combining adds only its rounding, and an exact fit has an allowance."""
+        purchase, near_zero = self.purchase, relative * 1e-5
         if purchase is None or purchase.goal == "loss":
-            return relative * abs(objective) + floor * self.objective_scale
-        noise = purchase.error_cost(floor * self.loss_scale) if purchase.goal == "total" else 0.0
+            return relative * abs(objective) + near_zero * self.objective_scale
+        noise = purchase.error_cost(near_zero * self.loss_scale) if purchase.goal == "total" else 0.0
         return relative * abs(objective - purchase.fixed_cost) + 10 * ROUNDING * abs(objective) + noise
 
     def violation(self, weights: Floats) -> float:

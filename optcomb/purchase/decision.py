@@ -1,175 +1,131 @@
-"""A purchase in plain words: what to keep, buy or cancel, what it costs and saves, and how sure that is."""
+"""A solved purchase, and what every way of solving one offers to the studies on top of it."""
 
-from typing import NamedTuple, cast
+from dataclasses import dataclass, replace
+from typing import Any
 
-from optcomb.core.errors import counted, joined
-from optcomb.core.names import key
-from optcomb.models.base.weights_report import CHECK_ELSEWHERE, shift_in_words
-from optcomb.purchase.summary import PurchaseDetails
-from optcomb.purchase.valuation import CONFIDENCE
-from optcomb.results.document import amount, mix
-from optcomb.results.findings import Payment, Saving
-from optcomb.results.result import Result
+import numpy as np
+from pyomo.core.expr.visitor import identify_mutable_parameters
 
-AGAINST = {"current": "today's purchase", "free": "the free sources alone"}
-
-
-_BEFORE_DEBIAS = (
-    "The purchase and its costs take no account of the intercept that debias adds, so a cheaper source that is only "
-    "biased may do as well: compare it with this one."
-)
+from optcomb.algorithms.portfolio.costs import Allocation
+from optcomb.core.arrays import Floats, Mask
+from optcomb.models.base.modelled import user_constraints
+from optcomb.models.base.spec import has_custom_formulation
+from optcomb.problems.provenance import UserModel, models_differ
+from optcomb.problems.weights import Purchase
+from optcomb.purchase.options import PurchaseOptions
+from optcomb.purchase.shortfall import Least, Shortfall, shortfall
+from optcomb.results.outcome import Outcome
+from optcomb.results.records import Costs
 
 
-class _Rival(NamedTuple):
-    name: str
-    saving: float
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """What is bought, and what that comes to."""
+
+    bought: Mask
+    cost: Costs
+    price: float
+    """The input cost without the series' fees."""
+    loss: float
+    """What a frontier sets against the price: one series' loss, or the fees and errors of a panel."""
+    allocation: Allocation | None = None
+    """For a panel: what each series uses and costs."""
+    weights: Floats | None = None
+    """For a panel: by cell."""
+    refittable: bool = True
+    """Its weights are simply the best on what each series uses, so they can be fitted again on other rows."""
 
 
-def payments(result: Result) -> list[Payment]:
-    """What has a price, bought or not. For one series that follows from the specification."""
-    if "paid" in result.details:
-        return cast(PurchaseDetails, result.details)["paid"]
-    spec, used = result.specification, set(map(key, result.bought or ()))
-    bundles, current = spec.get("bundles", {}), set(map(key, spec.get("current") or ()))
-    prices, fees = (
-        {key(name): own for name, own in (spec.get(part) or {}).items()} for part in ("prices", "series_prices")
-    )
-    members = {name: set(map(key, bundle["forecasts"])) for name, bundle in bundles.items()}
-    offers = [(name, "bundle", members[name], bundle["price"]) for name, bundle in bundles.items()]
-    for name in result.input.forecasts:
-        bundled = any(key(name) in own for own in members.values())
-        price = prices.get(key(name), 0.0 if bundled else spec.get("default_price") or 0.0)
-        offers.append((name, "source", {key(name)}, price + fees.get(key(name), 0.0)))
-    lines = (
-        {
-            "name": name,
-            "kind": kind,
-            "bought": bool(own & used),
-            "current": bool({key(name), *own} & current),
-            "price": price,
-        }
-        for name, kind, own, price in offers
-        if price
-    )
-    return cast(list[Payment], list(lines))
+@dataclass(frozen=True, eq=False)
+class Decision:
+    outcome: Outcome
+    choice: Choice | None = None
+    block: Any = None
+    """The solved Pyomo block, where that says more than the arrays do."""
+    compared: int | None = None
+    """How many purchases were validated."""
+
+    @property
+    def is_proved(self) -> bool:
+        return self.outcome.status in ("optimal", "infeasible")
 
 
-def free_sources(result: Result) -> list[str]:
-    """Those in use that cost nothing, and belong to no bundle that does."""
-    lines, bundles = payments(result), result.specification.get("bundles", {})
-    paid = {key(name) for line in lines for name in bundles.get(line["name"], {}).get("forecasts", ())}
-    paid |= {key(line["name"]) for line in lines if line["kind"] == "source"}
-    return [name for name in result.bought or () if key(name) not in paid]
+class PurchaseSolver:
+    """The frontier, the flip prices and the smallest budget ask for the best purchase under changed `rules`."""
+
+    spec: PurchaseOptions
+    names: tuple[str, ...]
+    rules: Purchase
+    """As the user gave them."""
+    forced: Mask
+    """The sources whose lower bound gives them weight."""
+    fixed_rules: tuple[str, ...] = ()
+    """Those that cannot be lifted without fitting everything again."""
+
+    def decide(self, held: UserModel | None) -> Decision:
+        """Under the user's own rules. If they hold a model, the answer is left in its variables."""
+        raise NotImplementedError
+
+    def best(self, rules: Purchase) -> Decision:
+        raise NotImplementedError
+
+    def search_frontier(self, rules: Purchase) -> tuple[list[Decision], bool] | None:
+        """Its points, cheapest first, and whether it is exact; or None if no single search can find them."""
+        raise NotImplementedError
+
+    def allows(self, rules: Purchase, choice: Choice) -> bool:
+        """Whether a point of the frontier is within the budgets and `beat_best`."""
+        raise NotImplementedError
+
+    def tolerance(self, total: float) -> float:
+        """Totals that differ by less are equal."""
+        raise NotImplementedError
+
+    def is_clearly_less(self, loss: float, other: float) -> bool:
+        raise NotImplementedError
+
+    def gains(self, choice: Choice, members: Mask, without: Choice | None) -> dict[str, float]:
+        """The series that gain most from these sources, in money."""
+        return {}
+
+    def model_for(self, spec: PurchaseOptions) -> Any:
+        """The Pyomo model of `rules`, with the constraints that this specification's hooks write."""
+        raise NotImplementedError
+
+    def reads(self, **changes: Any) -> bool:
+        """Whether a subclass's hooks write another model when these options change."""
+        if not has_custom_formulation(type(self.spec)):
+            return False
+        return models_differ(self.model_for(self.spec), self.model_for(self.spec.model_copy(update=changes)))
+
+    def constrains_prices(self) -> bool:
+        """Whether a subclass's constraints hold a price, if only through `input_cost`."""
+        spec = self.spec
+        rows = user_constraints(self.model_for(spec)) if has_custom_formulation(type(spec)) else []
+        held = {part.parent_component().local_name for row in rows for part in identify_mutable_parameters(row.expr)}
+        dearer = {name: other_amount(price) for name, price in spec.prices.items()}
+        return "price" in held or self.reads(prices=dearer, default_price=other_amount(spec.default_price))
+
+    def diagnosis(self) -> Shortfall:
+        """Why there is no purchase, and the smallest budget that works."""
+        spec = self.spec
+        if self.reads(budget=other_amount(spec.budget), input_budget=other_amount(spec.input_budget)):
+            return Shortfall(f"Infeasible. The constraints of {spec.method} move with the budget, so sweep that.")
+
+        def least(goal: Any, **limits: Any) -> Least:
+            decision = self.best(replace(self.rules, goal=goal, **limits))
+            if decision.choice is None:
+                return Least(None, decision.is_proved)
+            cost = decision.choice.cost
+            return Least(cost.total if goal == "total" else cost.input, decision.is_proved)
+
+        return shortfall(spec, least)
 
 
-def verb(line: Payment) -> str:
-    if line.get("current"):
-        return "keep" if line["bought"] else "cancel"
-    return "buy" if line["bought"] else "do not buy"
+def other_amount(amount: float | None) -> float | None:
+    return None if amount is None else 2 * amount + 1
 
 
-def actions(result: Result) -> str:
-    lines = payments(result)
-    by_verb = {word: [line["name"] for line in lines if verb(line) == word] for word in ("keep", "buy", "cancel")}
-    said = [f"{word} {joined(names)}" for word, names in by_verb.items() if names]
-    if not (by_verb["keep"] or by_verb["buy"]):
-        said = [*(said or ["buy nothing"]), f"use the free {joined(free_sources(result))}"]
-    return "; ".join(said)
-
-
-def decision(result: Result) -> str:
-    count, text = result.details.get("series_count", 1), actions(result)
-    return f"For {counted(count, 'series')}, {text}." if count > 1 else f"{text[0].upper()}{text[1:]}."
-
-
-def saves(saving: float) -> str:
-    return f"saves {amount(saving)}" if saving >= 0 else f"loses {amount(-saving)}"
-
-
-def _first_saving(result: Result) -> tuple[str, Saving] | None:
-    savings = cast(PurchaseDetails, result.details).get("savings", {})
-    return next(((name, own) for name, own in savings.items() if abs(own["amount"]) > 1e-9 * own["total"]), None)
-
-
-def _rival(result: Result) -> _Rival | None:
-    if found := _first_saving(result):
-        return _Rival(AGAINST[found[0]], found[1]["amount"])
-    assert result.cost is not None
-    rivals = _simple_rivals(result.baselines, result.cost.total) if "validated_loss" not in result.details else []
-    return next(iter(rivals), None)
-
-
-def _simple_rivals(scores: object, total: float) -> list[_Rival]:
-    """From a Result's `baselines` or `test`."""
-    if not isinstance(scores, dict):
-        return []
-    best = scores["best_single"]
-    named = {
-        f"using only the most accurate forecast ({best['name']})": best,
-        "the plain mean of them all": scores["mean"],
-    }
-    totals = {name: own["cost"]["total"] for name, own in named.items() if "cost" in own}
-    return [_Rival(name, own - total) for name, own in totals.items() if abs(own - total) > 1e-9 * total]
-
-
-def _on_held_out_rows(result: Result) -> list[_Rival]:
-    """Those of --holdout if there are any, and else each run of fitted rows in turn."""
-    details, savings = cast(PurchaseDetails, result.details), cast(PurchaseDetails, result.details).get("savings", {})
-    if "holdout" in details:
-        later = details["holdout"]["savings"]
-    elif result.test or "purchases_compared" in details:
-        later = {}
-    else:
-        later = {name: own.get("held_out", 0.0) for name, own in savings.items()}
-    found = [_Rival(AGAINST[name], own) for name, own in later.items() if abs(own) > 1e-9 * savings[name]["total"]]
-    if result.test and "cost" in result.test:
-        found += _simple_rivals(result.test, result.test["cost"]["total"] or 0.0)
-    return found
-
-
-def headline(result: Result) -> str:
-    assert result.cost is not None
-    periods = result.specification.get("price_periods")
-    text = f"{decision(result)} That costs {amount(result.cost.input) if result.cost.input else 'nothing'}"
-    text += f" for {periods:g} periods" if periods and periods != 1 and result.cost.input else ""
-    if result.specification.get("debias"):  # The savings are those without it, and so not of what is delivered.
-        return text + "."
-    if rival := _rival(result):
-        text += f" and, counting errors, {saves(rival.saving)} against {rival.name}"
-    if worse := next((one for one in _on_held_out_rows(result) if one.saving < 0), None):
-        text += ". On" if rival and rival.saving < 0 else ". But on"
-        text += f" held-out rows it {saves(worse.saving)} against {worse.name}"
-    return text + "."
-
-
-def use_of_sources(result: Result) -> list[str]:
-    free, many = free_sources(result), result.details.get("series_count", 1) > 1
-    pays = any(line["bought"] for line in payments(result))
-    said = [f"Use the free {joined(free)} too."] if free and pays else []
-    weights = mix(result.weight_by_name or {})
-    return [
-        *said,
-        f"On average, weight {weights}."
-        if many or result.horizon_results
-        else f"Weight {weights}{shift_in_words(result)}.",
-    ]
-
-
-def lead(result: Result) -> list[str]:
-    assert result.cost is not None
-    details, cost = cast(PurchaseDetails, result.details), result.cost
-    said = [*use_of_sources(result), f"Errors cost {amount(cost.error)}, which makes {amount(cost.total)} in all."]
-    if result.specification.get("debias"):
-        return [*said, _BEFORE_DEBIAS]
-    if (found := _first_saving(result)) and "lower" in found[1]:
-        ends = f"{amount(found[1]['lower'])} and {amount(found[1]['upper'])}"
-        said.append(f"Had the past gone differently, the saving would lie between {ends} ({CONFIDENCE:.0%} sure).")
-    if "same_decision" in details and details.get("purchases_compared") != 1:
-        said.append(f"{details['same_decision']:.0%} of resamples of the past make the same decision.")
-    if len(later := _on_held_out_rows(result)) > 1 or (later and later[0].saving >= 0):
-        said.append(f"On held-out rows it {joined(f'{saves(one.saving)} against {one.name}' for one in later)}.")
-    if "purchases_compared" in details:
-        said.append("Errors were priced on rows that did not fit the weights.")
-    elif not (later or result.test or "holdout" in details):
-        said.append(CHECK_ELSEWHERE)
-    return said + ["It is not proved that no other purchase is better."] * (result.status != "optimal")
+def without_limits(rules: Purchase) -> Purchase:
+    """For a frontier."""
+    return replace(rules, budget=np.inf, input_budget=np.inf, max_loss=np.inf, goal="loss")

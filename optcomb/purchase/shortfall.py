@@ -1,12 +1,15 @@
 """Why a cost model is infeasible, and the smallest budget that works."""
 
 from decimal import ROUND_CEILING, Context, Decimal
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from optcomb.checking.tolerances import ROUNDING
-from optcomb.purchase.options import Priced
+from optcomb.core.codes import Code
+from optcomb.core.messages import Message
+from optcomb.models.base.spec import has_custom_formulation
+from optcomb.purchase.options import PurchaseOptions
 
 
 class Least(NamedTuple):
@@ -20,12 +23,18 @@ class Minimiser(Protocol):
         """The least "total" or "input" cost, with these limits in place of the buyer's."""
 
 
-def rules_conflict(spec: Priced) -> str:
-    own = f", or the constraints of {spec.method}" if spec.has_custom_formulation() else ""
-    return (
+class Shortfall(NamedTuple):
+    message: str
+    smallest_budget: dict[str, float] | None = None
+
+
+def rules_conflict(spec: PurchaseOptions) -> Message:
+    template = (
         "No choice of forecasts meets the rules, whatever the budget. Relax one of must_use, never_use, "
-        f"max_forecasts, min_weight, bounds or beat_best{own}."
+        "max_forecasts, min_weight, bounds or beat_best{constraints}."
     )
+    constraints = f", or the constraints of {spec.method}" if has_custom_formulation(type(spec)) else ""
+    return Message(Code.RULES_CONFLICT, template, constraints=constraints)
 
 
 def rounded_up(amount: float) -> float:
@@ -34,28 +43,37 @@ def rounded_up(amount: float) -> float:
     return float(Context(prec=digits, rounding=ROUND_CEILING).create_decimal(Decimal(amount * (1 - ROUNDING / 2))))
 
 
-def shortfall(spec: Priced, least: Minimiser) -> dict[str, Any]:
-    """A Result's `message` and `smallest_budget`. `least` may solve, or look along a frontier."""
+def shortfall(spec: PurchaseOptions, least: Minimiser) -> Shortfall:
+    """`least` may solve, or look along a frontier."""
     tried = {}
     if spec.budget is not None:
         tried["budget"] = least("total", budget=np.inf)
     if spec.input_budget is not None:
         tried["input_budget"] = least("input", input_budget=np.inf)
-    together = len(tried) == 2 and all(found.amount is None for found in tried.values())
-    if together:
+    both_must_rise = len(tried) == 2 and all(answer.amount is None for answer in tried.values())
+    if both_must_rise:
         tried = {"input_budget": least("input", budget=np.inf, input_budget=np.inf)}
         if (spent := tried["input_budget"].amount) is not None:
             tried["budget"] = least("total", budget=np.inf, input_budget=spent)
-    smallest = {name: rounded_up(found.amount) for name, found in tried.items() if found.amount is not None}
+    smallest = {name: rounded_up(answer.amount) for name, answer in tried.items() if answer.amount is not None}
+    if not smallest and all(answer.proved for answer in tried.values()):
+        return Shortfall(rules_conflict(spec))
     if not smallest:
-        unknown = "Infeasible; no budget that works was found within the time limit."
-        return {"message": rules_conflict(spec) if all(found.proved for found in tried.values()) else unknown}
-    given = {"budget": spec.budget, "input_budget": spec.input_budget}
-    limits = " and ".join(f"{name} {amount:.13g}" for name, amount in given.items() if amount is not None)
-    remedies = [f"smallest {name} that works is {amount:.13g}" for name, amount in smallest.items()]
-    message = (
-        f"Infeasible with {limits}: the {(', and with it the ' if together else '; or else the ').join(remedies)}."
+        return Shortfall(Message(Code.TIME_LIMIT, "Infeasible; no budget that works was found within the time limit."))
+    return Shortfall(
+        _over_budget(spec, smallest, both_must_rise, all(tried[name].proved for name in smallest)), smallest
     )
-    if not all(tried[name].proved for name in smallest):
-        message += " A smaller one was not ruled out within the time limit."
-    return {"message": message, "smallest_budget": smallest}
+
+
+def _over_budget(spec: PurchaseOptions, smallest: dict[str, float], both_must_rise: bool, proved: bool) -> Message:
+    """Each amount is an argument of its own, so that a report can write it with separators."""
+    given = {name: amount for name in ("budget", "input_budget") if (amount := getattr(spec, name)) is not None}
+    limits = " and ".join(f"{name} {{{name}:.13g}}" for name in given)
+    remedies = [f"smallest {name} that works is {{smallest_{name}:.13g}}" for name in smallest]
+    link = ", and with it the " if both_must_rise else "; or else the "
+    template = f"Infeasible with {limits}: the {link.join(remedies)}."
+    if not proved:
+        template += " A smaller one was not ruled out within the time limit."
+    return Message(
+        Code.OVER_BUDGET, template, **given, **{f"smallest_{name}": amount for name, amount in smallest.items()}
+    )

@@ -15,6 +15,7 @@ from optcomb.core.arrays import Ints
 from optcomb.core.errors import InputError, counted, listed
 from optcomb.core.messages import Message, Spelling, message_of, together
 from optcomb.core.names import find, key, require
+from optcomb.core.options import options_help
 from optcomb.reading import roles
 from optcomb.reading.across import turn_periods_down
 from optcomb.reading.actuals import join_actuals
@@ -45,7 +46,7 @@ def read_table(path: Any, **options: Unpack[ReadKeywords]) -> Table:
     return read(path, ReadOptions(**cast(Any, options)))
 
 
-read_table.__doc__ = f"{inspect.cleandoc(read_table.__doc__ or '')}\n\nOptions:\n{ReadOptions.options_help()}"
+read_table.__doc__ = f"{inspect.cleandoc(read_table.__doc__ or '')}\n\nOptions:\n{options_help(ReadOptions)}"
 
 
 def as_table(data: TableLike) -> Table:

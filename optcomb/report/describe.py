@@ -1,5 +1,6 @@
 """The words and tables for each kind of result."""
 
+from collections.abc import Iterator
 from functools import singledispatch
 from typing import Any
 
@@ -78,8 +79,20 @@ def _comparison(comparison: Comparison) -> Document:
         Section("Backtest", lines, main, most_rows=60),
         Section("Every loss", table=every, brief=False),
         *backtest_by_horizon(comparison),
+        *_purchases_over_time(comparison),
     ]
     return Document("compare", headline, sections, first.get("warnings", []), first.get("notes", []), lead)
+
+
+def _purchases_over_time(comparison: Comparison) -> Iterator[Section]:
+    for entry in comparison.entries:
+        if purchases := entry.get("purchases"):
+            table = pd.DataFrame(purchases).assign(bought=[", ".join(one["bought"]) for one in purchases])
+            lines = [
+                "The purchase was decided anew at each origin, from the actuals known by then. The losses above are "
+                "those of its forecasts, and do not count what it paid."
+            ]
+            yield Section(f"What {entry['method']} bought", lines, table, most_rows=40)
 
 
 @describe.register

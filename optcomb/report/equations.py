@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from optcomb.fitting.catalogue import find_method
+from optcomb.models.base.spec import equations_of
+from optcomb.report.methods import symbols_of
 from optcomb.results.document import show
 
 
@@ -19,7 +21,7 @@ def equations(specification: dict[str, Any], without: Sequence[str] = ()) -> str
         if name not in without and (name == "loss" or (value != defaults.get(name) and value not in ([], {})))
     ]
     unknown = f"The equations of {specification['method']} are not shown, as it is not registered or installed here."
-    stated = [unknown] if kind is None else [kind.symbols, kind.equations()]
+    stated = [unknown] if kind is None else [symbols_of(kind), equations_of(kind)]
     return "\n\n".join([*filter(None, stated), "\n".join(chosen)])
 
 

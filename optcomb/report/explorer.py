@@ -3,15 +3,20 @@
 from typing import Any
 
 from optcomb.checking.tolerances import ROUNDING
-from optcomb.fitting.assembly import with_forecast
-from optcomb.fitting.catalogue import make_spec, shown_as
-from optcomb.fitting.shared import SharedPurchase
+from optcomb.core.codes import Code
+from optcomb.core.messages import Message, command
+from optcomb.fitting.catalogue import built_in_name, make_spec
+from optcomb.models.base.estimator import Context
+from optcomb.models.base.spec import name_of
 from optcomb.problems.weights import LOSS_ROUNDING
-from optcomb.purchase.decision import decision, use_of_sources
-from optcomb.purchase.model import Cost, is_priced
+from optcomb.purchase.many_series import PanelSolver
+from optcomb.purchase.model import Cost
 from optcomb.purchase.options import ErrorCost
-from optcomb.purchase.summary import typical_loss
+from optcomb.purchase.rules import rates_of
+from optcomb.purchase.whole import typical_loss
 from optcomb.report.equations import equations
+from optcomb.report.purchase_words import decision, use_of_sources
+from optcomb.results.forecasts import applied_to, with_forecast
 from optcomb.results.portfolio import Portfolio
 from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
@@ -21,56 +26,67 @@ from optcomb.tables.sample import future_rows
 from optcomb.tables.table import Table
 
 SECONDS = 20.0
-NO_SLIDERS = "The sliders are left out: {}."
+
+
+def _no_sliders(reason: str) -> Message:
+    return Message(Code.NO_SLIDERS, "The sliders are left out: {reason}.", reason=reason)
+
+
+def _why_no_frontier(first: Result) -> str | None:
+    if first.details.get("edited") or "<function" in str(first.specification):
+        return "an edited model or a Python function need not follow the frontier"
+    if first.horizon_results and first.cost is None:
+        return "each horizon has a frontier of its own"
+    if "based_on" in first.details:
+        return "a method of your own need not follow the frontier"
+    if first.specification.get("purchase") == "shared" and first.specification.get("series_prices"):
+        return "with series_prices, each series' choice moves with the budget. Use sweep"
+    return None
 
 
 def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
     """The frontier and the sliders' data; or why there are none; or None if this is no cost study."""
     result = result.portfolio if isinstance(result, Portfolio) else result
     first = result[0] if isinstance(result, Frontier | Sweep) and len(result) else result
-    if not isinstance(first, Result) or not shown_as(first).priced or first.seconds is not None:
+    if not isinstance(first, Result) or built_in_name(first) != name_of(Cost) or first.seconds is not None:
         return None
     if first._table is None:
-        return NO_SLIDERS.format("they need the table, which a saved result does not hold")
-    if first.details.get("edited") or "<function" in str(first.specification):
-        return NO_SLIDERS.format("an edited model or a Python function need not follow the frontier")
-    if first.horizon_results and first.cost is None:
-        return NO_SLIDERS.format("each horizon has a frontier of its own")
-    if "based_on" in first.details:
-        return NO_SLIDERS.format("a method of your own need not follow the frontier")
+        return _no_sliders("they need the table, which a saved result does not hold")
+    if reason := _why_no_frontier(first):
+        return _no_sliders(reason)
     spec = getattr(result, "_asked", None) or make_spec(first.specification)
-    if not is_priced(spec):
+    if not isinstance(spec, Cost):
         return None
-    if spec.shares_purchase and spec.series_prices:
-        return NO_SLIDERS.format("with series_prices, each series' choice moves with the budget. Use sweep")
     points = (
         result if isinstance(result, Frontier) else frontier(spec, first._table, SolverSettings(time_limit=SECONDS))
     )
     if any(point.status != "optimal" for point in points):
-        return NO_SLIDERS.format(
-            "the frontier was not proved in time (try `optcomb frontier` with a longer time limit)"
-        )
-    rates = spec.rates or ErrorCost()
-    best, scale, whole = (
-        _best_single(spec.replace(error_cost=rates), first._table),
-        spec.price_periods or 1.0,
-        points[0].details,
-    )
+        template = "the frontier was not proved in time (try {frontier} with a longer time limit)"
+        return _no_sliders(Message(Code.TIME_LIMIT, template, frontier=command("frontier")))
+    return _with_sliders(result, first, spec, points, spec._estimator().prepare(first._table))
+
+
+def _with_sliders(
+    result: Any, first: Result, spec: Cost, points: Frontier, table: Table
+) -> tuple[Frontier, dict[str, Any]]:
+    rates, whole = rates_of(spec) or ErrorCost(), points[0].details
+    best, scale = _best_single(spec.replace(error_cost=rates), table), spec.price_periods or 1.0
     # Many series' frontier is one of money, which keeps its order only if all of that grows alike.
-    fixed = (
-        ("linear", "quadratic") if rates.linear and rates.quadratic else ("linear" if rates.quadratic else "quadratic",)
-    )
-    points = Frontier([_with_forecast(point, spec.table_for(first._table)) for point in points])
-    own = (place for place, point in enumerate(points) if first.solved and point.bought == first.bought)
+    fixed: tuple[str, ...] = ("linear", "quadratic")
+    if not (rates.linear and rates.quadratic):
+        fixed = ("linear",) if rates.quadratic else ("quadratic",)
+    points = Frontier([_with_forecast(point, table) for point in points])
+    decided = (place for place, point in enumerate(points) if first.solved and point.bought == first.bought)
     return points, {
         "points": list(map(_point, points)),
         "decides": first is result,
         "isFrontier": isinstance(result, Frontier),
-        "own": next(own, None),
-        "keepsOwn": "paid" in first.details,  # One series' interval comes from a second purchase, at the same rates.
+        "decided": next(decided, None),
+        "keepsDecided": "paid"
+        in first.details,  # One series' interval comes from a second purchase, at the same rates.
         "warnings": points[0].warnings,
         "model": equations(spec.to_data(), without=("budget", "input_budget", "error_cost", "beat_best")),
-        "lossName": spec.measure.name,
+        "lossName": spec._estimator().loss.name,
         "bestSingle": best,
         "scale": scale * whole.get("series_value", 1.0),
         "fixed": fixed if whole.get("series_count", 1) > 1 else (),
@@ -86,20 +102,21 @@ def explorer(result: Any) -> tuple[Frontier, dict[str, Any]] | str | None:
 
 def _point(point: Result) -> dict[str, Any]:
     assert point.cost is not None and point.loss is not None
-    said = {"decision": decision(point), "use": " ".join(use_of_sources(point))}
-    return {"input": point.cost.input, "loss": point.loss.value, **said}
+    words = {"decision": decision(point), "use": " ".join(use_of_sources(point))}
+    return {"input": point.cost.input, "loss": point.loss.value, **words}
 
 
 def _with_forecast(point: Result, table: Table) -> Result:
     if "paid" in point.details or point.horizon_results or not len(future := future_rows(table)):
         return point
-    return with_forecast(point, future, None).with_(warnings=point.warnings)
+    return with_forecast(point, applied_to(point, future), None).with_(warnings=point.warnings)
 
 
 def _best_single(spec: Cost, table: Table) -> float | None:
-    if not spec.shares_purchase:
-        return float(spec.measure.of_each(spec.training(spec.table_for(table)).sample).min())
-    buyer = SharedPurchase(
-        spec if spec.rates != ErrorCost() else spec.replace(error_cost={"linear": 1}), table, SolverSettings()
-    ).buyer
-    return typical_loss(buyer, buyer.best_single)
+    if spec.purchase != "shared":
+        estimator = spec._estimator()
+        return float(estimator.loss.of_each(estimator.only_sample(table)).min())
+    priced = spec if rates_of(spec) != ErrorCost() else spec.replace(error_cost={"linear": 1})
+    solver = priced._estimator().solver_on(table, Context())
+    assert isinstance(solver, PanelSolver)
+    return typical_loss(solver, solver.search.best_single)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optcomb.fitting.catalogue import shown_as
 from optcomb.report.colours import BLUE, GREY, INK, ORANGE, colours_of
 from optcomb.report.drawing import (
     MONEY_AXIS,
@@ -23,6 +22,7 @@ from optcomb.report.drawing import (
     weight_bars,
     with_future,
 )
+from optcomb.report.methods import presentation_of
 from optcomb.results.comparison import Comparison, is_plain_mean
 from optcomb.results.document import MOST_POINTS, Fan, mix
 from optcomb.results.many import ManyResults
@@ -63,7 +63,7 @@ def _result(result: Result) -> list[Any]:
     if not result.solved:
         return []
     pictures = weight_figures(result)
-    pictures += [drawn_chart(chart, result) for chart in shown_as(result).charts(result, result._table)]
+    pictures += [drawn_chart(chart, result) for chart in presentation_of(result).charts(result, result._table)]
     if not pictures and result.forecast:
         pictures.append(with_future("Forecast", result, [])[0])
     if test := result.test:

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from optcomb.core.errors import counted
-from optcomb.models.base.weights_report import bad_news
-from optcomb.purchase.decision import decision
+from optcomb.report.purchase_words import decision
+from optcomb.report.weights import bad_news
 from optcomb.results.comparison import Comparison
 from optcomb.results.document import Section, mix
 from optcomb.results.result import Result, tidy_row
@@ -20,18 +20,18 @@ def headline(result: Result) -> str:
 
 
 def by_horizon(result: Result) -> Section:
-    found = result.horizon_results or {}
+    results = result.horizon_results or {}
     table = pd.DataFrame(
         [
             {"horizon": h, "rows": one.input.rows, **tidy_row(one), "interval ±": one.half_width}
-            for h, one in found.items()
+            for h, one in results.items()
         ]
     )
     weights = [f"weight_{name}" for name in result.input.forecasts if f"weight_{name}" in table]
     table[weights] = table[weights].fillna(0.0)
     unwanted = ["reason", "bought", "error_cost", *(["status"] if table["status"].nunique() == 1 else [])]
     table = table[[*table.columns.drop([*weights, *unwanted], errors="ignore"), *weights]].dropna(axis=1, how="all")
-    lines = ["Weights are the mean over the seasons."] if any(one.seasonal_weights for one in found.values()) else []
+    lines = ["Weights are the mean over the seasons."] if any(one.seasonal_weights for one in results.values()) else []
     name = result.loss.name if result.loss else "loss"
     return Section("By horizon", lines, table.rename(columns={"loss_value": name}), most_rows=60, holds="purchase")
 

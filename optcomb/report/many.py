@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from optcomb.core.errors import counted
-from optcomb.fitting.catalogue import shown_as
-from optcomb.models.base.weights_report import CHECK_ELSEWHERE
+from optcomb.core.messages import together
 from optcomb.report.single import describe_result
+from optcomb.report.weights import CHECK_ELSEWHERE
 from optcomb.results.document import Document, Section, compared, mix
 from optcomb.results.many import ManyResults
 from optcomb.results.portfolio import Portfolio
@@ -26,17 +26,18 @@ def describe_many(results: ManyResults) -> Document:
     return Document("many series", headline, sections, list(results.warnings), list(results.notes), lead)
 
 
-def describe_portfolio(found: Portfolio) -> Document:
-    whole = describe_result(found.portfolio)
-    series = _sections(found) if found.portfolio.solved else []
+def describe_portfolio(results: Portfolio) -> Document:
+    whole = describe_result(results.portfolio)
+    series = _sections(results) if results.portfolio.solved else []
     sections = [*whole.sections[:-1], *series, whole.sections[-1]]
-    return Document("portfolio", whole.headline, sections, list(found.warnings), whole.notes, whole.lead)
+    return Document("portfolio", whole.headline, sections, list(results.warnings), whole.notes, whole.lead)
 
 
 def _opening(results: ManyResults) -> tuple[str, list[str]]:
     solved = results.status.isin(SOLVED)
     if not solved.any():
-        return f"None of the {counted(len(results), 'series')} has an answer. {results._tidy['reason'].iloc[0]}", []
+        reason = next(iter(results.values())).message or ""
+        return together([f"None of the {counted(len(results), 'series')} has an answer.", reason]), []
     example, means, count = results._example, results.weights.mean().dropna(), counted(int(solved.sum()), "series")
     lead = [] if solved.all() else [f"{counted(int((~solved).sum()), 'series')} could not be fitted; see below."]
     if unproved := int((results.status == "feasible").sum()) * bool(example.input.forecasts):
@@ -48,23 +49,23 @@ def _opening(results: ManyResults) -> tuple[str, list[str]]:
         headline = f"For {count}, combine each row's forecasts by the {example.method} rule."
     elif example.details.get("pooled"):
         headline = f"For all {count}, weight {mix(means.to_dict())}."
-    elif shown_as(example).priced:
+    elif example.bought is not None:
         headline = f"Each of {count} makes a purchase of its own. On average, weight {mix(means.to_dict())}."
     else:
         headline = f"Each of {count} has its own weights: on average {mix(means.to_dict())}."
     if example.test is None:
         return headline, [*lead, CHECK_ELSEWHERE]
-    tests = [own.test for own in results.values() if own.test]
+    tests = [result.test for result in results.values() if result.test]
     losses = np.array([[test["loss"]["value"], test["mean"]["loss"]["value"]] for test in tests], dtype=float)
     losses = losses[(losses > 0).all(axis=1)]
     if not len(losses):
         return headline, lead
     ratio, wins = float(np.exp(np.log(losses[:, 0] / losses[:, 1]).mean())), int((losses[:, 0] < losses[:, 1]).sum())
-    said = (
+    record = (
         f"On held-out rows they beat the plain mean in {wins:,} of {counted(len(losses), 'series')}, and their "
         f"{tests[0]['loss']['name']} was typically {compared(ratio, 1.0)} the mean's."
     )
-    return headline + " But on held-out rows they lost to the plain mean." * (ratio > 1 + 1e-9), [said, *lead]
+    return headline + " But on held-out rows they lost to the plain mean." * (ratio > 1 + 1e-9), [record, *lead]
 
 
 def _sections(results: ManyResults) -> list[Section]:

@@ -1,6 +1,6 @@
 """The options' own descriptions, for the command and for the manual."""
 
-from optcomb.core.options import Options
+from optcomb.core.options import Options, described_options, options_help
 from optcomb.fitting.catalogue import METHODS, known_methods, spec_class
 from optcomb.models.base.combination import Combination
 from optcomb.purchase.options import Bundle, ErrorCost
@@ -20,26 +20,26 @@ def overview() -> str:
 
 def options_of(name: str) -> str:
     kind = _SECTIONS.get(name) or spec_class(name)
-    parts = [f"\n\nWithin {key}:\n{part.options_help()}" for key, part in _PARTS.items() if key in kind.model_fields]
+    parts = [f"\n\nWithin {key}:\n{options_help(part)}" for key, part in _PARTS.items() if key in kind.model_fields]
     return (kind.__doc__ or "").strip() + "".join(parts)
 
 
 def manual_page() -> str:
     """docs/options.md. Options that several methods describe alike stand once."""
-    shared, by_methods = Combination.described_options(), dict[str, list[tuple[str, str, str]]]()
+    shared, by_methods = described_options(Combination), dict[str, list[tuple[str, str, str]]]()
     users: dict[tuple[str, str, str], list[str]] = {}
     for name, kind in METHODS.items():
-        for option in kind.described_options():
-            if kind.needs_one_series or option not in shared:
+        for option in described_options(kind):
+            if not issubclass(kind, Combination) or option not in shared:
                 users.setdefault(option, []).append(name)
     for option, names in users.items():
         by_methods.setdefault(", ".join(f"`{name}`" for name in names), []).append(option)
     tables = {
-        "`[data]`": ReadOptions.described_options(),
+        "`[data]`": described_options(ReadOptions),
         "Every combination method": shared,
         **by_methods,
-        **{f"Within `{key}`": part.described_options() for key, part in _PARTS.items()},
-        "`[solver]`": SolverSettings.described_options(),
+        **{f"Within `{key}`": described_options(part) for key, part in _PARTS.items()},
+        "`[solver]`": described_options(SolverSettings),
     }
     lines = [
         "# Options",

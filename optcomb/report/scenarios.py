@@ -7,9 +7,9 @@ import pandas as pd
 
 from optcomb.core.errors import counted, joined
 from optcomb.core.messages import Message, shown
-from optcomb.purchase.decision import actions
 from optcomb.report.codes import ReportCode
 from optcomb.report.many import status_counts
+from optcomb.report.purchase_words import actions
 from optcomb.results.document import Document, Section, amount, mix, show
 from optcomb.results.result import SOLVED, Result, ResultList
 from optcomb.studies.frontier import Frontier

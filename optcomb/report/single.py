@@ -1,6 +1,5 @@
 """The words and tables for one Result."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,9 +7,9 @@ from typing import Any
 import pandas as pd
 
 from optcomb.core.errors import counted, listed
-from optcomb.fitting.catalogue import shown_as
-from optcomb.models.base.combination import Combination
-from optcomb.report import horizons
+from optcomb.core.messages import Message
+from optcomb.report import horizons, weights
+from optcomb.report.methods import presentation_of
 from optcomb.results.document import STATUS, Document, Section, money, residual, show
 from optcomb.results.findings import Score
 from optcomb.results.records import Forecast
@@ -20,36 +19,37 @@ COVERAGE = "The percentages are the shares of actuals inside each central interv
 
 
 def describe_result(result: Result) -> Document:
-    kind, warnings, notes = shown_as(result), list(result.warnings), list(result.notes)
+    kind, warnings, notes = presentation_of(result), list(result.warnings), list(result.notes)
     if not result.solved or result.loss is None:
         sections = [*([horizons.by_horizon(result)] if result.horizon_results else []), _evidence(result, [])]
         return Document(result.method, _with_separators(result.message or result.status), sections, warnings, notes)
     shared = [
-        _own_values(result),
+        _user_values(result),
         _intercept(result),
         _quantile_scores(result),
         _test(result),
-        *(replace(own, holds="purchase") for own in _forecasts(result)),
+        *(replace(section, holds="purchase") for section in _forecasts(result)),
         _evidence(result, kind.evidence(result)),
     ]
     if result.horizon_results:
-        costs = [own for own in kind.sections(result) if own.title != "Weights"] if result.cost else []
+        costs = [section for section in kind.sections(result) if section.title != "Weights"] if result.cost else []
         sections = [*costs, horizons.by_horizon(result), *filter(None, shared)]
         if not result.cost:
-            return Document(
-                result.method, horizons.headline(result), sections, warnings, notes, Combination.lead(result)
-            )
+            return Document(result.method, horizons.headline(result), sections, warnings, notes, weights.lead(result))
     else:
         sections = [*kind.sections(result), *filter(None, shared)]
     return Document(result.method, kind.headline(result), sections, warnings, notes, kind.lead(result))
 
 
 def _with_separators(message: str) -> str:
-    """For the budgets in the message of an infeasible result."""
-    return re.sub(r"(?:(?<=budget )|(?<=works is ))\d{4,}", lambda found: f"{int(found[0]):,}", message)
+    """The same message with its amounts as a reader would write them, such as the budgets of an infeasible result."""
+    if not isinstance(message, Message):
+        return message
+    amounts = {name: f"{value:,.13g}" for name, value in message.args.items() if name.endswith("budget")}
+    return Message(message.code, message.template, **message.args | amounts)
 
 
-def _own_values(result: Result) -> Section | None:
+def _user_values(result: Result) -> Section | None:
     if not (values := result.details.get("values")):
         return None
     return Section(f"In the model of {result.method}", [listed(f"{k} = {show(v)}" for k, v in values.items()) + "."])
@@ -73,7 +73,9 @@ def _intercept(result: Result) -> Section | None:
 def _quantile_scores(result: Result) -> Section | None:
     if not (scores := result.details.get("quantiles")):
         return None
-    rows = [{"": name, "pinball": own["pinball"], **coverage_columns(own["coverage"])} for name, own in scores.items()]
+    rows = [
+        {"": name, "pinball": score["pinball"], **coverage_columns(score["coverage"])} for name, score in scores.items()
+    ]
     return Section("Quantiles, in sample", [COVERAGE], pd.DataFrame(rows), holds="purchase")
 
 
@@ -128,7 +130,7 @@ def _forecasts(result: Result) -> list[Section]:
     return [latest, Section("Forecast from every origin", table=every, brief=False), *more]
 
 
-def _evidence(result: Result, own: list[str]) -> Section:
+def _evidence(result: Result, of_method: list[str]) -> Section:
     total = f"Total cost {money(result.cost.total)}:" if result.cost else "Status:"
     lines = [f"{total} {STATUS[result.status]}." + (f" {result.message}" if result.solved and result.message else "")]
     if result.solver and result.solver.name != "formula":
@@ -146,6 +148,6 @@ def _evidence(result: Result, own: list[str]) -> Section:
             "optimality": check.optimality,
             "objective": check.objective,
         }
-        found = ", ".join(residual(name, value) for name, value in residuals.items() if value is not None)
-        lines.append((f"Proved by {check.proof}. " if check.proof else "") + f"Residuals on rechecking: {found}.")
-    return Section("Evidence", [*lines, *own], holds="settings")
+        sizes = ", ".join(residual(name, value) for name, value in residuals.items() if value is not None)
+        lines.append((f"Proved by {check.proof}. " if check.proof else "") + f"Residuals on rechecking: {sizes}.")
+    return Section("Evidence", [*lines, *of_method], holds="settings")

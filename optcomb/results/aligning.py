@@ -2,21 +2,16 @@
 
 import warnings
 from collections.abc import Sequence
-from enum import StrEnum, auto
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, OptcombWarning
 from optcomb.core.messages import Message, shown
 from optcomb.tables.quantiles import level_name
 from optcomb.tables.table import Table
-
-
-class AligningCode(StrEnum):
-    EMPTY_ROWS_NOT_COMBINED = auto()
-    NO_QUANTILES_TO_PREDICT = auto()
 
 
 def warn_of(notes: Sequence[str]) -> None:
@@ -28,7 +23,7 @@ def require_levels(table: Table) -> Table:
     if not table.levels:
         raise InputError(
             Message(
-                AligningCode.NO_QUANTILES_TO_PREDICT,
+                Code.NO_QUANTILES_TO_PREDICT,
                 "Quantiles need weights fitted on quantile forecasts, and new rows of them. Use predict.",
             )
         )
@@ -52,7 +47,7 @@ def aligned(values: Any, table: Table, frame: Any) -> "pd.Series[float]":
         whole[table.row_numbers - 1] = values
         if len(table) < len(frame) and not table.was_long:
             message = Message(
-                AligningCode.EMPTY_ROWS_NOT_COMBINED,
+                Code.EMPTY_ROWS_NOT_COMBINED,
                 "No combined forecast for {rows} empty row(s).",
                 rows=len(frame) - len(table),
             )

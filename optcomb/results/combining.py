@@ -1,13 +1,15 @@
 """Apply fitted weights, or a rule such as the median, to rows of forecasts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.arrays import Floats, Mask
+from optcomb.core.codes import Code
 from optcomb.core.errors import counted, listed
+from optcomb.core.messages import Message
 
 
 @dataclass(frozen=True)
@@ -31,47 +33,57 @@ class OrderStatistic:
         with np.errstate(invalid="ignore"):
             return np.asarray(np.where(kept, ordered, 0.0).sum(axis=-1) / kept.sum(axis=-1))
 
-    def details(self, names: Sequence[str]) -> dict[str, Any]:
-        """What a result keeps of it, beside the `trim` in its specification."""
-        return {"combines": list(names), **({"winsorize": True} if self.winsorize else {})}
 
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Combiner:
-    weights: Floats
-    """A row per season. Under a row rule, a non-zero weight only marks a forecast as taking part."""
-    intercepts: Floats
+    """How a row's forecasts and weights make one forecast. By default it is their weighted sum."""
+
     rule: OrderStatistic | None = None
-    shares_out: bool = False
+    """Under a rule, a weight that is not zero only marks a forecast as taking part."""
+    renormalises: bool = False
     """An absent forecast's weight goes to those present, in proportion to theirs."""
+
+    @classmethod
+    def of(cls, method: str, details: Mapping[str, Any], specification: Mapping[str, Any]) -> "Combiner":
+        """From what a result saves."""
+        if "combines" not in details:
+            return cls(renormalises=details.get("shares_out", False))
+        winsorize = details.get("winsorize", method == "winsorized")  # Release 0.1.0 saved only the method's name.
+        return cls(OrderStatistic(specification.get("trim", 0.5), winsorize))
+
+    def details(self, names: Sequence[str]) -> dict[str, Any]:
+        """What a result saves of it, beside the `trim` in its specification."""
+        if self.rule is None:
+            return {"shares_out": True} if self.renormalises else {}
+        return {"combines": list(names), **({"winsorize": True} if self.rule.winsorize else {})}
 
     @property
     def uses_present(self) -> bool:
-        return self.shares_out or self.rule is not None
+        return self.renormalises or self.rule is not None
 
-    def apply(self, forecasts: Floats, seasons: Ints | None = None) -> tuple[Floats, Mask]:
-        """The combined forecasts, and which cells were needed but missing."""
-        chosen = 0 if seasons is None else seasons
-        weights = self.weights[chosen]
+    def apply(self, forecasts: Floats, weights: Floats) -> tuple[Floats, Mask]:
+        """The combined forecasts, and which were needed but missing. The weights are one set, or one for each row."""
+        weights = np.broadcast_to(weights, forecasts.shape)
+        lacking = np.isnan(forecasts)
+        incomplete = np.flatnonzero(lacking.any(axis=1)) if lacking.any() else np.zeros(0, dtype=np.int64)
+        lacking[incomplete] &= weights[incomplete] != 0
         if self.rule is not None:
-            used = self.weights[0] != 0
-            return self.rule.apply(forecasts[:, used]) + self.intercepts[0], np.isnan(forecasts) & used
-        if self.shares_out:
-            values = (renormalised(weights, forecasts) * np.nan_to_num(forecasts)).sum(axis=-1)
-            return values + self.intercepts[chosen], np.isnan(forecasts) & (weights != 0)
-        if seasons is None and not np.isnan(values := forecasts @ weights).any():
-            return values + self.intercepts[0], np.zeros(forecasts.shape, dtype=bool)
-        values, lacking = weighted_sum(forecasts, weights)
-        return values + self.intercepts[chosen], lacking
+            return self.rule.apply(np.where(weights != 0, forecasts, np.nan)), lacking
+        if self.renormalises:
+            return (renormalised(weights, forecasts) * np.nan_to_num(forecasts)).sum(axis=-1), lacking
+        values = np.einsum("tm,tm->t", forecasts, weights)
+        if len(incomplete):
+            values[incomplete] = weighted_sum(forecasts[incomplete], weights[incomplete])[0]
+        return values, lacking
 
 
 def renormalised(weights: Floats, forecasts: Floats) -> Floats:
     """Each row's weights over the forecasts present: equal if none of them has any, and NaN if there are none."""
     present = ~np.isnan(forecasts)
-    own = weights * present
-    own = np.where(own.any(axis=-1, keepdims=True), own, present)
+    shares = weights * present
+    shares = np.where(shares.any(axis=-1, keepdims=True), shares, present)
     with np.errstate(invalid="ignore"):
-        return np.asarray(own / own.sum(axis=-1, keepdims=True))
+        return np.asarray(shares / shares.sum(axis=-1, keepdims=True))
 
 
 def weighted_sum(forecasts: Floats, weights: Floats) -> tuple[Floats, Mask]:
@@ -81,19 +93,25 @@ def weighted_sum(forecasts: Floats, weights: Floats) -> tuple[Floats, Mask]:
     lacking = used & ~present
     known = np.where(present, forecasts, 0.0)
     with np.errstate(invalid="ignore"):
-        stand_in = known.sum(axis=-1, keepdims=True) / present.sum(axis=-1, keepdims=True)
-    return (np.where(lacking, stand_in, known) * weights).sum(axis=-1), lacking
+        mean = known.sum(axis=-1, keepdims=True) / present.sum(axis=-1, keepdims=True)
+    return (np.where(lacking, mean, known) * weights).sum(axis=-1), lacking
 
 
-def missing_warnings(names: tuple[str, ...], values: Floats, lacking: Mask, by_row_rule: bool) -> list[str]:
-    warnings = []
+def missing_warnings(names: Sequence[str], values: Floats, lacking: Mask, uses_present: bool) -> list[str]:
+    warnings: list[str] = []
     replaced = lacking.any(axis=1) & ~np.isnan(values)
     if replaced.any():
-        absent = listed(repr(names[column]) for column in np.flatnonzero(lacking[replaced].any(axis=0)))
-        rule = "used the forecasts present" if by_row_rule else "used the mean of the other weighted forecasts"
-        warnings.append(f"Forecast {absent} is missing in {counted(int(replaced.sum()), 'row')}; {rule} there.")
-        warnings[-1] += "" if by_row_rule else " Any interval there may be far too narrow."
+        template = (
+            "Forecast {quoted} is missing in {rows}; used the mean of the other weighted forecasts there. Any interval "
+            "there may be far too narrow."
+        )
+        if uses_present:
+            template = "Forecast {quoted} is missing in {rows}; used the forecasts present there."
+        absent = listed(repr(names[column]) for column in np.flatnonzero(lacking[replaced].any(axis=0)).tolist())
+        warnings.append(
+            Message(Code.FORECAST_MISSING, template, quoted=absent, rows=counted(int(replaced.sum()), "row"))
+        )
     if np.isnan(values).any():
-        rows = counted(int(np.isnan(values).sum()), "row")
-        warnings.append(f"No combined forecast for {rows}: every forecast with weight is missing there.")
+        template = "No combined forecast for {rows}: every forecast with weight is missing there."
+        warnings.append(Message(Code.NO_FORECAST, template, rows=counted(int(np.isnan(values).sum()), "row")))
     return warnings

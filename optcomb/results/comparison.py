@@ -6,11 +6,13 @@ from typing import Any, Literal, TypedDict
 import pandas as pd
 
 from optcomb.core.errors import InputError
-from optcomb.fitting.catalogue import find_method
+from optcomb.core.saving import plain_data
 from optcomb.results.findings import Losses
 from optcomb.results.result import FORMAT_VERSION, Presentable
 from optcomb.tables.keys import key_columns
 
+MOST_HORIZONS = 400
+"""More than these are the distances of irregular times, and get no scores of their own."""
 Kind = Literal["combination", "single"]
 
 
@@ -19,6 +21,13 @@ class Test(TypedDict):
     p_value: float
     against: str
     horizon: int
+
+
+class PurchaseAtOrigin(TypedDict):
+    origin: str
+    """The latest period whose actual was known."""
+    bought: list[str]
+    input_cost: float
 
 
 class _Scored(TypedDict):
@@ -69,6 +78,8 @@ class Entry(_Labelled, total=False):
     notes: list[str]
     keys: list[str]
     key_values: dict[str, list[str]]
+    purchases: list[PurchaseAtOrigin]
+    """Of a shared purchase."""
 
 
 def new_entry(label: str, kind: Kind, rows: int = 0) -> Entry:
@@ -80,8 +91,8 @@ def failed_entry(label: str, reason: str) -> Entry:
 
 
 def is_plain_mean(entry: Entry) -> bool:
-    kind = find_method(entry["specification"]["method"]) if "specification" in entry else None
-    return getattr(kind, "weighs_equally", False) and not entry["specification"].get("debias")
+    specification = entry.get("specification", {})
+    return specification.get("method") == "mean" and not specification.get("debias")
 
 
 class Comparison(Presentable):
@@ -94,7 +105,9 @@ class Comparison(Presentable):
         return f"Comparison({', '.join(entry['method'] for entry in self.entries)})"
 
     def to_data(self) -> list[Entry]:
-        return self.entries
+        """With its messages as the present reader would write them."""
+        entries: list[Entry] = plain_data(self.entries)
+        return entries
 
     @property
     def _yardstick(self) -> tuple[str, str, str]:
@@ -113,17 +126,19 @@ class Comparison(Presentable):
             return self.summary()
         first, scores = (
             self.entries[0],
-            [(name, entry, own) for entry in self.entries for name, own in entry["series"].items()],
+            [(name, entry, scored) for entry in self.entries for name, scored in entry["series"].items()],
         )
         keys = key_columns(
             "series", first.get("keys", ()), first.get("key_values", {}), [name for name, _, _ in scores]
         )
-        return pd.concat([pd.DataFrame(keys), pd.DataFrame([_tidy(entry, own) for _, entry, own in scores])], axis=1)
+        return pd.concat(
+            [pd.DataFrame(keys), pd.DataFrame([_tidy(entry, scored) for _, entry, scored in scores])], axis=1
+        )
 
     def by_horizon(self) -> pd.DataFrame:
         """A row per method and horizon, over all series. It is empty unless the table has several horizons."""
-        scores = ((h, entry, own) for entry in self.entries for h, own in entry.get("horizons", {}).items())
-        return pd.DataFrame([{"horizon": int(horizon), **_tidy(entry, own)} for horizon, entry, own in scores])
+        scores = ((h, entry, scored) for entry in self.entries for h, scored in entry.get("horizons", {}).items())
+        return pd.DataFrame([{"horizon": int(horizon), **_tidy(entry, scored)} for horizon, entry, scored in scores])
 
     def weights_over_time(self, method: str) -> pd.DataFrame:
         """The weights that made each scored row's forecast."""

@@ -1,52 +1,58 @@
 """The result of one purchase for many series."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from optcomb.fitting.execution.chunks import ChunkResult
-from optcomb.results.many import ManyResults, part_of
+from optcomb.results.chunk import Results
+from optcomb.results.many import ManyResults
 from optcomb.results.result import Result
-from optcomb.tables.table import Table
+from optcomb.results.series_warnings import counted_warnings
 
 
 class Portfolio(ManyResults):
-    """Each series' Result, and in `portfolio` one for the whole. The series' are made when they are first needed."""
+    """Each series' Result, and in `portfolio` one for the whole."""
 
-    def __init__(self, portfolio: Result, series: Callable[[], ManyResults], table: Table | None = None) -> None:
-        self.portfolio, self._make, self._spec = portfolio, series, None
-        self.notes, self._table = portfolio.notes, table
-
-    @cached_property
-    def _series(self) -> ManyResults:
-        return self._make()
-
-    @cached_property
-    def _parts(self) -> list[ChunkResult]:  # type: ignore[override]
-        return self._series._parts
+    def __init__(self, portfolio: Result, series: Results, warnings: Sequence[str] | None = None) -> None:
+        """Unless they are given, the warnings are those of the whole and of its series."""
+        super().__init__([series], portfolio.notes, warnings or (), portfolio.input.sha256 or "", warnings is None)
+        self.portfolio = portfolio
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*self.portfolio.warnings, *self._series.warnings]))
-
-    def _sha256(self) -> str:
-        return self.portfolio.input.sha256 or ""
+        of_series = counted_warnings(self._chunks) if self._count_warnings else self._warnings
+        return tuple(dict.fromkeys([*self.portfolio.warnings, *of_series]))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Portfolio.saved, (
-            self.portfolio.to_data(),
-            {one: own.to_data() for one, own in self.items()},
-            self.warnings,
-        )
+        return Portfolio.saved, (self.portfolio, dict(self.items()), self.warnings)
 
     def __repr__(self) -> str:
         return f"Portfolio(status={self.portfolio.status!r}, bought={self.portfolio.bought})"
 
     @classmethod
-    def saved(cls, portfolio: Any, series: Mapping[Any, Mapping[str, Any]], warnings: Sequence[str]) -> "Portfolio":
-        return cls(Result.model_validate(portfolio), lambda: ManyResults([part_of(series)], None, (), warnings, ""))
+    def saved(cls, portfolio: Any, series: Mapping[Any, Any], warnings: Sequence[str]) -> "Portfolio":
+        """From Results, or their plain data."""
+        results = {series_id: Result.model_validate(result) for series_id, result in series.items()}
+        return cls(Result.model_validate(portfolio), Results.of(results), warnings)
 
     def to_data(self) -> dict[str, Any]:
         whole = dict.fromkeys(("status", "bought", "cost", "bound", "gap")) | self.portfolio.to_data()
         data = super().to_data()
         return {"format_version": data["format_version"], "portfolio": whole, **data}
+
+    def as_one_series(self) -> Result:
+        """For a table of one series, which then bears the costs of the whole."""
+        whole, (series,) = self.portfolio, self.values()
+        if not whole.solved:
+            return whole
+        kept = ("cost", "bought", "binding", "objective", "bound", "gap", "check", "explanation", "notes", "message")
+        fields = {name: getattr(whole, name) for name in (*kept, "specification")}
+        fields["details"] = {name: value for name, value in whole.details.items() if name != "paid"}
+        if "purchases_compared" in whole.details and whole.loss:
+            fields["details"]["validated_loss"] = whole.loss.value
+        elif whole.loss and whole.loss.value is not None:
+            fields["loss"] = whole.loss
+        fields["input"] = series.input.model_copy(update={"sha256": whole.input.sha256})
+        result = series.with_(**fields, warnings=tuple(dict.fromkeys([*whole.warnings, *series.warnings])))
+        result._table = whole._table
+        return result

@@ -6,12 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.messages import Message, Spelling
 from optcomb.results.aligning import quantile_columns
 from optcomb.results.many import ManyResults
 from optcomb.results.result import FrameResult, Result
 from optcomb.tables.quantiles import interval
 from optcomb.tables.table import Table
+
+SAVING = Spelling('result.save("result.json")', "`optcomb solve --out`")
 
 
 class ForecastRows(FrameResult):
@@ -20,20 +24,21 @@ class ForecastRows(FrameResult):
 
 def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> ForecastRows:
     if not isinstance(saved, ManyResults | Result):
-        raise InputError("This file holds a study, not one set of weights. Save a result with `optcomb solve --out`.")
+        template = "This file holds a study, not one set of weights. Save a result with {remedy}."
+        raise InputError(Message(Code.WRONG_METHOD, template, remedy=SAVING))
     example = saved if isinstance(saved, Result) else saved._example
     if example.solved and not example.input.forecasts:
         return _after_newer_values(saved.update(source, **options))
     if isinstance(saved, ManyResults):
-        table, values, reach, fallbacks, warnings, quantiles = saved._predict(source, options)
+        table, values, half_widths, fallbacks, warnings, quantiles = saved._predict(source, options)
     else:
         table = saved._read_new_rows(source, options)
-        (values, _, warnings), reach, fallbacks = saved._combine(table), saved._half_widths(table), []
+        (values, _, warnings), half_widths, fallbacks = saved._combine(table), saved._half_widths(table), []
         quantiles = saved._quantiles(table) if table.levels else np.empty(0)
     labels, ahead = table.label_columns(), table.origins
-    keys = {name: labels[name] for name in table.series_keys} or (
-        {"series": labels[table.series_name]} if table.series_name else {}
-    )
+    keys = {name: labels[name] for name in table.series_keys}
+    if not keys and table.series_name:
+        keys = {"series": labels[table.series_name]}
     frame = pd.DataFrame({**keys, "time": table.time.labels()})
     if ahead is not None:
         frame = frame.assign(origin=ahead.time.labels(), horizon=ahead.horizons)
@@ -42,8 +47,8 @@ def predicted_rows(saved: Any, source: Any, options: dict[str, Any]) -> Forecast
         if bounds := interval(quantiles, table.levels, example.specification["confidence"]):
             frame = frame.assign(lower=bounds[0], upper=bounds[1])
         frame = frame.assign(**quantile_columns(quantiles, table.levels))
-    elif not np.isnan(reach).all():
-        frame = frame.assign(lower=values - reach, upper=values + reach)
+    elif not np.isnan(half_widths).all():
+        frame = frame.assign(lower=values - half_widths, upper=values + half_widths)
     if any(fallbacks):
         frame["fallback"] = fallbacks
     made = int((~np.isnan(values)).sum())

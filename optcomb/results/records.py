@@ -19,6 +19,15 @@ from optcomb.tables.keys import key_columns
 from optcomb.tables.table import Table
 from optcomb.version import __version__
 
+BY_CONDITIONS = "optimality conditions"
+"""Our own bound from the multipliers."""
+BY_SEARCH = "checked branch and bound"
+"""Our own bound at every node."""
+BY_BOUND = "branch and bound"
+"""A solver's bound, which survived our attempt to refute it."""
+BIAS_CANDIDATES = ("none", "steady", "drifting")
+"""What `debias` gives shares to."""
+
 
 def _text(value: Any) -> str:
     if not isinstance(value, str):
@@ -39,6 +48,10 @@ def _among(key_values: Mapping[str, tuple[str, ...]], ids: Iterable[Any]) -> dic
     return {series_id: key_values[series_id] for series_id in ids if series_id in key_values} or None
 
 
+def _condition(wanted: Any) -> Any:
+    return list(map(as_text, wanted)) if isinstance(wanted, tuple) else as_text(wanted)
+
+
 class Record(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, populate_by_name=True)
 
@@ -51,7 +64,7 @@ class Record(BaseModel):
 
 class Fallback(Record):
     solver: str
-    reason: str
+    reason: Text
 
 
 class SolverUsed(Record):
@@ -88,6 +101,11 @@ class Check(Record):
     optimality: float | None = None
     objective: float | None = None
     proof: str | None = None
+
+    @property
+    def strength(self) -> int:
+        """A solver's bound is weaker evidence than our own, and no proof is weaker still."""
+        return {None: 0, BY_BOUND: 1}.get(self.proof, 2)
 
 
 class Lagrange(Record):
@@ -157,12 +175,7 @@ class InputSummary(Record):
             key_values=_among(table.key_values, table.ids_present()) if table.key_values else None,
             levels=table.levels or None,
             utc_offset=table.utc_offset if table.time.calendar.unit == "second" else None,
-            where={
-                name: list(map(as_text, own)) if isinstance(own, tuple) else as_text(own)
-                for name, own in table.where.items()
-            }
-            if table.where
-            else None,
+            where={name: _condition(wanted) for name, wanted in (table.where or {}).items()} or None,
         )
 
     def key_columns(self, ids: Iterable[Any]) -> dict[str, list[Any]]:
@@ -188,7 +201,7 @@ class InputSummary(Record):
             "origin_column": [self.origin],
             "horizon_column": [self.horizon],
         }
-        columns = {option: list(filter(None, own or ())) for option, own in fitted.items()}
+        columns = {option: list(filter(None, names or ())) for option, names in fitted.items()}
         reading = ReadOptions(**self._on_its_calendar(options))
         return read_forecasts(
             data, names, reading, columns, self.calendar, needs_time, self.forecasts, self.levels or ()
@@ -203,7 +216,7 @@ class InputSummary(Record):
         else:
             fitted = {"actual": [self.actual], "time": self.time, "series": self.keys or [self.series]}
             fitted |= {"origin_column": [self.origin], "horizon_column": [self.horizon]}
-            columns = {option: list(filter(None, own)) for option, own in fitted.items()}
+            columns = {option: list(filter(None, names)) for option, names in fitted.items()}
             earlier = Earlier(columns, self.forecasts, self.levels or (), self.where or {})
             table = read(data, ReadOptions(**self._on_its_calendar(options)), earlier)
         return (table.as_quantiles() if self.levels else table).on_clock_of(self.calendar, self.utc_offset)

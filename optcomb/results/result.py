@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, FiniteFloat, PrivateAttr, model_validator
 
+from optcomb.core.arrays import Floats
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, listed
+from optcomb.core.messages import Message, within
 from optcomb.core.saving import plain_data, to_json
 from optcomb.core.services import DISPLAY, UPDATER
 from optcomb.reading.timing import on_calendar_of
 from optcomb.results.aligning import aligned, aligned_quantiles, require_levels, warn_of
-from optcomb.results.combining import Combiner, OrderStatistic, missing_warnings
+from optcomb.results.combining import Combiner, missing_warnings
 from optcomb.results.diagnostics import diagnostics_of, with_messages
 from optcomb.results.findings import Baselines, Explanation, HeldOutTest
 from optcomb.results.records import (
@@ -49,6 +52,9 @@ _ALWAYS_SAVED = (
 )
 
 _SAVED_IF_SET = ("origin", "horizon", "keys", "key_values", "levels", "quantiles", "utc_offset", "where")
+
+
+_TIMES_ASSUMED = Message(Code.TIMES_ASSUMED, "The new rows have no dates; took them to follow the last fitted row.")
 
 
 class Presentable:
@@ -141,8 +147,8 @@ class Result(Presentable, Record):
         return self.status in SOLVED
 
     def __repr__(self) -> str:
-        found = self.parameters or self.weight_by_name or self.message
-        return f"Result(method={self.method!r}, status={self.status!r}, {found!r})"
+        answer = self.parameters or self.weight_by_name or self.message
+        return f"Result(method={self.method!r}, status={self.status!r}, {answer!r})"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Result) and self.to_data() == other.to_data()
@@ -161,14 +167,16 @@ class Result(Presentable, Record):
                 if part.get(name, "") is None:
                     del part[name]
         if self.horizon_results is not None:
-            data["horizon_results"] = {str(horizon): own.to_data() for horizon, own in self.horizon_results.items()}
+            data["horizon_results"] = {
+                str(horizon): result.to_data() for horizon, result in self.horizon_results.items()
+            }
         data |= diagnostics_of(message=self.message, warnings=self.warnings, notes=self.notes)
         return {name: value for name, value in data.items() if value is not None or name in _ALWAYS_SAVED}
 
     def to_frame(self) -> pd.DataFrame:
         """A row per weight; for Holt-Winters, the filled series and its forecasts."""
         if self.horizon_results:
-            frames = {horizon: own.to_frame() for horizon, own in self.horizon_results.items()}
+            frames = {horizon: result.to_frame() for horizon, result in self.horizon_results.items()}
             return pd.concat(frames, names=["horizon"]).reset_index(level=0).reset_index(drop=True)
         if "series" in self.details:
             past = pd.DataFrame(self.details["series"])
@@ -186,24 +194,21 @@ class Result(Presentable, Record):
 
     def _require_weights(self) -> None:
         if not self.solved:
-            raise InputError(f"This result is {self.status}, so it has no weights to apply. {self.message}")
+            template = "This result is {status}, so it has no weights to apply. {reason}"
+            raise InputError(Message(Code.NO_WEIGHTS, template, status=self.status, reason=self.message))
         if not self.input.forecasts:
             raise InputError(f"A {self.method} result forecasts its own series, and has no weights. Use `predict`.")
 
     def _combiner(self) -> Combiner:
         self._require_weights()
-        names = self.input.forecasts
-        if "combines" in self.details:
-            used = np.array([[name in self.details["combines"] for name in names]], dtype=float)
-            # Release 0.1.0 saved only the method's name.
-            winsorize = self.details.get("winsorize", self.method == "winsorized")
-            return Combiner(
-                used, np.array([self.intercept]), OrderStatistic(self.specification.get("trim", 0.5), winsorize)
-            )
-        seasons = self.seasonal_weights or (self.weight_by_name or {},)
-        weights = np.array([[season.get(name, 0.0) for name in names] for season in seasons])
-        intercepts = np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons))
-        return Combiner(weights, intercepts, shares_out=self.details.get("shares_out", False))
+        return Combiner.of(self.method, self.details, self.specification)
+
+    def _weights_by_season(self) -> tuple[Floats, Floats]:
+        """And the intercepts. Under a rule, a weight only marks a forecast as taking part."""
+        marks = dict.fromkeys(self.details.get("combines", ()), 1.0)
+        seasons = self.seasonal_weights or (self.weight_by_name or marks,)
+        weights = np.array([[season.get(name, 0.0) for name in self.input.forecasts] for season in seasons])
+        return weights, np.array(self.seasonal_intercepts or (self.intercept,) * len(seasons))
 
     def _combine(self, table: Table, same_calendar: bool = False) -> tuple[Any, Any, list[str]]:
         """Values, missing cells and warnings, for a table whose columns are some of the fitted ones."""
@@ -214,7 +219,8 @@ class Result(Presentable, Record):
         if table.names != names:
             forecasts = np.full((len(table), len(names)), np.nan)
             forecasts[:, [names.index(name) for name in table.names]] = table.forecasts
-        seasons, notes = None, []
+        seasons: Any = 0
+        notes: list[str] = []
         if self.seasonal_weights:
             fitted = Timeline(np.empty(0, dtype=np.int64), self.input.calendar, self.input.time)
             time, assumed = table.time, False
@@ -222,18 +228,18 @@ class Result(Presentable, Record):
                 time, assumed = on_calendar_of(fitted, table.time, self.input.last_stamp)
             seasons = time.calendar.seasons(time.stamps, len(self.seasonal_weights))
             if assumed:
-                notes.append("The new rows have no dates; took them to follow the last fitted row.")
-        values, lacking = combiner.apply(forecasts, seasons)
+                notes.append(_TIMES_ASSUMED)
+        weights, intercepts = self._weights_by_season()
+        values, lacking = combiner.apply(forecasts, weights[seasons])
+        values = values + intercepts[seasons]
         return values, lacking, notes + missing_warnings(names, values, lacking, combiner.uses_present)
 
     def _quantiles(self, table: Table, same_calendar: bool = False) -> Any:
         """By row and level. Sorting changes nothing unless a weight is negative."""
         if self.seasonal_weights and not same_calendar:  # Before the rows are repeated, as they may have no dates.
             fitted = Timeline(np.empty(0, dtype=np.int64), self.input.calendar, self.input.time)
-            table, same_calendar = (
-                replace(table, time=on_calendar_of(fitted, table.time, self.input.last_stamp)[0]),
-                True,
-            )
+            table = replace(table, time=on_calendar_of(fitted, table.time, self.input.last_stamp)[0])
+            same_calendar = True
         return np.sort(self._combine(table.by_level(), same_calendar)[0].reshape(len(table), len(table.levels)), axis=1)
 
     def _combine_by_horizon(self, table: Table, same_calendar: bool) -> tuple[Any, Any, list[str]]:
@@ -241,31 +247,34 @@ class Result(Presentable, Record):
         if table.origins is None:
             columns = " or ".join(map(repr, filter(None, (self.input.origin, self.input.horizon))))
             raise InputError(f"Weights by horizon need each new row's horizon. Add its time, and the column {columns}.")
-        found, horizons = self.horizon_results or {}, table.origins.horizons
+        fitted, horizons = self.horizon_results or {}, table.origins.horizons
         values, lacking = np.full(len(table), np.nan), np.zeros((len(table), len(self.input.forecasts)), dtype=bool)
         notes: list[str] = []
-        for horizon in set(horizons.tolist()) & set(found):
+        for horizon in set(horizons.tolist()) & set(fitted):
             rows = horizons == horizon
-            values[rows], lacking[rows], said = found[horizon]._combine(table.take(rows), same_calendar)
-            notes += [f"Horizon {horizon}: {text}" for text in said]
-        if unknown := sorted(set(horizons.tolist()) - set(found)):
-            notes.append(f"No combined forecast at horizon {listed(unknown)}, for which no weights were fitted.")
+            values[rows], lacking[rows], warnings = fitted[horizon]._combine(table.take(rows), same_calendar)
+            notes += [within(f"Horizon {horizon}", text) for text in warnings]
+        if unknown := sorted(set(horizons.tolist()) - set(fitted)):
+            template = "No combined forecast at horizon {horizons}, for which no weights were fitted."
+            notes.append(Message(Code.HORIZON_NOT_FITTED, template, horizons=listed(unknown)))
         if self.input.horizon and not table.origins.horizon_column:
-            notes.append(f"The new rows have no column '{self.input.horizon}'; took the periods from origin to target.")
+            template = "The new rows have no column '{column}'; took the periods from origin to target."
+            notes.append(Message(Code.HORIZONS_ASSUMED, template, column=self.input.horizon))
         return values, lacking, notes
 
     def _half_widths(self, table: Table) -> Any:
         """Of each row's interval; NaN where there is none."""
         if not self.horizon_results or table.origins is None:
             return np.full(len(table), self.half_width, dtype=float)
-        widths = {horizon: own.half_width for horizon, own in self.horizon_results.items()}
+        widths = {horizon: result.half_width for horizon, result in self.horizon_results.items()}
         return np.array([widths.get(horizon) for horizon in table.origins.horizons.tolist()], dtype=float)
 
     def _read_new_rows(self, data: Any, options: dict[str, Any]) -> Table:
         self._require_weights()
         parts = list((self.horizon_results or {}).values()) or [self]
-        combiners = [part._combiner() for part in parts]
-        used = np.any([one.weights.any(axis=0) | one.shares_out for one in combiners], axis=0)
+        used = np.any(
+            [part._weights_by_season()[0].any(axis=0) | part._combiner().renormalises for part in parts], axis=0
+        )
         names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
         return self.input.read_new_rows(data, names, bool(self.seasonal_weights or self.horizon_results), options)
 

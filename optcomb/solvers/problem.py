@@ -86,7 +86,7 @@ class Problem:
     @property
     def purchase_columns(self) -> list[Ints]:
         """The program's columns of `use`, for each block that has some."""
-        blocks = [block for block in self.model.block_data_objects(active=True) if hasattr(block, "weight_needs_use")]
+        blocks = [block for block in self.model.block_data_objects(active=True) if hasattr(block, "use_needs_bundle")]
         return [np.array(self.program.columns_of(block.use.values()), dtype=np.int64) for block in blocks]
 
     @property

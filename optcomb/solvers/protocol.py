@@ -1,6 +1,6 @@
 """What a solver must offer, what it is told, and what it answers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from importlib import metadata
 from typing import Annotated, Any, ClassVar, Literal
@@ -8,9 +8,15 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import Field
 
 from optcomb.core.arrays import Floats
+from optcomb.core.messages import Message
 from optcomb.core.options import Amount, Named, Number, Options
+from optcomb.problems.batch import ProblemBatch
 from optcomb.problems.standard_form.form import ProblemClass
+from optcomb.problems.weights import WeightProblem
+from optcomb.results.fits import StackFit
+from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
+from optcomb.tables.batch import Stack
 
 Ability = Literal["global", "local", "heuristic"]
 Termination = Literal["optimal", "local", "limit", "infeasible", "unbounded", "error"]
@@ -68,6 +74,14 @@ class Solver:
         """Solve within `settings.time_limit`, silently unless `settings.verbose`."""
         raise NotImplementedError
 
+    def solve_batch(self, problems: ProblemBatch, settings: SolverSettings) -> Iterator[tuple[Stack, StackFit]]:
+        """Internal: checked answers for as many cells as it can solve together. `solve` gets the rest one by one."""
+        return iter(())
+
+    def takes_batches(self, problem: WeightProblem) -> bool:
+        """Internal: whether it solves problems like this one together."""
+        return False
+
     def check_options(self, options: Mapping[str, Any]) -> None:
         """Raise InputError for an option that the solver does not know."""
 
@@ -75,7 +89,7 @@ class Solver:
         """Why this solver cannot take the problem, or None."""
         if problem.problem_class not in self.abilities:
             kind = "a Python function" if problem.problem_class == "function" else f"{problem.problem_class} problems"
-            return f"it cannot solve {kind}"
+            return Message(SolverCode.UNSUPPORTED_PROBLEM, "it cannot solve {kind}", kind=kind)
         return None
 
 

@@ -111,6 +111,11 @@ def _read_profile(path: Path) -> dict[str, Any]:
         raise InputError(Message(code, "{path}: {cause}", path=path, cause=error)) from None
 
 
+def uses_exact_search(settings: SolverSettings) -> bool:
+    """Whether they leave a problem to our own algorithms, whose answers come with checked bounds."""
+    return settings.name == "auto" or get_solver(settings.name).checks_its_bounds
+
+
 def require_installed(settings: SolverSettings) -> None:
     """The part of the refusal that needs no problem."""
     if settings.name == "auto":

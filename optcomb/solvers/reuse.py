@@ -22,7 +22,7 @@ def solver_agrees(problem: Problem, stack: Sample, optimum: Floats, settings: So
     `problem` is that of the first series.
     """
     matrices = stack.factor / typical_size(column_norms(stack.factor))[:, None, None]
-    found = np.full(optimum.shape, np.nan)
+    answers = np.full(optimum.shape, np.nan)
     with LOCK:
         (solver,) = plan(problem, settings)
         problem.program = StandardForm(problem.model, reusable=True)
@@ -34,10 +34,10 @@ def solver_agrees(problem: Problem, stack: Sample, optimum: Floats, settings: So
             problem.program.refresh()
             answer = ask(solver, problem, settings)
             if answer.loaded and finished(answer):
-                found[index] = problem.read_weights(problem.block)
+                answers[index] = problem.read_weights(problem.block)
     assert problem.weighting is not None
-    feasible = (np.abs(found.sum(axis=1) - 1) <= 1e-5) & (found >= problem.weighting.lower - 1e-5).all(axis=1)
-    found = np.maximum(found, problem.weighting.lower)
-    found /= found.sum(axis=1, keepdims=True)
-    reached, best = ((np.einsum("nkm,nm->nk", matrices, weights) ** 2).sum(axis=1) for weights in (found, optimum))
+    feasible = (np.abs(answers.sum(axis=1) - 1) <= 1e-5) & (answers >= problem.weighting.lower - 1e-5).all(axis=1)
+    answers = np.maximum(answers, problem.weighting.lower)
+    answers /= answers.sum(axis=1, keepdims=True)
+    reached, best = ((np.einsum("nkm,nm->nk", matrices, weights) ** 2).sum(axis=1) for weights in (answers, optimum))
     return feasible & (np.abs(reached - best) <= TRUSTED * (best + 0.1))

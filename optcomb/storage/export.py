@@ -11,6 +11,8 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 
 from optcomb.core.errors import InputError
 from optcomb.core.saving import require_writable, write_text
+from optcomb.models.base.conflicts import Feature
+from optcomb.models.base.spec import Spec
 from optcomb.problems.provenance import follow_edits, has_own_objective
 from optcomb.problems.standard_form.components import deep_expressions
 from optcomb.problems.standard_form.form import StandardForm
@@ -31,8 +33,8 @@ def export(spec: Any, table: TableLike | None, path: str | os.PathLike[str]) -> 
     form = target.suffix.lower().removeprefix(".")
     if form not in ("lp", "mps", "nl"):
         raise InputError(f"Cannot export to '{target.name}'. End the name in .lp, .mps or .nl.")
-    if not getattr(spec, "has_model", True):
-        raise InputError(f"{spec.method} is a formula, not an optimisation model, so there is nothing to export.")
+    if isinstance(spec, Spec):
+        spec._estimator().require_compatible(Feature.PYOMO_MODEL)
     with LOCK, deep_expressions():
         model = spec if hasattr(spec, "component_objects") else spec.build(table)
         follow_edits(model)

@@ -12,6 +12,7 @@ from optcomb.core.messages import Message, Spelling
 from optcomb.reading.decoding import decode
 from optcomb.reading.files import read_bytes
 from optcomb.results.comparison import Comparison
+from optcomb.results.diagnostics import with_messages
 from optcomb.results.many import ManyResults
 from optcomb.results.portfolio import Portfolio
 from optcomb.results.prediction import ForecastRows
@@ -69,6 +70,7 @@ def _from_data(data: Any, path: object) -> Any:
             return Comparison(data)
         return (Sweep if "scenario" in first else Frontier)([Result.model_validate(result) for result in data])
     if "summary" in data:
+        data = with_messages(data)
         many = (
             Portfolio.saved(data["portfolio"], data["series"], data["warnings"])
             if "portfolio" in data

@@ -2,22 +2,28 @@
 
 from typing import Any, Unpack
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, argument
 from optcomb.core.progress import Progress, silent
 from optcomb.fitting.catalogue import labelled_combinations
-from optcomb.fitting.execution.chunks import Source, one_or_many
-from optcomb.fitting.execution.parallel import ExecutionKeywords, execution_from
-from optcomb.fitting.many import as_seen_by
-from optcomb.models.mean import Mean
-from optcomb.results.comparison import Comparison
+from optcomb.fitting.execution.chunks import Source, one_or_many, table_of
+from optcomb.fitting.execution.parallel import Execution, ExecutionKeywords, execution_from, run_chunks
+from optcomb.fitting.many import as_seen_by, refuse_common_faults, whole_table
+from optcomb.kernels.compiling import use_jit
+from optcomb.models.base.conflicts import Feature, present
+from optcomb.models.closed_form import Mean
+from optcomb.results.comparison import Comparison, Entry
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
-from optcomb.studies.backtest_many import compare_many
-from optcomb.studies.backtest_one import Design, backtest
+from optcomb.studies.backtesting.forecasts import Backtest, BacktestDesign
+from optcomb.studies.backtesting.many_series import BacktestChunk, entries_of_many, scores_of
+from optcomb.studies.backtesting.one_series import entries_of_one, warnings_about_rows
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
 DEFAULT_METHODS = ("mean", "median", "bates_granger", "nerls", "auto", "auto:debias=true")
 DEFAULTS_FOR_QUANTILES = ("mean", "median", "quantile")
+_FEWEST_PER_CHUNK, _MOST_PER_CHUNK = 32, 500
 
 
 def default_methods(data: Table | Source) -> tuple[str, ...]:
@@ -42,20 +48,65 @@ def compare(
 
     `methods` are names or specifications, or a dict that labels them. `holdout` scores the last rows (default:
     all after the first third). `window` slides in place of expanding. `gap` withholds the latest periods.
+    A shared purchase is decided anew at every origin.
     For many series, `pooled` and the keywords `jobs`, `scheduler`, `checkpoint` and `resume` are as in `solve_many`.
     """
-    table = one_or_many(table)
-    specs = labelled_combinations(default_methods(table) if methods is None else methods)
-    if not any(spec.is_plain_mean for spec in specs.values()):
+    data = one_or_many(table)
+    specs = labelled_combinations(default_methods(data) if methods is None else methods, Feature.BACKTEST)
+    if not any(isinstance(spec, Mean) and not spec.debias for spec in specs.values()):
         specs = {"mean" if "mean" not in specs else "plain mean": Mean(), **specs}
     if gap < 0 or (holdout is not None and holdout < 1) or (window is not None and window < 1):
-        raise InputError("holdout and window must be at least 1, and gap at least 0.")
-    design = Design(specs, holdout, window, gap, settings_from(solver))
+        template = "{holdout} and {window} must be at least 1, and {gap} at least 0."
+        names = {name: argument(name) for name in ("holdout", "window", "gap")}
+        raise InputError(Message(Code.INVALID_OPTION, template, **names))
+    design = BacktestDesign(specs, holdout, window, gap, settings_from(solver))
     require_installed(design.settings)
-    running = execution_from(**execution)
-    for spec in specs.values():
-        table = spec.table_for(table) if isinstance(table, Table) else as_seen_by(spec, table)
-    if not isinstance(table, Table):
-        return compare_many(design, table, pooled, progress, running)
-    require_one_series(table)
-    return Comparison(backtest(design, table, progress)[0])
+    running, estimators = execution_from(**execution), [spec._estimator() for spec in specs.values()]
+    for estimator in estimators:
+        estimator.require_compatible(*present(POOLED=pooled and not isinstance(data, Table)))
+    if not (isinstance(data, Table) or pooled or any(estimator.couples for estimator in estimators)):
+        return _in_chunks(design, data, running, progress)
+    whole = data if isinstance(data, Table) else whole_table(data)
+    for estimator in estimators:
+        whole = estimator.prepare(whole)
+    if isinstance(data, Table):
+        require_one_series(whole)
+        return Comparison(entries_of_one(Backtest(design, whole), progress))
+    return _all_at_once(design, whole.pooled() if pooled else whole, progress)
+
+
+def _in_chunks(design: BacktestDesign, source: Source, execution: Execution, progress: Progress) -> Comparison:
+    estimators = [spec._estimator() for spec in design.methods.values()]
+    for estimator in estimators:
+        source = as_seen_by(estimator, source)
+    for estimator in estimators:
+        refuse_common_faults(estimator, source, design.settings)
+    with use_jit():  # Each series has many origins, so a chunk of them is a large job.
+        size = min(_MOST_PER_CHUNK, *(estimator.series_per_chunk(design.settings) for estimator in estimators))
+    parts = run_chunks(BacktestChunk(design), source, max(size, _FEWEST_PER_CHUNK), execution, progress)
+    entries, warnings = entries_of_many([part.data for part in parts], source.count)
+    warnings = [*source.warnings, *warnings, *table_of(next(source.chunks(1))).order_warnings]
+    return _with_common(entries, warnings, source.notes, source.keys, source.key_values)
+
+
+def _all_at_once(design: BacktestDesign, table: Table, progress: Progress) -> Comparison:
+    """For series that share their weights or their purchase."""
+    backtest, about_rows = Backtest(design, table), []
+    if table.is_pooled:
+        for error in backtest.refused.values():
+            raise error
+        about_rows = warnings_about_rows(backtest)
+    count = len(table.series_ids if table.is_pooled else table.ids_present())
+    entries, warnings = entries_of_many([scores_of(backtest, progress)], count)
+    for entry, spec in zip(entries, design.methods.values(), strict=False):
+        entry["specification"], entry["confidence"] = spec.to_data(), spec.confidence
+    warnings = [*table.warnings, *table.order_warnings, *about_rows, *warnings]
+    return _with_common(entries, warnings, table.notes, table.series_keys, table.key_values)
+
+
+def _with_common(entries: list[Entry], warnings: list[str], notes: Any, keys: Any, key_values: Any) -> Comparison:
+    entries[0]["warnings"], entries[0]["notes"] = warnings, list(notes)
+    if keys:
+        entries[0]["keys"] = list(keys)
+        entries[0]["key_values"] = {name: list(parts) for name, parts in (key_values or {}).items()}
+    return Comparison(entries)

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from optcomb.core.arrays import Floats
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, argument
 from optcomb.core.progress import Progress, silent
 from optcomb.models.base.series_method import SeriesMethod
 from optcomb.models.holt_winters import HoltWinters
@@ -33,24 +35,26 @@ def rolling_forecasts(
     table = as_table(table)
     models = [WMA(), HoltWinters()] if models is None else models
     named = dict(models) if isinstance(models, Mapping) else {model.method: model for model in models}
-    if len(named) < len(models) or not all(getattr(model, "needs_one_series", False) for model in named.values()):
+    if len(named) < len(models) or not all(isinstance(model, SeriesMethod) for model in named.values()):
         raise InputError("Give WMA and HoltWinters specifications; for two of a kind, a dict that names them.")
     whole = series_of(table)
     series = whole.head(int(whole.known[-1]) + 1)
     count = len(series.values)
     first = count - (count // 2 if holdout is None else holdout)
     if not series.known[0] < first < count or (refit is not None and refit < 1):
-        raise InputError(f"holdout and refit must be at least 1, and leave some of the {count} periods to fit on.")
+        template = "{holdout} and {refit} must be at least 1, and leave some of the {count} periods to fit on."
+        names = {"holdout": argument("holdout"), "refit": argument("refit")}
+        raise InputError(Message(Code.INVALID_OPTION, template, count=count, **names))
     values = np.append(series.values, np.nan)
     origins = range(first, count + 1, refit or count)
     columns: dict[str, Floats] = {}
     for name, model in named.items():
         columns[name] = np.full(count + 1, np.nan)
         for number, origin in enumerate(origins, start=1):
-            columns[name][origin:] = model.one_step(series.head(origin), values)[origin:]
+            columns[name][origin:] = model._estimator().one_step(series.head(origin), values)[origin:]
             progress((len(columns) - 1) * len(origins) + number, len(named) * len(origins))
     columns["naive"] = _last_known(values, 1)
-    if period := next(filter(None, (model.seasonal_period(series) for model in named.values())), None):
+    if period := next(filter(None, (model._estimator().seasonal_period(series) for model in named.values())), None):
         columns["seasonal_naive"] = _last_known(values, period)
     time = series.time
     stamps = np.append(time.stamps, time.calendar.advance(int(time.stamps[-1]), np.array([1])))

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from optcomb.core.codes import Code
 from optcomb.core.dotted_keys import parse_value, with_key
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, Spelling
 from optcomb.fitting.catalogue import applicable, make_spec
 from optcomb.models.base.spec import Spec
 from optcomb.reading.dates import as_text
@@ -28,17 +30,22 @@ _FEWER = "Use a coarser grid, or split the study."
 
 
 def all_scenarios(vary: Mapping[str, Iterable[Any]] | None, scenarios: Any) -> list[Scenario]:
-    axes: dict[str, Any] = {
-        key: [values] if np.isscalar(values) else values if hasattr(values, "__len__") else list(values)
-        for key, values in (vary or {}).items()
-    }
+    axes = {key: _as_axis(values) for key, values in (vary or {}).items()}
     rows = [{}] if scenarios is None else _listed_scenarios(scenarios)
     count = len(rows) * math.prod(len(values) for values in axes.values())
     limits.refuse_past(count, limits.SCENARIOS, "Scenarios", _FEWER)
     if not count or (scenarios is None and not axes):
-        raise InputError("There is nothing to sweep. Give --vary KEY=VALUES or --scenarios FILE.")
+        remedy = Spelling("vary={KEY: VALUES} or scenarios=", "--vary KEY=VALUES or --scenarios FILE")
+        raise InputError(Message(Code.NOTHING_TO_SWEEP, "There is nothing to sweep. Give {remedy}.", remedy=remedy))
     plain = [[value.item() if isinstance(value, np.generic) else value for value in values] for values in axes.values()]
     return [{**row, **dict(zip(axes, values, strict=True))} for row in rows for values in product(*plain)]
+
+
+def _as_axis(values: Any) -> Any:
+    """A range is kept as it is, so that one that is too long can be refused before it is made."""
+    if np.isscalar(values):
+        return [values]
+    return values if hasattr(values, "__len__") else list(values)
 
 
 def _listed_scenarios(source: Any) -> list[Scenario]:
@@ -67,9 +74,8 @@ def _listed_scenarios(source: Any) -> list[Scenario]:
 def cases_of(spec: Spec, settings: SolverSettings, scenarios: list[Scenario]) -> list[Case]:
     """A solver that a scenario names may be missing: that is then its answer."""
     cases = [_applied(spec, settings, scenario) for scenario in scenarios]
-    for distinct in {
-        case[1] for case, own in zip(cases, scenarios, strict=True) if not {"solver", "solver.name"} & {*own}
-    }:
+    pairs = zip(cases, scenarios, strict=True)
+    for distinct in {case[1] for case, scenario in pairs if not {"solver", "solver.name"} & {*scenario}}:
         require_installed(distinct)
     return cases
 

@@ -6,13 +6,12 @@ from typing import Any
 from optcomb.core.errors import InputError
 from optcomb.core.progress import Progress, silent
 from optcomb.fitting.catalogue import as_spec
-from optcomb.fitting.shared import SharedPurchase, as_result
-from optcomb.fitting.solve import solve_spec
-from optcomb.models.base.modelled import UserModel
+from optcomb.fitting.solving import solve_table
+from optcomb.models.base.estimator import Context
+from optcomb.models.base.series_method import SeriesEstimator
 from optcomb.models.base.spec import Spec
-from optcomb.problems.provenance import find_block, follow_edits, has_own_objective, is_edited
+from optcomb.problems.provenance import UserModel, find_block, follow_edits, has_own_objective, is_edited
 from optcomb.problems.standard_form.components import deep_expressions, evaluating
-from optcomb.purchase.model import is_priced
 from optcomb.reading.read import as_table
 from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
@@ -50,33 +49,21 @@ def solve(
         return _solve_model(spec, table, settings, test)
     if table is None:
         raise InputError("A specification needs a table: solve(spec, table).")
-    return _solve(as_spec(spec), table, settings, test, holdout, progress)
+    result: Result = solve_table(
+        as_spec(spec)._estimator(), table, Context(settings, progress), holdout=holdout, test=test
+    )
+    return result
 
 
 def _solve_model(model: Any, table: Table | None, settings: SolverSettings, test: Table | None) -> Result:
     with LOCK, deep_expressions():
         block = find_block(model)
-        spec, own_table = block.origin.spec, block.origin.table
-        if table is not None and getattr(spec.table_for(table), "digest", None) != own_table.digest:
+        estimator, built_from = block.origin.spec._estimator(), block.origin.table
+        if table is not None and estimator.prepare(table).digest != estimator.prepare(built_from).digest:
             raise InputError("The model was built from another table. Call solve(model), or build it again.")
         with evaluating(block.model()):
             follow_edits(block.model())
-            held = UserModel(block, is_edited(block), has_own_objective(block))
-        return _solve(spec, own_table, settings, None if spec.needs_one_series else test, held=held)
-
-
-def _solve(
-    spec: Spec,
-    table: Table,
-    settings: SolverSettings,
-    test: Table | None,
-    holdout: int | None = None,
-    progress: Progress = silent,
-    held: UserModel | None = None,
-) -> Result:
-    if not (is_priced(spec) and spec.shares_purchase and isinstance(table, Table)):
-        return solve_spec(spec, table, settings, test, holdout, progress=progress, held=held)
-    if test is not None:
-        raise InputError("A shared purchase is scored on its own last rows. Use holdout in place of test.")
-    found: Result = as_result(SharedPurchase(spec, table, settings, holdout).solve(held), table)
-    return found
+            context = Context(settings, user_model=UserModel(block, is_edited(block), has_own_objective(block)))
+        test = None if isinstance(estimator, SeriesEstimator) else test
+        result: Result = solve_table(estimator, built_from, context, test=test)
+        return result

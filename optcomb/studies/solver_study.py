@@ -44,7 +44,9 @@ def _problem_of(result: Result) -> Hashable:
 
 
 def _value(result: Result) -> float | None:
-    return result.objective if result.objective is not None else result.loss.value if result.loss else None
+    if result.objective is not None:
+        return result.objective
+    return result.loss.value if result.loss else None
 
 
 def with_agreement(results: Sequence[Result]) -> list[Result]:

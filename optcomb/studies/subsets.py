@@ -8,29 +8,36 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from optcomb.core.arrays import Floats, Ints
+from optcomb.core.arrays import Floats, Mask
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option, within
 from optcomb.core.progress import Progress, silent
 from optcomb.core.saving import plain_data
+from optcomb.fitting.applying import combined
 from optcomb.fitting.catalogue import labelled_combinations
-from optcomb.fitting.held_out import aligned_test, split_off
-from optcomb.fitting.seasons import season_rows, seasons_of
-from optcomb.models.base.combination import Combination
-from optcomb.models.hellwig import Hellwig
-from optcomb.models.mean import Mean
+from optcomb.fitting.cells import fit_cells, why_unsolved
+from optcomb.fitting.held_out import aligned_test
+from optcomb.models.base.combination import WeightEstimator
+from optcomb.models.base.conflicts import Feature, present
+from optcomb.models.base.estimator import Context
+from optcomb.models.closed_form import BatesGranger, Hellwig, Mean
 from optcomb.reading.read import as_table
 from optcomb.reading.timing import on_calendar_of
+from optcomb.results.fit_warnings import row_warnings, thin_seasons
 from optcomb.results.result import FORMAT_VERSION, Presentable
-from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.tables import limits
+from optcomb.tables.batch import Batch
+from optcomb.tables.expanding import STACK_CELLS
+from optcomb.tables.groups import Groups
 from optcomb.tables.losses import Loss, LossName
-from optcomb.tables.sample import Sample, future_start, require_one_series, training
+from optcomb.tables.sample import Sample, future_start, require_one_series
 from optcomb.tables.table import Table, TableLike
+from optcomb.tables.training import hold_out
 
 DEFAULT_METHODS = ("bates_granger", "hellwig", "variance_covariance", "nerls")
 Ties = Literal["lose", "win"]
-_STACK_CELLS = 2_000_000
 
 
 class Subsets(Presentable):
@@ -112,110 +119,119 @@ def subsets(
     `ties` says whether matching the plain mean counts as beating it.
     """
     table, test = as_table(table), None if test is None else as_table(test)
-    specs = labelled_combinations(DEFAULT_METHODS if methods is None else methods)
-    specs = {label: spec for label, spec in specs.items() if not spec.is_plain_mean}
+    specs = labelled_combinations(DEFAULT_METHODS if methods is None else methods, Feature.SUBSETS)
+    specs = {label: spec for label, spec in specs.items() if not isinstance(spec, Mean)}
     if not specs or {"mean", "size", "forecasts", "capacity"} & set(specs) or ties not in ("lose", "win"):
         raise InputError('Name at least one method other than the mean, and give ties as "lose" or "win".')
-    if any(spec.names_forecasts for spec in specs.values()):
-        raise InputError("Prices and bounds name forecasts that a subset may lack. Use `frontier`, or plain methods.")
-    for spec in specs.values():
-        spec.refuse_by_horizon("The subset study")
-        if spec.debias or spec.measure.of_quantiles:
-            raise InputError("The subset study is of weights on point forecasts. Leave out debias and pinball.")
-    settings, measure = settings_from(solver), Mean(loss=loss).measure
-    measure = next((spec.measure for spec in specs.values() if spec.loss == loss), measure)
-    require_installed(settings)
+    estimators = {label: spec._estimator() for label, spec in {"mean": Mean(loss=loss), **specs}.items()}
+    estimators["mean"].require_compatible(*present(HOLDOUT=holdout is not None, TEST_TABLE=test is not None))
+    context = Context(settings_from(solver), repeated=True, weights_only=True)
+    require_installed(context.settings)
+    table, test = _divided(table, test, holdout, any(spec.seasons for spec in specs.values()))
+    fitted, warnings = _complete_rows(table)
+    table = table.select(_names_to_study(fitted.sample(0)))
+    test, about_test = _test_rows(table, test)
+    measure = next((one.loss for label, one in estimators.items() if one.spec.loss == loss and label in specs), None)
+    measure = (measure or estimators["mean"].loss).on(fitted.sample(0))
+    measure.require_defined(test.actual, test.place)
+    scorers = {label: _SubsetScorer(one, table, test, measure, context) for label, one in estimators.items()}
+    frame = _every_subset(table.names, _complete_rows(table)[0], scorers, progress)
+    warnings = [*table.warnings, *table.order_warnings, *warnings, *(within("Test rows", text) for text in about_test)]
+    warnings += [text for scorer in scorers.values() for text in scorer.warnings]
+    about = {"loss": measure.name, "ties": ties, "training_rows": int(fitted.sizes[0]), "test_rows": len(test)}
+    about |= {"warnings": list(dict.fromkeys(warnings)), "notes": list(table.notes)}
+    return Subsets(frame, list(specs), about)
+
+
+def _divided(table: Table, test: Table | None, holdout: int | None, seasonal: bool) -> tuple[Table, Table]:
     require_one_series(table)
     if test is None:
-        table, test = split_off(
-            table, max(int((~np.isnan(table.actual)).sum()) // 4, 1) if holdout is None else holdout
+        rows = max(int((~np.isnan(table.actual)).sum()) // 4, 1) if holdout is None else holdout
+        earlier, held, refusals = hold_out(table, Groups.by_series(table), rows)
+        for error in refusals.values():
+            raise error
+        return table.take(earlier), table.take(held)
+    if seasonal:
+        last = int(table.time.stamps[future_start(table) - 1])
+        test = replace(test, time=on_calendar_of(table.time, test.time, last)[0])
+    return table, test
+
+
+def _complete_rows(table: Table) -> tuple[Batch, list[str]]:
+    """As a batch of one cell; and what there is to say of the other rows."""
+    split = BatesGranger()._estimator().split(table)
+    split.require_fit()
+    training = split.training
+    empty = np.array(table.names)[~training.columns[0]].tolist()
+    return split.batch, list(row_warnings(empty, int(training.filled[0]), int(training.dropped[0]), False))
+
+
+def _names_to_study(sample: Sample) -> tuple[str, ...]:
+    if not 2 <= (count := len(sample.names)) <= limits.SUBSET_FORECASTS:
+        template = (
+            "{count} forecasts make {subsets:,} subsets. The study takes 2 to {most}, since each further one doubles "
+            "the work. Choose some with {remedy}."
         )
-    elif holdout is not None:
-        raise InputError("Give either a test table or a holdout, not both.")
-    elif any(spec.seasons for spec in specs.values()):
-        test = replace(
-            test,
-            time=on_calendar_of(table.time, test.time, int(table.time.stamps[future_start(table) - 1]))[0],
-        )
-    fitted = training(table)
-    names, table = fitted.sample.names, table.select(fitted.sample.names)
-    count = len(names)
-    if not 2 <= count <= limits.SUBSET_FORECASTS:
-        raise InputError(
-            f"{count} forecasts make {2**count - count - 1:,} subsets. The study takes 2 to {limits.SUBSET_FORECASTS}, "
-            "since each further one doubles the work. Choose some with --set data.forecasts=A,B,C."
-        )
+        sizes = {"count": count, "subsets": 2**count - count - 1, "most": limits.SUBSET_FORECASTS}
+        raise InputError(Message(Code.INVALID_OPTION, template, **sizes, remedy=option("data.forecasts", list("ABC"))))
+    return sample.names
+
+
+def _test_rows(table: Table, test: Table) -> tuple[Table, list[str]]:
     test = replace(aligned_test(table, test, table.missing == "fill"), missing=table.missing)
-    scoring = training(test)
-    if scoring.sample.names != names:
-        raise InputError(
-            f"The test rows lack {', '.join(sorted(set(names) - set(scoring.sample.names)))}. Add or drop it."
-        )
-    test = test.take(scoring.rows)
-    measure = measure.on(fitted.sample)
-    measure.require_defined(test.actual, test.place)
-    scorers = {
-        label: _Scorer(spec, table, test, measure, settings) for label, spec in {"mean": Mean(), **specs}.items()
-    }
-    has_capacity = not table.residuals and fitted.sample.rows >= 3
-    frames, total = [], 2**count - count - 1
+    complete, warnings = _complete_rows(test)
+    if lacking := sorted(set(table.names) - set(complete.sample(0).names)):
+        raise InputError(f"The test rows lack {', '.join(lacking)}. Add or drop it.")
+    return test.take(complete.rows), warnings
+
+
+def _every_subset(
+    names: tuple[str, ...], fitted: Batch, scorers: dict[str, "_SubsetScorer"], progress: Progress
+) -> pd.DataFrame:
+    frames, count = [], len(names)
+    at_once = min(256, max(STACK_CELLS // (len(fitted.table) * count), 1))
+    has_capacity = not fitted.table.residuals and fitted.sizes[0] >= 3
     for size in range(2, count + 1):
         every = combinations(range(count), size)
-        while chosen := list(islice(every, min(256, max(_STACK_CELLS // (len(table) * size), 1)))):
-            members = np.array(chosen)
-            capacity = (
-                Hellwig().weigh(_stack(fitted.sample, members)).details["integral_capacity"] if has_capacity else np.nan
-            )
+        while chosen := list(islice(every, at_once)):
+            columns = np.zeros((len(chosen), count), dtype=bool)
+            np.put_along_axis(columns, np.array(chosen), True, axis=1)
             frame = {
-                "forecasts": [tuple(names[c] for c in subset) for subset in chosen],
+                "forecasts": [tuple(names[column] for column in subset) for subset in chosen],
                 "size": size,
-                "capacity": capacity,
+                "capacity": _capacities(fitted.for_each_of(columns)) if has_capacity else np.nan,
             }
-            frames.append(pd.DataFrame(frame | {label: scorer.losses(members) for label, scorer in scorers.items()}))
-            progress(sum(map(len, frames)), total)
-    warnings = [
-        *table.warnings,
-        *table.order_warnings,
-        *fitted.warnings,
-        *(f"Test rows: {text}" for text in scoring.warnings),
-    ]
-    warnings += [text for scorer in scorers.values() for text in scorer.warnings]
-    about = {"loss": measure.name, "ties": ties, "training_rows": fitted.sample.rows, "test_rows": len(test)}
-    about |= {"warnings": list(dict.fromkeys(warnings)), "notes": list(table.notes)}
-    return Subsets(pd.concat(frames, ignore_index=True), list(specs), about)
+            frames.append(pd.DataFrame(frame | {label: scorer.losses(columns) for label, scorer in scorers.items()}))
+            progress(sum(map(len, frames)), 2**count - count - 1)
+    return pd.concat(frames, ignore_index=True)
 
 
-def _stack(sample: Sample, members: Ints) -> Sample:
-    def repeated(values: Floats) -> Floats:
-        return np.broadcast_to(values, (len(members), sample.rows))
-
-    forecasts = np.ascontiguousarray(np.moveaxis(sample.forecasts[:, members], 1, 0))
-    importance = None if sample.importance is None else repeated(sample.importance)
-    return Sample(sample.names[: members.shape[1]], forecasts, repeated(sample.actual), importance)
+def _capacities(batch: Batch) -> Floats:
+    fits = Hellwig()._estimator().fit(batch, Context())
+    return np.concatenate([stack.details["integral_capacity"] for stack in fits.stacks])
 
 
-class _Scorer:
-    def __init__(self, spec: Combination, table: Table, test: Table, measure: Loss, settings: SolverSettings) -> None:
-        self.spec, self.test, self.measure, self.settings = spec, test, measure, settings
-        fitted = spec.training(table)
-        if fitted.sample.names != table.names:
+class _SubsetScorer:
+    def __init__(
+        self, estimator: WeightEstimator[Any], table: Table, test: Table, measure: Loss, context: Context
+    ) -> None:
+        self.estimator, self.test, self.measure, self.context = estimator, test, measure, context
+        self.split, spec = estimator.split(table), estimator.spec
+        self.split.require_fit()
+        if not self.split.training.columns.all():
             raise InputError(f"A forecast is empty within the window of {spec.method}. Widen it, or drop the forecast.")
-        groups, self.warnings = season_rows(spec, table, fitted.rows, len(table.names))
-        self.samples = [fitted.sample.alone(rows) for rows in groups]
-        seasons = seasons_of(spec, test)
-        self.seasons = np.zeros(len(test), dtype=np.int64) if seasons is None else seasons
+        self.seasons, self.warnings = np.zeros(len(test), dtype=np.int64), []
+        if spec.seasons:
+            self.seasons = test.time.calendar.seasons(test.time.stamps, spec.seasons)
+            if (thin := self.split.batch.sizes <= estimator.thin_rows(len(table.names))).any():
+                self.warnings = [thin_seasons(np.array(table.time.calendar.season_names(spec.seasons))[thin].tolist())]
 
-    def _weigh(self, sample: Sample, members: Ints) -> tuple[Floats, Floats]:
-        return self.spec.weigh_many(_stack(sample, members), self.settings, lambda index: sample.select(members[index]))
-
-    def losses(self, members: Ints) -> Floats:
-        forecasts = np.moveaxis(self.test.forecasts[:, members], 1, 0)
-        if rule := self.spec.row_rule:
-            values = rule.apply(forecasts)
-        else:
-            values = np.empty(forecasts.shape[:2])
-            for season in np.unique(self.seasons):
-                weights, intercepts = self._weigh(self.samples[season], members)
-                rows = self.seasons == season
-                values[:, rows] = np.einsum("stk,sk->st", forecasts[:, rows], weights) + intercepts[:, None]
-        return self.measure(values - self.test.actual, self.test.actual)
+    def losses(self, columns: Mask) -> Floats:
+        """For each subset."""
+        batch, test = self.split.batch.for_each_of(columns), self.test
+        fits = fit_cells(self.estimator, batch, self.context)
+        for cell in np.flatnonzero(~fits.solved).tolist():
+            raise why_unsolved(self.estimator.spec.method, batch, fits, cell)
+        cells = np.arange(len(columns))[:, None] * self.split.season_count + self.seasons
+        values = combined(self.estimator.combiner, fits, np.tile(test.forecasts, (len(columns), 1)), cells.ravel())[0]
+        return self.measure(values.reshape(cells.shape) - test.actual, test.actual)

@@ -8,21 +8,21 @@ import pandas as pd
 
 from optcomb.core.errors import OptcombError
 from optcomb.core.progress import Progress, silent
-from optcomb.core.saving import plain_data
-from optcomb.fitting.bulk import failed_result
 from optcomb.fitting.catalogue import SpecChoice, as_spec
 from optcomb.fitting.execution.chunks import ChunkResult, one_or_many
-from optcomb.fitting.execution.parallel import ExecutionKeywords, execution_from, run_chunks, spreading
-from optcomb.fitting.many import refuse_pooling, refuse_shared_faults, whole_table
-from optcomb.fitting.solve import solve_spec
+from optcomb.fitting.execution.parallel import ExecutionKeywords, execution_from, executor_for, run_chunks
+from optcomb.fitting.many import refuse_common_faults, whole_table
+from optcomb.fitting.solving import couples_series, failed_result, solve_table
+from optcomb.models.base.conflicts import present
+from optcomb.models.base.estimator import Context
 from optcomb.models.base.spec import Spec
-from optcomb.purchase.model import Cost, is_priced
+from optcomb.purchase.model import Cost
 from optcomb.results.result import FORMAT_VERSION, Presentable, Result, ResultList
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
-from optcomb.studies.from_frontier import from_frontier, frontier_shape, shared_frontier
+from optcomb.studies.from_frontier import SharedFrontier, frontier_shape
 from optcomb.studies.scenarios import Case, Scenario, all_scenarios, cases_of
-from optcomb.studies.shared import scenario_results
+from optcomb.studies.shared_scenarios import scenario_results
 from optcomb.studies.solver_study import Stopwatch, varies_solver, with_agreement
 from optcomb.tables import limits
 from optcomb.tables.keys import id_text, key_columns
@@ -50,16 +50,16 @@ class ManySweeps(Presentable, Mapping[str, Sweep]):
         return len(self._sweeps)
 
     def to_data(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, "series": plain_data(self._sweeps)}
+        return {"format_version": FORMAT_VERSION, "series": {name: sweep.to_data() for name, sweep in self.items()}}
 
     def to_frame(self) -> pd.DataFrame:
         every = []
         inputs = [result.input for name in self for result in self[name]]
-        values = {name: own for one in inputs for name, own in (one.key_values or {}).items()}
+        values = {name: parts for one in inputs for name, parts in (one.key_values or {}).items()}
         keys = key_columns("series", next((one.keys for one in inputs if one.keys), ()), values, list(self))
         for place, name in enumerate(self):
-            own = {key: column[place] for key, column in keys.items()}
-            every += [result.with_(scenario={**own, **(result.scenario or {})}) for result in self[name]]
+            labels = {key: column[place] for key, column in keys.items()}
+            every += [result.with_(scenario={**labels, **(result.scenario or {})}) for result in self[name]]
         return Sweep(every).to_frame()
 
 
@@ -85,22 +85,20 @@ def sweep(
     spec, listed, settings = as_spec(spec), all_scenarios(vary, scenarios), settings_from(solver)
     running, source = execution_from(**execution), one_or_many(table)
     task = _SweepEach(spec, listed, settings, cases_of(spec, settings, listed))
-    if any(case.shares_purchase for case, _ in task.cases):
-        refuse_pooling(pooled)
-        with spreading(running) as spread:
-            found = scenario_results(
-                task.cases, source if isinstance(source, Table) else whole_table(source), spread, progress, task.timed
-            )
-        return task.gathered(found)
+    if coupled := [estimator for case, _ in task.cases if couples_series(estimator := case._estimator())]:
+        coupled[0].require_compatible(*present(POOLED=pooled, SCENARIOS_WITHOUT_SHARING=len(coupled) < len(task.cases)))
+        with executor_for(running) as executor:
+            whole = source if isinstance(source, Table) else whole_table(source)
+            return task.gathered(scenario_results(task.cases, whole, executor, progress, task.timed))
     if isinstance(source, Table):
         require_one_series(source)
         return task.sweep(source, progress)
     if pooled:
         return task.sweep(whole_table(source).pooled(), progress)
     limits.refuse_past(len(listed) * source.count, 10 * limits.SCENARIOS, "Scenarios × series", "Split the study.")
-    refuse_shared_faults(spec, source, SolverSettings())
+    refuse_common_faults(spec._estimator(), source, SolverSettings())
     parts = run_chunks(task, source, 4, running, progress)
-    return ManySweeps({str(series): own for part in parts for series, own in zip(part.ids, part.data, strict=True)})
+    return ManySweeps({str(series): data for part in parts for series, data in zip(part.ids, part.data, strict=True)})
 
 
 @dataclass(frozen=True)
@@ -116,11 +114,11 @@ class _SweepEach:
         return varies_solver(self.scenarios)
 
     def gathered(self, results: Sequence[Result]) -> Sweep:
-        labelled = [result.with_(scenario=own) for result, own in zip(results, self.scenarios, strict=True)]
+        labelled = [result.with_(scenario=scenario) for result, scenario in zip(results, self.scenarios, strict=True)]
         return Sweep(with_agreement(labelled) if self.timed else labelled, self.spec)
 
     def __call__(self, table: Table) -> ChunkResult:
-        return ChunkResult(table.ids_present(), [self.one(own) for own in table.each_series()])
+        return ChunkResult(table.ids_present(), [self.one(series) for series in table.each_series()])
 
     def one(self, table: Table) -> list[dict[str, Any]]:
         try:
@@ -134,15 +132,16 @@ class _SweepEach:
         results: dict[int, Result] = {}
         for members in self._by_frontier(table):
             first, settings = self.cases[members[0]]
-            shared = shared_frontier(first, settings, table, len(members)) if is_priced(first) else None
+            shared = SharedFrontier.of(first, settings, table, len(members)) if isinstance(first, Cost) else None
             for index in members:
                 case, settings = self.cases[index]
                 with Stopwatch(settings, self.timed) as watch:
                     try:
                         if shared is None:
-                            result = solve_spec(case, table, settings, repeated=True)
+                            context = Context(settings, repeated=True)
+                            result = solve_table(case._estimator(), table, context, spare_intervals=False)
                         else:
-                            result = from_frontier(cast(Cost, case), case.table_for(table), *shared)
+                            result = shared.result_for(cast(Cost, case))
                     except OptcombError as error:
                         result = failed_result(case, error, table)
                 results[index] = result.with_(seconds=watch.seconds) if self.timed else result
@@ -153,9 +152,8 @@ class _SweepEach:
         """The scenarios in groups, each of which could be answered from one frontier."""
         groups: dict[Hashable, list[int]] = {}
         for index, (case, settings) in enumerate(self.cases):
-            shape = None
-            if is_priced(case):
-                case.require_columns(table.names, table.warnings)
-                shape = None if self.timed else frontier_shape(case, settings)
+            if isinstance(case, Cost):
+                case._estimator().require_named_forecasts(table)
+            shape = None if self.timed else frontier_shape(case, settings)
             groups.setdefault(shape or index, []).append(index)
         return groups.values()

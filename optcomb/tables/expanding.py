@@ -47,7 +47,7 @@ def factors_at(
 ) -> Iterator[tuple[slice, Floats]]:
     """For some of the spans at a time: a triangle whose rows have the same mean squares and products as the span's.
 
-    It stands for all earlier rows, so a growing span only folds in the new ones. `ends` must not fall.
+    It stands for all earlier rows, so an expanding span only folds in the new ones. `ends` must not fall.
     """
     count, start, end = matrix.shape[1], -1, 0
     size = min(max(STACK_CELLS // count**2, 1), 5000)
@@ -58,16 +58,16 @@ def factors_at(
                 factor, mass, start, end = np.zeros((count, count)), 0.0, starts[place], starts[place]
             near = slice(place, min(place + _NEW_ROWS, some.stop))
             alike = np.logical_and.accumulate((starts[near] == start) & (ends[near] <= end + _NEW_ROWS))
-            own = ends[place : place + max(int(alike.sum()), 1)]
-            importance = importance_at(periods, np.arange(end, own[-1]), own, discount)
-            fading = discount ** (periods[own - 1] - periods[max(end - 1, 0)]).astype(float)
+            near_ends = ends[place : place + max(int(alike.sum()), 1)]
+            importance = importance_at(periods, np.arange(end, near_ends[-1]), near_ends, discount)
+            fading = discount ** (periods[near_ends - 1] - periods[max(end - 1, 0)]).astype(float)
             rows = np.hstack(
-                [np.sqrt(fading)[:, None, None] * factor, np.sqrt(importance)[..., None] * matrix[end : own[-1]]]
+                [np.sqrt(fading)[:, None, None] * factor, np.sqrt(importance)[..., None] * matrix[end : near_ends[-1]]]
             )
-            found = triangle(rows if len(own) > 1 else rows[0]).reshape(-1, count, count)
+            triangles = triangle(rows if len(near_ends) > 1 else rows[0]).reshape(-1, count, count)
             masses = fading * mass + importance.sum(axis=1)
-            factors.append(found * np.sqrt(count / masses)[:, None, None])
-            factor, mass, end, place = found[-1], float(masses[-1]), own[-1], place + len(own)
+            factors.append(triangles * np.sqrt(count / masses)[:, None, None])
+            factor, mass, end, place = triangles[-1], float(masses[-1]), near_ends[-1], place + len(near_ends)
         yield some, np.concatenate(factors)
 
 
@@ -104,9 +104,9 @@ def stuck_at(matrix: Floats, periods: Ints, ends: Ints, discount: float) -> Mask
 def duplicates_at(forecasts: Floats, ends: Ints) -> Ints:
     """By origin: for each forecast, the first that has been identical to it so far (often itself)."""
     count = forecasts.shape[1]
-    twins = np.tile(np.arange(count), (len(ends), 1))
+    firsts = np.tile(np.arange(count), (len(ends), 1))
     early = np.unique(forecasts[: ends[0]].T + 0.0, axis=0, return_inverse=True)[1].ravel()
     for column, other in np.argwhere(np.tril(early[:, None] == early, -1))[::-1].tolist():
         differs = np.append(forecasts[:, column] != forecasts[:, other], True)
-        twins[ends <= differs.argmax(), column] = other
-    return twins
+        firsts[ends <= differs.argmax(), column] = other
+    return firsts

@@ -9,7 +9,9 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from optcomb.core.arrays import Floats
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, counted
+from optcomb.core.messages import Message
 from optcomb.tables.sample import Sample
 
 LossName = Literal[
@@ -46,6 +48,20 @@ class Loss:
     def of_quantiles(self) -> bool:
         return self.rule == "pinball"
 
+    @property
+    def takes_stacks(self) -> bool:
+        """Whether it can be computed for many samples at once."""
+        return not (self.needs_sample or callable(self.rule))
+
+    @property
+    def of_errors_alone(self) -> bool:
+        return self.rule in ("rmse", "mse", "mae", "last_error", "asymmetric")
+
+    @property
+    def is_asymmetric(self) -> bool:
+        """Whether its best forecast is biased on purpose."""
+        return self.over != self.under or self.of_quantiles
+
     def on(self, fitted: Sample) -> "Loss":
         """With what it needs to know of those rows, unless it knows already."""
         if self.rule == "mase" and self.naive_error is None:
@@ -56,7 +72,8 @@ class Loss:
         if self.rule != "mase" or fitted.when.series is not None:
             return []
         lag, size = fitted.when.naive_changes(fitted.actual)[0], fitted.when.naive_error(fitted.actual)
-        return [f"mase divides by {size:.6g}, the MAE of the actual {counted(lag, 'period')} earlier."]
+        template = "mase divides by {size:.6g}, the MAE of the actual {lag} earlier."
+        return [Message(Code.MASE_SCALE, template, size=size, lag=counted(lag, "period"))]
 
     def rows_of(self, sample: Sample) -> Sample:
         """Those that it is a mean over."""
@@ -74,6 +91,12 @@ class Loss:
     def scales_mae(self) -> bool:
         """It is the MAE over a constant of the rows, which `divisor_on` gives."""
         return self.rule in ("wape", "mase")
+
+    def by_row(self, sample: Sample) -> "Loss | None":
+        """One whose mean over any first rows of the sample is a multiple of this loss on them, if there is any."""
+        if callable(self.rule) or self.rule == "last_error" or (self.rule == "mase" and sample.when.series is not None):
+            return None
+        return Loss("mae") if self.scales_mae else self.on(sample)
 
     def divisor_on(self, sample: Sample) -> float:
         if self.rule == "wape":
@@ -148,12 +171,12 @@ class Loss:
 
     def require_defined(self, actual: Floats, place: Callable[[int], str]) -> None:
         if self.rule == "mape" and self.undefined_on(actual):
-            raise InputError(
-                f"mape divides by the actual, which is zero in {place(int(np.argmax(actual == 0)))}. "
-                "Use another loss, such as mae, wape or smape."
+            template = (
+                "mape divides by the actual, which is zero in {row}. Use another loss, such as mae, wape or smape."
             )
+            raise InputError(Message(Code.LOSS_UNDEFINED, template, row=place(int(np.argmax(actual == 0)))))
         if isinstance(self.rule, str) and self.rule in _UNDEFINED and self.undefined_on(actual):
-            raise InputError(_UNDEFINED[self.rule])
+            raise InputError(Message(Code.LOSS_UNDEFINED, _UNDEFINED[self.rule]))
 
     def of_each(self, sample: Sample) -> Floats:
         """The loss of each single forecast."""

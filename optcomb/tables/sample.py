@@ -3,16 +3,21 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from optcomb.core.arrays import Floats, Ints, Mask, distinct
-from optcomb.core.errors import InputError, counted, listed
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.codes import Code
+from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, Spelling
+from optcomb.kernels.compiling import compiled, jit_in_use
+from optcomb.kernels.nearest import mark_duplicates
 from optcomb.tables.dating import Dating
 from optcomb.tables.table import Table
 
 _BLOCK_ROWS = 8192
+_ODD_NUMBERS = np.arange(1, 2 * _BLOCK_ROWS, 2)
 FADED = 1e-200
 """A row that counts less counts nothing, well before its squares would underflow."""
 _FAINT = 1e-10
@@ -126,14 +131,18 @@ class Sample:
             return self.known_factor
         if self.rows <= len(self.names):
             return self.weighted(self.errors)
-        if self.rows <= _BLOCK_ROWS or self.forecasts.ndim > 2:
+        if self.rows <= _BLOCK_ROWS:
             return triangle(self.weighted(self.errors))
+        if self.forecasts.ndim > 2:
+            return np.array([self.member(index).factor for index in range(len(self.forecasts))])
         return triangle(np.vstack([block.factor for block in self._blocks()]))
 
     @cached_property
     def squared_errors(self) -> Floats:
         """Σe² of each forecast."""
-        matrix = self.factor if self.known_factor is not None or self.rows > _BLOCK_ROWS else self.weighted(self.errors)
+        if self.known_factor is None and self.rows > _BLOCK_ROWS and self.forecasts.ndim == 2:
+            return np.asarray(np.sum([block.squared_errors for block in self._blocks()], axis=0))
+        matrix = self.weighted(self.errors) if self.known_factor is None else self.known_factor
         return np.asarray(np.einsum("...tm,...tm->...m", matrix, matrix))
 
     def take(self, rows: slice | Ints | Mask) -> "Sample":
@@ -153,13 +162,13 @@ class Sample:
             divisor=self.divisor,
         )
 
-    def aged(self, ages: Floats, discount: float | None) -> "Sample":
+    def aged(self, ages: Floats | Ints, discount: float | None) -> "Sample":
         """Each row counts by its age, taken from the newest row's so that not all of them underflow to zero."""
         if discount is None or discount == 1:
             return self
-        ages = ages - ages.min(axis=-1, keepdims=True)
-        importance = np.where((importance := discount**ages) < FADED, 0.0, importance)
-        return replace(self, importance=importance, ages=ages, discount=discount, known_factor=None)
+        relative = (ages - ages.min(axis=-1, keepdims=True)).astype(float)
+        importance = np.where((importance := discount**relative) < FADED, 0.0, importance)
+        return replace(self, importance=importance, ages=relative, discount=discount, known_factor=None)
 
     def alone(self, rows: slice | Ints | Mask) -> "Sample":
         """Some rows as a sample to fit on, discounted from their own newest."""
@@ -201,18 +210,40 @@ class Sample:
         groups: dict[bytes, list[list[int]]] = {}
         for column, values in enumerate(self.forecasts.T):
             similar = groups.setdefault((values[:32] + 0.0).tobytes(), [])
-            twin = next((group for group in similar if np.array_equal(self.forecasts[:, group[0]], values)), None)
-            if twin is None:
+            match = next((group for group in similar if np.array_equal(self.forecasts[:, group[0]], values)), None)
+            if match is None:
                 similar.append([column])
             else:
-                twin.append(column)
+                match.append(column)
         return [group for similar in groups.values() for group in similar if len(group) > 1]
 
 
-def excess_of(weights: Floats) -> float:
-    """Σw − 1, unless that is only rounding."""
-    excess = float(weights.sum()) - 1
-    return excess if abs(excess) > 1e-12 * np.abs(weights).sum() else 0.0
+def excess_of(weights: Floats) -> Any:
+    """Σw − 1 along the last axis, unless that is only rounding."""
+    excess = weights.sum(axis=-1) - 1
+    return excess * (np.abs(excess) > 1e-12 * np.abs(weights).sum(axis=-1)) + 0.0
+
+
+def first_duplicates(forecasts: Floats) -> Ints:
+    """For each forecast of each sample of a stack, the first forecast that is identical to it (often itself)."""
+    count, rows, columns = forecasts.shape
+    firsts = np.empty((count, columns), dtype=np.int64)
+    if jit_in_use():
+        compiled(mark_duplicates)(np.require(forecasts, float, ["C", "W"]), firsts)
+        return firsts
+    # Equal columns have equal sums of their bit patterns, so only those few are compared in full.
+    sums = ((forecasts[:, :_BLOCK_ROWS] + 0.0).view(np.int64) * _ODD_NUMBERS[:rows, None]).sum(axis=1)
+    firsts[:] = np.arange(columns)
+    ordered = np.sort(sums, axis=1)
+    suspects = np.flatnonzero((ordered[:, 1:] == ordered[:, :-1]).any(axis=1))
+    for column in range(columns - 1 if len(suspects) else 0):
+        samples, later = np.nonzero(sums[suspects, column + 1 :] == sums[suspects, column, None])
+        samples, later = suspects[samples], later + column + 1
+        same = (firsts[samples, later] == later) & (firsts[samples, column] == column)
+        samples, later = samples[same], later[same]
+        same = (forecasts[samples, :, column] == forecasts[samples, :, later]).all(axis=1)
+        firsts[samples[same], later[same]] = column
+    return firsts
 
 
 def triangle(matrix: Floats) -> Floats:
@@ -241,16 +272,6 @@ def with_gaps_filled(table: Table) -> Table:
     return replace(table, forecasts=fill_rows(table.forecasts), quantiles=quantiles)
 
 
-@dataclass(frozen=True, eq=False)
-class Training:
-    """A sample, where in the table it came from, and what was left out."""
-
-    sample: Sample
-    rows: Ints
-    columns: Ints
-    warnings: tuple[str, ...]
-
-
 def future_start(table: Table) -> int:
     """The first of the trailing rows that have no actual."""
     known = np.flatnonzero(~np.isnan(table.actual))
@@ -267,117 +288,11 @@ def require_one_series(table: Table) -> None:
     if table.is_pooled:
         return
     if table.holds_many_series:
-        raise InputError(
-            f"The table holds {len(table.series_bounds) - 1:,} series (column '{table.series_name}'). "
-            "Use solve_many, or pick one with table.series(ID)."
+        remedy = Spelling(
+            "Use solve_many, or pick one with table.series(ID)", "Choose one with --set data.where.KEY=ID"
         )
+        template = "The table holds {count:,} series (column '{column}'). {remedy}."
+        count = len(table.series_bounds) - 1
+        raise InputError(Message(Code.MANY_SERIES, template, count=count, column=table.series_name, remedy=remedy))
     if (row := table.first_duplicate()) is not None:
         raise table.duplicate_time(row)
-
-
-class TooRaggedError(InputError):
-    """Too few rows have every forecast."""
-
-
-def training(
-    table: Table,
-    window: int | None = None,
-    discount: float | None = None,
-    *,
-    use_present: bool = False,
-    by_horizon: bool = False,
-) -> Training:
-    """Apply the table's rule for missing values, then the window and the discount.
-
-    With `use_present` any forecast makes a row complete. With `by_horizon` it needs only those that its horizon has.
-    """
-    if not table.names:
-        raise InputError(
-            f"The table has the actual '{table.actual_name}' but no forecast columns. Add them or, to forecast "
-            "one series, use --method holt_winters or --method wma."
-        )
-    known = ~np.isnan(table.actual)
-    if not known.any():
-        raise InputError(f"Column '{table.actual_name}' has no values. Weights need rows with known actuals.")
-    if window is not None:
-        stamps = distinct(table.time.stamps[known])
-        known &= table.time.stamps >= stamps[-min(window, len(stamps))]
-    rows = np.flatnonzero(known)
-    forecasts = table.forecasts[_compact(rows)]
-    missing = np.isnan(forecasts)
-    columns = np.flatnonzero(~missing.all(axis=0))
-    warnings = []
-    if not len(columns):
-        raise InputError("No forecast has a value in a row with a known actual. Check the columns and --actual.")
-    if len(columns) < len(table.names):
-        warnings.append(empty_columns_warning([table.names[column] for column in np.flatnonzero(missing.all(axis=0))]))
-        forecasts, missing = forecasts[:, columns], missing[:, columns]
-    fills, usable = use_present or table.missing == "fill", ~np.asarray(missing.all(axis=1))
-    if by_horizon and table.origins is not None and not fills:
-        offered = pd.DataFrame(~missing).groupby(table.origins.horizons[rows]).transform("any").to_numpy()
-        usable &= ~(missing & offered).any(axis=1)
-    elif not fills:
-        usable = ~np.asarray(missing.any(axis=1))
-    gaps = missing[usable] if (fills or by_horizon) and missing[usable].any() else None
-    if gaps is not None:
-        warnings += [filled_warning(int(gaps.sum()), use_present)] * fills
-        forecasts = fill_rows(forecasts)
-    if not fills and too_few_left(int(usable.sum()), len(usable), len(columns)):
-        raise TooRaggedError(
-            f"Only {usable.sum()} of {len(usable)} rows have every forecast. Fill the gaps with the mean of each "
-            'row\'s other forecasts (missing = "fill", or --set data.missing=fill), choose fewer forecasts, '
-            "or use method mean or median, which take those present."
-        )
-    dropped = int((~usable).sum())
-    if not table.is_pooled:
-        dropped += int(rows[-1] - (rows[0] if window else 0)) + 1 - len(rows)
-    if dropped:
-        warnings.append(dropped_warning(dropped))
-    if not usable.all():
-        rows, forecasts = rows[usable], forecasts[usable]
-    names = tuple(table.names[column] for column in columns)
-    sample = Sample(
-        names,
-        forecasts,
-        table.actual[_compact(rows)],
-        place=lambda row: table.place(rows[row]),
-        residuals=table.residuals,
-        gaps=gaps,
-        dating=Dating.of(table).take(_compact(rows)),
-        levels=table.levels,
-        quantiles=fill_rows(table.quantiles.values[rows][..., columns]) if table.quantiles and table.levels else None,
-    )
-    if discount is not None:
-        sample = sample.aged(-table.time.periods()[rows].astype(float), discount)
-    return Training(sample, rows, columns, tuple(warnings))
-
-
-def too_few_left(complete: int, rows: int, forecasts: int) -> bool:
-    """Dropping is refused when it takes most rows and leaves no more than there are forecasts."""
-    return complete == 0 or (2 * complete < rows and complete <= forecasts)
-
-
-def _compact(rows: Ints) -> slice | Ints:
-    """A slice where possible, since that copies nothing."""
-    return slice(int(rows[0]), int(rows[-1]) + 1) if rows[-1] - rows[0] + 1 == len(rows) else rows
-
-
-def empty_columns_warning(names: list[str]) -> str:
-    return f"Dropped the empty column {listed(map(repr, names))}."
-
-
-def few_rows_warning(rows: int, forecasts: int) -> str:
-    return (
-        f"Only {counted(rows, 'row')} for {counted(forecasts, 'forecast')}: so few cannot tell them apart, and the "
-        "loss in sample flatters the weights. Add rows, or use method mean."
-    )
-
-
-def dropped_warning(count: int) -> str:
-    return f"Dropped {counted(count, 'incomplete row')}."
-
-
-def filled_warning(count: int, use_present: bool = False) -> str:
-    if use_present:
-        return f"Used the forecasts present in each row; {count:,} {'is' if count == 1 else 'are'} missing."
-    return f"Filled {counted(count, 'missing forecast')} with the mean of the row's others."

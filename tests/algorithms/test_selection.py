@@ -19,6 +19,8 @@ from optcomb.kernels import tree
 from optcomb.kernels.diagonal import separable_part
 from optcomb.kernels.search_log import BOUND, BUY, CLOSE, DROP
 
+pytestmark = pytest.mark.slow  # On a first run they compile the largest kernels.
+
 
 def factors(count, rows, seed, worth):
     rng = np.random.default_rng(seed)
@@ -29,7 +31,6 @@ def factors(count, rows, seed, worth):
     return oc.Cost(prices=prices, error_cost={"quadratic": worth / (errors**2).mean(axis=0).min()}), table
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 15))
 def test_it_agrees_with_the_plain_search(first):
     assert [fault for seed in range(first, first + 15) for fault in wide.faults(seed, (7, 15))] == []
@@ -62,7 +63,6 @@ def test_a_hundred_forecasts_of_which_many_are_worth_buying():
     assert (result.status, result.check.proof, len(result.bought)) == ("optimal", "checked branch and bound", 12)
 
 
-@pytest.mark.slow
 def test_the_answer_does_not_depend_on_the_threads(monkeypatch):
     problem, results = factors(80, 90, 3, 50_000), []
     monkeypatch.setattr(selection, "_ALONE", 0)
@@ -91,7 +91,6 @@ def test_a_search_that_is_cut_short_has_a_true_bound_and_no_better_neighbour(mon
         assert not near.solved or near.cost.total >= result.cost.total * (1 - 1e-9)
 
 
-@pytest.mark.slow
 def test_a_time_limit_and_ctrl_c_reach_a_long_search():
     problem = factors(260, 280, 2, 300_000)
     result = oc.solve(*problem, "activeset", time_limit=1)

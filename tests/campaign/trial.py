@@ -50,11 +50,10 @@ def trials(seed, longest=20_000):
         free = best_value(replace(truth, budget=np.inf, host=None, batches=((0.0, np.inf),)))
         best = free if free <= truth.budget and truth.host is None and len(truth.batches) == 1 else np.inf
     yield _trial(seed, case, "auto", best)
-    if case.model is None and case.spec.criterion.convex:
+    if case.model is None and case.spec._estimator().criterion.convex:
         with on_kernels():
             trial = _trial(seed, case, "activeset", best)
         yield replace(trial, solver="kernels")
-    if case.model is None and case.spec.stacked_when_large:
         yield _trial(seed, case, "stacked", best)
     for name in case.rng.permutation(second_solvers()) if len(case.table) < 200 else ():
         try:

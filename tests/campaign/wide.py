@@ -17,6 +17,11 @@ from optcomb.algorithms.selection import search as selection
 ODDITIES = ("none", "none", "few rows", "duplicate", "near duplicate", "mean of others", "wild", "nearly exact")
 
 
+def single_losses(spec, table):
+    estimator = spec._estimator()
+    return estimator.loss.of_each(estimator.only_sample(table))
+
+
 def draw(seed, widths=(9, 19)):
     rng = np.random.default_rng(seed)
     loss, oddity = rng.choice(["rmse", "rmse", "mse", "theil", "mae", "asymmetric"]), rng.choice(ODDITIES)
@@ -50,7 +55,7 @@ def draw(seed, widths=(9, 19)):
     }
     options = {name: rule for name, rule in rules.items() if rng.random() < 0.2}
     options |= {"loss": str(loss)} | ({"over": 3.0, "under": rng.choice([0.5, 1e-3])} if loss == "asymmetric" else {})
-    size = np.median(oc.Mean(loss=str(loss)).measure.of_each(oc.Mean().training(table).sample))
+    size = np.median(single_losses(oc.Mean(loss=str(loss)), table))
     worth = money * 10 ** rng.uniform(1, 3.5)
     rates = [
         {"linear": worth / size},
@@ -83,7 +88,7 @@ def faults(seed, widths=(9, 19)):
             yield seed, oddity, route, f"bound {result.bound!r} over {reference.cost.total!r}"
     solved = [point for point in points if point.solved]
     for point in solved:
-        most = point.loss.value * (1 + 1e-7) + 1e-12 * spec.measure.of_each(spec.training(table).sample).min()
+        most = point.loss.value * (1 + 1e-7) + 1e-12 * single_losses(spec, table).min()
         if not any(ours.cost.input <= point.cost.input * (1 + 1e-12) and ours.loss.value <= most for ours in traced):
             yield seed, oddity, "frontier", f"lacks {point.bought}"
     if traces and points[0].status == "optimal" != traced[0].status:

@@ -1,6 +1,7 @@
 """Bounds hold for any multipliers, and are tight for the right ones."""
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
@@ -32,6 +33,7 @@ def random_program(seed):
     )
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_no_multipliers_give_a_bound_above_the_optimum(seed):
     rng, model, best = random_program(seed)
@@ -43,6 +45,7 @@ def test_no_multipliers_give_a_bound_above_the_optimum(seed):
         assert not lagrangian.rules_out(duals, *ranges)
 
 
+@pytest.mark.slow
 @given(SEEDS)
 def test_ranges_hold_every_feasible_point(seed):
     rng, model, _ = random_program(seed)

@@ -10,8 +10,12 @@ from scipy.optimize import linprog, nnls
 from support import least_loss
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.kernels.compiling import use_jit
 from optcomb.kernels.least_squares import simplex_weights
+from optcomb.results.result import ResultList
+
+pytestmark = pytest.mark.slow  # On a first run they compile the largest kernels.
 
 PRICES = {"a": 3.0, "b": 5.0, "c": 0.0, "d": 4.0}
 SPECS = [
@@ -43,7 +47,16 @@ def products(count=12, rows=47):
 
 def assert_same(found, expected, place=""):
     if isinstance(expected, dict):
-        for key in expected.keys() - {"input", "solver", "check", "notes", "binding", "baselines", "savings"}:
+        for key in expected.keys() - {
+            "input",
+            "solver",
+            "check",
+            "notes",
+            "diagnostics",
+            "binding",
+            "baselines",
+            "savings",
+        }:
             assert_same(found.get(key), expected[key], f"{place}.{key}")
     elif isinstance(expected, list):
         for one, other in zip(found, expected, strict=True):
@@ -58,20 +71,22 @@ def test_each_series_gets_what_it_would_alone(spec):
     with use_jit():
         results = oc.solve_many(spec, table)
     alone = [oc.solve(spec, table.series(series), "activeset") for series in results]
-    assert sum(part.arrays["settled"].sum() for part in results._parts) >= sum(one.solved for one in alone) - 1 > 3
+    assert (
+        sum(len(chunk.ids) - len(chunk.made) for chunk in results._chunks) >= sum(one.solved for one in alone) - 1 > 3
+    )
     for found, expected in zip(results.values(), alone, strict=True):
         assert_same(found.to_data(), expected.to_data())
-        assert not spec.priced or found.binding == expected.binding
-    frame, own = results.to_frame(), oc.results.ResultList(alone).to_frame()
+        assert spec.method != "cost" or found.binding == expected.binding
+    frame, own = results.to_frame(), ResultList(alone).to_frame()
     pd.testing.assert_frame_equal(
         frame[own.columns].astype(object).fillna(0), own.astype(object).fillna(0), check_dtype=False, atol=1e-7
     )
 
 
 def test_the_warnings_of_stacked_series_are_counted():
-    said = "\n".join(oc.solve_many("auto", products()).warnings)
-    assert "1 series (1): Forecasts 'b', 'd' are identical" in said and "1 series (2): Dropped the empty" in said
-    assert "1 series (3): Dropped 1 incomplete row" in said and "1 series (4): No prediction intervals" in said
+    concerned = {warning.code: warning.args["within0"] for warning in oc.solve_many("auto", products()).warnings}
+    expected = [Code.DUPLICATE_COLUMNS, Code.EMPTY_COLUMNS, Code.DROPPED_ROWS, Code.TOO_FEW_FOR_INTERVAL]
+    assert [concerned[code] for code in expected] == [f"1 series ({number})" for number in (1, 2, 3, 4)]
 
 
 def test_workers_take_the_same_route():

@@ -1,5 +1,5 @@
-import json
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -10,11 +10,15 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from pytest import approx
-from support import monthly, panel, random_table
+from support import monthly, panel, random_table, refused
 
 import optcomb as oc
-from optcomb.fitting.bulk import SolveEach
-from optcomb.studies.backtest_many import _BacktestEach
+from optcomb.core.codes import Code
+from optcomb.fitting.many import SolveChunk
+from optcomb.models.base.formula import Formula
+from optcomb.models.base.formulation import Formulation
+from optcomb.solvers.codes import SolverCode
+from optcomb.studies.backtesting.many_series import BacktestChunk
 
 PRICED = oc.Cost(default_price=1, error_cost={"quadratic": 20})
 SEARCH = oc.SolverSettings(name="deap", seed=5, options={"population": 8, "patience": 2})
@@ -49,6 +53,7 @@ def assert_same(found, expected, place=""):
         assert found == (approx(expected, rel=1e-7, abs=1e-7) if isinstance(expected, float) else expected), place
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["drop", "fill"])
 @pytest.mark.parametrize(
     "spec",
@@ -99,10 +104,11 @@ def test_each_series_gets_what_solve_gives_it(spec, missing):
             )
 
 
+@pytest.mark.slow
 def test_the_fast_path_builds_no_model_and_a_named_solver_one_per_shape(monkeypatch):
-    built, model_of = [], oc.NERLS.model_of
-    monkeypatch.setattr(oc.NERLS, "model_of", lambda *arguments: built.append(1) or model_of(*arguments))
-    monkeypatch.setattr(SolveEach, "one", None)
+    built, model_of = [], Formulation.model_of
+    monkeypatch.setattr(Formulation, "model_of", lambda *arguments: built.append(1) or model_of(*arguments))
+    monkeypatch.setattr(Formulation, "fit_sample", None)
     table = oc.Table.from_frame(panel(series=30))
     fast = oc.solve_many(oc.NERLS(), table)
     assert not built
@@ -118,11 +124,11 @@ def test_a_named_solver_that_stalls_is_not_called_optimal():
 
 
 def test_mistakes_that_concern_all_series_are_errors():
-    with pytest.raises(oc.SolverError, match="cannot solve"):
+    with refused(SolverCode.SOLVER_REFUSED, oc.SolverError, solver="highs"):
         oc.solve_many(PRICED, panel(), "highs")
-    with pytest.raises(oc.InputError, match="no forecast 'f9'"):
+    with refused(Code.UNKNOWN_NAME):
         oc.solve_many(PRICED.replace(must_use="f9"), panel())
-    with pytest.raises(oc.InputError, match="solve_many"):
+    with refused(Code.MANY_SERIES):
         oc.solve(oc.NERLS(), oc.Table.from_frame(panel()))
 
 
@@ -161,6 +167,13 @@ def test_sweep_per_series_and_pooled():
     assert oc.sweep(PRICED, table, grid, pooled=True)[2].input.rows == len(table)
 
 
+def series_given_to(task, monkeypatch):
+    ids, work = [], task.__call__
+    monkeypatch.setattr(task, "__call__", lambda self, table: ids.extend(table.ids_present()) or work(self, table))
+    return ids
+
+
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_only_on_the_same_input(tmp_path, monkeypatch):
     frame, folder = panel(30), tmp_path / "kept"
 
@@ -170,50 +183,52 @@ def test_an_interrupted_run_resumes_only_on_the_same_input(tmp_path, monkeypatch
 
     with pytest.raises(KeyboardInterrupt):
         oc.solve_many(PRICED, frame, checkpoint=folder, progress=stop)
-    with pytest.raises(oc.InputError, match="input has changed"):
+    with refused(Code.CHECKPOINT_CHANGED, changed="input"):
         oc.solve_many(PRICED, frame.assign(f1=frame["f1"] + 1e-9), checkpoint=folder, resume=True)
-    with pytest.raises(oc.InputError, match="options have changed"):
+    with refused(Code.CHECKPOINT_CHANGED, changed="job"):
         oc.solve_many(PRICED.replace(budget=9), frame, checkpoint=folder, resume=True)
-    expected, solved, one = oc.solve_many(PRICED, frame), [], SolveEach.one
-    monkeypatch.setattr(SolveEach, "one", lambda *arguments: solved.append(1) or one(*arguments))
+    expected, solved = oc.solve_many(PRICED, frame), series_given_to(SolveChunk, monkeypatch)
     assert oc.solve_many(PRICED, frame, checkpoint=folder, resume=True).to_data() == expected.to_data()
     assert len(solved) == 14 and not folder.exists()
 
 
-@pytest.mark.parametrize(("lacking", "redone"), [((), 8), (("unproved",), 40), (("unproved", "mean_size", "wape"), 40)])
-def test_a_backtest_resumes_and_redoes_the_chunks_of_an_older_release(tmp_path, monkeypatch, lacking, redone):
-    def stop(done, total):
-        if done:
-            raise KeyboardInterrupt
+def stop_after_a_chunk(done, total):
+    if done:
+        raise KeyboardInterrupt
 
-    def without_newer_fields(fields):
-        return {name: value for name, value in fields.items() if name not in lacking}
 
-    frame, file = panel(40), tmp_path / "part-0.npz"
+def test_a_backtest_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(Formula, "series_per_chunk", lambda *_: 32)
+    frame = panel(40)
     with pytest.raises(KeyboardInterrupt):
-        oc.compare("hellwig", frame, checkpoint=tmp_path, progress=stop)
-    with np.load(file) as stored:
-        older = json.loads(stored["json"].tobytes(), object_hook=without_newer_fields)
-    np.savez(file, json=np.frombuffer(json.dumps(older).encode(), dtype=np.uint8))
-    expected, tested, one = oc.compare("hellwig", frame), [], _BacktestEach.one
-    monkeypatch.setattr(_BacktestEach, "one", lambda *arguments: tested.append(1) or one(*arguments))
+        oc.compare("hellwig", frame, checkpoint=tmp_path, progress=stop_after_a_chunk)
+    expected, tested = oc.compare("hellwig", frame), series_given_to(BacktestChunk, monkeypatch)
     assert oc.compare("hellwig", frame, checkpoint=tmp_path, resume=True).to_data() == expected.to_data()
-    assert len(tested) == redone
+    assert len(tested) == 8
+
+
+def test_a_chunk_that_holds_anything_but_results_is_not_run(tmp_path):
+    class Intruder:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "made"),)
+
+    with pytest.raises(KeyboardInterrupt):
+        oc.solve_many("nerls", panel(), checkpoint=tmp_path, progress=stop_after_a_chunk)
+    (tmp_path / "part-0.chunk").write_bytes(pickle.dumps(Intruder()))
+    with refused(Code.CHECKPOINT_DAMAGED):
+        oc.solve_many("nerls", panel(), checkpoint=tmp_path, resume=True)
+    assert not (tmp_path / "made").exists()
 
 
 def test_the_fast_path_resumes_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(SolveEach, "chunk_size", 5)
-
-    def stop(done, total):
-        if done:
-            raise KeyboardInterrupt
-
+    monkeypatch.setattr(Formula, "series_per_chunk", lambda *_: 5)
     with pytest.raises(KeyboardInterrupt):
-        oc.solve_many("hellwig", ragged(), checkpoint=tmp_path / "kept", progress=stop)
+        oc.solve_many("hellwig", ragged(), checkpoint=tmp_path / "kept", progress=stop_after_a_chunk)
     resumed = oc.solve_many("hellwig", ragged(), checkpoint=tmp_path / "kept", resume=True)
     assert resumed.to_json() == oc.solve_many("hellwig", ragged()).to_json()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT to a process group")
 @pytest.mark.parametrize("jobs", ["1", "2"])
 def test_ctrl_c(tmp_path, jobs):
@@ -243,6 +258,7 @@ def test_ctrl_c(tmp_path, jobs):
     assert list(tmp_path.glob("out.csv.partial/part-*")) and not (tmp_path / "out.csv").exists()
 
 
+@pytest.mark.slow
 def test_processes_and_dask_give_identical_answers(tmp_path):
     frame = panel(50)
     frame.to_parquet(tmp_path / "by_series", partition_cols=["unique_id"])

@@ -2,9 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from support import A, B, C, Y, random_table, table_of
+from support import A, B, C, Y, codes, random_table, refused, table_of
 
 import optcomb as oc
+from optcomb.core.codes import Code
 
 NAN = np.nan
 
@@ -17,7 +18,8 @@ def fitted():
 def test_incomplete_rows_and_empty_columns_are_dropped_and_named():
     result = oc.solve(oc.NERLS(), table_of([NAN, 9, *Y], A=[1, NAN, *A], B=[1, 1, *B], void=[NAN] * 8))
     assert result.weights.to_dict() == approx({"A": 8 / 11, "B": 3 / 11})
-    assert result.warnings == ("Dropped the empty column 'void'.", "Dropped 2 incomplete rows.")
+    assert codes(result.warnings) == [Code.EMPTY_COLUMNS, Code.DROPPED_ROWS]
+    assert (result.warnings[0].args["columns"], result.warnings[1].args["count"]) == (["void"], 2)
 
 
 def test_fill_uses_the_rows_mean():
@@ -27,8 +29,9 @@ def test_fill_uses_the_rows_mean():
     )
 
 
+@pytest.mark.slow
 def test_the_survey_panel_needs_fill(shared):
-    with pytest.raises(oc.InputError, match='missing = "fill"'):
+    with refused(Code.TOO_RAGGED):
         oc.solve(oc.NERLS(), oc.read_table(shared / "spf_cpi_h1_core.csv"))
     assert oc.solve(oc.NERLS(), oc.read_table(shared / "spf_cpi_h1_core.csv", missing="fill")).status == "optimal"
 
@@ -66,6 +69,7 @@ def test_row_rules_use_the_forecasts_present(spec, expected):
     assert oc.solve(spec, table).forecast[0].value == approx(expected)
 
 
+@pytest.mark.slow
 def test_conformal_intervals_cover():
     covered = []
     for seed in range(60):

@@ -7,6 +7,7 @@ from campaign.portfolios import NAMES, frame_of
 from pytest import approx
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.results.prediction import predicted_rows
 
 HISTORY = frame_of(0, rows=45)
@@ -32,7 +33,7 @@ def test_a_new_product_gets_a_stated_fallback(method, pooled):
     )
     expected = row @ results.weights.mean() if method == "nerls" else row.mean() if method == "ols" else row.median()
     assert results.forecasts().set_index("unique_id").loc["new", "value"] == approx(expected)
-    assert pooled or (results["new"].status == "failed" and "its forecast is" in results.warnings[-1])
+    assert pooled or (results["new"].status == "failed" and results.warnings[-1].code == Code.FALLBACK)
     with pytest.warns(oc.OptcombWarning, match="without weights"):
         assert oc.solve_many(method, HISTORY, pooled=pooled).predict(NEW)[1] == approx(expected)
 
@@ -53,11 +54,12 @@ def test_a_series_method_writes_its_forecasts(run, method):
 
 
 def test_a_budget_for_each_series_is_said_to_be_so():
-    assert "per series" in oc.solve_many(COST, HISTORY).warnings[0]
+    assert oc.solve_many(COST, HISTORY).warnings[0].code == Code.PRICES_PER_SERIES
     assert not oc.solve_many(COST.replace(purchase="per_series"), HISTORY).warnings
     assert oc.solve_many(COST.replace(purchase="shared"), HISTORY).portfolio.cost.input == 5
 
 
+@pytest.mark.slow
 def test_a_pooled_cost_is_stated_once():
     results = oc.solve_many(COST, HISTORY, pooled=True)
-    assert "total_cost" not in results.to_frame() and "forecasts 5 " in results.notes[-1]
+    assert "total_cost" not in results.to_frame() and results.notes[-1].args["spent"] == "5"

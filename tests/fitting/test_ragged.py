@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.stats import trim_mean
-from support import panel
+from support import only, panel
 
 import optcomb as oc
+from optcomb.core.codes import Code
 
 RULES = {"mean": np.mean, "median": np.median, "trimmed": lambda values: trim_mean(values, 0.2)}
 FRAME = panel(2, 40, 8)
@@ -37,6 +38,6 @@ def test_fewer_rows_than_forecasts():
     )
     for spec in (oc.NERLS(), oc.MinLoss(loss="mae")):
         many = oc.solve_many(spec, frame, series="Item")
-        assert "4 series" in many.warnings[0] and "Only 1 row for 2 forecasts" in many.warnings[0]
-        assert "Only 1 row for 2 forecasts" in " ".join(many["a"].warnings)
+        assert many.warnings[0].code == Code.FEW_ROWS and many.warnings[0].startswith("4 series")
+        assert only(many["a"].warnings, Code.FEW_ROWS) == {"rows": "1 row", "forecasts": "2 forecasts"}
     assert not oc.solve_many("mean", frame, series="Item").warnings

@@ -11,6 +11,7 @@ from support import ROOT, codes, only, refused
 import optcomb as oc
 from optcomb.core.messages import option
 from optcomb.models.codes import SeriesCode
+from optcomb.tables.codes import TableCode
 
 STEPS = np.arange(48)
 VALUES = 50 + 0.3 * STEPS + 3 * np.sin(np.pi * STEPS / 2 + 1) + 2 * np.random.default_rng(0).normal(size=48)
@@ -41,7 +42,7 @@ def rows(first, stop, times=MONTHS, values=VALUES):
 def apply(saved, table):
     """Through JSON, so that only what is saved can count."""
     kind = oc.WMA if saved.method == "wma" else oc.HoltWinters
-    return kind.apply_saved(oc.Result.model_validate_json(saved.to_json()), table)
+    return kind()._estimator().update(oc.Result.model_validate_json(saved.to_json()), table)
 
 
 def numbers(result):
@@ -97,11 +98,12 @@ def test_wma_uses_the_saved_weights_and_covariance():
     assert point.std_error == approx(np.sqrt(saved.details["s2"] * (1 + latest @ covariance @ latest)))
 
 
+@pytest.mark.slow
 @given(st.integers(0, 32), st.integers(41, 48), st.booleans())
 def test_values_without_times_find_their_place(saved, first, stop, overlaps):
     undated = apply(saved, rows(first if overlaps else 36, stop, None))
     assert undated.forecast == apply(saved, rows(36, stop)).forecast
-    assert ("as new" in undated.notes[-1]) != overlaps
+    assert (undated.notes[-1].code == TableCode.TAKEN_AS_NEW) != overlaps
 
 
 def test_runs_of_zeros_are_no_overlap_but_the_same_table_is():
@@ -115,10 +117,10 @@ def test_revisions_skips_and_an_early_end_are_said(saved):
     revised = np.where(STEPS == 35, 70, VALUES)
     for times in (MONTHS, None):
         result = apply(saved, rows(0, 37, times, revised))
-        assert "revises 1 saved value, first at 2022-12" in result.warnings[0]
+        assert "2022-12" in only(result.warnings, TableCode.VALUES_REVISED).values()
         assert result.forecast[0].value > apply(saved, rows(36, 37)).forecast[0].value
     skipping, holed = apply(saved, rows(38, 48)), np.where((STEPS == 36) | (STEPS == 37), np.nan, VALUES)
-    assert "skips 2 periods" in skipping.warnings[0]
+    assert "2 periods" in only(skipping.warnings, TableCode.PERIODS_SKIPPED).values()
     assert skipping.forecast == apply(saved, rows(0, 48, values=holed)).forecast
     early = apply(saved, rows(0, 30))
     assert early.forecast[0].time == "2022-07" and "the fit has seen" in early.warnings[0]
@@ -171,7 +173,7 @@ def test_only_a_solved_result_of_the_method_applies(saved):
     with pytest.raises(oc.InputError, match="no model to apply"):
         apply(saved.with_(status="failed"), rows(36, 48))
     with pytest.raises(oc.InputError, match="holds no"):
-        (oc.HoltWinters if saved.method == "wma" else oc.WMA).apply_saved(saved, rows(36, 48))
+        (oc.HoltWinters if saved.method == "wma" else oc.WMA)()._estimator().update(saved, rows(36, 48))
 
 
 @pytest.fixture(scope="module")

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import monthly, panel, priced, random_table
+from support import monthly, panel, priced, random_table, refused
 
 import optcomb as oc
+from optcomb.core.codes import Code
 
 METHODS = ["mean", "median", "nerls", "auto", "ols", "eigen:bias_corrected=true", "online", "min_loss:loss=mae"]
 
@@ -111,12 +112,13 @@ def test_a_purchase_keeps_its_proof():
 
 
 def test_what_it_cannot_go_with():
-    with pytest.raises(oc.InputError, match="undo the lean"):
+    with refused(Code.CANNOT_COMBINE):
         oc.MinLoss(loss="asymmetric", under=3, debias=True)
-    with pytest.raises(oc.InputError, match="debias act"):
+    with refused(Code.CANNOT_COMBINE):
         oc.NERLS(debias=True).build(random_table(0))
 
 
+@pytest.mark.slow
 def test_it_is_among_the_defaults_of_compare(run):
     shifted(monthly(), 5).to_csv("t.csv", index=False)
     assert "auto:debias=true was the best" in run("compare", "t.csv").out

@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.optimize import linprog
+from support import codes, only
 
 import optcomb as oc
+from optcomb.core.codes import Code
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -44,6 +46,7 @@ def test_a_backtest_survives_its_return(method, rows, value):
     assert expected == approx(y[-2], abs=15)
 
 
+@pytest.mark.slow
 def test_rows_with_huge_errors_are_not_faint():
     y, forecasts = stuck(80, 100.0)
     y[:60] += 1e13 * (swings := np.sin(np.arange(60)))
@@ -71,9 +74,9 @@ def test_huge_weights_that_cancel_are_warned_of(method):
     many = oc.solve_many(f"{method}:discount=0.7", table)
     for name in frames:
         for result in (many[name], oc.solve(f"{method}:discount=0.7", table.series(name))):
-            warned = any(text.startswith("Huge weights") for text in result.warnings)
+            warned = Code.CANCELLING_WEIGHTS in codes(result.warnings)
             assert warned == (result.weights.abs().max() > 100) == (name == "filled")
-    assert any(text.startswith("1 series (filled): Huge weights") for text in many.warnings)
+    assert only(many.warnings, Code.CANCELLING_WEIGHTS)["within0"] == "1 series (filled)"
 
 
 def test_one_huge_weight_against_several_smaller_ones_is_warned_of():
@@ -81,7 +84,7 @@ def test_one_huge_weight_against_several_smaller_ones_is_warned_of():
     forecasts = np.column_stack([forecasts, forecasts.mean(axis=1) + (y - forecasts.mean(axis=1)) / 40])
     result = oc.solve("erls", oc.Table.from_arrays(y, forecasts))
     assert result.weights.to_numpy() == approx([-13, -13, -13, 40])
-    assert any(text.startswith("Huge weights") for text in result.warnings)
+    assert Code.CANCELLING_WEIGHTS in codes(result.warnings)
 
 
 @pytest.mark.parametrize("method", ["ols:discount=0.5", "erls:discount=0.5", "lad"])
@@ -104,6 +107,7 @@ def exact_errors(result, y, forecasts):
     return np.array([float(own - Fraction(actual)) for own, actual in zip(fitted, y, strict=True)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "solver"), [("ols", "auto"), ("lad", "auto"), ("lad", "highs")])
 def test_near_copies_at_a_high_level_are_optimal_only_if_they_are_so_exactly(method, solver):
     statuses = set()

@@ -10,6 +10,7 @@ from support import ROOT, refused
 
 import optcomb as oc
 from optcomb.models.codes import SeriesCode
+from optcomb.tables.codes import TableCode
 
 FIXED = {"alpha": 0.3, "beta": 0.1, "gamma": 0.4}
 
@@ -69,6 +70,7 @@ def test_both_searches_improve_on_the_grid_with_gaps(loss, kind):
     assert direct < grid and by_nlp == approx(direct, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_built_model_takes_edits():
     model = oc.HoltWinters(period=4).build(oc.Table.from_arrays(seasonal()))
     model.alpha.setlb(0.8)
@@ -171,7 +173,7 @@ def test_one_cycle_is_too_short():
 
 def test_irregular_dates_are_refused():
     table = oc.Table.from_frame({"date": ["2020-01-01", "2020-01-30", "2020-03-02", "2020-04-01"], "y": [1, 2, 3, 4]})
-    with pytest.raises(oc.InputError, match="not evenly spaced"):
+    with refused(TableCode.UNEVEN_TIMES):
         oc.solve(oc.HoltWinters(period=2), table)
 
 

@@ -123,6 +123,7 @@ def test_the_pyomo_model_is_the_problem_that_is_searched(trend, seasonal):
     assert oc.solve(model, solver="ipopt").loss.value == approx(ours.loss.value, rel=1e-4) == pyo.value(model.loss)
 
 
+@pytest.mark.slow
 def test_ipopt_and_edits_reach_phi():
     values = noisy(16, swing=0)
     direct, by_nlp = (fit(values, solver, trend="damped", seasonal="none") for solver in (None, "ipopt"))
@@ -246,7 +247,7 @@ def test_the_command_takes_none_as_a_kind(run, tmp_path):
 @pytest.mark.parametrize(
     ("attempt", "message"),
     [
-        (lambda: oc.HoltWinters(phi=0.9), 'trend = "damped"'),
+        (lambda: oc.HoltWinters(phi=0.9), 'trend="damped"'),
         (lambda: oc.HoltWinters(trend="none", beta=0.1), "beta smooths the trend"),
         (lambda: oc.HoltWinters(seasonal="none", gamma=0.1), "gamma smooths the season"),
         (lambda: fit([3.0], seasonal="none"), "only one value"),

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from pytest import approx
-from support import A, B, C, Y, least_loss, random_table, table_of
+from support import A, B, C, Y, codes, least_loss, only, random_table, table_of
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.solvers import Problem
 from optcomb.solvers.registry import get_solver
 
@@ -58,14 +59,14 @@ def test_hard_data(solver, table, weights, unique):
     result = oc.solve(oc.NERLS(), table, solver)
     assert (result.status, result.unique) == ("optimal", unique)
     assert result.weights.tolist() == approx(weights, abs=1e-9)
-    assert any("not unique" in warning for warning in result.warnings) is not unique
+    assert (Code.NOT_UNIQUE in codes(result.warnings)) is not unique
 
 
 @pytest.mark.parametrize("spec", [oc.NERLS(), oc.ERLS(), oc.MinLoss(loss="mae"), oc.OLS(), oc.LAD()])
 def test_duplicates_are_named_and_split(spec):
     result = oc.solve(spec, table_of(Y, A=A, copy=A, B=B))
     assert result.weights["A"] == approx(result.weights["copy"])
-    assert any("'A', 'copy'" in warning for warning in result.warnings)
+    assert only(result.warnings, Code.DUPLICATE_COLUMNS)["columns"] == ["A", "copy"]
     assert result.unique is False
 
 
@@ -112,6 +113,7 @@ def test_build_is_unsolved_and_solving_fills_it(gdp):
     assert pyo.value(model.loss) == approx(result.loss.value)
 
 
+@pytest.mark.slow
 @given(
     st.tuples(st.integers(1, 6), st.integers(1, 6)).flatmap(
         lambda shape: arrays(float, shape, elements=st.integers(-3, 3), fill=st.nothing())
@@ -148,6 +150,7 @@ def test_bounds_that_cannot_sum_to_one_are_infeasible():
     assert result.status == "infeasible"
 
 
+@pytest.mark.slow
 def test_auto_is_optimal_on_every_monthly_m3_series(shared):
     frame = pd.read_csv(shared / "m3_forecasts.csv.gz")
     frame = frame[(frame.groupby("unique_id")["ds"].transform("size") == 18) & (frame["ds"] <= 12)]

@@ -4,9 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import A, B, C, Y, monthly, plain_loss, random_table, table_of
+from support import A, B, C, Y, monthly, only, plain_loss, random_table, refused, table_of
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.tables.losses import LOSS_NAMES, Loss
 
 IN_R = {
@@ -56,7 +57,7 @@ def test_losses(name):
 
 def test_zero_actuals():
     assert Loss("smape")(np.array([0.0, 1]), np.zeros(2)) == 100
-    with pytest.raises(oc.InputError, match="zero in row 2"):
+    with refused(Code.LOSS_UNDEFINED):
         oc.solve(oc.MinLoss(loss="mape"), table_of([1, 0], A=[1, 2], B=[2, 1]))
 
 
@@ -74,7 +75,7 @@ def test_hellwig():
     assert list(result.details["capacities"].values()) == approx([*capacities, 0])
     assert result.details["integral_capacity"] == approx(capacities.sum())
     assert result.weights.tolist() == approx([*capacities / capacities.sum(), 0])
-    assert any("'against' has a negative" in warning for warning in result.warnings)
+    assert only(result.warnings, Code.NEGATIVE_CORRELATION) == {"forecasts": "'against'"}
 
 
 @pytest.mark.parametrize("method", ["bates_granger", "inverse_loss", "inverse_rank"])
@@ -91,6 +92,7 @@ def test_eigen_with_a_repeated_eigenvalue():
     assert oc.solve(oc.Eigen(), table_of([0, 0], A=[1, 0], B=[0, 1])).weights.tolist() == approx([0.5, 0.5])
 
 
+@pytest.mark.slow
 @given(st.sampled_from(WEIGHTED), st.integers(0, 99), st.permutations(range(4)), st.sampled_from([1e-6, 1, 1e9]))
 def test_weights_follow_their_columns_at_any_scale(method, seed, order, scale):
     table = random_table(seed, 20, 4)
@@ -137,7 +139,8 @@ def test_seasons_without_dates_go_on_from_the_last_row():
 def test_thin_seasons_are_named():
     with pytest.raises(oc.InputError, match=r"Nov \(0\), Dec \(0\)"):
         oc.solve(oc.BatesGranger(seasons=12), oc.Table.from_frame(monthly(rows=10)))
-    assert "Season Dec has" in oc.solve(oc.BatesGranger(seasons=12), oc.Table.from_frame(monthly(rows=23))).warnings[0]
+    short = oc.solve(oc.BatesGranger(seasons=12), oc.Table.from_frame(monthly(rows=23)))
+    assert only(short.warnings, Code.THIN_SEASONS) == {"seasons": "Dec"}
 
 
 def test_residuals_alone():
@@ -145,10 +148,11 @@ def test_residuals_alone():
     for spec in (oc.NERLS(), oc.Eigen(bias_corrected=True), oc.MinLoss(loss="asymmetric", over=4)):
         found, expected = oc.solve(spec, residuals, test=table_of(Y, B=B, A=A)), oc.solve(spec, table_of(Y, A=A, B=B))
         assert found.test["loss"]["value"] == approx(expected.loss.value)
-    with pytest.raises(oc.InputError, match="needs the actuals"):
+    with refused(Code.NEEDS_ACTUALS):
         oc.solve(oc.Hellwig(), residuals)
 
 
+@pytest.mark.slow
 def test_auto_stays_near_the_mean_unless_skills_differ():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(200, 6))

@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
-from support import monthly, panel, random_table, table_of
+from support import monthly, only, panel, random_table, refused, table_of
 
 import optcomb as oc
+from optcomb.core.codes import Code
+from optcomb.tables.codes import TableCode
 
 RULES = ["mlpol", "boa", "ewa", "fixed_share"]
 
@@ -56,6 +58,7 @@ def regrets(rule, table):
     return np.nan_to_num(2 * errors * (errors + table.actual[:, None] - table.forecasts)), errors
 
 
+@pytest.mark.slow
 @given(st.sampled_from(RULES), st.integers(0, 999), st.integers(2, 8), st.sampled_from([1e-6, 1, 1e8]), st.booleans())
 def test_regret_bounds(rule, seed, count, unit, sleeping):
     rng, rows = np.random.default_rng(seed), 1500
@@ -137,7 +140,7 @@ def test_an_actual_that_comes_late_is_learnt():
     arrival = oc.Table.from_frame(pd.concat([frame.drop(index=15), frame[15:16]]).drop(columns="date"))
     updated = saved.update(frame)
     assert updated.weights.tolist() == approx(oc.solve(oc.Online(), arrival).weights.tolist())
-    assert "came after later ones" in updated.warnings[0] and updated.update(frame).input.rows == 20
+    assert updated.warnings[0].code == Code.LATE_ACTUALS and updated.update(frame).input.rows == 20
 
 
 @pytest.mark.parametrize("gap", [0, 2])
@@ -192,7 +195,7 @@ def test_newer_rows_are_read_as_the_first_were():
     saved = oc.solve("online", oc.Table.from_frame(both[both["date"] < "2017-12"], where={"region": "north"}))
     updated = saved.update(both[both["date"] >= "2017-12"])
     assert updated.weights.tolist() == approx(oc.solve("online", frame).weights.tolist()) and updated.weights["f3"] == 0
-    with pytest.raises(oc.InputError, match="no row has region = north"):
+    with refused(TableCode.NO_MATCHING_ROW):
         saved.update(both[both["region"] == "south"])
 
 
@@ -201,4 +204,5 @@ def test_new_origins_of_old_periods_are_named_and_the_loss_by_horizon_holds():
     early = frame["date"] < "2018"
     assert oc.solve(spec, frame[early]).update(frame[~early]).loss.value == approx(oc.solve(spec, frame).loss.value)
     early = frame["cutoff"] < "2018"
-    assert "2 rows from new origins" in oc.solve("online", frame[early]).update(frame[~early]).warnings[0]
+    updated = oc.solve("online", frame[early]).update(frame[~early])
+    assert only(updated.warnings, Code.NEW_ORIGINS_PASSED_OVER) == {"rows": "2 rows"}

@@ -15,9 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from own import Worst, least_worst
 from pytest import approx
-from support import ROOT, monthly, panel, random_table
+from support import ROOT, monthly, panel, random_table, refused
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.fitting import catalogue
 
 TABLE = random_table(1, 40, 4)
@@ -32,6 +33,7 @@ def registry(monkeypatch):
     monkeypatch.setattr(catalogue, "_registered", {})
 
 
+@pytest.mark.slow
 @given(
     seed=st.integers(0, 999),
     rows=st.sampled_from([3, 20, 400]),
@@ -95,6 +97,7 @@ def test_a_free_sum_is_still_measured_on_the_forecasts():
     assert oc.solve(Free(), TABLE).weights.tolist() == approx(np.linalg.lstsq(TABLE.forecasts, TABLE.actual)[0])
 
 
+@pytest.mark.slow
 def test_a_backtest_sees_only_earlier_rows():
     weights = oc.compare(Worst(), TABLE, holdout=3).weights_over_time("worst").to_numpy()
     assert weights == approx(np.array([least_worst(errors_of(TABLE)[:end])[1] for end in (37, 38, 39)]), abs=1e-7)
@@ -106,6 +109,7 @@ def test_a_sweep_keeps_an_unregistered_class():
     assert [r.objective for r in found[1:]] == approx([least_worst(errors_of(TABLE), cap)[0] for cap in (0.3, 1)])
 
 
+@pytest.mark.slow
 def test_workers_get_a_class_that_they_cannot_import():
     @oc.register_method
     class Local(Worst):
@@ -136,7 +140,7 @@ def test_a_changed_class_does_not_resume(tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         oc.solve_many(scaled(1), panel(9), checkpoint=tmp_path, progress=stop)
-    with pytest.raises(oc.InputError, match="have changed"):
+    with refused(Code.CHECKPOINT_CHANGED):
         oc.solve_many(scaled(2), panel(9), checkpoint=tmp_path, resume=True)
     assert oc.solve_many(scaled(1), panel(9), checkpoint=tmp_path, resume=True).summary == {"optimal": 9}
 
@@ -165,6 +169,7 @@ def test_options_of_any_type_are_saved(tmp_path):
     assert Dated(**oc.load_result(tmp_path / "r.json").specification) == Dated()
 
 
+@pytest.mark.slow
 def test_an_entry_point_reaches_the_command_and_its_result_outlives_it(run, tmp_path):
     info = tmp_path / "site/mine-1.dist-info"
     info.mkdir(parents=True)
@@ -227,7 +232,7 @@ def adding(name, component):
         (oc.Method, adding("mine", lambda m: pyo.Objective(expr=m.weight["f1"])), "declares an Objective"),
         (oc.Method, adding("intercept", lambda m: pyo.Var()), "uses the name 'intercept'"),
         (oc.Method, adding("weight", lambda m: pyo.Var(m.forecasts)), "uses the name 'weight'"),
-        (oc.Method, {"objective": first_weight, "fit": first_weight}, "uses the name 'fit'"),
+        (oc.Method, {"objective": first_weight, "build": first_weight}, "uses the name 'build'"),
         (oc.NERLS, {"constraints": lambda _, m, __: m.weight["f1"] <= 0.1}, "must add to the model"),
         (oc.NERLS, {"constraint": first_weight}, "Name it 'constraints'"),
         (oc.NERLS, {"add_constraints": first_weight}, "Name it 'constraints'"),
@@ -273,7 +278,7 @@ def test_what_cannot_be_honoured_is_refused():
         oc.solve(derived(objective=lambda _, m, d: d.actual[0] * m.weight["a"])(), residuals)
     free = oc.NERLS().build(residuals)
     free.sum_to_one.deactivate()
-    with pytest.raises(oc.InputError, match="need the actuals"):
+    with refused(Code.NEEDS_ACTUALS):
         oc.solve(free)
     for solver in ("activeset", "deap"):
         with pytest.raises(oc.SolverError, match="own algebra"):
@@ -295,3 +300,18 @@ def test_an_exact_fit_is_proved(solver, unit, level):
     table = oc.Table.from_arrays((plain.actual + level) * unit, (plain.forecasts + level) * unit)
     result = oc.solve(Worst(cap=0.6), table, solver)
     assert (result.status, result.objective) == ("optimal", approx(0, abs=1e-12 * unit))
+
+
+def test_an_option_may_have_a_name_that_the_pipeline_uses_inside(gdp):
+    class Named(oc.NERLS):
+        method: str = "named"
+        lead: str = "Holt"
+        measure: float = 0.3
+        training: bool = True
+
+        def constraints(self, model, data):
+            model.cap = pyo.Constraint(expr=model.weight[self.lead] <= (self.measure if self.training else 1))
+
+    result = oc.solve(Named(measure=0.25), gdp)
+    assert (result.status, result.weights["Holt"]) == ("optimal", approx(0.25))
+    assert "25.0%" in str(result) and oc.compare([Named()], gdp).entries[1]["rows"] == 4

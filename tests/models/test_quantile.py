@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from pytest import approx
 from scipy.optimize import linprog
 from scipy.stats import norm
-from support import random_table
+from support import codes, only, random_table, refused
 
 import optcomb as oc
+from optcomb.tables.codes import TableCode
 
 LEVELS = np.array([0.025, 0.1, 0.5, 0.9, 0.975])
 NAMES = ["A", "B", "C"]
@@ -48,6 +49,7 @@ def least_pinball(actual, quantiles):
     return linprog(np.r_[np.zeros(flat.shape[1]), tau, 1 - tau] / len(y), A_eq=rows, b_eq=[*y, 1]).fun
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 99), st.integers(1, 40), st.sampled_from([1e-6, 1, 1e8]), st.sampled_from(["auto", "highs", "scip"])
 )
@@ -84,7 +86,7 @@ def test_layouts(layout, tmp_path):
     frame.to_csv(tmp_path / "t.csv", index=layout == "hub", sep=";", decimal="," if layout == "long" else ".")
     result = oc.solve(oc.Quantile(), oc.read_table(tmp_path / "t.csv"))
     assert result.loss.value == approx(least_pinball(actual, quantiles))
-    assert not any("bound of an interval" in text for text in result.warnings)
+    assert TableCode.LEFT_OUT_BOUND not in codes(result.warnings)
     result.save(tmp_path / "r.json")
     predicted = oc.load_result(tmp_path / "r.json").predict_quantiles(frame.drop(columns="y")).sort_index()
     assert predicted.to_numpy() == approx(quantiles @ result.weights[NAMES].to_numpy())
@@ -93,7 +95,7 @@ def test_layouts(layout, tmp_path):
 def test_point_forecasts_beside_quantiles_are_read_as_before():
     table = oc.Table.from_frame(layouts()["nixtla"])
     assert table.levels == () and "quantiles" not in oc.solve(oc.NERLS(), table).details
-    with pytest.raises(oc.InputError, match="table has none"):
+    with refused(TableCode.NO_QUANTILES):
         oc.solve(oc.Quantile(), random_table(0))
     numbered = random_table(0, count=4).to_frame().set_axis(["actual", "q1", "q2", "ses_0.1", "ses_0.3"], axis=1)
     assert oc.Table.from_frame(numbered).quantiles is None
@@ -105,7 +107,8 @@ def test_crossed_and_partial_forecasts_are_named():
     frame.loc[3, ["q0.1", "q0.9"]] = quantiles[3, [3, 1], 0]
     frame.loc[40, "q0.1"] = np.nan
     result = oc.solve(oc.Quantile(), oc.Table.from_frame(frame.assign(**{"q0.3": frame["q0.5"][:30]})))
-    assert all(any(words in text for text in result.warnings) for words in ("crossed", "as missing", "level 0.3"))
+    assert {TableCode.QUANTILES_CROSSED, TableCode.LEVELS_LACKING} <= set(codes(result.warnings))
+    assert only(result.warnings, TableCode.RARE_LEVELS) == {"levels": "0.3"}
     assert result.loss.value == approx(least_pinball(np.delete(actual, 10), np.delete(quantiles, 10, axis=0)))
 
 
@@ -143,7 +146,7 @@ def test_holdout_and_backtest():
 
 @pytest.mark.parametrize("spec", [oc.Quantile(), oc.Quantile(discount=0.9), oc.InverseLoss(loss="pinball")])
 def test_a_long_backtest_has_the_weights_of_each_origins_own_fit(spec):
-    table = spec.table_for(oc.Table.from_frame(long(*drawn(rows=330))))
+    table = oc.Table.from_frame(long(*drawn(rows=330))).as_quantiles()
     weights = pd.DataFrame(oc.compare(spec, table).entries[1]["weights"]).to_numpy()
     for back in (1, 77, 200):
         assert weights[-back] == approx(oc.solve(spec, table.take(slice(-back))).weights.to_numpy(), abs=1e-8)
@@ -167,6 +170,7 @@ def cheapest(series, rate):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [20, 150, 2000])
 @pytest.mark.parametrize("solver", ["auto", "highs"])
 def test_which_to_buy(rate, solver):
@@ -186,6 +190,7 @@ SERIES = [drawn(seed, 14 + 9 * seed) for seed in range(3)]
 PANEL = pd.concat([long(*own).assign(series=f"s{number}") for number, own in enumerate(SERIES)], ignore_index=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "highs"])
 def test_which_to_buy_for_many_series(solver):
     spec = oc.Cost(prices=PRICES, loss="pinball", error_cost={"linear": 60}, purchase="shared")
@@ -197,6 +202,7 @@ def test_which_to_buy_for_many_series(solver):
     assert held.portfolio.details["holdout"]["total"] == approx(held.portfolio.cost.input + errors)
 
 
+@pytest.mark.slow
 def test_each_series_and_pooled(run):
     each = oc.solve_many(oc.Quantile(), PANEL)
     assert [own.loss.value for own in each.values()] == approx([least_pinball(*own) for own in SERIES])
@@ -216,12 +222,14 @@ def test_each_series_and_pooled(run):
         )
 
 
+@pytest.mark.slow
 def test_flusight(shared):
     table = oc.read_table(shared / "quantiles/flusight_h1.csv", missing="fill")
     mean, quantile = oc.compare(["quantile"], table, pooled=True).entries[:2]
     assert quantile["losses"]["pinball"] <= 0.91 * mean["losses"]["pinball"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::optcomb.OptcombWarning")
 def test_a_hub(shared):
     hub = shared / "published/hub"

@@ -5,9 +5,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 from pytest import approx
-from support import least_loss, monthly, on_kernels, panel, random_table, table_of
+from support import least_loss, monthly, on_kernels, only, panel, random_table, table_of
 
 import optcomb as oc
+from optcomb.core.codes import Code
 
 
 def divisor(loss, actual, lag=12):
@@ -32,7 +33,7 @@ def test_mase_takes_the_last_value_without_a_season_and_says_so():
     table = random_table(0)
     result = oc.solve(oc.MinLoss(loss="mase"), table)
     assert result.loss.value == approx(least_mae(table) / divisor("mase", table.actual, 1))
-    assert "the actual 1 period earlier" in result.notes[-1]
+    assert only(result.notes, Code.MASE_SCALE)["lag"] == "1 period"
 
 
 def test_mase_pairs_by_the_calendar_across_an_absent_month():

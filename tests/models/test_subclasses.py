@@ -5,9 +5,10 @@ import pyomo.environ as pyo
 import pytest
 from own import CappedCost, CappedERLS, CappedMinLoss, CappedNERLS
 from pytest import approx
-from support import PRICES, ROOT, monthly, panel
+from support import PRICES, ROOT, monthly, panel, refused
 
 import optcomb as oc
+from optcomb.core.codes import Code
 
 TABLE = oc.Table.from_frame(monthly(rows=44))
 AHEAD = oc.Table.from_frame(monthly(rows=44).assign(actual=lambda frame: frame["actual"].where(frame.index < 42)))
@@ -31,6 +32,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(("own", "bounded"), PAIRS, ids=lambda spec: spec.method)
 def test_every_route_honours_the_constraint(own, bounded, route):
@@ -45,6 +47,7 @@ def test_subsets_cap_the_forecast_that_is_named():
         assert loss == approx(oc.solve(spec, TABLE.select(names), holdout=10).test["loss"]["value"])
 
 
+@pytest.mark.slow
 def test_the_studies_of_a_purchase():
     own, bounded = PAIRS[-1]
     for study in (oc.frontier, lambda spec, table: oc.sweep(spec, table, {"input_budget": [0.5, 1, 2, 3, 4, 5, 6]})):
@@ -64,6 +67,7 @@ class Tied(oc.Cost):
         model.tie = pyo.Constraint(expr=model.use["Holt"] <= model.use["IBnGR"])
 
 
+@pytest.mark.slow
 def test_a_forecast_bought_with_no_weight_is_paid_for(gdp, tmp_path):
     points = oc.frontier(Tied(prices=PRICES), gdp)
     assert all(point.cost.input == sum(PRICES[name] for name in point.bought) for point in points)
@@ -74,6 +78,7 @@ def test_a_forecast_bought_with_no_weight_is_paid_for(gdp, tmp_path):
     assert "sliders are left out" in (tmp_path / "r.html").read_text()
 
 
+@pytest.mark.slow
 def test_studies_that_would_ignore_the_algebra_refuse(gdp):
     class Penalised(oc.Cost):
         method: str = "penalised"
@@ -92,10 +97,11 @@ def test_studies_that_would_ignore_the_algebra_refuse(gdp):
         oc.solve(oc.Cost(**money, never_use="Holt"), gdp).objective
     )
     for study, kind in ((oc.frontier, Penalised), (oc.explain, Penalised), (oc.explain, Half)):
-        with pytest.raises(oc.InputError, match="of its own"):
+        with refused(Code.CANNOT_COMBINE):
             study(kind(**money), gdp)
 
 
+@pytest.mark.slow
 def test_hooks_that_read_options_or_fix_a_purchase(gdp):
     class Reads(oc.Cost):
         method: str = "reads"
@@ -113,7 +119,7 @@ def test_hooks_that_read_options_or_fix_a_purchase(gdp):
     money = {"prices": PRICES, "error_cost": {"quadratic": 1000}}
     short = oc.solve(Reads(**money, budget=100), gdp)
     assert (short.status, short.smallest_budget) == ("infeasible", None)
-    with pytest.raises(oc.InputError, match="constraints on prices"):
+    with refused(Code.CANNOT_COMBINE):
         oc.explain(Reads(**money, budget=5000), gdp)
     assert oc.explain(Keeps(**money), gdp).explanation["forecasts"]["SKN"]["reason"] == "needed at any price"
     assert oc.solve(Keeps(**money, never_use="SKN"), gdp).status == "infeasible"
@@ -129,6 +135,7 @@ def test_a_regression_through_the_origin():
     assert oc.solve(Through(), TABLE).weights.tolist() == approx(np.linalg.lstsq(TABLE.forecasts, TABLE.actual)[0])
 
 
+@pytest.mark.slow
 def test_models_of_one_series():
     class Even(oc.WMA):
         method: str = "even"

@@ -84,7 +84,7 @@ def test_too_few_rows():
 def test_gaps_are_never_closed_up():
     frame = pd.DataFrame({"year": range(2000, 2016), "y": SERIES})
     absent = oc.solve(oc.WMA(lags=2), oc.Table.from_frame(frame.drop(index=6)))
-    assert absent.input.rows == 11 and absent.warnings == ("Left out 3 windows with a gap.",)
+    assert absent.input.rows == 11 and only(absent.warnings, SeriesCode.WINDOWS_LEFT_OUT) == {"windows": "3 windows"}
     assert absent.weights.equals(fit(np.where(np.arange(16) == 6, np.nan, SERIES), lags=2).weights)
     late = fit(np.where(np.arange(16) == 14, np.nan, SERIES), lags=2)
     assert late.forecast[0].lower is None and late.forecast[0].value == approx((31 + (27 + 30) / 2) / 2)

@@ -3,10 +3,12 @@ import random
 import numpy as np
 import pytest
 from pytest import approx
-from support import PRICES, A, B, Y, brute_force, plain_loss, priced, random_table, table_of
+from support import PRICES, A, B, Y, brute_force, codes, plain_loss, priced, random_table, table_of
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.problems.standard_form.form import StandardForm
+from optcomb.solvers.codes import SolverCode, causes
 
 CASES = {
     "K1": ("rmse", {"linear": 660}, 954.173, 869.836, 0.73276),
@@ -40,6 +42,7 @@ def test_the_papers_cases(gdp, k2, case):
     assert result.weights.tolist() == approx([0, 0, 0, holt, 1 - holt], abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("loss", CONVEX)
 def test_agrees_with_brute_force(loss, rule):
@@ -47,7 +50,7 @@ def test_agrees_with_brute_force(loss, rule):
     table = random_table(seed, rows=14, count=10 if rule == "none" and seed % 20 == 0 else 6)
     spec = priced(table, seed, loss, ("linear", "quadratic", "mixed")[seed % 3], **RULES[rule])
     expected = brute_force(spec, table)
-    for solver in ["auto", "activeset"] if spec.measure.squared else ["auto"]:
+    for solver in ["auto", "activeset"] if spec.loss in ("rmse", "mse", "theil") else ["auto"]:
         result = oc.solve(spec, table, solver)
         assert result.status == ("optimal" if expected < np.inf else "infeasible")
         if result.solved:
@@ -55,6 +58,7 @@ def test_agrees_with_brute_force(loss, rule):
             assert set(result.bought) == {*result.weights[result.weights > 0].index, *spec.must_use}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_activeset_agrees_with_scip_on_the_same_model(seed):
     table = random_table(seed, 40, 14)
@@ -103,7 +107,7 @@ def test_the_smallest_budget_works_and_less_does_not(gdp, k2, limits, loss):
 
 def test_rules_that_no_budget_can_meet(gdp, k2):
     result = oc.solve(k2.replace(must_use=["SKN", "AR1"], max_forecasts=1), gdp)
-    assert result.status == "infeasible" and "whatever the budget" in result.message
+    assert result.status == "infeasible" and result.message.code == Code.RULES_CONFLICT
 
 
 @pytest.mark.parametrize("solver", ["scip", "activeset", "deap"])
@@ -145,10 +149,11 @@ def test_smape_across_zero_agrees_with_a_fine_grid(actual):
 
 def test_ipopt_says_when_its_answer_is_local(gdp):
     result = oc.solve(oc.MinLoss(loss="smape"), gdp, "ipopt")
-    assert result.status == "feasible" and "local" in result.message
+    assert result.status == "feasible" and SolverCode.LOCAL_OPTIMUM in codes(causes(result.message))
     assert result.loss.value >= oc.solve(oc.MinLoss(loss="smape"), gdp, "scip").loss.value - 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_deap_finds_the_papers_cases_on_twenty_seeds(gdp, k2, case):
     loss, rates, expected, *_ = CASES[case]
@@ -157,6 +162,7 @@ def test_deap_finds_the_papers_cases_on_twenty_seeds(gdp, k2, case):
     assert [result.cost.total for result in results] == approx([expected] * 20, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_deap_at_24_forecasts():
     close = 0
     for seed in range(20):
@@ -170,6 +176,7 @@ def test_deap_fails_and_never_claims_infeasibility(gdp, k2):
     assert oc.solve(k2.replace(budget=100), gdp, "deap").status == "failed"
 
 
+@pytest.mark.slow
 def test_deap_is_repeatable_reports_progress_and_leaves_random_alone(gdp, k2):
     state, calls = random.getstate(), []
     first = oc.solve(k2, gdp, "deap", seed=3, progress=lambda done, total: calls.append(done))
@@ -177,6 +184,7 @@ def test_deap_is_repeatable_reports_progress_and_leaves_random_alone(gdp, k2):
     assert random.getstate() == state and calls[:2] == [1, 2]
 
 
+@pytest.mark.slow
 def test_python_functions(gdp, k2):
     step = oc.solve(k2.replace(error_cost=lambda loss: 0 if loss < 0.384 else 1000), gdp)
     assert (step.solver.name, step.status, step.cost.total) == ("deap", "feasible", 1050)

@@ -12,12 +12,13 @@ import pytest
 from campaign.portfolios import NAMES, Enumeration, faults, frame_of
 from pytest import approx
 from scipy.optimize import nnls
-from support import ROOT
+from support import ROOT, codes, only
 
 import optcomb as oc
 from optcomb.algorithms.portfolio import cells as parts
 from optcomb.algorithms.portfolio import search
 from optcomb.algorithms.portfolio import solver as buyer
+from optcomb.core.codes import Code
 
 FRAME = frame_of(3, series=4, rows=25, ragged=True)
 TABLE = oc.Table.from_frame(FRAME)
@@ -28,11 +29,13 @@ def whole(spec, table=TABLE, *solver, **options):
     return oc.solve_many(spec, table, *solver, **options).portfolio
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 48, 8))
 def test_seeded_portfolios_agree_with_enumeration(first):
     assert [fault for seed in range(first, first + 8) for fault in faults(seed)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_so_does_the_pyomo_model(seed):
     assert list(faults(seed, ("scip", "edited"))) == []
@@ -53,6 +56,7 @@ def test_the_series_add_up_and_bear_only_their_own_costs():
         assert found[name].cost.error == approx(20 * spec.series_value[name] * np.sqrt((errors**2).mean()))
 
 
+@pytest.mark.slow
 def test_highs_and_an_exported_file_reach_the_same_total(tmp_path):
     highspy, spec = pytest.importorskip("highspy"), SPEC.replace(loss="mae", series_prices={"b": 2}, input_budget=20)
     own, theirs = whole(spec), whole(spec, TABLE, "highs")
@@ -77,6 +81,7 @@ def test_a_built_model_holds_its_answer_pickles_and_embeds():
     assert (found.status, found.objective) == ("optimal", approx(1000 - banned.cost.total)) and "a" in best.bought
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{"loss": "smape"}, {"error_cost": lambda loss: 20 * loss}, {"loss": lambda errors: abs(errors).mean()}]
 )
@@ -93,6 +98,7 @@ def test_deap_searches_the_other_criteria(changes):
     assert found.cost.total == approx(min(one.cost.total for one in each), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_frontier_and_a_sweep():
     best, expected = np.inf, []
     for _, paid, lost in sorted(Enumeration(SPEC, FRAME).options(), key=lambda one: one[1:]):
@@ -108,6 +114,7 @@ def test_the_frontier_and_a_sweep():
         assert (result.bought, result.cost.total) == (alone.bought, approx(alone.cost.total))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -164,7 +171,7 @@ def test_an_echo_is_bought_only_by_flattery(series):
         getattr(one, "portfolio", one)
         for one in (oc.solve(own, oc.Table.from_frame(frame)) for own in (spec, spec.replace(validate=True)))
     )
-    assert "echo" in fitted.bought and "flattery" in fitted.warnings[0]
+    assert "echo" in fitted.bought and fitted.warnings[0].code == Code.SAVING_IN_SAMPLE
     assert (honest.status, honest.bought, honest.details["purchases_compared"]) == ("optimal", ("own",), 2)
 
 
@@ -186,7 +193,11 @@ def test_with_too_many_purchases_validation_says_that_it_compared_some(monkeypat
     best = whole(spec)
     monkeypatch.setattr(buyer, "MOST_COMPARED", 3)
     some = whole(spec)
-    assert (some.status, some.bound, some.cost) == ("feasible", None, best.cost) and "frontier" in some.message
+    assert (some.status, some.bound, some.cost) == (
+        "feasible",
+        None,
+        best.cost,
+    ) and some.message.code == Code.TOO_MANY_PURCHASES
 
 
 def test_savings_are_against_purchases_solved_by_themselves():
@@ -200,6 +211,7 @@ def test_savings_are_against_purchases_solved_by_themselves():
         assert saving["lower"] < saving["amount"] < saving["upper"]
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_saving_covers_and_a_close_call_is_unsure():
     """The vendor halves a normal error, so it saves 100·(2 − 1)·√(2/π) in each of three series."""
     truth, covered, same = 300 * np.sqrt(2 / np.pi), [], []
@@ -222,6 +234,7 @@ def test_the_interval_of_a_saving_covers_and_a_close_call_is_unsure():
     assert whole(spec.replace(prices={"own": 0, "vendor": 10}), table).details["same_decision"] == 1
 
 
+@pytest.mark.slow
 def test_a_holdout_decides_without_the_last_rows():
     found, later = oc.solve_many(SPEC, TABLE, holdout=5), FRAME.groupby("unique_id").tail(5)
     assert found.portfolio.cost == whole(SPEC, oc.Table.from_frame(FRAME.drop(later.index))).cost
@@ -231,9 +244,10 @@ def test_a_holdout_decides_without_the_last_rows():
     assert found["p0"].test["rows"] == 5
 
 
+@pytest.mark.slow
 def test_threads_and_dask_give_the_same_answer(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(parts, "_SHARD_PARTS", 1)
+    monkeypatch.setattr(parts, "_STACK_SIZE", 1)
     expected = oc.solve_many(SPEC, TABLE).to_data()
     assert oc.solve_many(SPEC, TABLE, jobs=2).to_data() == expected
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
@@ -271,6 +285,7 @@ def test_price_periods_multiply_the_cost_of_error_and_are_shown(gdp):
     assert "= 4 periods × 400 × mae" in str(yearly)
 
 
+@pytest.mark.slow
 def test_the_starter_goes_from_an_export_to_a_workbook(run):
     run("init")
     done = run("solve", "portfolio.toml", "--explain", "--out", "plan.xlsx", "--out", "plan.json", "--report", "r.html")
@@ -305,7 +320,7 @@ def test_a_filled_gap_lets_in_no_vendor_that_is_not_bought(shared):
     )
     assert getattr(with_c, "portfolio", with_c).cost.total == approx(getattr(without, "portfolio", without).cost.total)
     unfree = oc.solve(spec.replace(prices={"a": 0, "own": 1}), oc.Table.from_frame(frame, missing="fill"))
-    assert any("no free forecast" in text for text in unfree.warnings)
+    assert Code.FILLED_FROM_PRICED in codes(unfree.warnings)
 
 
 def test_a_cancelled_vendor_costs_no_rows():
@@ -320,17 +335,16 @@ def test_what_cannot_be_done_for_a_series_is_said():
     frame = pd.concat(
         [FRAME, last.assign(unique_id="lone"), last.assign(unique_id="new", y=np.nan, own=np.nan, a=np.nan, b=np.nan)]
     )
-    said = " ".join(oc.solve_many(SPEC.replace(validate=True, never_use=["c"], series_prices={"a": 1}), frame).warnings)
-    assert (
-        "fitted loss counts in 1 series (lone)" in said and "fees are not counted" in said and "has no forecast" in said
-    )
+    warnings = oc.solve_many(SPEC.replace(validate=True, never_use=["c"], series_prices={"a": 1}), frame).warnings
+    assert only(warnings, Code.NOTHING_TO_VALIDATE) == {"series": "1 series (lone)"}
+    assert only(warnings, Code.SERIES_LEFT_OUT)["ids"] == "new" and Code.NO_FORECAST in codes(warnings)
 
 
 def test_a_late_source_is_marked():
     ahead = FRAME.groupby("unique_id").tail(1).assign(ds=lambda own: own["ds"] + 1, y=np.nan, a=np.nan)
     for spec in (SPEC, oc.NERLS()):
         found = oc.solve_many(spec, pd.concat([FRAME, ahead]))
-        assert "a" in set(found.forecasts()["missing"]) and any("too narrow" in text for text in found.warnings)
+        assert "a" in set(found.forecasts()["missing"]) and Code.FORECAST_MISSING in codes(found.warnings)
 
 
 def test_a_frontier_with_no_rate_has_no_cost_of_error():
@@ -338,6 +352,7 @@ def test_a_frontier_with_no_rate_has_no_cost_of_error():
     assert [point.cost.total for point in points] == [point.cost.input for point in oc.frontier(SPEC, TABLE)]
 
 
+@pytest.mark.slow
 def test_one_product_of_the_starter(run):
     done = run("solve", ROOT / "models/portfolio.toml", "--set", "data.where.product=fans", "--json")
     assert done.code == 0 and done.json["status"] == "optimal" and len(done.json["horizon_weights"]) == 3

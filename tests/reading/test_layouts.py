@@ -9,7 +9,7 @@ from pytest import approx
 from support import A, B, Y, codes, only, refused
 
 import optcomb as oc
-from optcomb.core.names import NameCode
+from optcomb.core.codes import Code
 from optcomb.tables.codes import TableCode
 
 MONTHS = [f"2021-{month:02}" for month in range(1, 7)]
@@ -143,7 +143,7 @@ def test_where(run):
     ) == ["06", "US"]
     with refused(TableCode.NO_MATCHING_ROW, column="store", value="UK"):
         oc.read_table("t.csv", where={"store": "UK"})
-    with refused(NameCode.UNKNOWN_NAME, name="stor", hint="Did you mean 'store'?"):
+    with refused(Code.UNKNOWN_NAME, name="stor", hint="Did you mean 'store'?"):
         oc.read_table("t.csv", where={"stor": "US"})
 
 

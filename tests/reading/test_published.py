@@ -65,6 +65,7 @@ def test_a_hubs_medians(published, shared):
         assert series[location]["weights"] == approx(dict(zip(local, simplex(local.to_numpy()), strict=True)), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_eurostat_download(published):
     result = published(EUROSTAT)
     wide = pd.read_csv("eurostat_nights.tsv", sep="\t", index_col=0, dtype=str).rename(columns=str.strip)
@@ -80,6 +81,7 @@ def test_a_eurostat_download(published):
     assert [point["value"] for point in result["forecast"]] == approx(level + trend * np.arange(1, 13) + seasons[-12:])
 
 
+@pytest.mark.slow
 def test_a_nixtla_frame_keeps_its_forecasts(published):
     result = next(iter(published("solve neuralforecast_cv.csv")["series"].values()))
     assert list(result["weights"]) == [

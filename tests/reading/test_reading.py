@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from support import PRICES, ROOT, only, refused
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.core.messages import option
-from optcomb.core.names import NameCode
 from optcomb.reading import delimited
 from optcomb.tables import limits
 from optcomb.tables.codes import TableCode
@@ -200,6 +200,7 @@ def test_errors_name_the_likely_cause(read, content, message):
         read(content)
 
 
+@pytest.mark.slow
 def test_hours_across_a_change_of_clocks(read):
     frame = pd.DataFrame({"time": pd.date_range("2020-10-01", periods=3000, freq="h", tz="Europe/Warsaw"), "y": 1.0})
     table = oc.Table.from_frame(frame)
@@ -260,7 +261,7 @@ def test_workbooks(read, tmp_path):
     path = workbook(tmp_path / "book.xlsx", About=[["Read me"]], Data=rows, Prices=[["name", "price"], *PRICES.items()])
     assert oc.read_table(path).digest == read(CLEAN).digest
     assert oc.read_prices(path, sheet="prices") == PRICES
-    with refused(NameCode.UNKNOWN_NAME, name="Dta", hint="Did you mean 'Data'?"):
+    with refused(Code.UNKNOWN_NAME, name="Dta", hint="Did you mean 'Data'?"):
         oc.read_table(path, sheet="Dta")
 
 

@@ -112,6 +112,7 @@ def test_errors_beside_biased_forecasts():
     assert (result.weights.tolist(), result.loss.value) == (approx([8 / 11, 3 / 11]), approx(3.11886, abs=1e-5))
 
 
+@pytest.mark.slow
 def test_drivers_do_not_flatter_a_backtest():
     table = oc.Table.from_frame(DEMAND.assign(price=10 + noise, promo=1.0 * (noise > 0)))
     best = oc.compare(None, table).summary().sort_values("rmse").iloc[0]

@@ -7,7 +7,7 @@ from pytest import approx
 from support import GDP_COST, ROOT, monthly, panel
 
 import optcomb as oc
-from optcomb.purchase.decision import payments
+from optcomb.report.purchase_words import payments
 from optcomb.results.document import amount, money, share
 
 CHROMIUM = which("chromium") or which("chromium-browser") or which("google-chrome")
@@ -46,6 +46,7 @@ def visit(tab, tmp_path):
     assert not faults
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command",
     [
@@ -128,6 +129,7 @@ def move(page, spec, name, value):
     return spec.replace(**{name: value})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "moves", "distinct"),
     [
@@ -166,6 +168,7 @@ def test_the_whole_page_follows_each_slider(run, visit, file, moves, distinct):
     assert len(seen) >= distinct and page.inner_text("main") == at_first
 
 
+@pytest.mark.slow
 def test_sliders_start_from_the_rows_that_decided(visit, tmp_path):
     results = oc.solve_many(
         oc.Cost(purchase="shared", default_price=2, error_cost={"linear": 9}), panel(3, 30), holdout=9
@@ -174,6 +177,7 @@ def test_sliders_start_from_the_rows_that_decided(visit, tmp_path):
     assert float(visit().get_attribute("#answer", "data-total")) == approx(results.portfolio.cost.total)
 
 
+@pytest.mark.slow
 def test_a_frontier_is_repriced(run, visit, gdp, k2):
     run("frontier", GDP_COST, "--report", "report.html")
     (page := visit()).fill("#quadratic", "3000")
@@ -181,6 +185,7 @@ def test_a_frontier_is_repriced(run, visit, gdp, k2):
     assert [row[0] for row in table_under(page, "Frontier")] == [money(point.cost.total) for point in expected]
 
 
+@pytest.mark.slow
 def test_a_series_can_be_found_and_the_page_printed(visit, tmp_path):
     frame = panel(250, 40, 12)
     results = oc.solve_many("nerls", frame.assign(actual=frame["actual"].mask(frame["date"] > "2018-02")))
@@ -196,6 +201,7 @@ def test_a_series_can_be_found_and_the_page_printed(visit, tmp_path):
     assert page.evaluate(CUT_OFF) == 0 and not page.is_visible("#series-search") and page.is_visible("#series-table")
 
 
+@pytest.mark.slow
 def test_a_wide_table_is_split_and_loses_nothing(visit, tmp_path):
     result = oc.solve(oc.BatesGranger(seasons=4), monthly(rows=40, count=30))
     result.save(tmp_path / "report.html")
@@ -203,6 +209,7 @@ def test_a_wide_table_is_split_and_loses_nothing(visit, tmp_path):
     assert page.evaluate(CUT_OFF) == 0 and set(page.locator("th").all_inner_texts()) >= set(result.input.forecasts)
 
 
+@pytest.mark.slow
 def test_names_stay_text(visit, tmp_path):
     names = [
         "</script><script>window.ran=1</script>",

@@ -138,9 +138,9 @@ def test_building_the_model_counts_toward_the_time_limit(name, monkeypatch):
         return scaled_model(program)
 
     given = []
-    seconds = by_name.Run.seconds.fget
+    seconds = by_name.ExternalRun.seconds.fget
     monkeypatch.setattr(by_name, "scaled_model", slowly)
-    monkeypatch.setattr(by_name.Run, "seconds", property(lambda run: given.append(seconds(run)) or given[-1]))
+    monkeypatch.setattr(by_name.ExternalRun, "seconds", property(lambda run: given.append(seconds(run)) or given[-1]))
     ask(name, MAE.build(SMALL), time_limit=30.5)
     assert 0 < max(given) <= 30.3
 
@@ -283,6 +283,7 @@ def test_only_cplex_refuses_a_non_convex_constraint():
     assert ask("gurobi", model)[1] == approx(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gurobi", "cplex"])
 def test_a_licences_size_limit_names_a_solver_without_one(name, capfd):
     answer, _ = ask(name, MAE.build(noisy(1100, 2)))

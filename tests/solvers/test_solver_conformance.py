@@ -35,6 +35,7 @@ def test_ipopt_really_runs():
     assert SOLVERS["ipopt"]["installed"], "install the dev extra"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", PROBLEMS)
 def test_solves_what_it_declares_silently_and_refuses_the_rest(solver, kind, capfd):
     spec = PROBLEMS[kind]
@@ -55,6 +56,7 @@ def test_solves_what_it_declares_silently_and_refuses_the_rest(solver, kind, cap
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["LP", "QP"])
 @pytest.mark.parametrize("form", ["at most", "at least", "equal", "sum"])
 def test_multipliers_are_derivatives(solver, kind, form):

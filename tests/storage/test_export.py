@@ -112,6 +112,7 @@ def attach(block, name, component):
     return component
 
 
+@pytest.mark.slow
 @read_by()
 @pytest.mark.parametrize("kind", ["integer", "binary", "indexed"])
 def test_no_name_of_a_variable_changes_the_model(optimum, kind):

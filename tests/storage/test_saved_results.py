@@ -23,6 +23,7 @@ def assert_contains(whole, part):
         assert whole == part
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.json")), ids=lambda path: path.stem)
 def test_opens_whole_and_can_be_shown(path, tmp_path):
     loaded = oc.load_result(path)

@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from support import every_purchase, noisy_table, priced, random_table
+from support import every_purchase, noisy_table, priced, random_table, refused
 
 import optcomb as oc
+from optcomb.tables.codes import TableCode
 
 
 @pytest.mark.parametrize("solver", ["auto", "scip", "deap"])
@@ -31,11 +32,13 @@ def test_frontier_agrees_with_enumeration(loss, rules):
     assert [(point.cost.input, point.loss.value) for point in oc.frontier(spec, table)] == [approx(p) for p in expected]
 
 
+@pytest.mark.slow
 def test_an_unproved_frontier_keeps_its_measured_residuals(gdp, k2):
     checks = [point.check for point in oc.frontier(k2, gdp, "deap")]
     assert all(check.proof is None and check.optimality < 1e-9 for check in checks)
 
 
+@pytest.mark.slow
 def test_sweep_from_a_frontier_equals_separate_solves(gdp, k2, monkeypatch):
     grid = {
         "budget": [500, 820, 850, 2200],
@@ -44,7 +47,7 @@ def test_sweep_from_a_frontier_equals_separate_solves(gdp, k2, monkeypatch):
         "error_cost.linear": [0, 90],
     }
     with monkeypatch.context() as patch:
-        patch.setattr("optcomb.studies.sweep.solve_spec", None)  # No scenario may need a solve of its own.
+        patch.setattr("optcomb.studies.sweep.solve_table", None)  # No scenario may need a solve of its own.
         results = oc.sweep(k2, gdp, grid)
     assert len(results) == 32 and {result.status for result in results} == {"optimal", "infeasible"}
     for result in results:
@@ -73,7 +76,7 @@ def test_scenarios_from_a_file(gdp, k2, tmp_path):
 
 
 def test_too_many_scenarios_are_refused_before_they_are_made(gdp, k2):
-    with pytest.raises(oc.InputError, match="limit of 100,000"):
+    with refused(TableCode.PAST_LIMIT):
         oc.sweep(k2, gdp, {"budget": range(10**9)})
 
 
@@ -115,6 +118,7 @@ def test_holdout_prices_the_combination_and_its_rivals(gdp, k2):
     assert test["best_single"]["cost"]["total"] == approx(700 + 1000 * 0.08)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "scip"])
 @pytest.mark.parametrize("price", [20_000, 2e9])
 @pytest.mark.parametrize("loss", ["mae", "rmse", "smape"])
@@ -144,6 +148,7 @@ def in_millions(seed, loss):
     return table, spec.replace(prices=prices, error_cost=rates)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 999), st.sampled_from(["rmse", "mae"]), st.sampled_from(["auto", "scip"]))
 def test_a_sweep_agrees_with_single_solves_to_the_cent(seed, loss, solver):
@@ -156,6 +161,7 @@ def test_a_sweep_agrees_with_single_solves_to_the_cent(seed, loss, solver):
         assert swept.smallest_budget == approx(alone.smallest_budget, abs=0.011)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 999), st.sampled_from(["rmse", "mae"]), st.sampled_from([None, 1e9 + 6e6 + 0.02]))
 def test_flip_prices_hold_to_the_cent(seed, loss, input_budget):

@@ -40,6 +40,7 @@ def test_diebold_mariano_is_undefined_for_equal_errors():
     assert np.isnan(oc.diebold_mariano([1, 2, 3], [1, -2, 3]).p_value)
 
 
+@pytest.mark.slow
 def test_backtests_on_real_data(electricity, shared):
     survey = oc.read_table(shared / "spf_cpi_h1_core.csv", missing="fill")
     for table, options, nerls in ((electricity, {"holdout": 39}, 0.961), (survey, {"holdout": 87, "gap": 1}, 1.022)):
@@ -48,6 +49,7 @@ def test_backtests_on_real_data(electricity, shared):
         assert ratios["auto"] <= 1.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("window", "gap"), [(None, 0), (20, 0), (None, 2), (20, 1)])
 def test_a_backtest_is_a_loop_of_solves(window, gap):
     table = oc.Table.from_frame(monthly(rows=34))
@@ -65,6 +67,7 @@ def test_a_backtest_is_a_loop_of_solves(window, gap):
         assert entries[label]["losses"]["mae"] == approx(np.abs(expected - table.actual[30:]).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [0, 2])
 def test_future_actuals_never_reach_earlier_weights(gap):
     frame = monthly(rows=70)
@@ -143,6 +146,7 @@ def test_the_papers_table_4_gives_its_table_5():
     assert shares.to_numpy().tolist() == [[53.3, 85.0, 93.3, 100, 100, 80.7], [60.0, 85.0, 100, 100, 100, 84.2]]
 
 
+@pytest.mark.slow
 def test_subsets_are_a_loop_of_solves():
     table = oc.Table.from_frame(monthly(rows=40, count=4))
     study = oc.subsets(METHODS, table, holdout=8, loss="mape")

@@ -8,11 +8,13 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import optcomb as oc
+from optcomb.algorithms import batches
 from optcomb.algorithms.convex.simplex import solve_stack
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
 from optcomb.kernels.compiling import use_jit
 from optcomb.models.auto.expanding import expanding_weights
-from optcomb.models.base.combination import Combination
+from optcomb.models.base.formulation import Formulation
+from optcomb.tables.batch import Batch
 from optcomb.tables.expanding import compressed_rows
 from optcomb.tables.sample import Sample
 
@@ -27,10 +29,15 @@ def drifting(rows, count, seed=0):
 @pytest.fixture
 def refits(monkeypatch):
     """The rows of each sample that a backtest fits by itself."""
-    rows, weigh_one = [], Combination.weigh_one
-    monkeypatch.setattr(
-        Combination, "weigh_one", lambda *arguments: rows.append(arguments[1].rows) or weigh_one(*arguments)
-    )
+    rows = []
+
+    def record(owner, name, sizes):
+        fit = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *arguments: rows.extend(sizes(*arguments)) or fit(*arguments))
+
+    record(Batch, "_stack", lambda _, cells, entries: [entries.shape[1]] * len(cells))
+    record(Formulation, "fit_sample", lambda _, sample, __: [sample.rows])
+    record(batches, "_by_its_dual", lambda problem, _: [problem.sample.rows])
     return rows
 
 
@@ -58,6 +65,7 @@ def test_auto(rows, count, every, discount):
     assert_refitted(oc.Auto(discount=discount), *drifting(rows, count), every)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["early errors are huge", "a wild forecast", "duplicates", "tiny units"])
 def test_auto_keeps_its_digits(change):
     y, errors = drifting(2000, 4, 1)
@@ -99,7 +107,7 @@ def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, l
     assert np.ptp(weights[:, 0]) > 1e-3
     for place in rng.choice(len(ends), 15):
         known = sample.take(slice(ends[place])).aged(-periods[: ends[place]].astype(float), discount)
-        assert weights[place] == approx(oc.Auto().weigh_stack(known).values, abs=1e-9)
+        assert weights[place] == approx(oc.Auto()._estimator().formula(known.member(np.newaxis)).weights[0], abs=1e-9)
 
 
 @pytest.mark.slow
@@ -126,6 +134,7 @@ def test_auto_in_any_unit(unit):
     assert usual.details["shrink"] < 0.9 and scaled.weights.to_numpy() == approx(usual.weights.to_numpy(), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_auto_on_the_kernels():
     assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
 
@@ -146,6 +155,7 @@ EXPANDING = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", EXPANDING, ids=lambda spec: f"{spec.method}-{spec.loss}")
 def test_methods_that_let_a_few_rows_stand_for_the_rest(spec, refits):
     y, errors = drifting(330, 4)
@@ -197,6 +207,7 @@ def test_later_rows_never_change_an_origins_weights(spec):
     assert after[-1] != approx(before[-1], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae")])
 def test_a_faulty_kernel_costs_only_time(spec, monkeypatch, refits):
     def faulty(*arguments):
@@ -252,6 +263,7 @@ def test_half_widths_are_those_of_the_sorted_errors(sizes, counts, confidence):
         assert width == approx(min(covering, default=np.nan), nan_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("data", ["mostly zero", "whole numbers", "a wild forecast"])
 def test_awkward_rows_are_still_condensed(data, monkeypatch, refits):
     rng, (y, errors), sizes = np.random.default_rng(0), drifting(4500, 2 if data == "whole numbers" else 5), []

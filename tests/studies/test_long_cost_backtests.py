@@ -18,7 +18,7 @@ from optcomb.algorithms.convex.simplex import Simplex
 from optcomb.algorithms.expanding import purchases as growing
 from optcomb.algorithms.expanding import selection as growing_purchase
 
-pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("refits")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.usefixtures("refits")]
 
 
 @pytest.fixture(params=["one tree", "a search for each"])

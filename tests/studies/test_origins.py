@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from pytest import approx
 from scipy.optimize import nnls
-from support import random_table
+from support import random_table, refused
 
 import optcomb as oc
+from optcomb.core.codes import Code
 from optcomb.fitting.catalogue import METHODS
+from optcomb.models.base.combination import Combination
 
 
 def rolling(origins=60, horizons=(1, 2, 3), seed=0, future=0):
@@ -111,13 +113,14 @@ def test_not_every_second_date_is_an_origin(extra):
     assert oc.Table.from_frame(plain.assign(**extra(days))).digest == oc.Table.from_frame(plain).digest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "method", [name for name, kind in METHODS.items() if not kind.needs_one_series and name != "quantile"]
+    "method", [name for name, kind in METHODS.items() if issubclass(kind, Combination) and name != "quantile"]
 )
 def test_every_method_by_horizon(method, run):
     frame = rolling(50, future=2)
     frame.to_csv("t.csv", index=False)
-    options = {"default_price": 1, "error_cost": {"quadratic": 9}} if METHODS[method].priced else {}
+    options = {"default_price": 1, "error_cost": {"quadratic": 9}} if method == "cost" else {}
     spec = METHODS[method](**options)
     result = oc.solve(spec.replace(by_horizon=True), oc.read_table("t.csv"))
     for point in result.forecast:
@@ -163,15 +166,16 @@ def test_scores_by_horizon_over_many_series():
 
 def test_what_cannot_be_by_horizon_is_refused():
     table, spec = oc.Table.from_frame(FRAME), oc.NERLS(by_horizon=True)
-    with pytest.raises(oc.InputError, match="needs a column of origins or horizons"):
+    with refused(Code.NO_HORIZONS):
         oc.solve(spec, random_table(0))
     for attempt in (lambda: spec.build(table), lambda: oc.subsets(spec, table)):
-        with pytest.raises(oc.InputError, match="one set of weights"):
+        with refused(Code.CANNOT_COMBINE):
             attempt()
     with pytest.raises(oc.InputError, match="each new row's horizon"):
         oc.solve(spec, table).predict(FRAME[["staff", "rule"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("horizon", "origins"), [(6, 150), (12, 150), (4, 25)])
 def test_the_test_keeps_its_size_when_origins_overlap(horizon, origins):
     """The errors of A and of the mean are independent random walks from each origin, so neither is better."""

@@ -34,6 +34,7 @@ def test_the_judge_sees_false_claims():
     assert "its weights give" in fault_in(case, result.with_(objective=result.objective * 0.999, bound=0.0), best)
 
 
+@pytest.mark.slow
 def test_a_high_level_cannot_turn_the_tolerance_on_the_sum_into_accuracy():
     """A relaxed sum, errors of 10⁻⁵ of the level, and a budget just short of the optimum."""
     trial = next(trials(52629))

@@ -90,6 +90,7 @@ def test_auto_survives_a_solver_that_raises(monkeypatch, gdp):
     assert result.status == "optimal" and "ZeroDivisionError" in result.solver.fallbacks[0].reason
 
 
+@pytest.mark.slow
 def test_after_a_time_out_deap_keeps_the_better_answer_and_the_bound(install, gdp, k2):
     install("scip", [0, 0, 1, 0, 0], "limit", bound=700)
     result = oc.solve(k2.replace(loss="smape", error_cost={"linear": 5}), gdp)

@@ -173,6 +173,7 @@ def test_a_far_optimum_is_not_unbounded():
     assert (result.status, result.objective) == ("optimal", approx(2.5e11))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "ipopt"])
 def test_a_row_that_keeps_a_factor_positive_holds(solver):
     model = with_goal(lambda m: m.p - m.sse, rule=lambda m: m.p * m.q == 1)
@@ -180,6 +181,7 @@ def test_a_row_that_keeps_a_factor_positive_holds(solver):
     assert oc.solve(model, solver=solver).message.code == SolverCode.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_very_far_optimum_on_a_curve_is_not_unbounded():
     model = with_goal(lambda m: m.p - 1e-40 * m.q, rule=lambda m: m.p**2 <= m.q)
     assert SolverCode.UNBOUNDED not in codes(causes(oc.solve(model, time_limit=1).message))

@@ -52,6 +52,12 @@ def least_absolute(
     return _checked(problem, lower, upper, *rates, _solve_dual)
 
 
+def tilted(over: Floats, under: Floats) -> list[tuple[Floats, Floats]]:
+    """Tilting the slopes a little either way moves the optimum to the ends of a flat stretch."""
+    tilt = 1e-5 * np.random.default_rng(0).uniform(-1, 1, over.shape[-1])
+    return [(over * (1 + side), under * (1 - side)) for side in (tilt, -tilt)]
+
+
 def orthonormal_basis(design: Floats, rates: Floats) -> Floats:
     """Of the columns, for one design or a stack; in it nearly equal forecasts cost a solver no digits.
 

@@ -24,9 +24,9 @@ class SeriesErrors(NamedTuple):
     """With one set of sources for every series."""
 
     size: Floats
-    floor: Floats
+    bound: Floats
     used: Mask
-    """These three are by part."""
+    """These three are by cell."""
     cost: Floats
     least: Floats
     """By series: the cost of its errors, and a checked bound on it."""
@@ -34,7 +34,7 @@ class SeriesErrors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Allocation:
-    offered: Mask
+    allowed: Mask
     """The sources that the series chose among."""
     open_to: Mask
     """By series: those that its weights may use."""
@@ -49,24 +49,24 @@ class Allocation:
 
 
 class SeriesCosts:
-    def __init__(self, parts: Cells, rules: WeightProblem, values: Floats, fees: Floats) -> None:
+    def __init__(self, cells: Cells, rules: WeightProblem, values: Floats, fees: Floats) -> None:
         """`rules` has the loss, the rates and the limits on weights. Its sample is not used."""
-        self.parts, self.rules, self.values, self.fees = parts, rules, values, fees
+        self.cells, self.rules, self.values, self.fees = cells, rules, values, fees
         self.purchase = purchase = purchase_of(rules)
-        self.series = np.array([part.series for part in parts.parts])
+        self.series = np.array([cell.series for cell in cells.cells])
         self.starts = np.searchsorted(self.series, np.arange(len(values)))
-        self.shares = parts.rows / np.add.reduceat(parts.rows, self.starts)[self.series]
-        self.covers = np.logical_or.reduceat(parts.covers, self.starts)
+        self.shares = cells.rows / np.add.reduceat(cells.rows, self.starts)[self.series]
+        self.covers = np.logical_or.reduceat(cells.covers, self.starts)
         self._least, self._most = np.maximum(rules.lower, purchase.min_weight), np.minimum(rules.upper, 1.0)
         forced = (rules.lower > 0) | (purchase.must_use & (purchase.min_weight > 0))
         self.optional = ((fees > 0) | (purchase.min_weight > 0)) & ~forced
         """Sources that a series may do better without, though they are bought."""
         self.divisors = np.ones(len(values))
         if rules.loss.rule == "theil":
-            squares = [float(part.sample.mean(part.sample.actual[:, None] ** 2)[0]) for part in parts.parts]
+            squares = [float(cell.sample.mean(cell.sample.actual[:, None] ** 2)[0]) for cell in cells.cells]
             self.divisors = self.by_series(np.array(squares))
         elif rules.loss.scales_mae:
-            self.divisors = self.by_series(np.array([rules.loss.divisor_on(part.sample) for part in parts.parts]))
+            self.divisors = self.by_series(np.array([rules.loss.divisor_on(cell.sample) for cell in cells.cells]))
         self._kept: dict[bytes, SeriesErrors] = {}
         self._most_kept = _KEPT_BYTES // (len(self.series) * (32 + len(fees)))
 
@@ -77,12 +77,12 @@ class SeriesCosts:
         """From each series' size."""
         return np.sqrt(sizes / self.divisors) if self.rules.loss.rule in ("rmse", "theil") else sizes / self.divisors
 
-    def loss_for(self, part: Cell) -> Loss:
+    def loss_for(self, cell: Cell) -> Loss:
         """Such that the parts of a series add up to its loss."""
         loss = self.rules.loss
         if loss.scales_mae:
-            return Loss("mase", naive_error=float(self.divisors[part.series]))
-        return replace(loss, levels=part.sample.levels) if loss.of_quantiles else loss
+            return Loss("mase", naive_error=float(self.divisors[cell.series]))
+        return replace(loss, levels=cell.sample.levels) if loss.of_quantiles else loss
 
     def money(self, sizes: Floats) -> Floats:
         losses, purchase = self.losses(sizes), self.purchase
@@ -94,20 +94,20 @@ class SeriesCosts:
         return np.where(np.isfinite(losses), self.values * costs, np.inf)
 
     def limits(self, which: Ints, allowed: Mask) -> tuple[Floats, Floats]:
-        allowed = allowed & self.parts.covers[which]
+        allowed = allowed & self.cells.covers[which]
         return self._least * allowed, self._most * allowed
 
     def fit(self, open_to: Mask) -> BoundedFits:
         every = np.arange(len(self.series))
-        return self.parts.fit(every, *self.limits(every, open_to[self.series]))
+        return self.cells.fit(every, *self.limits(every, open_to[self.series]))
 
     def held_out_errors(self, open_to: Mask) -> list[Floats]:
-        return self.parts.held_out_errors(*self.limits(np.arange(len(self.series)), open_to[self.series]))
+        return self.cells.held_out_errors(*self.limits(np.arange(len(self.series)), open_to[self.series]))
 
     def errors_with(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[SeriesErrors]:
-        """A part that used nothing of `wider` beyond a mask keeps its fit."""
-        found = {key: self._kept.get(key) for key in (mask.tobytes() for mask in masks)}
-        new = [key for key, own in found.items() if own is None]
+        """A cell that used nothing of `wider` beyond a mask keeps its fit."""
+        by_mask = {key: self._kept.get(key) for key in (mask.tobytes() for mask in masks)}
+        new = [key for key, errors in by_mask.items() if errors is None]
         before = None if wider is None or self.purchase.min_weight else self._kept.get(wider.tobytes())
         step = _JOBS // len(self.series) + 1
         for first in range(0, len(new), step):
@@ -115,73 +115,73 @@ class SeriesCosts:
                 raise clock.OutOfTimeError
             some = new[first : first + step]
             fitted = self._fitted(np.array([np.frombuffer(key, dtype=bool) for key in some]), before)
-            found.update(zip(some, fitted, strict=True))
+            by_mask.update(zip(some, fitted, strict=True))
         for key in new:
             if len(self._kept) > self._most_kept:
                 del self._kept[next(iter(self._kept))]
-            self._kept[key] = found[key]  # type: ignore[assignment]
-        return [own for mask in masks if (own := found[mask.tobytes()])]
+            self._kept[key] = by_mask[key]  # type: ignore[assignment]
+        return [errors for mask in masks if (errors := by_mask[mask.tobytes()])]
 
     def _fitted(self, masks: Mask, before: SeriesErrors | None) -> Iterator[SeriesErrors]:
         shape = len(masks), len(self.series)
-        size, floor, used = np.empty(shape), np.empty(shape), np.empty((*shape, masks.shape[1]), dtype=bool)
+        size, bound, used = np.empty(shape), np.empty(shape), np.empty((*shape, masks.shape[1]), dtype=bool)
         changed: Any = np.ones(shape, dtype=bool)
         if before is not None:
-            size[:], floor[:], used[:] = before[:3]
+            size[:], bound[:], used[:] = before[:3]
             changed = ~masks @ before.used.T
         owner, which = np.nonzero(changed)
-        weights, size[changed], floor[changed] = self.parts.fit(which, *self.limits(which, masks[owner]))
+        weights, size[changed], bound[changed] = self.cells.fit(which, *self.limits(which, masks[owner]))
         used[changed] = weights > 0
-        return map(SeriesErrors, size, floor, used, *self.money(self.by_series(np.array([size, floor]))))
+        return map(SeriesErrors, size, bound, used, *self.money(self.by_series(np.array([size, bound]))))
 
-    def _choices(self, offered: Mask) -> Mask:
-        optional = np.flatnonzero(offered & self.optional)
-        choices = np.tile(offered, (2 ** len(optional), 1))
+    def _choices(self, allowed: Mask) -> Mask:
+        optional = np.flatnonzero(allowed & self.optional)
+        choices = np.tile(allowed, (2 ** len(optional), 1))
         choices[:, optional] = list(product((False, True), repeat=len(optional)))
         return choices
 
-    def floors(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[float]:
+    def lower_bounds(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[float]:
         """Checked bounds on the fees and errors together. They can only rise as sources are taken away."""
         if not self.optional.any():
             fees = self.covers.sum(axis=0) * self.fees
             return [
-                float(own.least.sum() + fees @ mask)
-                for own, mask in zip(self.errors_with(masks, wider), masks, strict=True)
+                float(errors.least.sum() + fees @ mask)
+                for errors, mask in zip(self.errors_with(masks, wider), masks, strict=True)
             ]
-        floors = []
+        lower_bounds = []
         for choices in map(self._choices, masks):
-            least = np.array([own.least for own in self.errors_with(list(choices), wider)])
-            floors.append(float((least + (choices * self.fees) @ self.covers.T).min(axis=0).sum()))
-        return floors
+            least = np.array([errors.least for errors in self.errors_with(list(choices), wider)])
+            lower_bounds.append(float((least + (choices * self.fees) @ self.covers.T).min(axis=0).sum()))
+        return lower_bounds
 
-    def plan(
-        self, offered: Mask, room: float = np.inf, bar: float = np.inf, thrifty: float | None = None
+    def allocate(
+        self, allowed: Mask, slack: float = np.inf, bar: float = np.inf, thrifty: float | None = None
     ) -> Allocation | None:
-        """The least fees and errors, with fees within `room` and errors within `bar`; None if there is no such plan.
+        """The least fees and errors, with fees within `slack` and errors within `bar`; None if there is none.
 
         With `thrifty`, the least fees with which the two together stay within that.
         """
-        choices = self._choices(offered)
-        found = self.errors_with(list(choices))
-        fees, errors = (choices * self.fees) @ self.covers.T, np.array([own.cost for own in found])
+        choices = self._choices(allowed)
+        by_mask = self.errors_with(list(choices))
+        fees, errors = (choices * self.fees) @ self.covers.T, np.array([errors.cost for errors in by_mask])
         picks: Ints | None = (fees + errors).argmin(axis=0)
-        every, room = np.arange(len(self.values)), room * (1 + ROUNDING)
+        every, slack = np.arange(len(self.values)), slack * (1 + ROUNDING)
         if not np.isfinite(errors[picks, every]).all():
             return None
-        if fees[picks, every].sum() > room or errors[picks, every].sum() > bar or (thrifty and fees.any()):
-            picks = cheapest_within(fees, errors, room, bar, thrifty) if np.ptp(fees, axis=0).any() else None
-            if picks is None and (thrifty is None or fees[0].sum() > room or errors.min(axis=0).sum() > bar):
+        if fees[picks, every].sum() > slack or errors[picks, every].sum() > bar or (thrifty and fees.any()):
+            picks = cheapest_within(fees, errors, slack, bar, thrifty) if np.ptp(fees, axis=0).any() else None
+            if picks is None and (thrifty is None or fees[0].sum() > slack or errors.min(axis=0).sum() > bar):
                 return None
             picks = (fees + errors).argmin(axis=0) if picks is None else picks
         assert picks is not None
-        used = np.zeros(len(offered), dtype=bool)
+        used = np.zeros(len(allowed), dtype=bool)
         for pick in np.unique(picks):
-            used |= found[pick].used[picks[self.series] == pick].any(axis=0)
-        return Allocation(offered, choices[picks], used, fees[picks, every], errors[picks, every])
+            used |= by_mask[pick].used[picks[self.series] == pick].any(axis=0)
+        return Allocation(allowed, choices[picks], used, fees[picks, every], errors[picks, every])
 
     def best_single(self) -> float:
-        """The error cost of the best source that covers everything, or else of each series' own best."""
-        sizes = np.where(self.parts.covers, self.parts.gathered([shard.singles for shard in self.parts.shards]), np.inf)
+        """The error cost of the best source that covers everything, or else of each series' errors best."""
+        sizes = np.where(self.cells.covers, self.cells.gathered([stack.singles for stack in self.cells.stacks]), np.inf)
         costs = self.money(self.by_series(np.vstack([sizes.T, sizes.min(axis=1)])))
         whole, each = costs[:-1].sum(axis=1).min(), costs[:-1].min(axis=0)
         return float(whole if np.isfinite(whole) else np.where(np.isfinite(each), each, costs[-1]).sum())

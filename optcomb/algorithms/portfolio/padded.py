@@ -29,7 +29,7 @@ _CELLS = 4_000_000
 class BoundedFits(NamedTuple):
     weights: Floats
     size: Floats
-    floor: Floats
+    bound: Floats
     """No weights within the same bounds have a smaller size."""
 
 
@@ -39,25 +39,27 @@ class PaddedStack:
 
     def __init__(self, stack: Sample, loss: Loss, on_kernels: bool) -> None:
         assert stack.importance is not None
-        self.stack, self.importance, self.on_kernels = stack, stack.importance, on_kernels
-        self.loss = Loss("mse") if loss.squared else Loss("mae") if loss.scales_mae else loss
+        self.sample, self.importance, self.on_kernels = stack, stack.importance, on_kernels
+        self.loss = loss
+        if loss.squared or loss.scales_mae:
+            self.loss = Loss("mse" if loss.squared else "mae")
 
     def without(self, folds: Ints, fold: int) -> "PaddedStack":
         """A sample whose rows are all in that fold keeps them."""
         kept = self.importance * (folds != fold)
         kept = np.where(kept.any(axis=1, keepdims=True), kept, self.importance)
         return PaddedStack(
-            replace(self.stack, importance=kept / kept.max(axis=1, keepdims=True)), self.loss, self.on_kernels
+            replace(self.sample, importance=kept / kept.max(axis=1, keepdims=True)), self.loss, self.on_kernels
         )
 
     @cached_property
     def rates(self) -> Floats:
-        sides = self.loss.slopes(self.stack.actual, self.importance)
+        sides = self.loss.slopes(self.sample.actual, self.importance)
         return np.stack([np.broadcast_to(side, self.importance.shape) for side in sides], axis=1)
 
     @cached_property
     def _factor(self) -> Floats:
-        return np.array(self.stack.factor / np.sqrt(self.stack.mass)[:, None, None], order="C")
+        return np.array(self.sample.factor / np.sqrt(self.sample.mass)[:, None, None], order="C")
 
     @cached_property
     def _products(self) -> Floats:
@@ -66,36 +68,36 @@ class PaddedStack:
 
     @cached_property
     def _simplex(self) -> Simplex:
-        return Simplex(self.stack.errors, None, self.rates)
+        return Simplex(self.sample.errors, None, self.rates)
 
     @cached_property
     def singles(self) -> Floats:
         """Each source's own size."""
         if self.loss.convex:
-            return column_norms(self._factor) ** 2 if self.loss.squared else self.loss.of_each(self.stack)
+            return column_norms(self._factor) ** 2 if self.loss.squared else self.loss.of_each(self.sample)
         return np.array([self.loss.of_each(self._member(index)) for index in range(len(self.importance))])
 
     def _member(self, index: int) -> Sample:
-        return self.stack.member(index).take(self.importance[index] > 0)
+        return self.sample.member(index).take(self.importance[index] > 0)
 
     def fit(self, which: Ints, low: Floats, high: Floats) -> BoundedFits:
         """Within bounds that can sum to one. Whatever fails its check in bulk is fitted by itself."""
-        found = BoundedFits(np.zeros(low.shape), np.full(len(which), np.nan), np.zeros(len(which)))
+        fits = BoundedFits(np.zeros(low.shape), np.full(len(which), np.nan), np.zeros(len(which)))
         plain = not low.any() and ((high == 0) | (high >= 1)).all()
         if self.loss.convex and (self.on_kernels or (self.loss.squared and plain)):
-            step = _CELLS // (self._factor if self.loss.squared else self.stack.errors)[0].size + 1
+            step = _CELLS // (self._factor if self.loss.squared else self.sample.errors)[0].size + 1
             for some in (slice(first, first + step) for first in range(0, len(which), step)):
                 jobs = which[some], low[some], high[some]
-                own = self._squared(*jobs, bool(plain)) if self.loss.squared else self._linear(*jobs)
-                found.weights[some], found.size[some], found.floor[some] = own
+                solved = self._squared(*jobs, bool(plain)) if self.loss.squared else self._linear(*jobs)
+                fits.weights[some], fits.size[some], fits.bound[some] = solved
         scale = least_size(np.where(high > 0, self.singles[which], 0.0)) if self.loss.convex else 0.0
-        sound = np.abs(found.weights.sum(axis=1) - 1) <= HOLDS / 1000
-        sound &= ((found.weights >= low) & (found.weights <= high)).all(axis=1)
-        sound &= found.size - found.floor <= PROVED / 10 * found.size + (1e-26 if self.loss.squared else 1e-13) * scale
+        sound = np.abs(fits.weights.sum(axis=1) - 1) <= HOLDS / 1000
+        sound &= ((fits.weights >= low) & (fits.weights <= high)).all(axis=1)
+        sound &= fits.size - fits.bound <= PROVED / 10 * fits.size + (1e-26 if self.loss.squared else 1e-13) * scale
         with use_jit(self.on_kernels):
             for job in np.flatnonzero(~sound).tolist():
-                found.weights[job], found.size[job], found.floor[job] = self._alone(which[job], low[job], high[job])
-        return found
+                fits.weights[job], fits.size[job], fits.bound[job] = self._alone(which[job], low[job], high[job])
+        return fits
 
     def _squared(self, which: Ints, low: Floats, high: Floats, plain: bool) -> BoundedFits:
         factor, weights, count = self._factor[which], np.zeros(low.shape), low.shape[1]
@@ -118,7 +120,7 @@ class PaddedStack:
     def _linear(self, which: Ints, low: Floats, high: Floats) -> BoundedFits:
         (weights, duals), errors, rates = (
             self._simplex.solve(which, low, high),
-            self.stack.errors[which],
+            self.sample.errors[which],
             self.rates[which],
         )
         combined = np.einsum("ntm,nm->nt", errors, weights)
@@ -130,21 +132,21 @@ class PaddedStack:
         columns, weights = np.flatnonzero(high > 0), np.zeros(len(low))
         problem = WeightProblem(self._member(index).select(columns), self.loss, low[columns], high[columns])
         if self.loss.convex:
-            weights[columns], _, size, floor, _ = least_loss(problem, problem.lower, problem.upper)
-            return weights, size, floor
+            weights[columns], _, size, bound, _ = least_loss(problem, problem.lower, problem.upper)
+            return weights, size, bound
         weights[columns] = refit(problem, np.ones(len(columns), dtype=bool))
         return weights, problem.loss_of(weights[columns]), 0.0
 
     def sizes_of(self, errors: Floats) -> Floats:
         """From a combination's errors in each row."""
         if not callable(self.loss.rule):
-            return self.loss(errors, self.stack.actual, self.importance)
-        rows = zip(errors, self.stack.actual, self.importance > 0, strict=True)
-        return np.array([self.loss(own[counted], actual[counted]) for own, actual, counted in rows])
+            return self.loss(errors, self.sample.actual, self.importance)
+        rows = zip(errors, self.sample.actual, self.importance > 0, strict=True)
+        return np.array([self.loss(row[counted], actual[counted]) for row, actual, counted in rows])
 
     def row_sizes(self, errors: Floats) -> Floats:
         """Their mean by importance is the size, for every named loss but last_error."""
         if self.loss.of_quantiles:
-            over, under = self.loss.slopes(self.stack.actual, None)
+            over, under = self.loss.slopes(self.sample.actual, None)
             return np.asarray(np.maximum(over * errors, -under * errors) * errors.shape[-1])
-        return self.loss(errors[..., None], self.stack.actual[..., None], np.ones((*errors.shape, 1)))
+        return self.loss(errors[..., None], self.sample.actual[..., None], np.ones((*errors.shape, 1)))

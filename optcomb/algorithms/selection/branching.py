@@ -92,7 +92,7 @@ class Search:
         bought = self.purchase.bought(weights)
         cost = self.purchase.input_cost(bought)
         if (
-            cost <= self.goal.ceiling(fit.loss)
+            cost <= self.goal.cutoff(fit.loss)
             and bought.sum() <= self.purchase.max_forecasts
             and (weights[bought] >= self.purchase.min_weight * (1 - 1e-12)).all()
         ):
@@ -170,7 +170,7 @@ class Search:
         count = len(bought)
         prices = self.extra_prices(bought, undecided)
         while True:
-            budget_slack = self.goal.ceiling(lower_bound) - cost
+            budget_slack = self.goal.cutoff(lower_bound) - cost
             if budget_slack < 0:
                 return
             # A forecast that cannot pay for itself goes; that raises the loss, which may rule out more.
@@ -190,7 +190,7 @@ class Search:
         shares = fit.shares[count:]
         if not len(shares) or shares.max() <= 0:
             self.offer(bought, NodeFit(fit.loss, fit.lower_bound, fit.shares[:count]))
-            if cost <= self.goal.ceiling(lower_bound):
+            if cost <= self.goal.cutoff(lower_bound):
                 self.unclosed.append((cost, lower_bound, fit.loss))
             return
         chosen = int((shares * (prices + 1e-9 * prices.max() + 1e-300)).argmax())

@@ -18,7 +18,7 @@ _LOG, _WORK = 4_000_000, 400_000_000
 
 class SearchEach:
     def __init__(self, rules: WeightProblem, errors: Errors, verifier_data: VerifierData) -> None:
-        self.market, self._root = forms.selection_data_of(rules), forms.root_of(purchase_of(rules))
+        self.selection_data, self._root = forms.selection_data_of(rules), forms.root_of(purchase_of(rules))
         self._errors, self._verifier_data, self.sizes = errors, verifier_data, errors.sizes
         self._tree = new_tree(len(rules.lower), len(self._root), len(errors.zeros), _LOG)
 
@@ -29,7 +29,7 @@ class SearchEach:
             rest, ends = slice(first, None), np.zeros(len(targets) - first, dtype=np.int64)
             stack = errors._replace(matrix=errors.matrix[rest], sizes=errors.sizes[rest], rates=errors.rates[rest])
             workspace = self._tree, _WORK, weights[rest], ends
-            if done := compiled(search_each)(stack, self.market, self._root, targets[rest], *workspace):
+            if done := compiled(search_each)(stack, self.selection_data, self._root, targets[rest], *workspace):
                 yield slice(first, first + done), ends[:done]
             first += max(done, 1)
 
@@ -40,5 +40,7 @@ class SearchEach:
             rows=verifier_data.rows[some], norms=verifier_data.norms[some], rates=verifier_data.rates[some]
         )
         verifier_state = new_verifier_state(len(self._root))
-        compiled(replay_each)(stack, self.market, self._root, targets, verifier_state, self._tree.log, ends, proved)
+        compiled(replay_each)(
+            stack, self.selection_data, self._root, targets, verifier_state, self._tree.log, ends, proved
+        )
         return proved > 0

@@ -38,16 +38,16 @@ class Goal:
         most = problem.affordable(0.0)
         self.affordable: Callable[[float], float] = problem.affordable if limited else lambda _: most
 
-    def ceiling(self, loss: float) -> float:
+    def cutoff(self, loss: float) -> float:
         """The cutoff: the most input cost at which a selection with at least this loss is still of interest."""
         raise NotImplementedError
 
     def keep(self, input_cost: float, loss: float, weights: Floats) -> None:
-        """Called only when input_cost ≤ ceiling(loss)."""
+        """Called only when input_cost ≤ cutoff(loss)."""
         raise NotImplementedError
 
     def corners(self, margin: float = 0.0) -> Corners:
-        """`ceiling` for all losses at once, where a gain below the relative `margin` is of no interest."""
+        """`cutoff` for all losses at once, where a gain below the relative `margin` is of no interest."""
         raise NotImplementedError
 
     @property
@@ -72,7 +72,7 @@ class Optimum(Goal):
             return loss
         return input_cost + (self.purchase.error_cost(loss) if self.purchase.goal == "total" else 0.0)
 
-    def ceiling(self, loss: float) -> float:
+    def cutoff(self, loss: float) -> float:
         worth = self.value(0.0, loss * (1 + BETTER) + self.noise)
         if self.purchase.goal == "loss":
             return self.affordable(loss) if worth < self.best else -math.inf
@@ -118,7 +118,7 @@ class NonDominated(Goal):
         self.costs: list[float] = []
         self.weights: list[Floats] = []
 
-    def ceiling(self, loss: float) -> float:
+    def cutoff(self, loss: float) -> float:
         as_good = bisect_right(self.losses, loss * (1 + BETTER) + self.noise)
         return min(_just_under(self.costs[as_good - 1]) if as_good else math.inf, self.affordable(loss))
 

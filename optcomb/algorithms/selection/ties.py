@@ -6,7 +6,7 @@ from itertools import islice
 import highspy
 import numpy as np
 
-from optcomb.algorithms.convex.least_absolute import least_absolute
+from optcomb.algorithms.convex.least_absolute import least_absolute, tilted
 from optcomb.algorithms.convex.refit import refit
 from optcomb.algorithms.highs import load_linear, new_highs, run
 from optcomb.algorithms.selection.goals import Optimum
@@ -85,12 +85,6 @@ def _ties_by_swap(problem: WeightProblem, weights: Floats, as_good: Callable[[Fl
     swaps = (bought for bought in promising(problem, weights, near, 0.0) if bought.sum() == count)
     others = (refit(problem, swapped) for swapped in islice(swaps, _MOST_SWAPS))
     return any(other is not None and np.abs(other - weights).max() > 1e-7 and as_good(other) for other in others)
-
-
-def tilted(over: Floats, under: Floats) -> list[tuple[Floats, Floats]]:
-    """Tilting the slopes a little either way moves the optimum to the ends of a flat stretch."""
-    tilt = 1e-5 * np.random.default_rng(0).uniform(-1, 1, over.shape[-1])
-    return [(over * (1 + side), under * (1 - side)) for side in (tilt, -tilt)]
 
 
 def flat_linear_loss(problem: WeightProblem, weights: Floats, as_good: Callable[[Floats], bool]) -> bool:

@@ -3,18 +3,35 @@
 import hashlib
 import json
 import os
-import zipfile
+import pickle
+import sys
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import is_dataclass
+from enum import Enum
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.saving import plain_data, replacing, write_text
+from optcomb.core.messages import Message, argument
+from optcomb.core.saving import replacing, write_text
 from optcomb.fitting.execution.chunks import ChunkResult
-from optcomb.results.result import FORMAT_VERSION
+from optcomb.results.records import Record
+from optcomb.version import __version__
+
+_RELEASE = f"{__version__}, form 2"
+"""Raise the form's number whenever a class that a chunk's results hold changes."""
+_RECORDS = (tuple, Record, Message, Enum)
+_PLAIN = {
+    ("numpy", "ndarray"),
+    ("numpy", "dtype"),
+    ("numpy._core.multiarray", "_reconstruct"),
+    ("numpy._core.multiarray", "scalar"),
+    ("datetime", "date"),
+    ("datetime", "datetime"),
+}
 
 
 class Checkpoint:
@@ -26,23 +43,32 @@ class Checkpoint:
     @cached_property
     def _identity(self) -> dict[str, object]:
         job = hashlib.sha256(self._job.encode()).hexdigest()
-        return {"format_version": FORMAT_VERSION, "input": self._fingerprint(), "job": job}
+        return {"release": _RELEASE, "input": self._fingerprint(), "job": job}
+
+    def _refusal(self, code: Code, cause: str, **args: Any) -> InputError:
+        template = cause + " Run again without {resume}."
+        return InputError(Message(code, template, folder=self.folder, resume=argument("resume", True), **args))
 
     def load(self) -> dict[int, ChunkResult]:
         if not self._manifest.is_file():
-            raise InputError(f"There is nothing to resume in {self.folder}. Run again without --resume.")
+            raise self._refusal(Code.NOTHING_TO_RESUME, "There is nothing to resume in {folder}.")
         try:
-            stored = json.loads(self._manifest.read_text(encoding="utf-8"))
-            for key, what in (("input", "The input has"), ("job", "The method, functions, solver or options have")):
-                if stored[key] != self._identity[key]:
-                    raise InputError(f"{what} changed since {self.folder} was written. Run again without --resume.")
-            parts = {int(file.stem.removeprefix("part-")): _read(file) for file in self.folder.glob("part-*.npz")}
+            self._require_same_run(json.loads(self._manifest.read_text(encoding="utf-8")))
+            parts = {int(file.stem.removeprefix("part-")): _read(file) for file in self.folder.glob("part-*.chunk")}
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
-            raise InputError(f"{self.folder} is damaged ({error}). Run again without --resume.") from None
+        except Exception as error:  # A damaged file can fail in almost any way.
+            raise self._refusal(Code.CHECKPOINT_DAMAGED, "{folder} is damaged ({error}).", error=error) from None
         self._saved = set(parts)
         return parts
+
+    def _require_same_run(self, stored: dict[str, object]) -> None:
+        if {"input", "job"} <= stored.keys() and stored.get("release") != _RELEASE:
+            cause = "{folder} was written by another release of optcomb, which keeps its progress in another form."
+            raise self._refusal(Code.CHECKPOINT_OF_OTHER_RELEASE, cause)
+        for key, what in (("input", "The input has"), ("job", "The method, functions, solver or options have")):
+            if stored[key] != self._identity[key]:
+                raise self._refusal(Code.CHECKPOINT_CHANGED, what + " changed since {folder} was written.", changed=key)
 
     def keep(self, parts: dict[int, ChunkResult]) -> None:
         if not self._saved or not self._manifest.is_file():
@@ -54,16 +80,14 @@ class Checkpoint:
                 raise InputError(f"Cannot keep progress in {self.folder}: {error.strerror}. Write elsewhere.") from None
             write_text(self._manifest, json.dumps(self._identity))
         for index in parts.keys() - self._saved:
-            part = parts[index]
-            text = json.dumps(plain_data({"ids": part.ids, "data": part.data})).encode()
-            with replacing(self.folder / f"part-{index}.npz") as temporary:
-                np.savez(temporary, json=np.frombuffer(text, dtype=np.uint8), **part.arrays)
+            with replacing(self.folder / f"part-{index}.chunk") as temporary:
+                _write(parts[index], temporary)
             self._saved.add(index)
 
     def clear(self) -> None:
-        """Remove what a checkpoint wrote, and nothing else."""
+        """Remove what a checkpoint wrote, in this release or an earlier one, and nothing else."""
         if self._manifest.is_file():
-            for file in (*self.folder.glob("part-*.npz"), self._manifest):
+            for file in (*self.folder.glob("part-*.chunk"), *self.folder.glob("part-*.npz"), self._manifest):
                 file.unlink()
             if not any(self.folder.iterdir()):
                 self.folder.rmdir()
@@ -112,7 +136,32 @@ class HeldFolder(os.PathLike[str]):
             self._run = None
 
 
+class _EnumsByValue(pickle.Pickler):
+    """Some versions of Python pickle a member as a call of getattr, which `_RecordsOnly` refuses."""
+
+    def reducer_override(self, value: Any) -> Any:
+        return (type(value), (value.value,)) if isinstance(value, Enum) else NotImplemented
+
+
+class _RecordsOnly(pickle.Unpickler):
+    """It makes only arrays, dates and our own records, and imports nothing. So a file cannot make optcomb run code."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        member = vars(sys.modules[module]).get(name) if module in sys.modules else None
+        is_ours = module.startswith("optcomb.") and isinstance(member, type)
+        if (module, name) in _PLAIN or (is_ours and (is_dataclass(member) or issubclass(member, _RECORDS))):  # type: ignore[arg-type]
+            return member
+        raise pickle.UnpicklingError(f"it holds a {module}.{name}")
+
+
+def _write(part: ChunkResult, file: Path) -> None:
+    with file.open("wb") as stream:
+        _EnumsByValue(stream, protocol=4).dump(part)
+
+
 def _read(file: Path) -> ChunkResult:
-    with np.load(file, allow_pickle=False) as stored:
-        arrays = dict(stored)
-    return ChunkResult(**json.loads(arrays.pop("json").tobytes()), arrays=arrays)
+    with file.open("rb") as stream:
+        part = _RecordsOnly(stream).load()
+    if not isinstance(part, ChunkResult):
+        raise pickle.UnpicklingError("it holds no results")
+    return part

@@ -3,13 +3,15 @@
 import hashlib
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option
 from optcomb.reading.folders import is_one_dataset
 from optcomb.reading.options import ReadOptions
 from optcomb.reading.parquet import parquet_dataset, read_parquet
@@ -17,16 +19,19 @@ from optcomb.reading.read import read, table_from_grid
 from optcomb.tables.table import Table
 
 _CHUNK_CELLS = 2_000_000
-NO_SERIES = "The table has no series column. Name it with --series NAME (series= in Python), or use solve."
+NO_SERIES = Message(
+    Code.NO_SERIES_COLUMN,
+    "The table has no series column. Name it with {series}, or use solve.",
+    series=option("data.series", "NAME"),
+)
 
 
 @dataclass(frozen=True, eq=False)
 class ChunkResult:
-    """One chunk's answer, as plain data that a checkpoint can hold without pickling."""
+    """One chunk's answer. It holds only records and arrays, so that it can be sent, and kept in a checkpoint."""
 
     ids: list[Any]
-    data: Any = None
-    arrays: dict[str, Any] = field(default_factory=dict)
+    data: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +82,8 @@ class TableSource:
             edges = bounds[first : first + size + 1]
             codes = np.repeat(np.arange(len(edges) - 1), np.diff(edges))
             rows = table.take(slice(edges[0], edges[-1]))
-            own = tuple(ids[first : first + size])
-            yield replace(rows, series_ids=own, series_codes=codes, notes=(), warnings=())
+            present = tuple(ids[first : first + size])
+            yield replace(rows, series_ids=present, series_codes=codes, notes=(), warnings=())
 
 
 class DatasetSource:

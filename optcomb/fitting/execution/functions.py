@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from optcomb.models.base.spec import Spec
+from optcomb.models.base.spec import Spec, has_custom_formulation
 
 
 def lasting_repr(task: Any) -> str:
     """The task's repr, with a digest for each function among its options, and for each method of the user's own."""
     text, functions = repr(task), [function for part in _options_of(task) for function in _functions_in(part)]
-    functions += _own_methods_in(task)
+    functions += _user_methods_in(task)
     try:
         digests = [_Digests().of(function) for function in functions]
     except RecursionError:  # Too deep to compare, so the address stays and only this process can resume.
@@ -41,14 +41,14 @@ def _options_of(value: Any) -> list[Any]:
 
 
 def _functions_in(value: Any) -> list[Any]:
-    return [value] if callable(value) else [found for part in _options_of(value) for found in _functions_in(part)]
+    return [value] if callable(value) else [function for part in _options_of(value) for function in _functions_in(part)]
 
 
-def _own_methods_in(value: Any) -> list[type]:
+def _user_methods_in(value: Any) -> list[type]:
     if isinstance(value, Spec):
-        return [type(value)] if value.has_custom_formulation() else []
+        return [type(value)] if has_custom_formulation(type(value)) else []
     parts = vars(value).values() if is_dataclass(value) else _options_of(value)
-    return list(dict.fromkeys(kind for part in parts for kind in _own_methods_in(part)))
+    return list(dict.fromkeys(kind for part in parts for kind in _user_methods_in(part)))
 
 
 class _Digests:
@@ -75,24 +75,28 @@ class _Digests:
             return sorted(map(self.of, value))
         if kind is np.ndarray:
             return [str(value.dtype), value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()]
-        if isinstance(value, CodeType):  # Not its file or lines, so that a function may move.
-            shape = value.co_argcount, value.co_kwonlyargcount, value.co_varnames, value.co_exceptiontable
-            return [value.co_code, value.co_consts, value.co_names, shape]
-        if isinstance(value, FunctionType):
-            return _function_parts(value)
-        if isinstance(value, staticmethod | classmethod):
-            return [value.__func__]
-        if isinstance(value, MethodType):
-            return [value.__func__, value.__self__]
-        if isinstance(value, property | cached_property):
-            return [value.fget if isinstance(value, property) else value.func]
-        if isinstance(value, ModuleType):
-            return [value.__name__]
-        if isinstance(value, type):
-            return _class_parts(value)
-        if callable(value) and _is_library(kind.__module__) and hasattr(value, "__wrapped__"):
-            return [value.__wrapped__]  # Such as lru_cache, whose contents do not change the answers.
-        return [kind, *_state(value)]
+        return _parts_of_object(value)
+
+
+def _parts_of_object(value: Any) -> list[Any]:
+    if isinstance(value, CodeType):  # Not its file or lines, so that a function may move.
+        shape = value.co_argcount, value.co_kwonlyargcount, value.co_varnames, value.co_exceptiontable
+        return [value.co_code, value.co_consts, value.co_names, shape]
+    if isinstance(value, FunctionType):
+        return _function_parts(value)
+    if isinstance(value, staticmethod | classmethod):
+        return [value.__func__]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, property | cached_property):
+        return [value.fget if isinstance(value, property) else value.func]
+    if isinstance(value, ModuleType):
+        return [value.__name__]
+    if isinstance(value, type):
+        return _class_parts(value)
+    if callable(value) and _is_library(type(value).__module__) and hasattr(value, "__wrapped__"):
+        return [value.__wrapped__]  # Such as lru_cache, whose contents do not change the answers.
+    return [type(value), *_state(value)]
 
 
 def _is_library(name: Any) -> bool:
@@ -111,9 +115,9 @@ def _function_parts(function: FunctionType) -> list[Any]:
             reached[name] = cell.cell_contents
         except ValueError:  # Not assigned yet.
             continue
-    own = [function.__name__, function.__code__, function.__defaults__, function.__kwdefaults__]
+    definition = [function.__name__, function.__code__, function.__defaults__, function.__kwdefaults__]
     if _is_library(function.__globals__.get("__name__")):
-        return [*own, reached]
+        return [*definition, reached]
     steps = list(_instructions(function.__code__))
     for step in steps:
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
@@ -125,7 +129,7 @@ def _function_parts(function: FunctionType) -> list[Any]:
             used = [vars(module)[name] for name in attributes if name in vars(module)]
             modules += [value for value in used if isinstance(value, ModuleType) and value not in modules]
             members += used
-    return [*own, reached, members, vars(function)]
+    return [*definition, reached, members, vars(function)]
 
 
 def _instructions(code: CodeType) -> Iterator[dis.Instruction]:

@@ -17,9 +17,10 @@ from typing import Any, TypedDict
 
 from optcomb.algorithms.portfolio.cells import Executor, here
 from optcomb.algorithms.portfolio.padded import PaddedStack
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, Spelling, argument
 from optcomb.core.progress import Progress, doing
-from optcomb.core.wording import is_on_command_line, on_command_line
 from optcomb.fitting.execution.checkpoint import Checkpoint, HeldFolder
 from optcomb.fitting.execution.chunks import Chunk, ChunkResult, Source, table_of
 from optcomb.fitting.execution.functions import lasting_repr
@@ -45,9 +46,11 @@ class Execution:
 
     def __post_init__(self) -> None:
         if self.jobs == 0 or self.jobs < -1:
-            raise InputError("jobs must be a number of processes, or -1 for one per core.")
+            template = "{jobs} must be a number of processes, or -1 for one per core."
+            raise InputError(Message(Code.INVALID_OPTION, template, jobs=argument("jobs")))
         if self.jobs != 1 and self.scheduler is not None:
-            raise InputError("Give jobs or a scheduler, not both.")
+            either = Spelling("jobs or a scheduler", "--jobs or --scheduler")
+            raise InputError(Message(Code.INVALID_OPTION, "Give {either}, not both.", either=either))
         if self.resume and self.checkpoint is None:
             raise InputError("resume needs the checkpoint folder of the interrupted run.")
 
@@ -67,47 +70,24 @@ def execution_from(client: Any = None, **options: Any) -> Execution:
     return Execution(**(options if client is None else {**options, "scheduler": client}))
 
 
-def run_chunks(
-    task: Task,
-    source: Source,
-    size: int,
-    execution: Execution,
-    progress: Progress,
-    is_whole: Callable[[ChunkResult], bool] = lambda _: True,
-) -> list[ChunkResult]:
-    """Chunks do not depend on where they run, so neither do the answers. A kept one that is not whole runs again."""
+def run_chunks(task: Task, source: Source, size: int, execution: Execution, progress: Progress) -> list[ChunkResult]:
+    """Chunks do not depend on where they run, so neither do the answers."""
     checkpoint = None
     if execution.checkpoint is not None:
         job = f"{lasting_repr(task)} {source.options!r} {size}"
         checkpoint = Checkpoint(Path(execution.checkpoint), job, source.fingerprint)
-    stored = checkpoint.load() if checkpoint and execution.resume else {}
-    parts = {index: part for index, part in stored.items() if is_whole(part)}
+    parts = checkpoint.load() if checkpoint and execution.resume else {}
     waiting = ((index, chunk) for index, chunk in enumerate(source.chunks(size)) if index not in parts)
     done, start = sum(len(part.ids) for part in parts.values()), time.monotonic()
     progress(done, source.count)
-    try:
-        with closing(_run(partial(_as_here, task, jit_in_use(), is_on_command_line()), waiting, execution)) as finished:
-            for index, part in finished:
-                parts[index] = part
-                done += len(part.ids)
-                if checkpoint and time.monotonic() - start > _QUIET_SECONDS and done < source.count:
-                    checkpoint.keep(parts)
-                progress(done, source.count)
-    except KeyboardInterrupt:
-        if checkpoint:
-            checkpoint.keep(parts)
-        raise
-    except WorkerLost as error:
-        if not checkpoint:
-            raise WorkerLost(f"{error} Pass checkpoint=folder to keep what is finished.") from None
-        checkpoint.keep(parts)
-        kept = f"What is finished is kept in {checkpoint.folder}; add --resume (resume=True in Python) to go on."
-        raise WorkerLost(f"{error} {kept}") from None
-    except Exception:
-        if checkpoint and parts:
-            with suppress(InputError):
+    finished = _run(partial(_as_here, task, jit_in_use()), waiting, execution)
+    with _keeping_on_failure(checkpoint, parts), closing(finished):
+        for index, part in finished:
+            parts[index] = part
+            done += len(part.ids)
+            if checkpoint and time.monotonic() - start > _QUIET_SECONDS and done < source.count:
                 checkpoint.keep(parts)
-        raise
+            progress(done, source.count)
     if checkpoint and isinstance(execution.checkpoint, HeldFolder):
         execution.checkpoint.hold(checkpoint, parts)
         if time.monotonic() - start > _QUIET_SECONDS:
@@ -118,13 +98,38 @@ def run_chunks(
     return [parts[index] for index in sorted(parts)]
 
 
+@contextmanager
+def _keeping_on_failure(checkpoint: Checkpoint | None, parts: dict[int, ChunkResult]) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        if checkpoint:
+            checkpoint.keep(parts)
+        raise
+    except WorkerLost as error:
+        if not checkpoint:
+            template = "{error} Pass checkpoint=folder to keep what is finished."
+            raise WorkerLost(Message(Code.WORKER_LOST, template, error=error)) from None
+        checkpoint.keep(parts)
+        template = "{error} What is finished is kept in {folder}; add {resume} to go on."
+        resume = argument("resume", True)
+        raise WorkerLost(
+            Message(Code.WORKER_LOST, template, error=error, folder=checkpoint.folder, resume=resume)
+        ) from None
+    except Exception:
+        if checkpoint and parts:
+            with suppress(InputError):
+                checkpoint.keep(parts)
+        raise
+
+
 def _work(task: Task, index: int, chunk: Chunk) -> tuple[int, ChunkResult]:
     return index, task(table_of(chunk))
 
 
-def _as_here(task: Task, large: bool, for_command: bool, table: Table) -> ChunkResult:
+def _as_here(task: Task, jit: bool, table: Table) -> ChunkResult:
     """A worker knows nothing of the job that it works for."""
-    with use_jit(large), on_command_line(for_command):
+    with use_jit(jit):
         return task(table)
 
 
@@ -196,7 +201,7 @@ def _dask_client(scheduler: Any) -> Iterator[Any]:
 
 
 @contextmanager
-def spreading(execution: Execution) -> Iterator[Executor]:
+def executor_for(execution: Execution) -> Iterator[Executor]:
     """For the many short rounds of one search. The kernels release the GIL, so jobs are threads."""
     if execution.scheduler is not None:
         with _dask_client(execution.scheduler) as client:

@@ -50,7 +50,7 @@ def deviations(factor: Floats) -> Floats:
     return np.asarray(np.stack([inverse, sharpened, fitted], axis=-2) - 1 / factor.shape[-1])
 
 
-def leanings_of(sample: Sample) -> Floats:
+def deviations_of(sample: Sample) -> Floats:
     short = sample.rows <= 4 * len(sample.names)  # Then factoring costs more than it saves.
     return deviations(sample.weighted(sample.errors) if short else sample.factor)
 
@@ -72,7 +72,7 @@ def validated(sample: Sample) -> tuple[Floats, Floats]:
     """The baseline and the moves, with the rows along the last axis, in a unit in which their fourth powers fit."""
     edges = np.unique(fold_edges(sample.rows)).tolist()
     errors = np.swapaxes(sample.errors, -1, -2)
-    folds = [leanings_of(sample.alone(slice(start))) @ errors[..., start:stop] for start, stop in pairwise(edges)]
+    folds = [deviations_of(sample.alone(slice(start))) @ errors[..., start:stop] for start, stop in pairwise(edges)]
     scale = 1.0 if sample.importance is None else np.sqrt(sample.importance[..., None, edges[0] :])
     both = np.concatenate([errors[..., edges[0] :].mean(axis=-2, keepdims=True), np.concatenate(folds, -1)], -2) * scale
     both *= np.ldexp(1.0, -np.frexp(np.abs(both).max(axis=(-2, -1), keepdims=True))[1].clip(-1000))

@@ -1,31 +1,62 @@
-"""The base of the methods whose weights have a closed form."""
+"""The estimator of the methods whose weights have a closed form."""
+
+from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from optcomb.core import progress
 from optcomb.core.arrays import Floats
-from optcomb.core.progress import Progress
-from optcomb.models.base.combination import Combination
-from optcomb.results.fits import Fit, Weights
+from optcomb.models.base.combination import AnyCombination, WeightEstimator
+from optcomb.models.base.estimator import Context
+from optcomb.results.fits import Fits, StackFit
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.batch import Batch, History, Stack, in_steps
 from optcomb.tables.sample import Sample
 
 
-class Formula(Combination):
-    """Weights in closed form."""
-
-    def weigh(self, sample: Sample) -> Weights:
-        """For one sample, or for a stack of them."""
+class Formula(WeightEstimator[AnyCombination]):
+    def formula(self, stack: Sample) -> StackFit:
         raise NotImplementedError
 
-    @property
-    def stacked(self) -> bool:
-        return True
+    def compressed(self, history: History) -> Iterator[Stack]:
+        """A few rows for each origin of a long backtest that give the same weights. E'E decides most formulas."""
+        return history.factors()
 
-    def weigh_stack(self, stack: Sample) -> Weights:
-        return self.weigh(stack)
+    def fit_history(self, history: History) -> Iterator[tuple[Stack, StackFit]]:
+        with progress.doing("backtesting") as say:
+            for stack in in_steps(self.compressed(history), say, len(history.cells)):
+                yield stack, self.formula(stack.sample)
 
-    def estimate(self, sample: Sample, settings: SolverSettings, repeated: bool, progress: Progress) -> Fit:
-        return self.weigh(sample).as_fit(sample.names)
+    def fit_stack(self, stack: Stack, batch: Batch) -> StackFit:
+        return self.formula(stack.sample)
+
+    def fit(self, batch: Batch, context: Context) -> Fits:
+        fits = Fits.of(batch)
+        for history in batch.histories():
+            with suppress(ValueError):  # Each origin's own rows then give the reason.
+                for stack, fitted in self.fit_history(history):
+                    fits.add_stack(stack, fitted)
+        for stack in batch.only(fits.open).stacks():
+            self._add(stack, batch, fits)
+        return fits
+
+    def _add(self, stack: Stack, batch: Batch, fits: Fits) -> None:
+        """If a stack fails, its halves are tried, so that only the cells at fault are refused."""
+        try:
+            fits.add_stack(stack, self.fit_stack(stack, batch))
+        except Exception as error:
+            if not (half := len(stack.cells) // 2):
+                fits.refuse(int(stack.cells[0]), error)
+                return
+            for part in (slice(half), slice(half, None)):
+                self._add(stack.take(part), batch, fits)
+
+    def compiles_from(self) -> int:
+        return 1000
+
+    def series_per_chunk(self, settings: SolverSettings) -> int:
+        return 2000
 
 
 def shares(scores: Floats) -> Floats:

@@ -6,7 +6,7 @@ import pyomo.environ as pyo
 
 from optcomb.core.arrays import Floats
 from optcomb.core.errors import InputError
-from optcomb.models.base.formulation import Bounded
+from optcomb.models.base.formulation import Bounded, BoundedFormulation
 from optcomb.problems import terms
 from optcomb.problems.data import Data
 from optcomb.problems.weights import WeightProblem
@@ -25,15 +25,18 @@ class Method(Bounded):
 
     has_intercept: ClassVar[bool] = False
     """True gives the model a free `intercept`, which is added to the combined forecast."""
-    settable: ClassVar[tuple[str, ...]] = ("least_weight", "has_intercept")
+    _settable: ClassVar[tuple[str, ...]] = ("least_weight", "has_intercept")
+    _is_blank: ClassVar[bool] = True
 
-    @classmethod
-    def has_custom_formulation(cls) -> bool:
-        return True
+    def objective(self, model: Any, data: Data) -> Any:
+        raise InputError(f"{type(self).__name__} has no objective. Add a method objective(self, model, data).")
 
-    @classmethod
-    def has_own_objective(cls) -> bool:
-        return True
+    def _estimator(self) -> "_UserFormulation":
+        return _UserFormulation(self)
+
+
+class _UserFormulation(BoundedFormulation[Method]):
+    has_custom_objective = True
 
     @property
     def criterion(self) -> Loss:
@@ -43,11 +46,8 @@ class Method(Bounded):
         model.forecasts = pyo.Set(initialize=problem.sample.names)
         model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)
         model.sum_to_one = pyo.Constraint(expr=terms.weight_sum(model) == 1)
-        if self.has_intercept:
+        if self.spec.has_intercept:
             model.intercept = pyo.Expression(expr=terms.free_intercept(model, problem))
-
-    def objective(self, model: Any, data: Data) -> Any:
-        raise InputError(f"{type(self).__name__} has no objective. Add a method objective(self, model, data).")
 
     def put(self, block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
         terms.put_weights(block, problem, weights, intercept)

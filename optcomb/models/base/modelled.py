@@ -1,39 +1,27 @@
 """The base of every method that is a Pyomo model, and the two hooks through which a user adds algebra."""
 
 import traceback
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, TypeVar
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numvalue import is_potentially_variable
 from pyomo.core.expr.relational_expr import RelationalExpression
-from typing_extensions import TypeIs
 
 from optcomb.core.clock import OutOfTimeError
 from optcomb.core.errors import InputError, OptcombError
-from optcomb.models.base.spec import Spec
+from optcomb.models.base.conflicts import Feature
+from optcomb.models.base.estimator import Estimator
+from optcomb.models.base.spec import Spec, overrides
 from optcomb.problems.data import Data
-from optcomb.problems.provenance import Provenance, declare_objective, mark_as_scaled, remember_as_built
+from optcomb.problems.provenance import Provenance, UserModel, declare_objective, mark_as_scaled, remember_as_built
 from optcomb.reading.read import as_table
 from optcomb.tables.table import Table, TableLike
 
 _RESERVED = ("intercept", "excess", "goal", "objective", "objective_unit", "future", "combined_forecast", "origin")
 
 
-@dataclass(frozen=True, eq=False)
-class UserModel:
-    """A model that the user holds, and may have edited. The answer is left in its variables."""
-
-    block: Any
-    edited: bool
-    own_objective: bool
-    """False once the user has changed the objective."""
-
-
 class Modelled(Spec):
-    has_model: ClassVar[bool] = True
-
     def constraints(self, model: Any, data: Data) -> None:
         """Add your own variables and constraints to `model`, which already holds the method's."""
 
@@ -41,24 +29,32 @@ class Modelled(Spec):
         """The expression to minimise. It is called after `constraints`."""
         raise NotImplementedError
 
-    @classmethod
-    def has_own_objective(cls) -> bool:
-        return cls.overrides("objective")
-
     def build(self, table: TableLike) -> Any:
         """An unsolved Pyomo ConcreteModel, free to edit. `optcomb.solve(model)` solves and checks it."""
-        model, table = pyo.ConcreteModel(name=self.method), self.table_for(as_table(table))
-        self.declare_on(model, table, with_objective=True)
-        model.origin = Provenance(self, table)
+        model = pyo.ConcreteModel(name=self.method)
+        self._estimator().build_on(model, as_table(table), with_objective=True)
         remember_as_built(model)
         return model
 
     def block(self, table: TableLike) -> Any:
         """The same model without its objective, as a Block for a model of your own to hold."""
-        block, table = pyo.Block(concrete=True), self.table_for(as_table(table))
-        self.declare_on(block, table, with_objective=False)
-        block.origin = Provenance(self, table)
+        block = pyo.Block(concrete=True)
+        self._estimator().build_on(block, as_table(table), with_objective=False)
         return block
+
+
+AnyModelled = TypeVar("AnyModelled", bound=Modelled)
+
+
+class ModelBuilder(Estimator[AnyModelled]):
+    @property
+    def has_custom_objective(self) -> bool:
+        return overrides(type(self.spec), "objective")
+
+    def build_on(self, block: Any, table: Table, with_objective: bool) -> None:
+        self.require_compatible(Feature.PYOMO_MODEL)
+        self.declare_on(block, self.prepare(table), with_objective)
+        block.origin = Provenance(self.spec, table)
 
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
         raise NotImplementedError
@@ -69,29 +65,31 @@ class Modelled(Spec):
     def complete(self, block: Any, data: Data, size: float | None) -> None:
         """After the built-in algebra: the user's, then the objective, whose typical `size` is None in a block."""
         mark_as_scaled(block)
-        goal = self._add_own_algebra(block, data) if self.has_custom_formulation() else None
+        goal = self.add_user_algebra(block, data) if self.is_custom else None
         if goal is not None:
             block.goal = pyo.Expression(expr=goal)
-        if size is not None:
-            declare_objective(block, *((self.objective(block, data), size) if goal is None else (block.goal, 1.0)))
+        if size is not None and goal is not None:
+            declare_objective(block, block.goal, 1.0)
+        elif size is not None:
+            declare_objective(block, self.spec.objective(block, data), size)
 
     def problem_state(self, held: UserModel | None) -> dict[str, Any]:
         """What a solver's Problem must know of where its model comes from."""
         if held is None:
-            return {"edited": self.has_custom_formulation()}
-        edited = held.edited or self.has_custom_formulation()
+            return {"edited": self.is_custom}
+        edited = held.edited or self.is_custom
         return {"make_block": lambda: held.block, "edited": edited, "own_objective": held.own_objective}
 
-    def _add_own_algebra(self, block: Any, data: Data) -> Any:
+    def add_user_algebra(self, block: Any, data: Data) -> Any:
         """The user's objective, if there is one."""
-        ours, attributes, owner = dict(block.component_map()), set(vars(block)), type(self).__name__
+        ours, attributes, owner = dict(block.component_map()), set(vars(block)), type(self.spec).__name__
         fixed = [(variable, variable.value) for variable in block.component_data_objects(pyo.Var) if variable.fixed]
         if self._call("constraints", block, data) is not None:
             raise InputError(f"{owner}.constraints must add to the model, as in model.cap = pyo.Constraint(expr=...).")
-        goal = self._call("objective", block, data) if self.has_own_objective() else None
+        goal = self._call("objective", block, data) if self.has_custom_objective else None
         if getattr(goal, "ctype", None) is pyo.Objective or list(block.component_objects(pyo.Objective)):
             raise InputError(f"{owner} declares an Objective. Return what it minimises from objective() instead.")
-        if self.has_own_objective() and not _is_objective(goal):
+        if self.has_custom_objective and not _is_objective(goal):
             raise InputError(f"{owner}.objective must return one Pyomo expression to minimise, not {str(goal)[:60]}.")
         added = [name for name, part in block.component_map().items() if part is not ours.get(name)]
         lost = [name for name, part in ours.items() if part.ctype is not pyo.Constraint and name in added]
@@ -107,16 +105,16 @@ class Modelled(Spec):
             block.fixed_by_options = pyo.ConstraintList()  # A hook must not undo an option such as never_use.
             for variable, value in moved:
                 block.fixed_by_options.add(variable == value)
-        block._own_components = tuple(added)
+        block._own_components = tuple(added)  # Pickled models have it under this name.
         return goal
 
     def _call(self, hook: str, block: Any, data: Data) -> Any:
         try:
-            return getattr(self, hook)(block, data)
+            return getattr(self.spec, hook)(block, data)
         except (OptcombError, OutOfTimeError, MemoryError):
             raise
         except Exception as error:  # The command shows no traceback, so the message says where.
-            name, frames = f"{type(self).__name__}.{hook}", traceback.extract_tb(error.__traceback__)[1:]
+            name, frames = f"{type(self.spec).__name__}.{hook}", traceback.extract_tb(error.__traceback__)[1:]
             cause = " ".join(f"{type(error).__name__}: {error}".split())
             if not frames:
                 raise InputError(f"{name} cannot be called ({cause}). Write def {hook}(self, model, data).") from error
@@ -137,25 +135,24 @@ def _is_objective(goal: Any) -> bool:
     return bool(numeric and not goal.is_indexed() and is_potentially_variable(goal))
 
 
-def has_model(spec: Spec) -> TypeIs[Modelled]:
-    return spec.has_model
-
-
-def _own_components(block: Any) -> list[Any]:
+def _user_components(block: Any) -> list[Any]:
     """Those that the hooks added."""
     parts = (block.component(name) for name in getattr(block, "_own_components", ()))
     return [part for part in parts if part is not None]
 
 
-def own_constraints(block: Any) -> list[Any]:
-    blocks = [part for part in _own_components(block) if part.ctype is pyo.Block]
+def user_constraints(block: Any) -> list[Any]:
+    blocks = [part for part in _user_components(block) if part.ctype is pyo.Block]
     nested = [row for part in blocks for one in part.values() for row in one.component_data_objects(pyo.Constraint)]
-    return [*nested, *(row for part in _own_components(block) if part.ctype is pyo.Constraint for row in part.values())]
+    return [
+        *nested,
+        *(row for part in _user_components(block) if part.ctype is pyo.Constraint for row in part.values()),
+    ]
 
 
-def own_values(block: Any) -> dict[str, Any]:
+def user_values(block: Any) -> dict[str, Any]:
     """For `details`: the solved values of the single variables and expressions that the hooks added."""
-    single = [part for part in _own_components(block) if part.ctype in (pyo.Var, pyo.Expression) and part.dim() == 0]
+    single = [part for part in _user_components(block) if part.ctype in (pyo.Var, pyo.Expression) and part.dim() == 0]
     values = {part.local_name: pyo.value(part, exception=False) for part in single}
     known = {name: float(value) + 0.0 for name, value in values.items() if value is not None}
     return ({"values": known} if known else {}) | ({"own_objective": True} if hasattr(block, "goal") else {})

@@ -1,7 +1,7 @@
 """Holt-Winters' options, its model and its fit."""
 
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -9,13 +9,15 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from optcomb.core import clock
 from optcomb.core.arrays import Floats
+from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, counted
+from optcomb.core.messages import Message, option
 from optcomb.core.options import Amount, Count, Number
-from optcomb.core.wording import spoken
-from optcomb.models.base.modelled import UserModel
-from optcomb.models.base.series_method import SeriesMethod
+from optcomb.models.base.estimator import Context
+from optcomb.models.base.series_method import SeriesEstimator, SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
-from optcomb.models.holt_winters import algebra, averaging, report
+from optcomb.models.codes import SeriesCode
+from optcomb.models.holt_winters import algebra, averaging
 from optcomb.models.holt_winters.applying import applied
 from optcomb.models.holt_winters.fitted import Average, FittedForm, measure_on
 from optcomb.models.holt_winters.forms import CONSTANTS, DAMPING, NEUTRAL, Form
@@ -24,7 +26,7 @@ from optcomb.models.holt_winters.saved import with_fit
 from optcomb.models.holt_winters.scoring import Scorer
 from optcomb.models.holt_winters.search import corner_starts, descend, ranked_grid, searched, spread_starts
 from optcomb.problems.data import Data
-from optcomb.results.document import Chart, Section
+from optcomb.problems.provenance import UserModel
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import SolverUsed
 from optcomb.results.result import Result
@@ -41,7 +43,10 @@ _NONE_IS_A_KIND = BeforeValidator(lambda kind: "none" if kind is None else kind)
 """--set reads the word none as no value."""
 _RANKED = 1000
 """Rows of the ranked grid that a result keeps."""
-_DIVERGES = 'The recursion diverges for these constants. Try others, or seasonal = "additive".'
+_ADDITIVE = option("model.seasonal", "additive")
+_DIVERGES = Message(
+    SeriesCode.DIVERGES, "The recursion diverges for these constants. Try others, or {additive}.", additive=_ADDITIVE
+)
 
 
 class Trial(NamedTuple):
@@ -96,8 +101,6 @@ class HoltWinters(SeriesMethod):
     start: Literal["first_cycle", "detrended"] | None = None
     """How the first state is made: first_cycle or detrended. A continuous search tries both."""
 
-    later_options: ClassVar[tuple[str, ...]] = ("trend", "phi", "start")
-
     @model_validator(mode="after")
     def _constants_apply(self) -> Self:
         if self.beta is not None and self.trend == "none":
@@ -105,56 +108,66 @@ class HoltWinters(SeriesMethod):
         if self.gamma is not None and self.seasonal == "none":
             raise ValueError('gamma smooths the season, and seasonal is "none". Leave out one of them.')
         if self.phi is not None and self.trend not in ("damped", "auto"):
-            raise ValueError('phi damps the trend. Set trend = "damped", or leave it out.')
+            template = "phi damps the trend. Set {damped}, or leave it out."
+            raise ValueError(Message(Code.INVALID_OPTION, template, damped=option("model.trend", "damped")))
         return self
 
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse if Loss(self.loss).squared else model.loss
+
+    def _estimator(self) -> "HoltWintersEstimator":
+        return HoltWintersEstimator(self)
+
+
+class HoltWintersEstimator(SeriesEstimator[HoltWinters]):
     @property
     def measure(self) -> Loss:
-        return Loss(self.loss, self.over, self.under)
+        return Loss(self.spec.loss, self.spec.over, self.spec.under)
 
     def measure_on(self, series: Series) -> Loss:
-        return measure_on(self.measure, series, self.period)
+        return measure_on(self.measure, series, self.spec.period)
 
     @property
     def averages_forms(self) -> bool:
-        return "auto" in (self.trend, self.seasonal)
+        return "auto" in (self.spec.trend, self.spec.seasonal)
 
     def seasonal_period(self, series: Series) -> int | None:
-        if self.seasonal == "auto":
-            return self.period or series.time.calendar.usual_period()
-        return None if self.seasonal == "none" else period_of(series, self.period)
+        if self.spec.seasonal == "auto":
+            return self.spec.period or series.time.calendar.usual_period()
+        return None if self.spec.seasonal == "none" else period_of(series, self.spec.period)
 
     def periods_ahead(self, table: Table) -> int:
-        return self.horizon or self.period or table.time.calendar.usual_period() or 1
+        return self.spec.horizon or self.spec.period or table.time.calendar.usual_period() or 1
 
     def _bounds(self, form: Form) -> Floats:
         """The constants' least and greatest values; equal for those that are fixed, or that the form lacks."""
-        most_beta = averaging.MOST_BETA if self.averages_forms and self.search != "grid" else 1.0
-        bounds, own = [(0.0, 1.0), (0.0, most_beta), (0.0, 1.0), DAMPING], form.constants
+        most_beta = averaging.MOST_BETA if self.averages_forms and self.spec.search != "grid" else 1.0
+        bounds, constants = [(0.0, 1.0), (0.0, most_beta), (0.0, 1.0), DAMPING], form.constants
         for index, name in enumerate(CONSTANTS):
-            if (fixed := getattr(self, name) if name in own else NEUTRAL[index]) is not None:
+            fixed = getattr(self.spec, name) if name in constants else NEUTRAL[index]
+            if fixed is not None:
                 bounds[index] = (fixed, fixed)
         return np.array(bounds).T
 
     def _starts(self, form: Form) -> tuple[str, ...]:
-        if self.start is not None:
-            return (self.start,)
-        if self.search == "grid" or all(getattr(self, name) is not None for name in form.constants):
+        if self.spec.start is not None:
+            return (self.spec.start,)
+        if self.spec.search == "grid" or all(getattr(self.spec, name) is not None for name in form.constants):
             return ("first_cycle",)
         return ("detrended",) if self.averages_forms else ("first_cycle", "detrended")
 
     def _trial(self, series: Series, form: Form, compiles: bool) -> Trial:
-        period = 1 if form.seasonal == "none" else period_of(series, self.period)
+        period = 1 if form.seasonal == "none" else period_of(series, self.spec.period)
         smoother = Smoother.of(series, period, form, whole=self.averages_forms)
         measure = self.measure_on(series)
         measure.require_defined(smoother.observed, lambda step: series.place(smoother.skipped + period + step))
         scorer = Scorer(smoother, measure, self._bounds(form), compiles)
-        coarse = self.averages_forms and self.search != "grid"
-        return Trial(scorer, *ranked_grid(scorer, None if coarse else self.grid_step))
+        coarse = self.averages_forms and self.spec.search != "grid"
+        return Trial(scorer, *ranked_grid(scorer, None if coarse else self.spec.grid_step))
 
     def grid_trial(self, series: Series, start: str | None = None) -> Trial:
         """Of a single form. Unless told otherwise, a grid keeps the paper's start."""
-        form = Form(self.trend, self.seasonal, start or self.start or "first_cycle")
+        form = Form(self.spec.trend, self.spec.seasonal, start or self.spec.start or "first_cycle")
         return self._trial(series, form, Scorer.repays_compiling(len(series.values)))
 
     def _searched(self, trial: Trial) -> Outcome:
@@ -162,7 +175,7 @@ class HoltWinters(SeriesMethod):
         scorer, grid, losses = trial
         if (scorer.bounds[0] == scorer.bounds[1]).all():
             return Outcome("formula", weights=grid[0], solver=SolverUsed.built_in())
-        if self.search == "grid":
+        if self.spec.search == "grid":
             message = f"The best of {len(grid):,} grid points; values between them were not tried."
             return Outcome("feasible", message, grid[0], solver=SolverUsed.built_in("grid"))
         if self.averages_forms:  # An average gains nothing from the last digits of each form's loss.
@@ -176,16 +189,16 @@ class HoltWinters(SeriesMethod):
         trials = [
             self._trial(series, replace(form, start=start), compiles) for form in forms for start in self._starts(form)
         ]
-        if not (found := [(trial, self._searched(trial)) for trial in trials if np.isfinite(trial.losses[0])]):
+        if not (searches := [(trial, self._searched(trial)) for trial in trials if np.isfinite(trial.losses[0])]):
             raise InputError(_DIVERGES)
-        return found
+        return searches
 
     def _better_start(self, series: Series) -> tuple[Trial, Outcome]:
-        found = self._each_searched(series, [Form(self.trend, self.seasonal)])
-        if len(found) == 1:
-            return found[0]
-        paper, detrended = (trial.scorer.losses(self.require_answer(outcome)[None])[0] for trial, outcome in found)
-        return found[int(detrended < paper)]
+        searches = self._each_searched(series, [Form(self.spec.trend, self.spec.seasonal)])
+        if len(searches) == 1:
+            return searches[0]
+        paper, detrended = (trial.scorer.losses(self.require_answer(outcome)[None])[0] for trial, outcome in searches)
+        return searches[int(detrended < paper)]
 
     def _require_one_form(self, purpose: str) -> None:
         if self.averages_forms:
@@ -197,7 +210,7 @@ class HoltWinters(SeriesMethod):
     def _declare(self, model: Any, scorer: Scorer, start: Floats, with_objective: bool = True) -> Any:
         smoother = scorer.smoother
         for name, value in smoother.form.named(start).items():
-            fixed = getattr(self, name)
+            fixed = getattr(self.spec, name)
             bounds = DAMPING if name == "phi" and fixed is None else (0, 1)
             model.add_component(name, pyo.Var(bounds=bounds, initialize=value))
             if fixed is not None:
@@ -209,9 +222,6 @@ class HoltWinters(SeriesMethod):
         self.complete(model, Data(model, Sample((), actual[:, None][:, :0], actual)), size if with_objective else None)
         return model
 
-    def objective(self, model: Any, data: Data) -> Any:
-        return model.sse if self.measure.squared else model.loss
-
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
         """The model has the start that our search prefers, and its variables begin at the grid's best point."""
         self._require_one_form("to build")
@@ -222,7 +232,9 @@ class HoltWinters(SeriesMethod):
         self, trial: Trial, start: Floats, settings: SolverSettings, held: UserModel | None = None
     ) -> Outcome:
         state, smoother = self.problem_state(held), trial.scorer.smoother
-        state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), trial.scorer, start))
+        state.setdefault(
+            "make_block", lambda: self._declare(pyo.ConcreteModel(name=self.spec.method), trial.scorer, start)
+        )
         problem = Problem(read_weights=lambda solved: _read_constants(solved, smoother.form), **state)
         return optimise(problem, settings.replace(time_limit=max(min(clock.left(), settings.time_limit), 1e-3)))
 
@@ -230,34 +242,37 @@ class HoltWinters(SeriesMethod):
         if held is not None:
             trial = self.grid_trial(series, getattr(held.block, "_kind_of_start", None))
             return trial, self._solve_model(trial, trial.grid[0], settings, held)
-        if self.has_custom_formulation() and self.search == "grid":
-            raise InputError(f"{self.method} has algebra of its own, which a grid ignores. Leave out search.")
+        if self.is_custom and self.spec.search == "grid":
+            raise InputError(f"{self.spec.method} has algebra of its own, which a grid ignores. Leave out search.")
         trial, outcome = self._better_start(series)
-        if self.has_custom_formulation():
+        if self.is_custom:
             return trial, self._solve_model(trial, trial.grid[0], settings)
-        if settings.name == "auto" or self.search == "grid" or outcome.status == "formula":
+        if settings.name == "auto" or self.spec.search == "grid" or outcome.status == "formula":
             return trial, outcome
         starts = spread_starts(trial.grid, trial.losses)
         return trial, searched(trial.scorer, lambda start: self._solve_model(trial, start, settings), starts)
 
     def average_of_forms(self, series: Series, positive: bool = True) -> tuple[Average, Outcome]:
         """`positive` is False if values that are not may follow."""
-        if self.has_custom_formulation():
-            self._require_one_form(f"for {self.method} to add to")
+        if self.is_custom:
+            self._require_one_form(f"for {self.spec.method} to add to")
         positive = positive and not (series.values <= 0).any()
-        forms = averaging.candidates(series, self.seasonal_period(series), self.trend, self.seasonal, positive)
-        found = self._each_searched(series, forms)
-        fits = [FittedForm(trial.scorer.smoother, self.require_answer(outcome)) for trial, outcome in found]
+        forms = averaging.candidates(
+            series, self.seasonal_period(series), self.spec.trend, self.spec.seasonal, positive
+        )
+        searches = self._each_searched(series, forms)
+        fits = [FittedForm(trial.scorer.smoother, self.require_answer(outcome)) for trial, outcome in searches]
         average = averaging.averaged(fits, series.values, self.measure_on(series))
-        outcome = next((own for _, own in found if own.status != "formula"), found[0][1])
+        outcome = next((one for _, one in searches if one.status != "formula"), searches[0][1])
         message = f"Weighed {counted(len(fits), 'form')} and kept {len(average.fits)}; nothing is proved best."
         if clock.expired():
-            message = "The time limit ended the search; these are the best points it had reached."
+            message = Message(
+                Code.TIME_LIMIT, "The time limit ended the search; these are the best points it had reached."
+            )
         return average, replace(outcome, message=message)
 
-    def fit_series(
-        self, table: Table, settings: SolverSettings, repeated: bool = False, held: UserModel | None = None
-    ) -> Result:
+    def fit_series(self, table: Table, context: Context) -> Result:
+        settings, held = context.settings, context.user_model
         series, ranking, notes = series_of(table), {}, list(table.notes)
         period, average = self.seasonal_period(series), None
         with clock.limit(settings.time_limit):
@@ -267,10 +282,12 @@ class HoltWinters(SeriesMethod):
                 if settings.name != "auto":
                     self._require_one_form(f"for the solver {settings.name}")
                 average, outcome = self.average_of_forms(series)
-        if self.seasonal == "auto" and (reason := averaging.why_no_season(series, period)):
-            notes.append(spoken(f"Tried no seasonal form: {reason}."))
-        elif period and not self.period:
-            notes.append(f"Took period {period} from the calendar.")
+        if self.spec.seasonal == "auto" and (reason := averaging.why_no_season(series, period)):
+            notes.append(Message(SeriesCode.NO_SEASON_TRIED, "Tried no seasonal form: {reason}.", reason=reason))
+        elif period and not self.spec.period:
+            notes.append(
+                Message(SeriesCode.PERIOD_FROM_CALENDAR, "Took period {period} from the calendar.", period=period)
+            )
         rows = int((series.known >= series.known[0] + (period or 1)).sum())
         result = self.bare_result(table, rows, outcome, notes=tuple(notes))
         if outcome.weights is None:
@@ -278,13 +295,12 @@ class HoltWinters(SeriesMethod):
         if average is None:
             average = Average([FittedForm(trial.scorer.smoother, outcome.weights)])
             # The grid knows nothing of a subclass's algebra, so its ranking would mislead.
-            ranking = {} if self.has_custom_formulation() else _ranking(trial)
+            ranking = {} if self.is_custom else _ranking(trial)
         cycle = max(fit.smoother.period for fit in average.fits)
         warnings = series_warnings(table, cycle)
         if rows < cycle and outcome.status != "formula":
-            warnings.append(
-                f"Only {rows} values follow the first cycle, too few to estimate gamma; treat it as arbitrary."
-            )
+            template = "Only {rows} values follow the first cycle, too few to estimate gamma; treat it as arbitrary."
+            warnings.append(Message(SeriesCode.GAMMA_ARBITRARY, template, rows=rows))
         result = result.with_(warnings=tuple(warnings), details=ranking | result.details)
         return with_fit(result, series, average, self.measure_on(series), self.periods_ahead(table), settings.seed)
 
@@ -298,25 +314,17 @@ class HoltWinters(SeriesMethod):
                 average = Average([FittedForm(trial.scorer.smoother, self.require_answer(outcome))])
         if not (values <= 0).any() or not any(fit.form.multiplicative for fit in average.fits):
             return average.over(values).one_step
-        if self.seasonal != "auto":
-            raise InputError('A multiplicative model needs positive values. Use seasonal = "additive".')
+        if self.spec.seasonal != "auto":
+            template = "A multiplicative model needs positive values. Use {additive}."
+            raise InputError(Message(SeriesCode.NOT_POSITIVE, template, additive=_ADDITIVE))
         # The other forms take over only once that value has been seen.
         after = int(np.argmax(values <= 0)) + 1
         others = self.average_of_forms(known, positive=False)[0].over(values).one_step
         return np.append(average.over(np.append(values[: after - 1], np.nan)).one_step, others[after:])
 
-    @classmethod
-    def apply_saved(cls, saved: Result, table: Table) -> Result:
-        cls._require_applicable(saved, "series")
+    def update(self, saved: Result, table: Table) -> Result:
+        self._require_applicable(saved, "series")
         return applied(saved, table)
-
-    @classmethod
-    def sections(cls, result: Result) -> list[Section]:
-        return report.sections(result)
-
-    @classmethod
-    def charts(cls, result: Result, table: Table | None) -> list[Chart]:
-        return report.charts(result)
 
 
 def _ranking(trial: Trial) -> dict[str, Any]:

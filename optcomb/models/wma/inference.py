@@ -9,7 +9,7 @@ from optcomb.core.arrays import Floats, by_name
 from optcomb.core.messages import Message
 from optcomb.kernels.least_squares import multipliers
 from optcomb.models.codes import SeriesCode
-from optcomb.models.wma.windows import Choice, continued, plain_averages
+from optcomb.models.wma.windows import WindowChoice, continued, plain_averages
 from optcomb.problems.weights import WeightProblem
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import Forecast, Lagrange
@@ -24,7 +24,7 @@ class Diagnostics(TypedDict):
     residuals: NotRequired[dict[str, float]]
 
 
-class WMADetails(Diagnostics, Choice):
+class WMADetails(Diagnostics, WindowChoice):
     lags: int
     sse: float
     s2: float

@@ -1,5 +1,6 @@
 """The moving average's options, its model and its fit."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -8,16 +9,18 @@ from pydantic import Field
 
 from optcomb.core.arrays import Floats, by_name
 from optcomb.core.errors import InputError, counted
+from optcomb.core.messages import Message
 from optcomb.core.options import Amount, Count
 from optcomb.kernels.least_squares import simplex_weights
-from optcomb.models.base.modelled import UserModel, own_values
-from optcomb.models.base.series_method import SeriesMethod
+from optcomb.models.base.estimator import Context
+from optcomb.models.base.modelled import user_values
+from optcomb.models.base.series_method import SeriesEstimator, SeriesMethod
 from optcomb.models.base.spec import Confidence, Horizon
-from optcomb.models.wma import report
+from optcomb.models.codes import SeriesCode
 from optcomb.models.wma.applying import applied
 from optcomb.models.wma.inference import Inference, WMADetails, forecasts, lagrangian
 from optcomb.models.wma.windows import (
-    Choice,
+    WindowChoice,
     averages_problem,
     choose_lags,
     continued,
@@ -27,10 +30,11 @@ from optcomb.models.wma.windows import (
 )
 from optcomb.problems import terms
 from optcomb.problems.data import Data
+from optcomb.problems.provenance import UserModel
 from optcomb.problems.standard_form.expressions import dot, put
 from optcomb.problems.weights import WeightProblem
-from optcomb.results.document import Chart, Section
-from optcomb.results.fits import NOT_UNIQUE
+from optcomb.results.fit_warnings import NOT_UNIQUE
+from optcomb.results.outcome import Outcome
 from optcomb.results.records import LossValue
 from optcomb.results.result import Result
 from optcomb.solvers.problem import Problem
@@ -64,6 +68,14 @@ class WMA(SeriesMethod):
     horizon: Horizon = 1
     """How many periods to forecast."""
 
+    def objective(self, model: Any, data: Data) -> Any:
+        return model.sse
+
+    def _estimator(self) -> "WMAEstimator":
+        return WMAEstimator(self)
+
+
+class WMAEstimator(SeriesEstimator[WMA]):
     def _declare(self, model: Any, values: Floats, lags: int, with_objective: bool) -> Any:
         problem, actual = averages_problem(values, lags)
         kappa = np.arange(lags, 0, -1)
@@ -81,30 +93,31 @@ class WMA(SeriesMethod):
         self.complete(model, Data(model, lagged_values(values, lags)), problem.sse_scale if with_objective else None)
         return model
 
-    def objective(self, model: Any, data: Data) -> Any:
-        return model.sse
-
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
-        if self.lags == "auto":
+        if self.spec.lags == "auto":
             raise InputError("A wma model needs its window. Give lags, such as the number that solve chose.")
-        self._declare(block, series_of(table).values, self.lags, with_objective)
+        self._declare(block, series_of(table).values, self.spec.lags, with_objective)
 
     def periods_ahead(self, table: Table) -> int:
-        return self.horizon
+        return self.spec.horizon
 
-    def _window(self, values: Floats) -> tuple[int, Choice]:
-        if self.lags != "auto":
-            return self.lags, {}
-        if self.has_custom_formulation():
-            raise InputError(f"{self.method} has algebra of its own, which the choice of a window ignores. Give lags.")
-        return choose_lags(values, self.max_lags)
+    def _window(self, values: Floats) -> tuple[int, WindowChoice]:
+        if self.spec.lags != "auto":
+            return self.spec.lags, {}
+        if self.is_custom:
+            raise InputError(
+                f"{self.spec.method} has algebra of its own, which the choice of a window ignores. Give lags."
+            )
+        return choose_lags(values, self.spec.max_lags)
 
     def _problem(
         self, values: Floats, lags: int, held: UserModel | None = None, repeated: bool = False
     ) -> tuple[Problem, WeightProblem, Floats]:
         weighting, actual = averages_problem(values, lags)
         state = self.problem_state(held)
-        state.setdefault("make_block", lambda: self._declare(pyo.ConcreteModel(name=self.method), values, lags, True))
+        state.setdefault(
+            "make_block", lambda: self._declare(pyo.ConcreteModel(name=self.spec.method), values, lags, True)
+        )
         problem = Problem(
             weighting=weighting,
             read_weights=_read_shares,
@@ -115,13 +128,12 @@ class WMA(SeriesMethod):
         )
         return problem, weighting, actual
 
-    def fit_series(
-        self, table: Table, settings: SolverSettings, repeated: bool = False, held: UserModel | None = None
-    ) -> Result:
+    def fit_series(self, table: Table, context: Context) -> Result:
+        settings, held = context.settings, context.user_model
         whole = series_of(table)
         series = whole.head(int(whole.known[-1]) + 1)
         lags, choice = self._window(series.values)
-        problem, weighting, actual = self._problem(series.values, lags, held, repeated)
+        problem, weighting, actual = self._problem(series.values, lags, held, context.repeated)
         outcome = optimise(problem, settings)
         result = self.bare_result(table, len(actual), outcome, unique=outcome.unique)
         result._table = table
@@ -130,16 +142,13 @@ class WMA(SeriesMethod):
         if held and not problem.edited:
             _put_shares(held.block, weighting, actual, outcome.weights)
         fit = Inference(weighting, actual, outcome.weights)
-        warnings = [*series_warnings(table), *([NOT_UNIQUE] if outcome.unique is False else [])]
-        if skipped := len(series.values) - int(series.known[0]) - lags - len(actual):
-            warnings.append(f"Left out {counted(skipped, 'window')} with a gap.")
-        if self.threshold is not None and self.threshold > 1:
-            warnings.append(f"threshold is a share, so {self.threshold:g} admits errors of {self.threshold:.0%}.")
-        if problem.edited:
-            warnings.append("The standard errors and the interval take no account of your changes to the model.")
+        skipped = len(series.values) - int(series.known[0]) - lags - len(actual)
+        warnings = [*series_warnings(table), *self._warnings(outcome, skipped, problem.edited)]
         predictor = fit.predictor()
         assert predictor.root is not None
-        forecast, said = forecasts(whole, predictor, self.horizon, self.confidence, self.threshold)
+        forecast, forecast_warnings = forecasts(
+            whole, predictor, self.spec.horizon, self.spec.confidence, self.spec.threshold
+        )
         lagrange, diagnostics = lagrangian(outcome, weighting, fit, actual, problem.edited)
         details: WMADetails = {
             "lags": lags,
@@ -156,9 +165,24 @@ class WMA(SeriesMethod):
             loss=LossValue(name="rmse", value=float(np.sqrt(fit.sse / len(actual)))),
             lagrange=lagrange,
             forecast=forecast,
-            details={**details, **result.details, **(own_values(problem.block) if problem.edited else {})},
-            warnings=(*warnings, *said),
+            details={**details, **result.details, **(user_values(problem.block) if problem.edited else {})},
+            warnings=(*warnings, *forecast_warnings),
         )
+
+    def _warnings(self, outcome: Outcome, skipped: int, edited: bool) -> Iterator[str]:
+        threshold = self.spec.threshold
+        if outcome.unique is False:
+            yield NOT_UNIQUE
+        if skipped:
+            yield Message(
+                SeriesCode.WINDOWS_LEFT_OUT, "Left out {windows} with a gap.", windows=counted(skipped, "window")
+            )
+        if threshold is not None and threshold > 1:
+            template = "threshold is a share, so {threshold:g} admits errors of {threshold:.0%}."
+            yield Message(SeriesCode.LARGE_THRESHOLD, template, threshold=threshold)
+        if edited:
+            template = "The standard errors and the interval take no account of your changes to the model."
+            yield Message(SeriesCode.EDITS_IGNORED, template)
 
     def one_step(self, known: Series, values: Floats) -> Floats:
         lags = self._window(known.values)[0]
@@ -169,22 +193,9 @@ class WMA(SeriesMethod):
             shares = simplex_weights(weighting.design[0])
         return continued(values, np.cumsum(shares / np.arange(lags, 0, -1))[::-1])[0]
 
-    @classmethod
-    def apply_saved(cls, saved: Result, table: Table) -> Result:
-        cls._require_applicable(saved, "lags")
+    def update(self, saved: Result, table: Table) -> Result:
+        self._require_applicable(saved, "lags")
         return applied(saved, table)
-
-    @classmethod
-    def sections(cls, result: Result) -> list[Section]:
-        return report.sections(result)
-
-    @classmethod
-    def evidence(cls, result: Result) -> list[str]:
-        return []  # The multipliers have a section of their own.
-
-    @classmethod
-    def charts(cls, result: Result, table: Table | None) -> list[Chart]:
-        return [] if table is None else [report.against_actuals(result, table)]
 
 
 def _read_shares(block: Any) -> Floats:

@@ -4,6 +4,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from optcomb.algorithms.convex.squared_batch import least_squares_weights
 from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints, column_norms
 from optcomb.core.errors import InputError
@@ -12,11 +13,9 @@ from optcomb.kernels.compiling import compiled
 from optcomb.kernels.least_squares import least_size
 from optcomb.kernels.quadratic import new_point
 from optcomb.kernels.windows import rolling_errors
-from optcomb.models.base.origins import weights_at_origins
 from optcomb.models.codes import SeriesCode
-from optcomb.models.nerls import NERLS
 from optcomb.problems.weights import WeightProblem
-from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.expanding import factors_at
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample, excess_of
 
@@ -26,7 +25,7 @@ _RECENT = 24
 """Enough values by which to know the series again in a table without times."""
 
 
-class Choice(TypedDict, total=False):
+class WindowChoice(TypedDict, total=False):
     rmse_by_lags: dict[str, float]
     validation_rows: int
 
@@ -82,7 +81,7 @@ def _runs(values: Floats) -> Ints:
     return np.asarray(index - np.maximum.accumulate(np.where(np.isnan(values), index, -1)))
 
 
-def choose_lags(values: Floats, most: int) -> tuple[int, Choice]:
+def choose_lags(values: Floats, most: int) -> tuple[int, WindowChoice]:
     """The window with the least rolling one-step RMSE. All windows are scored on the same rows."""
     runs = _runs(values)
     while most > 1 and (runs > most).sum() < max(2 * most, 4):
@@ -115,8 +114,12 @@ def choose_lags(values: Floats, most: int) -> tuple[int, Choice]:
 
 
 def _rolling(errors: Floats, periods: Ints, rows: Ints) -> Floats:
-    sample = Sample(tuple(lag_names(errors.shape[1])), errors, np.zeros(len(errors)))
-    shares = weights_at_origins(NERLS(), sample, periods, np.zeros_like(rows), rows, SolverSettings())[0]
+    """The error in each of these rows, under the best weights for the rows before it."""
+    names, shares = tuple(lag_names(errors.shape[1])), np.empty((len(rows), errors.shape[1]))
+    for some, factors in factors_at(errors, periods, np.zeros_like(rows), rows, 1.0):
+        shares[some] = least_squares_weights(Sample(names, factors, np.zeros(factors.shape[:2])), free=False).weights
+    if np.isnan(shares).any():  # Some failed their check.
+        return _rolling_in_kernel(errors, periods, rows)
     return np.asarray((errors[rows] * shares).sum(axis=1))
 
 

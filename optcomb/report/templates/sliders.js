@@ -103,14 +103,14 @@ function explore(study) {
     heading.textContent = chosen ? `${chosen.decision} That costs ${chosen.input ? amount(chosen.input) : "nothing"}.` : lines[0];
     if (!chosen) return void (lead.textContent = lines[1]);
     const sentences = [chosen.use, `Errors cost ${amount(cost(chosen) - chosen.input)}, which makes ${amount(cost(chosen))} in all.`];
-    const original = study.points[study.own];
+    const original = study.points[study.decided];
     if (original && original !== chosen) sentences.push(`At these rates the original purchase would make ${amount(cost(original))}.`);
     lead.textContent = sentences.join(" ");
   }
 
   function showPurchase(chosen, moved) {
     const index = study.points.indexOf(chosen);
-    const other = moved && !(chosen && study.keepsOwn && index === study.own);
+    const other = moved && !(chosen && study.keepsDecided && index === study.decided);
     const stale = { always: false, purchase: other, settings: moved };
     for (const part of document.querySelectorAll("[data-holds]")) part.hidden = stale[part.dataset.holds];
     if (shownPoint === (shownPoint = other ? index : null)) return;

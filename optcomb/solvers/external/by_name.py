@@ -22,7 +22,7 @@ from optcomb.problems.standard_form.scaled_model import scaled_model
 from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.external.families import FAMILIES, QUADRATIC, stem
 from optcomb.solvers.external.plugins import run_plugin
-from optcomb.solvers.external.run import INFEASIBLE, OPTIMAL, Report, Run, limit
+from optcomb.solvers.external.run import INFEASIBLE, OPTIMAL, ExternalRun, Report, limit
 from optcomb.solvers.highs import Highs
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer, Solver, SolverSettings
@@ -114,7 +114,7 @@ class PyomoSolver(Solver):
         settings, log = SolverSettings(options=dict(options), verbose=True), io.StringIO()
         try:
             with capture_output(log, capture_fd=True):
-                report = self._report(Run(scaled_model(StandardForm(model)), settings, time.monotonic() + 60))
+                report = self._report(ExternalRun(scaled_model(StandardForm(model)), settings, time.monotonic() + 60))
         except Exception:  # Each plug-in has its own exceptions.
             return False
         answered = report.stop.termination != "error" or report.values is not None
@@ -128,7 +128,7 @@ class PyomoSolver(Solver):
         scaled = scaled_model(program)
         if (scaled.lower > scaled.upper).any():  # No whole number lies between some variable's bounds.
             return Answer("infeasible", message=INFEASIBLE.reason)
-        report = self._report(Run(scaled, settings, deadline)) if scaled.variables else Report(OPTIMAL, [])
+        report = self._report(ExternalRun(scaled, settings, deadline)) if scaled.variables else Report(OPTIMAL, [])
         termination, message = report.stop
         if termination == "infeasible" and any(_CUTOFF.search(name) for name in settings.options):
             # CPLEX and CBC say the same when nothing is better than the cutoff.
@@ -150,7 +150,7 @@ class PyomoSolver(Solver):
             message=message,
         )
 
-    def _report(self, run: Run) -> Report:
+    def _report(self, run: ExternalRun) -> Report:
         family, plugin = self._family, self._plugin or self.name
         with _quiet():
             if family and plugin == family.plugin:

@@ -24,8 +24,8 @@ from optcomb.solvers.external.run import (
     OPTIMAL,
     TOLERANCE,
     UNBOUNDED,
+    ExternalRun,
     Report,
-    Run,
     Stop,
     failure,
     limit,
@@ -96,7 +96,7 @@ def _crashed(log: str) -> Report:
     return Report(failure("it gave no result ({log})", log=" ".join(log.strip().splitlines()[-2:])))
 
 
-def run_glpk(run: Run) -> Report:
+def run_glpk(run: ExternalRun) -> Report:
     with TemporaryDirectory() as folder:
         model, listing, result = (Path(folder, name) for name in ("model.lp", "model.glp", "result.txt"))
         names = _write(run.scaled, model)
@@ -142,7 +142,7 @@ def _glpk_stop(status: str, log: str) -> Stop:
     return NUMERICAL
 
 
-def run_cbc(run: Run) -> Report:
+def run_cbc(run: ExternalRun) -> Report:
     seed = run.settings.seed % (2**31 - 1) + 1  # Zero would mean the time of day.
     with TemporaryDirectory() as folder:
         model, text, exact = (Path(folder, name) for name in ("model.lp", "result.txt", "result.bin"))
@@ -209,7 +209,7 @@ def _cbc_option(options: Mapping[str, Any], start: str) -> Any:
     return [value for name, value in options.items() if name.lower().startswith(start)][-1]
 
 
-def _seconds(given: Any, run: Run) -> float:
+def _seconds(given: Any, run: ExternalRun) -> float:
     try:
         return float(given) if float(given) >= 0 else threading.TIMEOUT_MAX
     except ValueError:  # The solver will complain of it.

@@ -10,7 +10,7 @@ from optcomb.problems.standard_form.form import ProblemClass, StandardForm
 from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.external.commands import run_cbc, run_glpk
 from optcomb.solvers.external.libraries import cplex_options, gurobi_options, run_cplex, run_gurobi
-from optcomb.solvers.external.run import Report, Run
+from optcomb.solvers.external.run import ExternalRun, Report
 
 LINEAR: tuple[ProblemClass, ...] = ("LP", "MILP")
 QUADRATIC: tuple[ProblemClass, ...] = (*LINEAR, "QP", "MIQP")
@@ -25,8 +25,8 @@ class Family:
     install: str
     plugin: str
     """The Pyomo plug-in that `run` needs."""
-    run: Callable[[Run], Report]
-    options: Callable[[Run], dict[str, Any]] | None = None
+    run: Callable[[ExternalRun], Report]
+    options: Callable[[ExternalRun], dict[str, Any]] | None = None
     """For another plug-in, where the solver is installed without its Python library."""
     refusal: Callable[[StandardForm], str | None] = lambda program: None
 

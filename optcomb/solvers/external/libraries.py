@@ -18,8 +18,8 @@ from optcomb.solvers.external.run import (
     OPTIMAL,
     TOLERANCE,
     UNBOUNDED,
+    ExternalRun,
     Report,
-    Run,
     Stop,
     failure,
     limit,
@@ -64,7 +64,7 @@ _CPLEX_STOPS: dict[int, Stop] = {
 _CPLEX_INTERRUPTED, _CPLEX_TOO_LARGE, _CPLEX_NODE_FAILED = (13, 113, 114), 1016, 3019
 
 
-def gurobi_options(run: Run) -> dict[str, Any]:
+def gurobi_options(run: ExternalRun) -> dict[str, Any]:
     return run.options(
         {
             "TimeLimit": run.seconds,
@@ -78,7 +78,7 @@ def gurobi_options(run: Run) -> dict[str, Any]:
     )
 
 
-def run_gurobi(run: Run) -> Report:
+def run_gurobi(run: ExternalRun) -> Report:
     scaled, program = run.scaled, run.scaled.program
     plugin = pyo.SolverFactory("gurobi_persistent")
     plugin.set_instance(scaled.model)
@@ -105,7 +105,7 @@ def run_gurobi(run: Run) -> Report:
         return Report(stop, values, bound, duals)
 
 
-def cplex_options(run: Run) -> dict[str, Any]:
+def cplex_options(run: ExternalRun) -> dict[str, Any]:
     ours = {
         "timelimit": run.seconds,
         "mip_tolerances_mipgap": min(run.settings.gap, 1.0),
@@ -124,7 +124,7 @@ def cplex_options(run: Run) -> dict[str, Any]:
     return run.options(ours)
 
 
-def run_cplex(run: Run) -> Report:
+def run_cplex(run: ExternalRun) -> Report:
     plugin = pyo.SolverFactory("cplex_persistent")
     plugin.set_instance(run.scaled.model)
     with plugin._solver_model as engine:
@@ -156,7 +156,7 @@ def run_cplex(run: Run) -> Report:
         return Report(stop, values, bound, duals)
 
 
-def _cplex_stop(solution: Any, run: Run) -> Stop:
+def _cplex_stop(solution: Any, run: ExternalRun) -> Stop:
     status = solution.get_status()
     if status not in _CPLEX_INTERRUPTED:
         return _CPLEX_STOPS.get(status) or Stop("error", quoted(solution.get_status_string()))
@@ -167,5 +167,5 @@ def _cplex_stop(solution: Any, run: Run) -> Stop:
     raise KeyboardInterrupt
 
 
-def _optimise(plugin: Any, run: Run, options: dict[str, Any]) -> None:
+def _optimise(plugin: Any, run: ExternalRun, options: dict[str, Any]) -> None:
     plugin.solve(options=options, tee=run.settings.verbose, load_solutions=False, save_results=False)

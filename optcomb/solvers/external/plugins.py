@@ -20,8 +20,8 @@ from optcomb.solvers.external.run import (
     LOCALLY_INFEASIBLE,
     OPTIMAL,
     UNBOUNDED,
+    ExternalRun,
     Report,
-    Run,
     Stop,
     failure,
     limit,
@@ -49,7 +49,7 @@ _KINDS = "time|node|iteration|solution|memory|work|objective"
 _NAMED = re.compile(rf"\b({_KINDS})s?[ _]?limit|maximum (?:\w+ ){{0,2}}({_KINDS})s? exceeded", re.I)
 
 
-def run_plugin(name: str, run: Run, options: Mapping[str, Any]) -> Report:
+def run_plugin(name: str, run: ExternalRun, options: Mapping[str, Any]) -> Report:
     scaled, plugin = run.scaled, pyo.SolverFactory(name)
     if isinstance(plugin, PersistentSolver):
         plugin.set_instance(scaled.model)

@@ -36,7 +36,7 @@ def failure(template: str, **args: Any) -> Stop:
 
 
 @dataclass(frozen=True, eq=False)
-class Run:
+class ExternalRun:
     scaled: ScaledModel
     settings: SolverSettings
     deadline: float

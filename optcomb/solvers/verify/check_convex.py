@@ -13,18 +13,10 @@ from optcomb.core.arrays import Floats
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.core.messages import Message
 from optcomb.problems.standard_form.lifting import Lifted
+from optcomb.results.records import BY_BOUND, BY_CONDITIONS, BY_SEARCH
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Answer
-from optcomb.solvers.verify.proof import (
-    BADLY_SCALED,
-    BY_BOUND,
-    BY_CONDITIONS,
-    BY_SEARCH,
-    FAILED_CHECK,
-    NO_PROOF,
-    REFUTED,
-    SAME_ANSWER,
-)
+from optcomb.solvers.verify.proof import BADLY_SCALED, FAILED_CHECK, NO_PROOF, REFUTED, SAME_ANSWER
 from optcomb.solvers.verify.verdict import NO_POINT, Verdict
 
 

@@ -15,11 +15,11 @@ from optcomb.core.messages import Message
 from optcomb.kernels import least_squares as squares
 from optcomb.problems.weights import WeightProblem
 from optcomb.results.outcome import Outcome
-from optcomb.results.records import Check
+from optcomb.results.records import BY_CONDITIONS, Check
 from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
-from optcomb.solvers.verify.proof import BY_CONDITIONS, FAILED_CHECK, finished, unproved
+from optcomb.solvers.verify.proof import FAILED_CHECK, finished, unproved
 
 
 def _broken_by(breach: float) -> Outcome:

@@ -16,10 +16,11 @@ from optcomb.core.messages import Message
 from optcomb.problems.standard_form.as_written import measure
 from optcomb.problems.standard_form.form import StandardForm
 from optcomb.problems.standard_form.lifting import Lifted
+from optcomb.results.records import BY_BOUND
 from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.verify.conditions import Conditions
-from optcomb.solvers.verify.proof import BADLY_SCALED, BY_BOUND, NO_PROOF, REFUTED
+from optcomb.solvers.verify.proof import BADLY_SCALED, NO_PROOF, REFUTED
 from optcomb.solvers.verify.unbounded import FAR
 from optcomb.solvers.verify.verdict import LEANS_ON_TOLERANCE, Verdict
 

@@ -14,22 +14,12 @@ from optcomb.core.messages import Message
 from optcomb.kernels import least_squares as squares
 from optcomb.problems.weights import WeightProblem, can_sum_to_one
 from optcomb.results.outcome import Outcome
-from optcomb.results.records import Check
+from optcomb.results.records import BY_BOUND, BY_CONDITIONS, BY_SEARCH, Check
 from optcomb.solvers.codes import SolverCode
 from optcomb.solvers.problem import Problem
 from optcomb.solvers.protocol import Ability, Answer
 from optcomb.solvers.verify.check_infeasible import INFEASIBLE
-from optcomb.solvers.verify.proof import (
-    BADLY_SCALED,
-    BY_BOUND,
-    BY_CONDITIONS,
-    BY_SEARCH,
-    NO_PROOF,
-    REFUTED,
-    SAME_ANSWER,
-    finished,
-    unproved,
-)
+from optcomb.solvers.verify.proof import BADLY_SCALED, NO_PROOF, REFUTED, SAME_ANSWER, finished, unproved
 
 
 def check_search(

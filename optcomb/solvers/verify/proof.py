@@ -1,15 +1,9 @@
-"""The kinds of proof, and how their absence is worded."""
+"""Why an answer has no proof."""
 
 from optcomb.core.messages import Message
 from optcomb.solvers.codes import LOCAL_OPTIMUM, SolverCode
 from optcomb.solvers.protocol import Ability, Answer
 
-BY_CONDITIONS = "optimality conditions"
-"""Our own bound from the multipliers."""
-BY_SEARCH = "checked branch and bound"
-"""Our own bound at every node."""
-BY_BOUND = "branch and bound"
-"""A solver's bound, which survived our local search."""
 SAME_ANSWER = 1e-4
 """A solver's answer this near the exact one, relatively, is that answer short of its last digits."""
 FAILED_CHECK = Message(SolverCode.FAILED_CHECK, "its answer failed the optimality check")

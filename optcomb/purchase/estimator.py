@@ -1,0 +1,241 @@
+"""The estimator of a purchase that each series, or each of its horizons, makes for itself."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+
+from optcomb.core.arrays import Floats
+from optcomb.core.codes import Code
+from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, option
+from optcomb.core.names import find
+from optcomb.models.base.conflicts import Feature
+from optcomb.models.base.estimator import Context
+from optcomb.models.base.formulation import BoundedFormulation
+from optcomb.problems.weights import WeightProblem, purchase_of
+from optcomb.purchase import algebra, candidates, valuation
+from optcomb.purchase.decision import Decision, PurchaseSolver
+from optcomb.purchase.flip_prices import explanation
+from optcomb.purchase.many_series import PanelSolver
+from optcomb.purchase.one_series import OneSeriesSolver
+from optcomb.purchase.options import PurchaseOptions
+from optcomb.purchase.panel import Panel
+from optcomb.purchase.rules import (
+    FILLED_FROM_PRICED,
+    fees_for,
+    filled_from_free,
+    filled_from_priced,
+    problem_for,
+    rates_of,
+    rules_for,
+)
+from optcomb.purchase.shortfall import Shortfall
+from optcomb.purchase.whole import binding, names_of
+from optcomb.results.fits import Fit, Fits
+from optcomb.results.records import Costs, LossValue
+from optcomb.results.result import Result
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.batch import Batch
+from optcomb.tables.sample import Sample
+from optcomb.tables.table import Table
+
+_ROWS_FOR_OPTIMISM = 50
+"""For each forecast. With more, a fit flatters too little to look."""
+
+
+class CostEstimator(BoundedFormulation[PurchaseOptions]):
+    """Each cell makes a purchase of its own."""
+
+    debias_keeps_optimum = True
+    explains = False
+    """Add the flip prices to each answer."""
+
+    def features(self) -> set[Feature]:
+        return (super().features() | {Feature.NAMED_FORECASTS}) - {Feature.NO_PRICES}
+
+    def named_forecasts(self) -> dict[str, Sequence[str]]:
+        spec, named = self.spec, super().named_forecasts()
+        named |= {"prices": list(spec.prices), "series_prices": list(spec.series_prices or ())}
+        for place, names in (
+            ("must_use", spec.must_use),
+            ("never_use", spec.never_use),
+            ("current", spec.current or ()),
+        ):
+            named[place] = [name for name in names if not find(name, spec.bundles)]
+        return named | {f"bundles.{name}": bundle.forecasts for name, bundle in spec.bundles.items()}
+
+    def require_table(self, table: Table) -> None:
+        super().require_table(table)
+        if self.spec.error_cost is None:
+            raise InputError(
+                "error_cost is missing, so the cheapest forecast would always win. Say what errors cost, as in "
+                "error_cost = { quadratic = 1000 }, or run `frontier` to see every trade-off."
+            )
+
+    def warnings_for_many(self, series: int) -> list[str]:
+        spec = self.spec
+        prices = [*spec.prices.values(), *(bundle.price for bundle in spec.bundles.values()), spec.default_price]
+        limited = spec.budget is not None or spec.input_budget is not None
+        if spec.purchase is not None or series < 2 or not (limited or any(prices) or spec.combination_cost):
+            return []
+        template = (
+            "Every price is paid, and every budget applies, per series: once for each of the {count:,}. If one "
+            "purchase serves them all, set {shared}. If this is what you mean, set {each}."
+        )
+        choices = {"shared": option("model.purchase", "shared"), "each": option("model.purchase", "per_series")}
+        return [Message(Code.PRICES_PER_SERIES, template, count=series, **choices)]
+
+    def impute(self, rows: Sample) -> Sample:
+        return filled_from_free(self.spec, rows)
+
+    def problem(self, sample: Sample) -> WeightProblem:
+        return problem_for(self.spec, sample, fees_for(self.spec, sample.names))
+
+    def declare(self, model: Any, problem: WeightProblem) -> None:
+        algebra.declare_one(model, problem, purchase_of(problem))
+
+    def model_of(self, problem: WeightProblem) -> Any:
+        """A frontier minimises the loss alone, and the search for the smallest input budget the input cost alone."""
+        model, goal = super().model_of(problem), purchase_of(problem).goal
+        if goal != "total":
+            loss = model.sse if problem.loss.squared else model.loss
+            model.objective.set_value(
+                (model.input_cost if goal == "input" else loss) * (1 / pyo.value(model.objective_unit))
+            )
+        return model
+
+    def put(self, block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
+        super().put(block, problem, weights, intercept)
+        algebra.put_loss(block, problem.loss_of(weights), problem.loss_scale)
+        algebra.put_purchase(block, purchase_of(problem), purchase_of(problem).bought(weights))
+
+    def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
+        solver = self.solver_on(table, Context())
+        if isinstance(solver, PanelSolver):
+            solver.model.declare(block, solver.rules, not self.spec.validate, with_objective)
+        else:
+            super().declare_on(block, table, with_objective)
+
+    def follow_edits(self, block: Any, table: Table) -> None:
+        """An edit that speaks of a free source makes doing without it a candidate too."""
+        if hasattr(block, "weight"):
+            super().follow_edits(block, table)
+        elif self.spec.validate:
+            solver = self.solver_on(table, Context())
+            assert isinstance(solver, PanelSolver)
+            separate = candidates.separately_decided(block, solver.rules)
+            if separate.tolist() != block._separate:
+                candidates.list_candidates(block, solver.search, solver.rules, separate)
+
+    def solver_on(self, table: Table, context: Context) -> PurchaseSolver:
+        """For the one purchase that a whole table makes."""
+        return self.solver_for(self.only_sample(table), context)
+
+    def solver_for(self, sample: Sample, context: Context) -> PurchaseSolver:
+        if self.spec.validate:
+            return PanelSolver(self, Panel.of_one(self.spec, sample), context.settings)
+        return OneSeriesSolver(self, self.problem(sample), context)
+
+    def _one_by_one(self, context: Context) -> bool:
+        """A validated purchase, and the saving against today's, take several fits for each cell."""
+        return self.spec.validate or (self.spec.current is not None and not context.weights_only)
+
+    def fit(self, batch: Batch, context: Context) -> Fits:
+        if self._one_by_one(context):
+            self.fit_each(batch, context, fits := Fits.of(batch))
+        else:
+            fits = super().fit(batch, context)
+        fits.warnings = dict.fromkeys(
+            np.flatnonzero(filled_from_priced(self.spec, batch)).tolist(), (FILLED_FROM_PRICED,)
+        )
+        return fits
+
+    def fit_sample(self, sample: Sample, context: Context) -> Fit:
+        solver = self.solver_for(sample, context)
+        decision = solver.decide(context.user_model)
+        fit = self.fit_of_decision(solver, decision, sample, context)
+        if context.weights_only:
+            return fit
+        if decision.choice is None:
+            explicable = not (self.has_custom_objective or (context.user_model and context.user_model.edited))
+            return with_shortfall(fit, solver.diagnosis()) if explicable and fit.outcome.status == "infeasible" else fit
+        details, warnings = self._savings(solver, decision, sample, context)
+        explained = explanation(solver, decision, context.progress) if self.explains else None
+        return replace(fit, details=fit.details | details, warnings=tuple(warnings), explanation=explained)
+
+    def fit_of_decision(self, solver: PurchaseSolver, decision: Decision, sample: Sample, context: Context) -> Fit:
+        problem, outcome, choice = self.problem(sample), decision.outcome, decision.choice
+        fit = self.fit_of(problem, outcome, decision.block, context)
+        if choice is None or outcome.weights is None:
+            return fit
+        loss = LossValue(name=problem.loss.name, value=problem.loss_of(outcome.weights))
+        fit = replace(fit, loss=loss, cost=choice.cost, bought=names_of(solver.names, choice.bought))
+        if not isinstance(solver, PanelSolver) or choice.allocation is None or context.weights_only:
+            return fit
+        costs = solver.search.costs
+        validated = costs.losses(costs.cells.sizes(costs.held_out_errors(choice.allocation.open_to)))
+        details = {"validated_loss": float(validated[0]), "purchases_compared": decision.compared}
+        return replace(fit, details=fit.details | details, binding=binding(solver, decision))
+
+    def _savings(
+        self, solver: PurchaseSolver, decision: Decision, sample: Sample, context: Context
+    ) -> tuple[dict[str, Any], list[str]]:
+        """In full with `validate` or `current`. Otherwise only enough to warn if the saving is all in sample."""
+        choice, spec = decision.choice, self.spec
+        assert choice is not None
+        if context.user_model and context.user_model.edited:
+            return {}, []
+        if isinstance(solver, PanelSolver) and choice.allocation is not None:
+            chosen = valuation.PricedAllocation(choice.allocation, choice.price)
+            return ({}, []) if context.repeated else valuation.savings_of(solver, chosen)
+        short = 5 <= sample.rows <= _ROWS_FOR_OPTIMISM * len(sample.names) and not context.repeated
+        pays_beyond_free = (solver.rules.prices == 0).any() and choice.price > solver.rules.fixed_cost
+        worth_a_look = short and pays_beyond_free and self.loss.convex and spec.loss != "last_error"
+        if decision.block is not None or (spec.current is None and not worth_a_look):
+            return {}, []
+        valuer = PanelSolver(self, Panel.of_one(spec, sample), context.settings, searches=False)
+        if not valuer.search.can_search or (allocation := valuer.search.costs.allocate(choice.bought)) is None:
+            return {}, []
+        chosen = valuation.with_price(valuer.rules, allocation)
+        details, warnings = valuation.savings_of(valuer, chosen, resampled=spec.current is not None)
+        return details if details.get("savings") or spec.current is not None else {}, warnings
+
+    def cost_at(self, sample: Sample, bought: tuple[str, ...], loss: float) -> Costs | None:
+        if self.spec.by_horizon:
+            return None
+        rules = purchase_of(self.problem(sample))
+        return Costs.of(rules.input_cost(np.isin(sample.names, bought)), rules.error_cost(loss))
+
+    def with_held_out(self, result: Result, sample: Sample, test: Table, settings: SolverSettings) -> Result:
+        total = result.test["cost"]["total"] if result.test and "cost" in result.test else None
+        if total is None or result.cost is None or not result.details.get("savings"):
+            return result
+        valuer = PanelSolver(self, Panel.of_one(self.spec, sample), settings, searches=False)
+        held_out = valuation.held_out_cost(valuer, result.cost.input, np.array([result.weights], dtype=float), [test])
+        # The test's own total counts any intercept too.
+        savings = {name: saving + held_out["total"] - total for name, saving in held_out["savings"].items()}
+        return result.with_(details=result.details | {"holdout": held_out | {"total": total, "savings": savings}})
+
+    def refits_quickly(self, fits: Fits, context: Context) -> bool:
+        return context.repeated and self._is_searched_together
+
+    @property
+    def _is_searched_together(self) -> bool:
+        plain = not (self.is_custom or self._one_by_one(Context()))
+        return plain and self.loss.convex and rates_of(self.spec) is not None
+
+    def example_problem(self) -> WeightProblem:
+        bare = {"must_use": (), "bounds": None, "default_price": 0.0}
+        return rules_for(self.spec.model_copy(update=bare), ("any",))
+
+    def series_per_chunk(self, settings: SolverSettings) -> int:
+        return super().series_per_chunk(settings) if self._is_searched_together else 8
+
+
+def with_shortfall(fit: Fit, shortfall: Shortfall) -> Fit:
+    return replace(
+        fit, outcome=replace(fit.outcome, message=shortfall.message), smallest_budget=shortfall.smallest_budget
+    )

@@ -1,0 +1,125 @@
+"""What would change a purchase: the break-even price of each source and bundle, and what each limit costs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from optcomb.core.arrays import Mask
+from optcomb.core.progress import Progress
+from optcomb.models.base.conflicts import present, require_no_conflict
+from optcomb.problems.weights import Purchase
+from optcomb.purchase.decision import Choice, Decision, PurchaseSolver
+from optcomb.purchase.frontier import trace
+from optcomb.results.findings import Explanation, Flip, PricedFlip
+
+
+def explanation(solver: PurchaseSolver, decision: Decision, progress: Progress) -> Explanation:
+    require_no_conflict(solver.spec.method, present(EXPLANATION=True, CONSTRAINED_PRICES=solver.constrains_prices()))
+    assert decision.choice is not None
+    study, rules = _Study(solver, decision.choice), solver.rules
+    explained: Explanation = {"forecasts": {}, "saving_if_lifted": {}, "proved": False}
+    for column, name in enumerate(solver.names):
+        explained["forecasts"][name] = study.flip(np.arange(len(solver.names)) == column, "prices", column)
+        progress(column + 1, len(solver.names))
+    for number, name in enumerate(rules.bundle_names):
+        explained.setdefault("bundles", {})[name] = study.flip(rules.bundle_of == number, "bundle_prices", number)
+    explained["saving_if_lifted"] = study.savings_if_lifted()
+    explained["proved"] = study.proved and decision.outcome.status == "optimal"
+    return explained
+
+
+def _at_price(rules: Purchase, field: str, place: int, price: float) -> Purchase:
+    prices = getattr(rules, field).copy()
+    prices[place] = price
+    changes: dict[str, Any] = {field: prices}
+    return replace(rules, **changes)
+
+
+class _Study:
+    def __init__(self, solver: PurchaseSolver, chosen: Choice) -> None:
+        self.solver, self.rules, self.chosen, self.proved = solver, solver.rules, chosen, True
+
+    def best(self, rules: Purchase) -> Choice | None:
+        decision = self.solver.best(rules)
+        self.proved &= decision.is_proved
+        return decision.choice
+
+    def flip(self, members: Mask, field: str, place: int) -> PricedFlip:
+        flip = self._break_even(members, partial(_at_price, self.rules, field, place))
+        bought = bool(self.chosen.bought[members].any())
+        return {"price": float(getattr(self.rules, field)[place]), "bought": bought, **flip}
+
+    def _break_even(self, members: Mask, at_price: Callable[[float], Purchase]) -> Flip:
+        """The most that these could cost in any purchase that still beats doing without them."""
+        rules, solver = self.rules, self.solver
+        if rules.must_use[members].any():
+            return {"flip_price": None, "reason": "must be used"}
+        if rules.never_use[members].all():
+            return {"flip_price": None, "reason": "must not be used"}
+        without: Choice | None = self.chosen
+        if self._uses(self.chosen, members):
+            without = self.best(replace(rules, never_use=rules.never_use | members))
+        rival, worth = without.cost.total if without else np.inf, []
+        for choice in self._options(at_price(0.0)):
+            total = choice.cost.total
+            if self._uses(choice, members) and rival - total > solver.tolerance(total):
+                worth.append((min(min(rival, rules.budget) - total, rules.input_budget - choice.cost.input), choice))
+        if not worth:
+            return {"flip_price": None, "reason": self._why_worthless(members)}
+        price, best = max(worth, key=lambda pair: pair[0])
+        if rules.input_budget < np.inf and best.allocation is not None and solver.spec.series_prices:
+            price = self._bisected(at_price, price, rival)
+        flip: Flip = {"flip_price": max(price, 0.0)}
+        if price == np.inf:
+            flip = {"flip_price": None, "reason": "needed at any price"}
+        if gains := solver.gains(best, members, without):
+            flip["gains"] = gains
+        return flip
+
+    def _uses(self, choice: Choice, members: Mask) -> bool:
+        """A validated purchase is scored with every source that it allows, even one that ends with no weight."""
+        used = choice.bought if choice.allocation is None else choice.bought | choice.allocation.used
+        return bool(used[members].any())
+
+    def _why_worthless(self, members: Mask) -> str:
+        bundle = self.rules.bundle_of[members]
+        if len(bundle) == 1 and bundle[0] >= 0 and not self.rules.bundles_paid(self.chosen.bought)[bundle[0]]:
+            return "does not pay for its bundle"
+        return "saves nothing even if free"
+
+    def _options(self, free: Purchase) -> list[Choice]:
+        best = self.best(free)
+        options = [best] if best else []
+        if free.input_budget < np.inf:  # As the price rises, less is left for the others.
+            frontier = trace(self.solver, free)
+            self.proved &= frontier.exact
+            options += [choice for choice in frontier.choices if self.solver.allows(free, choice)]
+        return options
+
+    def _bisected(self, at_price: Callable[[float], Purchase], low: float, rival: float) -> float:
+        """As the price rises fewer series can pay a fee, which the frontier of purchases does not show."""
+        high = self.rules.input_budget
+        while high - low > 1e-9 * high + 1e-300:
+            choice = self.best(at_price(middle := (low + high) / 2))
+            low, high = (middle, high) if choice and choice.cost.total < rival * (1 - 1e-11) else (low, middle)
+        return low
+
+    def savings_if_lifted(self) -> dict[str, float]:
+        spec, count = self.solver.spec, len(self.solver.names)
+        lifted: dict[str, tuple[object, dict[str, Any]]] = {
+            "input_budget": (spec.input_budget is not None, {"input_budget": np.inf}),
+            "beat_best": (spec.beat_best, {"max_loss": np.inf}),
+            "max_forecasts": (spec.max_forecasts, {"max_forecasts": count}),
+            "min_weight": (spec.min_weight, {"min_weight": 0.0}),
+            "must_use": (spec.must_use, {"must_use": self.solver.forced}),
+            "never_use": (spec.never_use, {"never_use": np.zeros(count, dtype=bool)}),
+        }
+        savings = {}
+        for name, (in_force, changes) in lifted.items():
+            if in_force and name not in self.solver.fixed_rules and (best := self.best(replace(self.rules, **changes))):
+                saving = self.chosen.cost.total - best.cost.total
+                savings[name] = saving if saving > self.solver.tolerance(best.cost.total) else 0.0
+        return savings

@@ -1,0 +1,285 @@
+"""A purchase that a panel makes, or that is validated: by our own search, or by any solver on its Pyomo model."""
+
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from optcomb.algorithms.portfolio.cells import Executor, here
+from optcomb.algorithms.portfolio.costs import Allocation
+from optcomb.algorithms.portfolio.solver import (
+    FAILED_CHECK,
+    PROVES_NOTHING,
+    Evolve,
+    PortfolioOutcome,
+    PortfolioSolver,
+)
+from optcomb.algorithms.selection.goals import Optimum
+from optcomb.checking.tolerances import PROVED
+from optcomb.core import clock
+from optcomb.core.arrays import Mask
+from optcomb.core.codes import Code
+from optcomb.core.errors import InputError, SolverError, listed
+from optcomb.core.messages import Message, Spelling, code_of, option
+from optcomb.models.base.modelled import ModelBuilder
+from optcomb.problems.provenance import UserModel
+from optcomb.problems.weights import Purchase, purchase_of
+from optcomb.purchase import algebra, candidates
+from optcomb.purchase.decision import Choice, Decision, PurchaseSolver
+from optcomb.purchase.evolution import evolve
+from optcomb.purchase.options import PurchaseOptions
+from optcomb.purchase.panel import Panel
+from optcomb.purchase.panel_model import TOO_MANY_OPTIONAL, PanelModel, choice_in
+from optcomb.purchase.shortfall import Shortfall
+from optcomb.results.outcome import Outcome
+from optcomb.results.records import Check, Costs, SolverUsed
+from optcomb.solvers.problem import Problem
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.solvers.registry import get_solver, plan, require_installed, uses_exact_search, version_of
+from optcomb.solvers.run import LOCK, ask, optimise
+from optcomb.solvers.verify.proof import finished
+
+_GAINERS = 5
+
+
+class PanelSolver(PurchaseSolver):
+    def __init__(
+        self,
+        builder: ModelBuilder[Any],
+        panel: Panel,
+        settings: SolverSettings,
+        executor: Executor = here,
+        searches: bool = True,
+    ) -> None:
+        """Unless it `searches`, it is only for valuing a few purchases."""
+        self._pose(builder, panel, settings)
+        self.search = PortfolioSolver(
+            panel.costs(executor, searches), self.spec.validate, settings.time_limit, self._evolve
+        )
+
+    def _pose(self, builder: ModelBuilder[Any], panel: Panel, settings: SolverSettings) -> None:
+        require_installed(settings)
+        self.builder, self.panel, self.settings = builder, panel, settings
+        self.spec, self.names, self.rules = panel.spec, panel.names, purchase_of(panel.rules)
+        self.forced = panel.rules.lower > 0
+        self.fixed_rules = ("min_weight", "must_use") if self.spec.min_weight else ("min_weight",)
+        self._is_convex = panel.rules.loss.convex and self.rules.custom is None
+        self._named_reads_model = settings.name != "auto" and get_solver(settings.name).reads_model
+
+    def with_prices(self, builder: ModelBuilder[Any], settings: SolverSettings) -> "PanelSolver":
+        """For other prices and limits on the whole. The series' fits are kept."""
+        other = copy(self)
+        other._pose(builder, replace(self.panel, spec=builder.spec), settings)
+        other.search = self.search.with_rules(other.panel.rules, settings.time_limit, other._evolve)
+        for name in ("model", "_in_full"):
+            vars(other).pop(name, None)
+        return other
+
+    @property
+    def _evolve(self) -> Evolve | None:
+        exact = self._is_convex and (self._named_reads_model or uses_exact_search(self.settings))
+        return None if exact else partial(evolve, self.settings)
+
+    @cached_property
+    def model(self) -> PanelModel:
+        return PanelModel(self.builder, self.panel, self.search)
+
+    def model_for(self, spec: PurchaseOptions) -> Any:
+        return PanelModel(spec._estimator(), self.panel, self.search).new(self.rules, self._in_full)
+
+    @cached_property
+    def _in_full(self) -> bool:
+        """Candidates give the same optimum far sooner, if a subclass speaks only of what is bought."""
+        if self.spec.validate:
+            return False
+        if not (self.builder.is_custom and self._is_convex and self.search.can_search):
+            return True
+        listable = candidates.list_purchases(self.rules, np.ones(len(self.names), dtype=bool)) is not None
+        return self.builder.has_custom_objective or not (listable and self.model.constrains_purchase_alone(self.rules))
+
+    @property
+    def _by_search(self) -> bool:
+        return self.search.can_search and not (self._named_reads_model or self.builder.is_custom)
+
+    def decide(self, held: UserModel | None = None) -> Decision:
+        if held is not None and (held.edited or self.builder.is_custom):
+            return self._solved(self._problem(self.rules, held), self.rules)
+        decision = self.best(self.rules)
+        if held is not None and decision.choice is not None:
+            self.model.put(held.block, self.rules, decision.choice)
+        return decision
+
+    def best(self, rules: Purchase) -> Decision:
+        if self._by_search:
+            self._require_able()
+            return self.decision_of(rules, self.search.best(rules))
+        problem = self._problem(rules)
+        plain = self._is_convex and self.search.can_search and not (self.builder.is_custom or self.spec.validate)
+        if plain and rules.goal == "total":
+            return self._confirmed(problem, rules)
+        return self._solved(problem, rules)
+
+    def _require_able(self) -> None:
+        if self.settings.name != "auto" and uses_exact_search(self.settings) and not self._is_convex:
+            raise SolverError("Solver activeset takes only squared and linear losses, with rates. Use auto or deap.")
+
+    def search_frontier(self, rules: Purchase) -> tuple[list[Decision], bool] | None:
+        if not self._by_search:
+            return None
+        self._require_able()
+        allocations, result = self.search.frontier(rules)
+        points = [self.decision_of(rules, replace(result, allocation=allocation)) for allocation in allocations]
+        return points, result.proof is not None
+
+    def choice_of(self, rules: Purchase, allocation: Allocation) -> Choice:
+        paid = allocation.used | rules.must_use
+        weights = self.search.costs.fit(allocation.open_to & paid).weights
+        price, weighted = rules.input_cost(paid), (weights > 0).any(axis=0) | rules.must_use
+        cost = Costs.of(price + float(allocation.fees.sum()), float(allocation.errors.sum()))
+        bought = weighted if rules.input_cost(weighted) == price else paid
+        return Choice(bought, cost, price, allocation.running, allocation, weights)
+
+    def decision_of(self, rules: Purchase, result: PortfolioOutcome, solver_name: str | None = None) -> Decision:
+        name = solver_name or ("deap" if result.evolved else "activeset")
+        solver = SolverUsed(name=name, version=version_of(get_solver(name)) or "")
+        if result.allocation is None:
+            return Decision(Outcome(result.status, _no_solution(name, result.reason), solver=solver))
+        choice = self.choice_of(rules, result.allocation)
+        total, message = choice.cost.total, result.reason and _not_proved(name, result.reason)
+        bound = None if result.bound is None else min(result.bound, total)
+        outcome = Outcome(result.status, message, objective=total, bound=bound, solver=solver)
+        return Decision(_with_weights(outcome, choice, result.proof), choice, compared=result.compared)
+
+    def _problem(self, rules: Purchase, held: UserModel | None = None) -> Problem:
+        if self.spec.validate and not self.search.can_search:
+            raise InputError(TOO_MANY_OPTIONAL)
+        state: dict[str, Any] = {"make_block": lambda: self.model.new(rules, self._in_full)}
+        if held is not None:
+            state = {"make_block": lambda: held.block, "own_objective": held.own_objective}
+        return Problem(edited=True, read_weights=lambda block: algebra.bought_in(block).astype(float), **state)
+
+    def _solved(self, problem: Problem, rules: Purchase) -> Decision:
+        """By any solver, and checked against the model."""
+        outcome = optimise(problem, self.settings)
+        solver = outcome.solver or SolverUsed.built_in("optcomb")
+        bare = Outcome(outcome.status, outcome.message, objective=outcome.objective, bound=outcome.bound, solver=solver)
+        if outcome.weights is None:
+            return Decision(bare)
+        model, proof = problem.block, outcome.check.proof if outcome.check else None
+        if hasattr(model, "series"):
+            choice = self.model.read(model)
+            return Decision(_with_weights(bare, choice, proof), choice, model)
+        allocation = candidates.allocate(self.search, rules, algebra.bought_in(model))
+        assert allocation is not None
+        choice = choice_in(model, allocation, self.search.costs.fit(allocation.open_to).weights, refittable=True)
+        choice = replace(choice, bought=self._without_idle(model, rules, choice))
+        if outcome.status == "optimal" and (reason := self._why_candidates_prove_nothing(model)):
+            bare, proof = replace(bare, status="feasible", message=_not_proved(solver.name, reason), bound=None), None
+        compared = len(model.candidates) if self.spec.validate else None
+        return Decision(_with_weights(bare, choice, proof), choice, model, compared)
+
+    @staticmethod
+    def _without_idle(model: Any, rules: Purchase, choice: Choice) -> Mask:
+        """A source that only came free with the purchase is not called bought unless it has weight."""
+        assert choice.weights is not None
+        needed = choice.bought & (
+            (choice.weights > 0).any(axis=0) | rules.must_use | model._separate | (rules.prices > 0)
+        )
+        return np.asarray(needed if rules.input_cost(needed) == rules.input_cost(choice.bought) else choice.bought)
+
+    def _why_candidates_prove_nothing(self, model: Any) -> str | None:
+        """The model's optimum is only as good as the weights that gave each candidate its cost."""
+        if not self._is_convex:
+            return PROVES_NOTHING
+        if self.spec.validate:
+            return None
+        masks, costs = [np.array(mask) for mask in model._listed], self.search.costs
+        noise = 1e-11 * self.search.best_single
+        for mask, bound in zip(masks, costs.lower_bounds(masks), strict=True):
+            if (allocation := costs.allocate(mask)) and allocation.running * (1 - PROVED) > bound + noise:
+                return FAILED_CHECK
+        return None
+
+    def _confirmed(self, problem: Problem, rules: Purchase) -> Decision:
+        """The solver's purchase gets exact weights, and is optimal only if it meets the bound of our own search."""
+        settings, search = self.settings, self.search
+        with LOCK, clock.limit(settings.time_limit):
+            try:
+                (solver,) = plan(problem, settings)
+            except clock.OutOfTimeError:
+                unbuilt = Message(Code.TIME_LIMIT, "time limit reached while the model was being built")
+                return self.decision_of(rules, PortfolioOutcome("failed", reason=unbuilt), settings.name)
+            answer = ask(solver, problem, settings.model_copy(update={"time_limit": max(0.9 * clock.left(), 1e-3)}))
+            ours = search.best(rules)
+        theirs = None
+        if answer.loaded:
+            theirs = search.search_for(rules, Optimum(search.in_money(rules))).allocate(
+                algebra.bought_in(problem.block)
+            )
+        total = np.inf if theirs is None else rules.input_cost(theirs.used | rules.must_use) + theirs.running
+        if ours.status == "infeasible" and finished(answer) == answer.loaded and answer.termination != "limit":
+            result = ours
+        elif theirs is None or total > rules.budget * (1 + 1e-10):
+            reason = "its answer breaks a limit" if answer.loaded else answer.message or "it returned no solution"
+            result = PortfolioOutcome("failed", reason=reason)
+        elif ours.status == "optimal" and finished(answer) and total <= (ours.bound or 0.0) * (1 + 10 * PROVED):
+            result = ours
+        elif finished(answer):
+            result = PortfolioOutcome("feasible", theirs, ours.bound, reason=ours.reason or "a better purchase exists")
+        else:
+            result = PortfolioOutcome("feasible", theirs, ours.bound, reason=answer.message or "it stopped early")
+        return self.decision_of(rules, result, solver.name)
+
+    def allows(self, rules: Purchase, choice: Choice) -> bool:
+        slack = min(rules.budget - choice.cost.total, rules.input_budget - choice.cost.input)
+        return slack >= -1e-12 * choice.cost.total and choice.cost.error <= self.search.bar(rules) * (1 + PROVED)
+
+    def tolerance(self, total: float) -> float:
+        return 1e-9 * total
+
+    def is_clearly_less(self, loss: float, other: float) -> bool:
+        return loss < other * (1 - 1e-9) - 1e-12 * self.search.best_single
+
+    def gains(self, choice: Choice, members: Mask, without: Choice | None) -> dict[str, float]:
+        after = choice.allocation
+        if after is None or len(self.panel.ids) == 1 or not choice.refittable:
+            return {}
+        fewer = self.search.costs.allocate(after.allowed & ~members)
+        if fewer is not None:
+            before = self.search.priced(fewer)
+        elif without is not None and without.allocation is not None:
+            before = without.allocation
+        else:
+            return {}
+        gains = before.errors + before.fees - after.errors - after.fees
+        most = [number for number in np.argsort(-gains)[:_GAINERS].tolist() if gains[number] > 1e-9 * gains.max()]
+        return {str(self.panel.ids[number]): float(gains[number]) for number in most}
+
+    def diagnosis(self) -> Shortfall:
+        costs = self.search.costs
+        if (bare := ~(costs.cells.covers & ~self.rules.never_use).any(axis=1)).any():
+            ids = listed(dict.fromkeys(self.panel.ids[number] for number in costs.series[bare]), 3)
+            template = "Infeasible: never_use leaves no source for {series}. Allow one, or leave that series out."
+            return Shortfall(Message(Code.RULES_CONFLICT, template, series=ids))
+        return super().diagnosis()
+
+
+def _with_weights(outcome: Outcome, choice: Choice, proof: str | None) -> Outcome:
+    assert choice.weights is not None
+    check = Check(feasibility=float(np.abs(choice.weights.sum(axis=1) - 1).max()), proof=proof)
+    return replace(outcome, weights=choice.weights.mean(axis=0), check=check)
+
+
+def _not_proved(solver: str, reason: str) -> Message:
+    template = "Not proved optimal by {solver}: {reason}."
+    return Message(code_of(reason) or Code.NOT_PROVED, template, solver=solver, reason=reason)
+
+
+def _no_solution(solver: str, reason: str | None) -> Message:
+    advice: str | Spelling = "solver auto, or looser rules"
+    if code_of(reason) == Code.TIME_LIMIT:
+        advice = Message(Code.TIME_LIMIT, "a longer {limit}", limit=option("solver.time_limit"))
+    template = "No solution was found ({solver}: {reason}). Try {advice}."
+    return Message(code_of(reason) or Code.NO_WEIGHTS, template, solver=solver, reason=reason, advice=advice)

@@ -1,0 +1,136 @@
+"""The Result of a purchase as a whole: its status, what is paid, and which limits bind."""
+
+from typing import Any, TypedDict
+
+import numpy as np
+
+from optcomb.core.arrays import Mask, by_name
+from optcomb.core.codes import Code
+from optcomb.core.errors import counted, listed
+from optcomb.core.messages import Message
+from optcomb.models.base.modelled import user_constraints, user_values
+from optcomb.models.base.spec import lineage
+from optcomb.problems.limits import binding_among
+from optcomb.purchase.decision import Choice, Decision
+from optcomb.purchase.many_series import PanelSolver
+from optcomb.purchase.panel import ids_of
+from optcomb.results.findings import HeldOutCost, Payment, Saving
+from optcomb.results.records import InputSummary, LossValue
+from optcomb.results.result import Result
+from optcomb.tables.table import Table
+
+
+class PurchaseDetails(TypedDict, total=False):
+    series_count: int
+    series_value: float
+    """Their sum."""
+    paid: list[Payment]
+    purchases_compared: int
+    savings: dict[str, Saving]
+    same_decision: float
+    holdout: HeldOutCost
+
+
+def whole_result(solver: PanelSolver, decision: Decision, table: Table, diagnoses: bool = True) -> Result:
+    """The weights are the series' mean, and the loss is their average by what it costs."""
+    panel, costs, outcome, choice = solver.panel, solver.search.costs, decision.outcome, decision.choice
+    result = Result(
+        method=solver.spec.method,
+        status=outcome.status,
+        message=outcome.message,
+        solver=outcome.solver,
+        details=lineage(solver.spec),
+        warnings=(*table.warnings, *panel.warnings, *_left_out(solver, table)),
+        notes=table.notes,
+        specification=solver.spec.to_data(),
+        input=InputSummary.of(table, int(costs.cells.rows.sum()), int(table.time.stamps.argmax())),
+    )
+    result._table = table
+    if choice is None:
+        return result.with_(**solver.diagnosis()._asdict()) if diagnoses and outcome.status == "infeasible" else result
+    assert choice.weights is not None
+    details: dict[str, Any] = {"series_count": len(panel.ids), "series_value": float(panel.values.sum())}
+    details["paid"] = _payments(solver, choice)
+    if decision.compared:
+        details["purchases_compared"] = decision.compared
+    if decision.block is not None:
+        details |= user_values(decision.block)
+    # Each series counts once, however many horizons it has.
+    mean_weights = np.average(choice.weights, axis=0, weights=1 / np.bincount(costs.series)[costs.series])
+    return result.with_(
+        weight_by_name=by_name(panel.names, mean_weights),
+        bought=names_of(panel.names, choice.bought),
+        cost=choice.cost,
+        loss=LossValue(name=panel.loss.name, value=typical_loss(solver, choice.cost.error)),
+        binding=binding(solver, decision),
+        objective=outcome.objective,
+        bound=outcome.bound,
+        gap=outcome.gap,
+        check=outcome.check,
+        details=result.details | details,
+    )
+
+
+def names_of(names: tuple[str, ...], chosen: Mask) -> tuple[str, ...]:
+    return tuple(name for name, flag in zip(names, chosen, strict=True) if flag)
+
+
+def _left_out(solver: PanelSolver, table: Table) -> list[str]:
+    fitted = set(solver.panel.ids)
+    if not (ids := [series_id for series_id in ids_of(table) if series_id not in fitted]):
+        return []
+    template = "The decision leaves out {series} that cannot be fitted: {ids}."
+    if solver.panel.fees.any():
+        template += " Their fees are not counted."
+    return [Message(Code.SERIES_LEFT_OUT, template, series=counted(len(ids), "series"), ids=listed(ids, 5))]
+
+
+def typical_loss(solver: PanelSolver, error_cost: float) -> float | None:
+    """The loss that, in every series, would cost as much."""
+    rules, each = solver.rules, error_cost / (solver.panel.values.sum() or np.inf)
+    if rules.custom is not None or not rules.linear + rules.quadratic:
+        return None
+    return float(each and 2 * each / (rules.linear + np.sqrt(rules.linear**2 + 4 * rules.quadratic * each)))
+
+
+def _payments(solver: PanelSolver, choice: Choice) -> list[Payment]:
+    """A line for each source and bundle that has a price or a fee, bought or not."""
+    costs, rules, current = solver.search.costs, solver.rules, solver.panel.current
+    assert choice.weights is not None and choice.allocation is not None
+    using = np.logical_or.reduceat(choice.weights != 0, costs.starts)
+    charged = (choice.allocation.open_to & costs.covers).sum(axis=0)
+
+    def line(name: str, kind: Any, members: Mask, price: float, fees: float = 0.0) -> Payment:
+        taken, count = bool(choice.bought[members].any()), int(using[:, members].any(axis=1).sum())
+        paid = price * taken + fees
+        payment = Payment(name=name, kind=kind, bought=taken, price=price, paid=paid, series=count)
+        if current is not None:
+            payment["current"] = bool(current[members].any())
+        return payment
+
+    lines = [
+        line(name, "bundle", rules.bundle_of == number, float(rules.bundle_prices[number]))
+        for number, name in enumerate(rules.bundle_names)
+    ]
+    for column in np.flatnonzero(rules.prices + costs.fees).tolist():
+        fee, this = float(costs.fees[column]), np.arange(len(solver.names)) == column
+        lines.append(
+            line(solver.names[column], "source", this, float(rules.prices[column]), fee * int(charged[column]))
+        )
+        if fee:
+            lines[-1]["fee"] = fee
+    return lines
+
+
+def binding(solver: PanelSolver, decision: Decision) -> tuple[str, ...]:
+    rules, choice = solver.rules, decision.choice
+    assert choice is not None
+    most = rules.max_forecasts if rules.max_forecasts < len(solver.names) else np.inf
+    limits = {
+        "budget": (choice.cost.total, rules.budget),
+        "input_budget": (choice.cost.input, rules.input_budget),
+        "beat_best": (choice.cost.error, solver.search.bar(rules)),
+        "max_forecasts": (choice.bought.sum(), most),
+    }
+    ours = tuple(name for name, (value, limit) in limits.items() if abs(value - limit) <= 1e-9 * limit < np.inf)
+    return ours if decision.block is None else (*ours, *binding_among(user_constraints(decision.block)))

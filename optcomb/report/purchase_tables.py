@@ -1,0 +1,143 @@
+"""What a report says of a purchase."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import pandas as pd
+
+from optcomb.core.errors import counted, listed
+from optcomb.purchase.valuation import CONFIDENCE
+from optcomb.purchase.whole import PurchaseDetails
+from optcomb.report.purchase_words import AGAINST, free_sources, payments, saves, verb
+from optcomb.report.weights import loss_in_words
+from optcomb.results.document import Section, amount, money, show
+from optcomb.results.findings import Explanation, Saving
+from optcomb.results.result import Result
+
+
+def sections(result: Result) -> list[Section]:
+    details = cast(PurchaseDetails, result.details)
+    tables = [_paid(result), _cost(result, details), _savings(details), _held_out(details)]
+    return [*filter(None, tables), *([_explained(result.explanation)] if result.explanation else [])]
+
+
+def _paid(result: Result) -> Section | None:
+    if not (lines := payments(result)):
+        return None
+    table = pd.DataFrame(lines).rename(columns={"series": "series using it", "fee": "fee per series"})
+    table["decision"] = [verb(line) for line in lines]
+    order = ["name", *["kind"] * bool((table["kind"] == "bundle").any()), "decision", "price", "fee per series"]
+    shown = table[[name for name in (*order, "series using it", "paid") if name in table]]
+    if result.details.get("edited"):  # The model's own prices count.
+        shown = shown.drop(columns="price")
+    free = [f"Used, and free: {listed(names)}."] if (names := free_sources(result)) else []
+    return Section("Purchase", free, shown, most_rows=100, holds="purchase")
+
+
+def _cost(result: Result, details: PurchaseDetails) -> Section:
+    cost, spec = result.cost, result.specification
+    assert cost is not None
+    at = "" if "paid" in details or "validated_loss" in result.details else f", at {loss_in_words(result)}"
+    lines = [f"Total {money(cost.total)} = forecasts {money(cost.input)} + errors {money(cost.error)}{at}."]
+    if "paid" in details or spec.get("price_periods") or spec.get("validate"):
+        lines += _arithmetic(result, details)
+    if compared := details.get("purchases_compared"):
+        every = "all" if result.status == "optimal" else "only"
+        lines.append(
+            f"Errors are priced on rows that did not fit the weights, for {every} {counted(compared, 'purchase')}."
+        )
+    if fixed := spec.get("combination_cost"):
+        lines.append(f"The forecasts' cost includes {money(fixed)} for combining them.")
+    if result.binding is not None:
+        lines.append(f"Limits met with no slack: {listed(result.binding) or 'none'}.")
+    return Section("Cost", lines, holds="settings")
+
+
+def _arithmetic(result: Result, details: PurchaseDetails) -> list[str]:
+    spec, rates = result.specification, result.specification.get("error_cost")
+    loss = result.details.get("validated_loss", result.loss and result.loss.value)
+    if (
+        not isinstance(rates, dict)
+        or loss is None
+        or result.loss is None
+        or result.cost is None
+        or result.details.get("edited")
+    ):
+        return []
+    named = f"{result.loss.name} {show(loss)}"
+    terms = [
+        f"{show(rates[kind], 10)} × {what}"
+        for kind, what in (("linear", named), ("quadratic", f"({named})²"))
+        if rates.get(kind)
+    ]
+    factors = [f"{show(spec['price_periods'])} periods"] if spec.get("price_periods") else []
+    if "series_value" in details:
+        count, value = details["series_count"], details["series_value"]
+        factors.append(counted(count, "series") if value == count else f"{show(value)} (the series' values)")
+    factors.append(terms[0] if len(terms) == 1 else f"({' + '.join(terms) or 0})")
+    mean = " That loss is the series' average, by their values." if details.get("series_count", 1) > 1 else ""
+    return [f"Errors {money(result.cost.error)} = {' × '.join(factors)}.{mean}"]
+
+
+def _saving_row(name: str, saving: Saving, held_out_elsewhere: bool) -> dict[str, Any]:
+    row = {"saving": saving["amount"], "from": saving.get("lower"), "to": saving.get("upper")}
+    row |= {} if held_out_elsewhere else {"on held-out rows": saving.get("held_out")}
+    rounded = {key: 0.0 if value and abs(value) < 1e-12 * saving["total"] else value for key, value in row.items()}
+    return {"against": AGAINST[name], "its total": saving["total"], **rounded}
+
+
+def _savings(details: PurchaseDetails) -> Section | None:
+    rows = [
+        _saving_row(name, one, bool({"purchases_compared", "holdout"} & {*details}))
+        for name, one in details.get("savings", {}).items()
+    ]
+    lines = []
+    if "same_decision" in details and details.get("purchases_compared") != 1:
+        text = f"{details['same_decision']:.0%} of resamples of the past periods make the same decision."
+        if rows:
+            text += f" {CONFIDENCE:.0%} of them give a saving between 'from' and 'to'."
+        lines.append(text)
+    if not (rows or lines):
+        return None
+    table = pd.DataFrame(rows).dropna(axis=1, how="all") if rows else None
+    return Section("Saving", lines, table, holds="settings")
+
+
+def _held_out(details: PurchaseDetails) -> Section | None:
+    if "holdout" not in details:
+        return None
+    test = details["holdout"]
+    lines = [f"At the errors of those rows, the total is {money(test['total'])}."]
+    lines += [f"Against {AGAINST[name]}, it {saves(saved)}." for name, saved in test["savings"].items()]
+    return Section(f"On {counted(test['rows'], 'row')} not used for deciding", lines, holds="settings")
+
+
+def _explained(explanation: Explanation) -> Section:
+    items: Mapping[str, Any] = {
+        **{f"{name} (bundle)": one for name, one in explanation.get("bundles", {}).items()},
+        **explanation["forecasts"],
+    }
+    rows = [
+        {
+            "forecast": name,
+            "in use": one["bought"],
+            "price": one["price"],
+            "flip price": one["flip_price"],
+            "remark": one.get("reason"),
+            "gain most": listed((f"{series} {amount(gain)}" for series, gain in list(one.get("gains", {}).items())[:3]))
+            or None,
+        }
+        for name, one in items.items()
+    ]
+    lines = ["The flip price is the most that it is worth paying, all else being equal."]
+    for name, saving in explanation["saving_if_lifted"].items():
+        lines.append(f"{name} binds: lifting it would save {money(saving)}." if saving else f"{name} costs nothing.")
+    if not explanation["proved"]:
+        lines.append("These figures rest on searches that were not proved optimal.")
+    return Section(
+        "What would change the decision",
+        lines,
+        pd.DataFrame(rows).dropna(axis=1, how="all"),
+        most_rows=100,
+        holds="settings",
+    )

@@ -1,0 +1,1 @@
+"""The parts of `compare`. One series, many and pooled ones all go through the same ones."""

@@ -1,0 +1,236 @@
+"""What each method would have forecast for the scored rows of a table, from the rows known at their origins."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.codes import Code
+from optcomb.core.errors import InputError
+from optcomb.core.messages import Message, argument, option
+from optcomb.fitting.applying import combined, combined_quantiles
+from optcomb.fitting.cells import fit_cells, why_unsolved
+from optcomb.fitting.debiasing import debias
+from optcomb.fitting.intervals import half_widths_as_errors_arrive
+from optcomb.kernels.compiling import use_jit
+from optcomb.models.base.combination import Combination, WeightEstimator
+from optcomb.models.base.estimator import Context
+from optcomb.results.combining import Combiner, renormalised
+from optcomb.results.comparison import PurchaseAtOrigin
+from optcomb.results.fits import Fits
+from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.backtests import CommonRows, InformationSet, RollingOrigins
+from optcomb.tables.batch import Batch
+from optcomb.tables.groups import Groups, equal_keys
+from optcomb.tables.table import Table
+
+_WARM_UP_ROWS = 100
+
+
+@dataclass(frozen=True)
+class BacktestDesign:
+    methods: dict[str, Combination]
+    holdout: int | None
+    window: int | None
+    gap: int
+    settings: SolverSettings
+
+
+@dataclass(eq=False)
+class Forecasts:
+    """One method's or one source's. The arrays are by scored row, and NaN where it has no forecast."""
+
+    values: Floats
+    quantiles: Floats | None = None
+    half_widths: Floats | None = None
+    confidence: float | None = None
+    weights: Floats | None = None
+    intercepts: Floats | None = None
+    errors: dict[int, Exception] = field(default_factory=dict)
+    """By series: why the method has no forecasts for it."""
+    unproved: dict[int, tuple[int, str]] = field(default_factory=dict)
+    """By series: at how many origins the weights are not proved optimal, and the first reason."""
+    purchases: list[PurchaseAtOrigin] = field(default_factory=list)
+
+
+class Backtest:
+    """The arrays here have a value for each common row. A pooled table is one series."""
+
+    def __init__(self, design: BacktestDesign, table: Table) -> None:
+        if table.residuals:
+            raise InputError("A backtest needs forecasts and actuals, not residuals alone.")
+        self.design, self.table = design, table
+        self.estimators = {label: spec._estimator() for label, spec in design.methods.items()}
+        for estimator in self.estimators.values():
+            estimator.require_table(table)
+        strict = [estimator for estimator in self.estimators.values() if not estimator.allows_missing]
+        self.common = CommonRows(table, bool(strict), bool(strict) and all(one.spec.by_horizon for one in strict))
+        self.known, self.rows = InformationSet(table, self.common, design.gap), self.common.groups
+        self.refused = dict(self.common.refused)
+        self._ragged = np.isin(self.rows.labels, list(self.common.too_ragged))
+        self._origins, able = {}, np.ones(len(self.rows.rows), dtype=bool)
+        for label, estimator in self.estimators.items():
+            windowed = replace(estimator.design, window=estimator.design.window or design.window)
+            self._origins[label] = RollingOrigins(self.known, windowed, estimator.needs)
+            able &= self._origins[label].can_fit() | self._unfit_for(estimator)
+        self.is_scored = self._later_rows(able) if design.holdout is None else self._last_rows(able, design.holdout)
+        self.is_scored &= ~np.isin(self.rows.labels, list(self.refused))
+        self.scored = self.rows.where(self.is_scored)
+        self._is_warm_up = self._warm_up_rows(able)
+
+    def _unfit_for(self, estimator: WeightEstimator[Any]) -> Mask:
+        return self._ragged & (not estimator.allows_missing)
+
+    def _later_rows(self, able: Mask) -> Mask:
+        """All after the first third, as far as every method can be fitted for them."""
+        rows = self.rows
+        later = able & (self.known.known_rows >= rows.sizes[rows.labels] // 3)
+        later |= able & (rows.count(later) == 0)[rows.labels]
+        template = (
+            "None of the {rows} complete rows has enough earlier rows to fit every method on. Add rows or origins, "
+            "widen the window, or use fewer seasons. If a column was wrongly taken for the origin or horizon, use "
+            "{origins} or {horizons}."
+        )
+        columns = {"origins": option("data.origin_column", ""), "horizons": option("data.horizon_column", "")}
+        for series in np.flatnonzero(rows.count(later) == 0).tolist():
+            message = Message(Code.TOO_FEW_ROWS, template, rows=rows.sizes[series], **columns)
+            self.refused.setdefault(series, InputError(message))
+        return later
+
+    def _last_rows(self, able: Mask, holdout: int) -> Mask:
+        table, rows = self.table, self.rows
+        with_actual = by_own_series(table, np.flatnonzero(~np.isnan(table.actual)))
+        is_last = np.zeros(len(table), dtype=bool)
+        is_last[with_actual.rows] = with_actual.positions_from_end < holdout
+        last = is_last[rows.rows]
+        for series in np.flatnonzero(rows.count(last) == 0).tolist():
+            template = "None of the last {rows} rows has every forecast. Use {fill}."
+            message = Message(Code.TOO_RAGGED, template, rows=holdout, fill=option("data.missing", "fill"))
+            self.refused.setdefault(series, InputError(message))
+        too_early = rows.where(last & ~able)
+        for series in np.flatnonzero(too_early.sizes).tolist():
+            template = (
+                "{holdout} leaves too few earlier rows (in its season, if any) to fit on for {row}. Score fewer rows, "
+                "or widen the window."
+            )
+            place = table.place(too_early[series][0])
+            message = Message(Code.HOLDOUT_TOO_LONG, template, holdout=argument("holdout", holdout), row=place)
+            self.refused.setdefault(series, InputError(message))
+        return np.asarray(last)
+
+    def _warm_up_rows(self, able: Mask) -> Mask:
+        """Earlier origins are fitted too, only so that the first scored rows already have errors for an interval."""
+        rows = self.rows
+        first = self.scored.first(rows.positions[self.is_scored], 0)[rows.labels]
+        warm_up = able & (self.known.known_rows >= first // 3) & (rows.positions < first) & (not self.table.levels)
+        horizons = np.ones(len(rows), dtype=np.int64)
+        for origins in self._origins.values():
+            firsts = np.unique(origins.unit, return_index=True)[1]
+            horizons = np.maximum(horizons, np.bincount(rows.labels[firsts], minlength=len(rows)))
+        candidates = rows.where(warm_up)
+        warm_up[warm_up] = candidates.positions_from_end < _WARM_UP_ROWS * horizons[candidates.labels]
+        return np.asarray(warm_up)
+
+    def of_method(self, label: str) -> Forecasts:
+        estimator, origins, table = self.estimators[label], self._origins[label], self.table
+        wanted = np.flatnonzero((self.is_scored | self._is_warm_up) & ~self._unfit_for(estimator))
+        batch, cells = origins.batch(wanted, coupled=bool(estimator.couples))
+        batch = replace(batch, source=estimator.impute(batch.source))
+        with use_jit(len(batch.cells) >= estimator.compiles_from()):
+            fits = fit_cells(estimator, batch, Context(self.design.settings, repeated=True, weights_only=True))
+        debias(estimator, batch, fits)
+        rows, combiner = self.rows.rows[wanted], estimator.combiner
+        values, cell_of = np.full(len(self.rows.rows), np.nan), np.full(len(self.rows.rows), -1)
+        values[wanted], cell_of[wanted] = combined(combiner, fits, self._given(combiner)[rows], cells)[0], cells
+        errors = self._failures(estimator, batch, fits, cell_of)
+        values[np.isin(self.rows.labels, list(errors))] = np.nan
+        made = Forecasts(values[self.is_scored], confidence=estimator.spec.confidence, errors=errors)
+        made.unproved, made.purchases = _unproved(batch, fits), _purchases(table, fits, batch, cell_of[self.is_scored])
+        if not len(batch):
+            return made
+        cells = cell_of[self.is_scored]
+        made.intercepts = fits.intercepts[cells]
+        if combiner.rule is None and len(self.rows) == 1:  # Only one series' entry lists them.
+            weights = fits.weights[cells]
+            made.weights = (
+                renormalised(weights, table.forecasts[self.scored.rows]) if combiner.renormalises else weights
+            )
+        if table.quantiles and self.known.source.quantiles is not None:
+            quantiles = table.quantiles.values if combiner.uses_present else self.known.source.quantiles
+            made.quantiles = combined_quantiles(combiner, fits, quantiles[self.scored.rows], cells)
+        else:
+            made.half_widths = self._half_widths(origins.unit, values, estimator.spec.confidence)
+        return made
+
+    def _given(self, combiner: Combiner) -> Floats:
+        return self.table.forecasts if combiner.uses_present else self.known.source.forecasts
+
+    def _failures(
+        self, estimator: WeightEstimator[Any], batch: Batch, fits: Fits, cell_of: Ints
+    ) -> dict[int, Exception]:
+        """A method fails for a series at its first scored origin with no weights. An earlier one does no harm."""
+        errors: dict[int, Exception] = {} if estimator.allows_missing else dict(self.common.too_ragged)
+        unsolved = self.is_scored & (cell_of >= 0) & ~np.append(fits.solved, True)[cell_of]
+        failing = self.rows.where(unsolved)
+        cells = failing.reduce(np.minimum, cell_of[unsolved], -1)
+        for series in np.flatnonzero(failing.sizes).tolist():
+            errors[series] = why_unsolved(estimator.spec.method, batch, fits, int(cells[series]))
+        return errors
+
+    def _half_widths(self, units: Ints, values: Floats, confidence: float) -> Floats:
+        """For each scored row, from the out-of-sample errors that were known at its origin."""
+        sizes, widths = np.abs(values - self.table.actual[self.rows.rows]), np.full(len(values), np.nan)
+        forecast, known_rows = np.flatnonzero(~np.isnan(values)), self.known.known_rows
+        for members in equal_keys(units[forecast]):
+            entries = forecast[members]
+            wanted = entries[self.is_scored[entries]]
+            wanted = wanted[np.argsort(known_rows[wanted], kind="stable")]
+            counts = np.searchsorted(self.rows.positions[entries], known_rows[wanted])
+            widths[wanted] = half_widths_as_errors_arrive(sizes[entries], counts, confidence)
+        return np.asarray(widths[self.is_scored])
+
+    def of_plain_mean(self) -> Forecasts:
+        """What every method is measured against."""
+        columns, rows, source = self.common.columns[self.scored.labels], self.scored.rows, self.known.source
+        weights = columns / columns.sum(axis=1, keepdims=True)
+        quantiles = None if source.quantiles is None else np.einsum("tlm,tm->tl", source.quantiles[rows], weights)
+        return Forecasts(Combiner().apply(source.forecasts[rows], weights)[0], quantiles)
+
+    def of_sources(self) -> Iterator[tuple[str, Forecasts]]:
+        """Each is scored where it is present, or else wherever its gaps are filled."""
+        rows, source = self.scored.rows, self.known.source
+        values = (source if self.table.missing == "fill" else self.table).forecasts[rows]
+        values = np.where(self.common.columns[self.scored.labels], values, np.nan)
+        for column in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist():
+            quantiles = None if source.quantiles is None else source.quantiles[rows, :, column]
+            yield self.table.names[column], Forecasts(values[:, column], quantiles)
+
+
+def by_own_series(table: Table, rows: Ints) -> Groups:
+    """Even in a pooled table."""
+    if table.is_pooled and table.series_codes is not None:
+        return Groups.of(rows, table.series_codes[rows], len(table.series_ids))
+    every = Groups.by_series(table)
+    return Groups.of(rows, every.labels[rows], len(every))
+
+
+def _unproved(batch: Batch, fits: Fits) -> dict[int, tuple[int, str]]:
+    cells, unproved = np.flatnonzero(fits.has_status("feasible")), {}
+    for members in equal_keys(batch.labels.series[cells]):
+        first = int(cells[members[0]])
+        whole = fits.wholes.get(int(batch.labels.origin[first]))
+        count = len(np.unique(batch.labels.origin[cells[members]])) if whole else len(members)
+        unproved[int(batch.labels.series[first])] = count, (whole or fits[first].outcome).message or ""
+    return unproved
+
+
+def _purchases(table: Table, fits: Fits, batch: Batch, scored_cells: Ints) -> list[PurchaseAtOrigin]:
+    """At the origins of the scored rows."""
+    purchases: list[PurchaseAtOrigin] = []
+    for origin in np.unique(batch.labels.origin[scored_cells[scored_cells >= 0]]).tolist() if fits.wholes else ():
+        if (whole := fits.wholes.get(origin)) and whole.cost:
+            label = table.time.label(int(np.argmax(table.time.stamps == origin)))
+            purchases.append({"origin": label, "bought": list(whole.bought or ()), "input_cost": whole.cost.input})
+    return purchases
