@@ -32,7 +32,7 @@ def side_by_side():
             f"  {name}: {ours:.3f} s, {len(found.bought)} bought; Gurobi {theirs:.2f} s, gap {1 - bound / reached:.1%}"
         )
         ratios.append(theirs / ours)
-    verdict("Gurobi's time over ours, geometric mean", np.exp(np.log(ratios).mean()), 15)
+    verdict("Gurobi's time over ours, geometric mean", np.exp(np.log(ratios).mean()), 25)
 
 
 def two_hundred():

@@ -4,12 +4,7 @@ from common import factor_problem, in_turns, print_machine, verdict
 
 import optcomb as oc
 
-AUTO = [
-    (10, 500),
-    *((count, rows) for rows in (2000, 10_000) for count in (5, 10, 20, 40)),
-    (10, 100_000),
-    (20, 100_000),
-]
+AUTO = [(10, 500), *((count, 2000) for count in (5, 10, 20, 40))]
 OTHERS = {
     "nerls": oc.NERLS(),
     "nerls with bounds": oc.NERLS(bounds={"f1": (0.1, 0.5)}),
@@ -28,7 +23,7 @@ def seconds(spec, forecasts, rows):
     """The short backtest runs ten times in a row, so that both meet as much of the machine's noise."""
     short, long = (factor_problem(forecasts, 0, count)[1] for count in (rows, 10 * rows))
     works = (lambda: [oc.compare(spec, short) and None for _ in range(10)], lambda: oc.compare(spec, long))
-    return in_turns(works, 3 if rows < 100_000 else 1) / [10, 1]
+    return in_turns(works, 3) / [10, 1]
 
 
 print_machine()

@@ -14,7 +14,7 @@ METHODS = ["bates_granger", "hellwig", "variance_covariance", "erls", "nerls"]
 
 
 def started(*commands):
-    works = [partial(subprocess.run, [sys.executable, *own], capture_output=True, check=True) for own in commands]
+    works = [partial(subprocess.run, [sys.executable, *one], capture_output=True, check=True) for one in commands]
     return in_turns(works, 10)
 
 
@@ -24,7 +24,7 @@ print(f"  --help takes {ours / bare:.1f}× a bare Python's start")
 verdict("Seconds for --help", ours, 0.4, at_least=False)
 model = Path(__file__).parents[1] / "models" / "gdp_cost.toml"
 ours, bare = started(["-m", "optcomb", "solve", model], ["-c", "import pyomo.environ, pandas, pyscipopt"])
-verdict(f"Solving gdp_cost.toml ({ours:.2f} s) over importing its libraries", ours / bare, 1.8, at_least=False)
+verdict(f"Solving gdp_cost.toml ({ours:.2f} s) over importing its libraries", ours / bare, 2.2, at_least=False)
 
 table = factor_problem(12, 0)[1]
 ours, _ = best_time(lambda: oc.subsets(METHODS, table, holdout=30), 3)

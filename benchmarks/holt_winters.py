@@ -16,7 +16,7 @@ spec = oc.HoltWinters(period=12, seasonal="multiplicative")
 works = [
     *[lambda: oc.solve(spec, table)] * 5,
     *[lambda: oc.solve(spec.replace(start="detrended"), table)] * 5,
-    *[lambda: spec._better_start(series_of(table))] * 5,
+    *[lambda: spec._estimator()._better_start(series_of(table))] * 5,
     lambda: ExponentialSmoothing(table.actual, trend="add", seasonal="mul", seasonal_periods=12).fit(),
 ]
 with warnings.catch_warnings(action="ignore"):
