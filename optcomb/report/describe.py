@@ -58,9 +58,10 @@ def _comparison(comparison: Comparison) -> Document:
     (loss, named, ratio), first = comparison._yardstick, comparison.entries[0]
     table = comparison.summary().sort_values(loss, kind="stable")
     best = table[table["kind"] == "combination"].iloc[0]
-    rows = counted(int(best["rows"]), "row") + (
-        f" of {counted(len(first['series']), 'series')}" if "series" in first else ""
-    )
+    rows = counted(int(best["rows"]), "row")
+    if "series" in first:
+        scored = [summary for summary in first["series"].values() if summary["rows"]]
+        rows += f" of {counted(len(scored), 'series')}"
     headline, lead = _advice(best, table, rows, named, ratio)
     lines = [f"vs mean: {named} over the plain mean's. p: Diebold-Mariano test against it."]
     if loss == "pinball":

@@ -85,7 +85,7 @@ def _of_unit(estimates: Estimates, unit: int) -> Result:
         "warnings": () if common.pooled else tuple(warnings_of(estimates, group, fits)),
     }
     if outcome.weights is None:
-        fields["details"] = common.lineage
+        fields["details"] = common.lineage | ({"pooled": True} if common.pooled else {})
         return Result(**fields)
     names = estimates.fits.names_of(estimates.cells_of(group)[0])
     fields |= {"loss": _loss(estimates, estimates.units.loss[unit]), "notes": estimates.units.notes.get(unit, ())}
