@@ -38,6 +38,7 @@ class Code(StrEnum):
     CANCELLING_WEIGHTS = auto()
     NOT_UNIQUE = auto()
     NO_WEIGHTS = auto()
+    NOT_FITTED = auto()
     HORIZON_NOT_FITTED = auto()
     NEGATIVE_CORRELATION = auto()
     CONSTANT_FORECAST = auto()
@@ -76,6 +77,8 @@ class Code(StrEnum):
     RULES_CONFLICT = auto()
     TOO_MANY_PURCHASES = auto()
     NO_ALGEBRA = auto()
+    CANDIDATES_OUTDATED = auto()
+    WEIGHTS_UNDECIDED = auto()
 
     # Updates
     ROWS_LEARNT = auto()

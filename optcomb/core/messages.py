@@ -11,6 +11,7 @@ looks at `code` and `args`, and never at the words.
 import json
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -170,6 +171,12 @@ def code_of(text: str | None) -> str | None:
 
 def without(texts: Iterable[str], *codes: str) -> tuple[str, ...]:
     return tuple(text for text in texts if code_of(text) not in codes)
+
+
+def commonest(texts: Sequence[str]) -> int:
+    """The place of the first message that has the most frequent code."""
+    kinds = [code_of(text) or text for text in texts]
+    return kinds.index(Counter(kinds).most_common(1)[0][0])
 
 
 def together(texts: Sequence[str], separator: str = " ") -> str:

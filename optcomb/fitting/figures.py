@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from optcomb.core.arrays import Floats, Ints
+from optcomb.core.codes import Code
 from optcomb.core.errors import OptcombError
-from optcomb.core.messages import message_of
+from optcomb.core.messages import Message, message_of
 from optcomb.fitting import bias
 from optcomb.fitting.applying import combined, combined_quantiles, errors_of
 from optcomb.fitting.debiasing import corrected_as_made
@@ -26,7 +27,8 @@ from optcomb.tables.splits import Split
 
 
 def reason_for(error: Exception) -> str:
-    return message_of(error) if isinstance(error, OptcombError) else f"{type(error).__name__}: {error}"
+    reason = message_of(error) if isinstance(error, OptcombError) else f"{type(error).__name__}: {error}"
+    return reason if isinstance(reason, Message) else Message(Code.NOT_FITTED, "{reason}", reason=reason)
 
 
 def scored_rows(split: Split) -> Groups:

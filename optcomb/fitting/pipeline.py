@@ -13,7 +13,7 @@ import numpy as np
 from optcomb.core.arrays import Ints
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.messages import Message
+from optcomb.core.messages import Message, commonest, message_of
 from optcomb.fitting.cells import fit_cells
 from optcomb.fitting.debiasing import debias
 from optcomb.fitting.figures import Figures, reason_for
@@ -81,9 +81,10 @@ class Run:
             if not isinstance(error, InputError):
                 raise error
         if errors and all(refusal_of(self.estimates, series) for series in range(len(self.split.series))):
+            usual = errors[commonest(list(map(message_of, errors)))]
             if len(self.split.series) > 1 and not self.split.design.pooled:
-                raise InputError(Message(Code.TOO_FEW_ROWS, "No series can be fitted. {reason}", reason=errors[0]))
-            raise errors[0]
+                raise InputError(Message(Code.TOO_FEW_ROWS, "No series can be fitted. {reason}", reason=usual))
+            raise usual if len(self.split.series) > 1 else errors[0]
 
     def single(self) -> Result:
         """For a table of one series. It adds the table's warnings, and raises what a series would only report."""

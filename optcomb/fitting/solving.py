@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from optcomb.core.codes import Code
-from optcomb.core.messages import Message
+from optcomb.core.errors import counted, listed
+from optcomb.core.messages import Message, option
 from optcomb.fitting.fallbacks import add_fallbacks
 from optcomb.fitting.figures import reason_for
 from optcomb.fitting.pipeline import Run, run
@@ -20,6 +23,7 @@ from optcomb.results.records import InputSummary
 from optcomb.results.result import Result
 from optcomb.solvers.registry import require_installed
 from optcomb.tables.sample import require_one_series
+from optcomb.tables.splits import Split
 from optcomb.tables.table import Table
 
 
@@ -72,10 +76,25 @@ def as_pooled(fitted: Run) -> ManyResults:
         template = "Cost of the whole: {total} = forecasts {spent} + errors {errors}."
         amounts = {"total": money(cost.total), "spent": money(cost.input), "errors": money(cost.error)}
         notes.append(Message(Code.POOLED, template, **amounts))
-    warnings = [*table.warnings, *pooled_warnings(fitted.estimates)]
+    warnings = [*table.warnings, *pooled_warnings(fitted.estimates), *_without_a_say(fitted.split)]
     results = ManyResults([fitted.results()], notes, warnings, table.digest, count_warnings=True)
     results._table = table
     return results
+
+
+def _without_a_say(split: Split) -> list[str]:
+    """A source that lacks a whole series costs it every row, and the count of dropped rows does not show that."""
+    training, series = split.training, split.series.labels
+    silent = np.setdiff1d(series[training.with_actual.rows], series[training.groups.rows]).tolist()
+    if not silent:
+        return []
+    ids = split.table.ids_present()
+    template = (
+        "The pooled weights learn nothing from {series} ({ids}), where no row has every forecast. Use {fill}, or "
+        "choose fewer forecasts."
+    )
+    named = {"series": counted(len(silent), "series"), "ids": listed((ids[number] for number in silent), 3)}
+    return [Message(Code.SERIES_LEFT_OUT, template, **named, fill=option("data.missing", "fill"))]
 
 
 def failed_result(spec: Spec, error: Exception, table: Table) -> Result:

@@ -4,7 +4,6 @@ A validated purchase is always written so, since its weights are fitted on some 
 user's constraints and any solver then work on it as on any other.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -23,11 +22,8 @@ from optcomb.core.errors import InputError
 from optcomb.core.messages import Message
 from optcomb.problems.standard_form.expressions import dot, put
 from optcomb.problems.weights import Purchase
+from optcomb.purchase import premises
 from optcomb.purchase.algebra import RunningCosts
-
-_LISTED = ("candidates", "choose", "define_choice", "define_use")
-_OURS = (*_LISTED, "use_needs_bundle", "max_forecasts", "not_all_of", "budget", "input_budget", "beat_best")
-_TOTALS = ("input_cost", "error_cost", "total_cost", "prices_paid", "running_cost")
 
 
 def list_purchases(rules: Purchase, separate: Mask) -> list[Mask] | None:
@@ -35,9 +31,13 @@ def list_purchases(rules: Purchase, separate: Mask) -> list[Mask] | None:
 
     Those over the budget are left out only if need be, since the budget and the prices of a model can be edited.
     """
-    priced = replace(rules, prices=rules.prices + 1e-300 * separate)
-    every = every_purchase(replace(priced, input_budget=np.inf), portfolio.MOST_COMPARED)
-    return every_purchase(priced, portfolio.MOST_COMPARED) if every is None else every
+    every = _every_purchase(replace(rules, input_budget=np.inf), separate)
+    return _every_purchase(rules, separate) if every is None else every
+
+
+def _every_purchase(rules: Purchase, separate: Mask) -> list[Mask] | None:
+    # A price too small to count keeps a source from coming free with the others.
+    return every_purchase(replace(rules, prices=rules.prices + 1e-300 * separate), portfolio.MOST_COMPARED)
 
 
 def allocate(search: portfolio.PortfolioSolver, rules: Purchase, mask: Mask) -> Allocation | None:
@@ -67,7 +67,7 @@ def list_candidates(model: Any, search: portfolio.PortfolioSolver, rules: Purcha
         if clock.expired():
             raise clock.OutOfTimeError
         allocations += filter(None, [allocate(search, rules, mask)])
-    for name in _LISTED:
+    for name in premises.LISTED:
         model.del_component(name)
     model.candidates = pyo.Set(initialize=range(len(allocations)))
     model.choose = pyo.Var(model.candidates, domain=pyo.Binary)
@@ -91,7 +91,7 @@ def put_candidate(model: Any, mask: Mask) -> None:
 
 def separately_decided(block: Any, rules: Purchase) -> Mask:
     """The sources that the user's own algebra speaks of, fixes or has priced, where they would else come free."""
-    spoken_of = {id(variable) for variable in _variables_of_user(block)}
+    spoken_of = {id(variable) for variable in premises.used_by_user(block, (pyo.Constraint, pyo.Objective))}
     free_with_all = with_free(rules, ~rules.never_use & (rules.bundle_of >= 0)) & (rules.prices == 0)
     touched = [
         id(block.use[f]) in spoken_of or block.use[f].fixed or block.use[f].ub == 0 or pyo.value(block.price[f]) != 0
@@ -104,16 +104,7 @@ def separately_decided(block: Any, rules: Purchase) -> Mask:
     return np.asarray(free_with_all & touched & ~rules.must_use)
 
 
-def _variables_of_user(block: Any) -> Iterator[Any]:
-    """In any constraint or objective that is not ours. A source is not spoken of just by being in one of our totals."""
-    ours = {id(block.component(name)) for name in (*_OURS, *_TOTALS)}
-    rows = block.model().component_data_objects((pyo.Constraint, pyo.Objective), active=True)
-    waiting = [row.expr for row in rows if id(row.parent_component()) not in ours]
-    while waiting:
-        node = waiting.pop()
-        if not hasattr(node, "is_variable_type") or id(node) in ours:
-            continue
-        if node.is_variable_type():
-            yield node
-        elif node.is_expression_type():
-            waiting += node.args
+def require_sound_list(block: Any, search: portfolio.PortfolioSolver, rules: Purchase) -> None:
+    """After a user's hooks or edits."""
+    within_budget = _every_purchase(replace(rules, input_budget=np.inf), np.array(block._separate)) is None
+    premises.require_unchanged(block, bool(search.costs.fees.any()), within_budget)

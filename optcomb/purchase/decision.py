@@ -8,6 +8,8 @@ from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from optcomb.algorithms.portfolio.costs import Allocation
 from optcomb.core.arrays import Floats, Mask
+from optcomb.core.codes import Code
+from optcomb.core.messages import Message
 from optcomb.models.base.modelled import user_constraints
 from optcomb.models.base.spec import has_custom_formulation
 from optcomb.problems.provenance import UserModel, models_differ
@@ -110,7 +112,8 @@ class PurchaseSolver:
         """Why there is no purchase, and the smallest budget that works."""
         spec = self.spec
         if self.reads(budget=other_amount(spec.budget), input_budget=other_amount(spec.input_budget)):
-            return Shortfall(f"Infeasible. The constraints of {spec.method} move with the budget, so sweep that.")
+            template = "Infeasible. The constraints of {method} move with the budget, so sweep that."
+            return Shortfall(Message(Code.RULES_CONFLICT, template, method=spec.method))
 
         def least(goal: Any, **limits: Any) -> Least:
             decision = self.best(replace(self.rules, goal=goal, **limits))

@@ -129,6 +129,7 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
             separate = candidates.separately_decided(block, solver.rules)
             if separate.tolist() != block._separate:
                 candidates.list_candidates(block, solver.search, solver.rules, separate)
+            candidates.require_sound_list(block, solver.search, solver.rules)
 
     def solver_on(self, table: Table, context: Context) -> PurchaseSolver:
         """For the one purchase that a whole table makes."""

@@ -18,7 +18,7 @@ from optcomb.problems import terms
 from optcomb.problems.data import Data, combined_errors
 from optcomb.problems.provenance import changes_by
 from optcomb.problems.weights import Purchase, WeightProblem
-from optcomb.purchase import algebra, candidates
+from optcomb.purchase import algebra, candidates, premises
 from optcomb.purchase.decision import Choice
 from optcomb.purchase.panel import Panel
 from optcomb.results.records import Costs
@@ -65,6 +65,7 @@ class PanelModel:
 
     def declare(self, model: Any, rules: Purchase, in_full: bool, with_objective: bool) -> None:
         self._declare_ours(model, rules, in_full)
+        premises.remember(model)
         size = (self.search.best_single + rules.input_cost(rules.must_use)) or 1.0
         try:
             self.builder.complete(model, PanelData(model, self), size if with_objective else None)
@@ -78,6 +79,7 @@ class PanelModel:
             raise InputError(Message(Code.NO_ALGEBRA, template, error=error)) from error.__cause__
         if not in_full:
             candidates.list_candidates(model, self.search, rules, candidates.separately_decided(model, rules))
+            candidates.require_sound_list(model, self.search, rules)
 
     def _declare_ours(self, model: Any, rules: Purchase, in_full: bool) -> None:
         if not (in_full or self.search.can_search):

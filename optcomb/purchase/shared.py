@@ -9,7 +9,7 @@ from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.messages import Message
+from optcomb.core.messages import Message, commonest, message_of
 from optcomb.models.base.conflicts import Feature
 from optcomb.models.base.estimator import Context
 from optcomb.purchase import valuation
@@ -55,7 +55,8 @@ class SharedCostEstimator(CostEstimator):
         unfit = split.batch.unfit_cells(self.needs, self.loss)
         batch = split.batch.without(unfit)
         if not len(batch.cells):
-            reason = next(iter((*split.refused_series.values(), *split.refused_groups.values(), *unfit.values())))
+            errors = [*split.refused_series.values(), *split.refused_groups.values(), *unfit.values()]
+            reason = errors[commonest(list(map(message_of, errors)))]
             raise InputError(Message(Code.TOO_FEW_ROWS, "No series can be fitted. {reason}", reason=reason))
         return batch
 

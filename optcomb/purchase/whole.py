@@ -68,7 +68,19 @@ def whole_result(solver: PanelSolver, decision: Decision, table: Table, diagnose
         gap=outcome.gap,
         check=outcome.check,
         details=result.details | details,
+        warnings=(*result.warnings, *_undecided(solver, choice)),
     )
+
+
+def _undecided(solver: PanelSolver, choice: Choice) -> list[str]:
+    """Weights that are read from a solved model are arbitrary where they have no part in its objective."""
+    ids = [solver.panel.ids[number] for number in np.flatnonzero(solver.panel.values == 0).tolist()]
+    if choice.refittable or not ids:
+        return []
+    template = (
+        "The errors of {ids} cost nothing, so this model gives them arbitrary weights. Give them a small series_value."
+    )
+    return [Message(Code.WEIGHTS_UNDECIDED, template, ids=listed(ids, 5))]
 
 
 def names_of(names: tuple[str, ...], chosen: Mask) -> tuple[str, ...]:

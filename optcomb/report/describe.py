@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from optcomb.core.errors import counted, listed
+from optcomb.core.errors import counted, joined, listed
 from optcomb.report.horizons import backtest_by_horizon
 from optcomb.report.many import describe_many, describe_portfolio
 from optcomb.report.scenarios import describe_frontier, describe_many_sweeps, describe_sweep
@@ -63,6 +63,13 @@ def _comparison(comparison: Comparison) -> Document:
         scored = [summary for summary in first["series"].values() if summary["rows"]]
         rows += f" of {counted(len(scored), 'series')}"
     headline, lead = _advice(best, table, rows, named, ratio)
+    methods = [entry for entry in comparison.entries if entry["kind"] == "combination"]
+    if unscored := [entry["method"] for entry in methods if not entry["rows"]]:
+        failure = f"{joined(unscored)} could not be backtested. The table says why."
+        if len(unscored) == len(methods) - 1:  # Only the plain mean is left, and it has beaten nothing.
+            headline, lead = failure, []
+        else:
+            lead = [*lead, failure]
     lines = [f"vs mean: {named} over the plain mean's. p: Diebold-Mariano test against it."]
     if loss == "pinball":
         inside = pd.DataFrame([coverage_columns(entry.get("interval_coverage", {})) for entry in comparison.entries])

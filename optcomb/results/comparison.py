@@ -25,7 +25,7 @@ class Test(TypedDict):
 
 class PurchaseAtOrigin(TypedDict):
     origin: str
-    """The latest period whose actual was known."""
+    """In a table without origins, the latest period whose actual was known."""
     bought: list[str]
     input_cost: float
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
-from support import on_kernels, planner_frame, refused
+from support import codes, on_kernels, only, planner_frame, refused
 
 import optcomb as oc
 from optcomb.core.codes import Code
@@ -166,3 +166,14 @@ def test_what_a_checkpoint_keeps_of_any_method_is_the_whole_result(method, optio
             with pytest.raises(KeyboardInterrupt):
                 study(checkpoint=tmp_path / "kept", progress=stop)
             assert study(checkpoint=tmp_path / "kept", resume=True).to_json() == study().to_json()
+
+
+def test_a_series_that_gives_the_pooled_fit_no_row_is_named():
+    frame = FRAME.assign(B=FRAME["B"].mask(FRAME["unique_id"] == "s1"))
+    assert only(oc.solve_many("nerls", frame, pooled=True).warnings, Code.SERIES_LEFT_OUT)["ids"] == "s1"
+    assert Code.SERIES_LEFT_OUT not in codes(oc.solve_many("nerls", frame, pooled=True, missing="fill").warnings)
+
+
+def test_the_reason_of_a_series_that_fails_always_has_a_code():
+    failed = oc.solve_many(oc.NERLS(seasons=12), FRAME.groupby("unique_id").head(9))
+    assert codes(result.message for result in failed.values()) == [Code.NOT_FITTED] * 2

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 from pytest import approx
 from scipy.optimize import linprog
-from support import ROOT, least_loss, planner_frame, refused
+from support import ROOT, codes, least_loss, only, planner_frame, refused
 
 import optcomb as oc
 from optcomb.core.codes import Code
@@ -191,3 +191,79 @@ def test_the_exported_validated_purchase_solves_without_optcomb(portfolio, run):
     highs.readModel("purchase.mps")
     highs.run()
     assert highs.getObjectiveValue() == approx(portfolio[1].cost.total)
+
+
+def capped_input(model):
+    model.cap = pyo.Constraint(expr=model.input_cost <= 40)
+
+
+FEES = {"series_prices": {"A": 3}}
+EDITS = {
+    "a lifted count": ({"max_forecasts": 1}, lambda model: model.max_forecasts.deactivate()),
+    "a source let back in": ({"never_use": ["A"]}, lambda model: model.use["A"].unfix()),
+    "a source forced back in": ({"never_use": ["A"]}, lambda model: model.use["A"].fix(1)),
+    "a source let go": ({"must_use": ["D"]}, lambda model: model.use["D"].unfix()),
+    "a lifted budget with fees": ({**FEES, "input_budget": 36}, lambda model: model.input_budget.deactivate()),
+    "a price with fees and a budget": ({**FEES, "input_budget": 36}, lambda model: model.price["A"].set_value(1)),
+    "a cap on what fees add to": (FEES, capped_input),
+}
+
+
+@pytest.mark.parametrize(("options", "edit"), EDITS.values(), ids=EDITS)
+def test_an_edit_that_the_candidates_cannot_follow_is_refused(options, edit):
+    model = oc.Cost(**OPTIONS, **options, validate=True).build(FRAME)
+    edit(model)
+    with refused(Code.CANDIDATES_OUTDATED):
+        oc.solve(model)
+
+
+def test_a_hook_that_the_candidates_cannot_follow_is_refused():
+    class Capped(oc.Cost):
+        method: str = "capped_input"
+
+        def constraints(self, model, data):
+            capped_input(model)
+
+    with refused(Code.CANDIDATES_OUTDATED):
+        oc.solve(Capped(**OPTIONS, **FEES, validate=True), FRAME)
+    for options in (FEES, {"validate": True}):
+        expected = oc.solve(oc.Cost(**OPTIONS, **options, input_budget=40), FRAME).portfolio
+        assert oc.solve(Capped(**OPTIONS, **options), FRAME).portfolio.cost.total == approx(expected.cost.total)
+
+
+def test_edits_that_the_candidates_can_follow_equal_the_same_options():
+    spec = oc.Cost(**OPTIONS, validate=True)
+    model = spec.replace(input_budget=2).build(FRAME)
+    model.input_budget.deactivate()
+    model.price["A"] = 300
+    expected = oc.solve(spec.replace(prices=OPTIONS["prices"] | {"A": 300}), FRAME).portfolio
+    assert oc.solve(model).portfolio.cost.total == approx(expected.cost.total)
+
+    free = spec.replace(prices=dict.fromkeys(SOURCES, 0))
+    model = free.build(FRAME)
+    model.max_forecasts = pyo.Constraint(expr=sum(model.use.values()) <= 2)  # A name that an option has too.
+    expected = oc.solve(free.replace(max_forecasts=2), FRAME).portfolio
+    assert oc.solve(model).portfolio.cost.total == approx(expected.cost.total)
+
+
+def test_a_series_that_counts_for_nothing_is_named_where_the_model_leaves_its_weights_open():
+    values = {"series_value": {"s0": 1, "s1": 0, "s2": 1}}
+    assert only(oc.solve(Capped(**OPTIONS, **values), FRAME).warnings, Code.WEIGHTS_UNDECIDED) == {"ids": "s1"}
+    assert Code.WEIGHTS_UNDECIDED not in codes(oc.solve(NotBoth(**OPTIONS, **values), FRAME).warnings)
+
+
+def test_a_backtests_purchases_are_listed_by_origin_whatever_the_gap():
+    origins = sorted(set(FRAME.dropna(subset="y").groupby("unique_id").tail(4)["cutoff"]))
+    for gap in (0, 2):
+        entry = oc.compare([oc.Cost(**OPTIONS)], FRAME, holdout=4, gap=gap).entries[1]
+        assert [purchase["origin"] for purchase in entry["purchases"]] == origins
+
+
+def test_a_backtest_says_what_kept_it_from_its_work():
+    spec = oc.Cost(**OPTIONS, validate=True)
+    assert Code.NOTHING_TO_VALIDATE in codes(oc.compare([spec], FRAME, holdout=2, window=1).entries[0]["warnings"])
+    assert str(oc.compare([spec.replace(budget=1)], FRAME, holdout=2)).startswith("cost could not be backtested.")
+    with_new_product = pd.concat([FRAME.tail(1).assign(unique_id="new"), FRAME])
+    with refused(Code.NOT_BACKTESTED) as raised:
+        oc.compare([spec], with_new_product, holdout=500)
+    assert raised.value.args[0].args["reason"].code == Code.HOLDOUT_TOO_LONG

@@ -9,7 +9,7 @@ import numpy as np
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.messages import Message, argument, option
+from optcomb.core.messages import Message, argument, code_of, option, within
 from optcomb.fitting.applying import combined, combined_quantiles
 from optcomb.fitting.cells import fit_cells, why_unsolved
 from optcomb.fitting.debiasing import debias
@@ -53,6 +53,7 @@ class Forecasts:
     unproved: dict[int, tuple[int, str]] = field(default_factory=dict)
     """By series: at how many origins the weights are not proved optimal, and the first reason."""
     purchases: list[PurchaseAtOrigin] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 class Backtest:
@@ -147,7 +148,9 @@ class Backtest:
         errors = self._failures(estimator, batch, fits, cell_of)
         values[np.isin(self.rows.labels, list(errors))] = np.nan
         made = Forecasts(values[self.is_scored], confidence=estimator.spec.confidence, errors=errors)
-        made.unproved, made.purchases = _unproved(batch, fits), _purchases(table, fits, batch, cell_of[self.is_scored])
+        made.unproved = _unproved(batch, fits)
+        if fits.wholes:
+            self._add_purchases(made, fits, self.is_scored & (cell_of >= 0))
         if not len(batch):
             return made
         cells = cell_of[self.is_scored]
@@ -163,6 +166,25 @@ class Backtest:
         else:
             made.half_widths = self._half_widths(origins.unit, values, estimator.spec.confidence)
         return made
+
+    def _add_purchases(self, made: Forecasts, fits: Fits, forecast: Mask) -> None:
+        """At the origins of these common rows. A table without origins names the last period that was known."""
+        table, rows, known_by = self.table, self.rows.rows[forecast], self.known.known_by[forecast]
+        origins = known_by if table.origins is None else table.origins.time.stamps[rows]
+        for place in np.unique(np.column_stack([origins, known_by]), axis=0, return_index=True)[1].tolist():
+            whole = fits.wholes.get(int(known_by[place]))
+            if whole is None or whole.cost is None:
+                continue
+            if table.origins is None:
+                origin = table.time.label(int(np.argmax(table.time.stamps == known_by[place])))
+            else:
+                origin = table.origins.time.label(int(rows[place]))
+            purchase = PurchaseAtOrigin(origin=origin, bought=list(whole.bought or ()), input_cost=whole.cost.input)
+            if purchase not in made.purchases[-1:]:
+                made.purchases.append(purchase)
+            unvalidated = [text for text in whole.warnings if code_of(text) == Code.NOTHING_TO_VALIDATE]
+            if unvalidated and not made.warnings:
+                made.warnings.append(within(f"At origin {origin}", unvalidated[0]))
 
     def _given(self, combiner: Combiner) -> Floats:
         return self.table.forecasts if combiner.uses_present else self.known.source.forecasts
@@ -224,13 +246,3 @@ def _unproved(batch: Batch, fits: Fits) -> dict[int, tuple[int, str]]:
         count = len(np.unique(batch.labels.origin[cells[members]])) if whole else len(members)
         unproved[int(batch.labels.series[first])] = count, (whole or fits[first].outcome).message or ""
     return unproved
-
-
-def _purchases(table: Table, fits: Fits, batch: Batch, scored_cells: Ints) -> list[PurchaseAtOrigin]:
-    """At the origins of the scored rows."""
-    purchases: list[PurchaseAtOrigin] = []
-    for origin in np.unique(batch.labels.origin[scored_cells[scored_cells >= 0]]).tolist() if fits.wholes else ():
-        if (whole := fits.wholes.get(origin)) and whole.cost:
-            label = table.time.label(int(np.argmax(table.time.stamps == origin)))
-            purchases.append({"origin": label, "bought": list(whole.bought or ()), "input_cost": whole.cost.input})
-    return purchases

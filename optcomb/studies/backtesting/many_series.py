@@ -6,7 +6,7 @@ from typing import Any
 
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, counted, listed
-from optcomb.core.messages import Message, within
+from optcomb.core.messages import Message, commonest, within
 from optcomb.core.progress import Progress, silent
 from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.fitting.figures import reason_for
@@ -40,6 +40,7 @@ class ChunkScores:
     failures: dict[str, str]
     """The series that could not be backtested at all, and why."""
     unproved: dict[str, str]
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,7 @@ def scores_of(backtest: Backtest, progress: Progress = silent) -> ChunkScores:
         for number, (_, why) in sorted(made.unproved.items()):
             for name in concerned(number):
                 chunk.unproved.setdefault(name, why)
+        chunk.warnings += [within(label, warning) for warning in made.warnings]
         progress(done, len(methods))
     for name, made in backtest.of_sources():
         chunk.scores[name, "single"] = _series_scores(scorer, made, ids, {})
@@ -101,7 +103,7 @@ def entries_of_many(chunks: Sequence[ChunkScores], count: int) -> tuple[list[Ent
     """And the warnings. Losses are as if all the series' scored rows were one table."""
     failures = {name: reason for chunk in chunks for name, reason in chunk.failures.items()}
     if len(failures) >= count:
-        name, reason = next(iter(failures.items()))
+        name, reason = list(failures.items())[commonest(list(failures.values()))]
         raise InputError(
             Message(Code.NOT_BACKTESTED, "No series could be backtested. {reason}", reason=within(name, reason))
         )
@@ -109,7 +111,7 @@ def entries_of_many(chunks: Sequence[ChunkScores], count: int) -> tuple[list[Ent
     for chunk in chunks:
         for key, scores in chunk.scores.items():
             gathered.setdefault(key, SeriesScores()).extend(scores)
-    warnings: list[str] = []
+    warnings = [warning for chunk in chunks for warning in chunk.warnings]
     if failures:
         template = "{series} could not be backtested: {ids}."
         warnings.append(
@@ -134,7 +136,7 @@ def _entry(label: str, kind: Kind, scores: SeriesScores, levels: Sequence[float]
     reasons = [summary["reason"] for summary in scores.by_series.values() if not summary["rows"]]
     entry["failed_series"], entry["series"] = len(reasons), scores.by_series
     if reasons and not entry["rows"]:
-        entry["reason"] = reasons[0]
+        entry["reason"] = reasons[commonest([reason or "" for reason in reasons])]
     if scores.purchases:
         entry["purchases"] = scores.purchases
     return entry

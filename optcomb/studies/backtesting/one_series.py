@@ -18,7 +18,7 @@ from optcomb.tables.quantiles import level_name
 def entries_of_one(backtest: Backtest, progress: Progress) -> list[Entry]:
     for refusal in backtest.refused.values():
         raise refusal
-    scorer, methods, entries, unproved = BacktestScorer(backtest), backtest.design.methods, [], []
+    scorer, methods, entries, of_methods = BacktestScorer(backtest), backtest.design.methods, [], []
     for label, spec in methods.items():
         made = backtest.of_method(label)
         if error := made.errors.get(0):
@@ -26,14 +26,15 @@ def entries_of_one(backtest: Backtest, progress: Progress) -> list[Entry]:
                 raise error
             entries.append(failed_entry(label, message_of(error)))
             continue
-        unproved += [within(f"{label}, at {counted(count, 'origin')}", why) for count, why in made.unproved.values()]
+        of_methods += [within(f"{label}, at {counted(count, 'origin')}", why) for count, why in made.unproved.values()]
+        of_methods += [within(label, warning) for warning in made.warnings]
         entry = _entry(backtest, scorer, label, "combination", made)
         entries.append({**entry, **_how_made(backtest, made), "specification": spec.to_data()})
         if not is_plain_mean(entries[-1]) or len(entries) == len(methods):  # It takes no time, so it is no progress.
             progress(len(entries), len(methods))
     entries += [_entry(backtest, scorer, name, "single", made) for name, made in backtest.of_sources()]
     table = backtest.table
-    entries[0]["warnings"] = [*table.warnings, *table.order_warnings, *warnings_about_rows(backtest), *unproved]
+    entries[0]["warnings"] = [*table.warnings, *table.order_warnings, *warnings_about_rows(backtest), *of_methods]
     entries[0]["notes"] = list(table.notes)
     return entries
 
