@@ -99,6 +99,7 @@ def seasonal(count, seed=0):
     return oc.Table.from_arrays(np.where(steps == 20, np.nan, values))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["rmse", "mape", "smape"])
 @pytest.mark.parametrize("form", ["additive", "multiplicative"])
 def test_holt_winters_has_the_same_bits_compiled_or_not(monkeypatch, loss, form):
@@ -121,6 +122,7 @@ def test_a_far_horizon_is_simulated_in_blocks():
     assert far.forecast[:60] == near.forecast and peak < 2000 * 4000 * 8 / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("values", [seasonal(160).actual, np.arange(90.0), np.full(70, 3.0), np.tile([1.0, 5.0], 40)])
 def test_the_window_is_the_same_on_the_kernel(monkeypatch, values):
     plain = windows.choose_lags(values, 15)

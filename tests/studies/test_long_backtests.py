@@ -18,6 +18,8 @@ from optcomb.tables.batch import Batch
 from optcomb.tables.expanding import compressed_rows
 from optcomb.tables.sample import Sample
 
+pytestmark = pytest.mark.slow
+
 
 def drifting(rows, count, seed=0):
     rng = np.random.default_rng(seed)
@@ -57,15 +59,12 @@ def assert_refitted(spec, y, errors, every, window=None):
         assert intercepts[-back] == approx(fit.intercept or 0.0, abs=1e-8 * np.abs(y).max())
 
 
-@pytest.mark.parametrize(
-    ("rows", "count", "every"), [pytest.param(200, 3, 1, marks=pytest.mark.slow), (2500, 4, 37), (700, 25, 23)]
-)
+@pytest.mark.parametrize(("rows", "count", "every"), [(200, 3, 1), (2500, 4, 37), (700, 25, 23)])
 @pytest.mark.parametrize("discount", [None, 0.995, 0.97, 0.5])
 def test_auto(rows, count, every, discount):
     assert_refitted(oc.Auto(discount=discount), *drifting(rows, count), every)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("change", ["early errors are huge", "a wild forecast", "duplicates", "tiny units"])
 def test_auto_keeps_its_digits(change):
     y, errors = drifting(2000, 4, 1)
@@ -82,12 +81,8 @@ def test_auto_keeps_its_digits(change):
         (oc.LAD(), 41),
         (oc.MinLoss(loss="mae", discount=0.9), 30),
         (oc.LAD(), None),
-        pytest.param(oc.Cost(default_price=1, error_cost={"linear": 25}), None, marks=pytest.mark.slow),
-        pytest.param(
-            oc.Cost(default_price=1, error_cost={"quadratic": 9}, loss="mse", discount=0.95),
-            None,
-            marks=pytest.mark.slow,
-        ),
+        (oc.Cost(default_price=1, error_cost={"linear": 25}), None),
+        (oc.Cost(default_price=1, error_cost={"quadratic": 9}, loss="mse", discount=0.95), None),
     ],
 )
 def test_windows_and_other_methods(spec, window):
@@ -95,7 +90,7 @@ def test_windows_and_other_methods(spec, window):
 
 
 @pytest.mark.parametrize(("discount", "large"), [(1.0, False), (1.0, True), (0.999, False), (0.8, False), (0.9, True)])
-@pytest.mark.parametrize("most_rows", [pytest.param(3, marks=pytest.mark.slow), 40, 900])
+@pytest.mark.parametrize("most_rows", [3, 40, 900])
 def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, large):
     """As pooled series have."""
     rng, (y, errors) = np.random.default_rng(most_rows), drifting(9000, 3)
@@ -110,7 +105,6 @@ def test_auto_with_uneven_numbers_of_rows_for_each_origin(most_rows, discount, l
         assert weights[place] == approx(oc.Auto()._estimator().formula(known.member(np.newaxis)).weights[0], abs=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("discount", [None, 0.99, 0.5])
 @pytest.mark.parametrize("change", ["demand pauses", "exact rows", 1e30, 1e60, 1e-90])
 def test_auto_with_rows_of_very_different_sizes(change, discount, refits):
@@ -134,7 +128,6 @@ def test_auto_in_any_unit(unit):
     assert usual.details["shrink"] < 0.9 and scaled.weights.to_numpy() == approx(usual.weights.to_numpy(), abs=1e-12)
 
 
-@pytest.mark.slow
 def test_auto_on_the_kernels():
     assert_refitted(oc.Auto(), *drifting(7600, 12), 997)
 
@@ -155,7 +148,6 @@ EXPANDING = [
 ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("spec", EXPANDING, ids=lambda spec: f"{spec.method}-{spec.loss}")
 def test_methods_that_let_a_few_rows_stand_for_the_rest(spec, refits):
     y, errors = drifting(330, 4)
@@ -165,7 +157,6 @@ def test_methods_that_let_a_few_rows_stand_for_the_rest(spec, refits):
     assert_refitted(spec, y, errors, 31)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae"), oc.Hellwig(), oc.SubsetRegression()])
 @pytest.mark.parametrize("change", ["a wild forecast", "twins for a time", "constant for a time", "tiny", "uneven"])
 def test_a_few_rows_keep_their_digits(spec, change, refits):
@@ -207,7 +198,6 @@ def test_later_rows_never_change_an_origins_weights(spec):
     assert after[-1] != approx(before[-1], abs=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("spec", [oc.LAD(), oc.MinLoss(loss="mae")])
 def test_a_faulty_kernel_costs_only_time(spec, monkeypatch, refits):
     def faulty(*arguments):
@@ -263,7 +253,6 @@ def test_half_widths_are_those_of_the_sorted_errors(sizes, counts, confidence):
         assert width == approx(min(covering, default=np.nan), nan_ok=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("data", ["mostly zero", "whole numbers", "a wild forecast"])
 def test_awkward_rows_are_still_condensed(data, monkeypatch, refits):
     rng, (y, errors), sizes = np.random.default_rng(0), drifting(4500, 2 if data == "whole numbers" else 5), []
