@@ -22,3 +22,7 @@ def by_name(names: Sequence[str], values: Floats) -> dict[str, float]:
 
 def column_norms(matrix: Floats) -> Floats:
     return np.asarray(np.sqrt(np.einsum("...km,...km->...m", matrix, matrix)))
+
+
+def names_of(names: Sequence[str], chosen: Mask) -> tuple[str, ...]:
+    return tuple(name for name, flag in zip(names, chosen.tolist(), strict=True) if flag)

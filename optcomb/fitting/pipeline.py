@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 
 from optcomb.core.arrays import Ints
-from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.messages import Message, commonest, message_of
 from optcomb.fitting.cells import fit_cells
 from optcomb.fitting.debiasing import debias
 from optcomb.fitting.figures import Figures, reason_for
@@ -32,6 +30,7 @@ from optcomb.results.result import Result
 from optcomb.tables.sample import Sample
 from optcomb.tables.splits import Split
 from optcomb.tables.table import Table
+from optcomb.tables.training import commonest_error, no_series_fitted
 
 
 def run(
@@ -80,11 +79,12 @@ class Run:
         for error in errors:
             if not isinstance(error, InputError):
                 raise error
-        if errors and all(refusal_of(self.estimates, series) for series in range(len(self.split.series))):
-            usual = errors[commonest(list(map(message_of, errors)))]
-            if len(self.split.series) > 1 and not self.split.design.pooled:
-                raise InputError(Message(Code.TOO_FEW_ROWS, "No series can be fitted. {reason}", reason=usual))
-            raise usual if len(self.split.series) > 1 else errors[0]
+        count = len(self.split.series)
+        if not errors or not all(refusal_of(self.estimates, series) for series in range(count)):
+            return
+        if count == 1:
+            raise errors[0]
+        raise commonest_error(errors) if self.split.design.pooled else no_series_fitted(errors)
 
     def single(self) -> Result:
         """For a table of one series. It adds the table's warnings, and raises what a series would only report."""
@@ -113,8 +113,8 @@ class Run:
                 made[series] = failed(common.specification, common.lineage, common.input, reason_for(error))
         if len(made) == len(estimates.series.ids):
             return Results(estimates.series.ids, made, None, estimates.common.input)
-        lean = replace(estimates, fits=self.fits.of_stacks_alone())
-        return Results(estimates.series.ids, made, lean, estimates.common.input)
+        storable = replace(estimates, fits=self.fits.of_stacks_alone())
+        return Results(estimates.series.ids, made, storable, estimates.common.input)
 
     @property
     def fitted_table(self) -> Table:

@@ -76,24 +76,24 @@ def as_pooled(fitted: Run) -> ManyResults:
         template = "Cost of the whole: {total} = forecasts {spent} + errors {errors}."
         amounts = {"total": money(cost.total), "spent": money(cost.input), "errors": money(cost.error)}
         notes.append(Message(Code.POOLED, template, **amounts))
-    warnings = [*table.warnings, *pooled_warnings(fitted.estimates), *_without_a_say(fitted.split)]
+    warnings = [*table.warnings, *pooled_warnings(fitted.estimates), *_series_without_rows(fitted.split)]
     results = ManyResults([fitted.results()], notes, warnings, table.digest, count_warnings=True)
     results._table = table
     return results
 
 
-def _without_a_say(split: Split) -> list[str]:
+def _series_without_rows(split: Split) -> list[str]:
     """A source that lacks a whole series costs it every row, and the count of dropped rows does not show that."""
     training, series = split.training, split.series.labels
-    silent = np.setdiff1d(series[training.with_actual.rows], series[training.groups.rows]).tolist()
-    if not silent:
+    unused = np.setdiff1d(series[training.with_actual.rows], series[training.groups.rows]).tolist()
+    if not unused:
         return []
     ids = split.table.ids_present()
     template = (
         "The pooled weights learn nothing from {series} ({ids}), where no row has every forecast. Use {fill}, or "
         "choose fewer forecasts."
     )
-    named = {"series": counted(len(silent), "series"), "ids": listed((ids[number] for number in silent), 3)}
+    named = {"series": counted(len(unused), "series"), "ids": listed((ids[number] for number in unused), 3)}
     return [Message(Code.SERIES_LEFT_OUT, template, **named, fill=option("data.missing", "fill"))]
 
 

@@ -233,6 +233,11 @@ def can_sum_to_one(lower: Floats, upper: Floats) -> bool:
     return bool(lower.sum() <= 1 + 1e-12 and upper.sum() >= 1 - 1e-12 and (lower <= upper).all())
 
 
+def without_limits(purchase: Purchase) -> Purchase:
+    """For a frontier, on which the budgets and `beat_best` only choose a point."""
+    return replace(purchase, budget=np.inf, input_budget=np.inf, max_loss=np.inf, goal="loss")
+
+
 def purchase_of(problem: WeightProblem) -> Purchase:
     assert problem.purchase is not None
     return problem.purchase

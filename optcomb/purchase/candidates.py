@@ -106,5 +106,5 @@ def separately_decided(block: Any, rules: Purchase) -> Mask:
 
 def require_sound_list(block: Any, search: portfolio.PortfolioSolver, rules: Purchase) -> None:
     """After a user's hooks or edits."""
-    within_budget = _every_purchase(replace(rules, input_budget=np.inf), np.array(block._separate)) is None
-    premises.require_unchanged(block, bool(search.costs.fees.any()), within_budget)
+    cut_by_budget = _every_purchase(replace(rules, input_budget=np.inf), np.array(block._separate)) is None
+    premises.require_unchanged(block, bool(search.costs.fees.any()), cut_by_budget)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
 from optcomb.algorithms.portfolio.costs import Allocation
@@ -127,8 +126,3 @@ class PurchaseSolver:
 
 def other_amount(amount: float | None) -> float | None:
     return None if amount is None else 2 * amount + 1
-
-
-def without_limits(rules: Purchase) -> Purchase:
-    """For a frontier."""
-    return replace(rules, budget=np.inf, input_budget=np.inf, max_loss=np.inf, goal="loss")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from optcomb.core.arrays import Floats
+from optcomb.core.arrays import Floats, names_of
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
 from optcomb.core.messages import Message, option
@@ -33,7 +33,7 @@ from optcomb.purchase.rules import (
     rules_for,
 )
 from optcomb.purchase.shortfall import Shortfall
-from optcomb.purchase.whole import binding, names_of
+from optcomb.purchase.whole import binding
 from optcomb.results.fits import Fit, Fits
 from optcomb.results.records import Costs, LossValue
 from optcomb.results.result import Result

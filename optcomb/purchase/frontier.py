@@ -11,8 +11,8 @@ from optcomb.checking.tolerances import ROUNDING
 from optcomb.core.codes import Code
 from optcomb.core.messages import Message, option
 from optcomb.core.progress import Progress, silent
-from optcomb.problems.weights import Purchase
-from optcomb.purchase.decision import Choice, Decision, PurchaseSolver, without_limits
+from optcomb.problems.weights import Purchase, without_limits
+from optcomb.purchase.decision import Choice, Decision, PurchaseSolver
 
 _NOT_EXACT = Message(
     Code.NOT_PROVED,

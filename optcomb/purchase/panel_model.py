@@ -65,7 +65,8 @@ class PanelModel:
 
     def declare(self, model: Any, rules: Purchase, in_full: bool, with_objective: bool) -> None:
         self._declare_ours(model, rules, in_full)
-        premises.remember(model)
+        if not in_full:
+            premises.remember(model)
         size = (self.search.best_single + rules.input_cost(rules.must_use)) or 1.0
         try:
             self.builder.complete(model, PanelData(model, self), size if with_objective else None)

@@ -35,20 +35,20 @@ def _state(model: Any) -> dict[str, Any]:
     return state
 
 
-def require_unchanged(model: Any, has_fees: bool, within_budget: bool) -> None:
-    """`within_budget` says that the purchases over the budget were left off the list."""
+def require_unchanged(model: Any, has_fees: bool, cut_by_budget: bool) -> None:
+    """`cut_by_budget` says that the purchases over the budget were left off the list."""
     before, now = model._premises, _state(model)
     changed = []
     if not before["fixed"].items() <= now["fixed"].items():
-        changed.append("must_use and never_use")
-    assumed = ["max_forecasts", *(_LIMITS if has_fees or within_budget else ())]
+        changed.append("must_use or never_use")
+    assumed = ["max_forecasts", *(_LIMITS if has_fees or cut_by_budget else ())]
     changed += [name for name in assumed if before[name] and before[name] != now[name]]
-    if (has_fees or within_budget) and any(before[name] for name in _LIMITS) and before["prices"] != now["prices"]:
+    if (has_fees or cut_by_budget) and any(before[name] for name in _LIMITS) and before["prices"] != now["prices"]:
         changed.append("prices")
     if changed:
         template = (
-            "With validate, the model lists only the purchases that its {options} allowed when it was built, so that "
-            "cannot be changed in the model. Change the option, and build it again."
+            "With validate, you cannot change {options} in the model, because it lists only the purchases that were "
+            "allowed when it was built. Change the option, and build the model again."
         )
         raise InputError(Message(Code.CANDIDATES_OUTDATED, template, options=changed))
     totals = {id(model.component(name)) for name in _TOTALS}

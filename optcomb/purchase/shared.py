@@ -8,8 +8,7 @@ import numpy as np
 from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.codes import Code
-from optcomb.core.errors import InputError
-from optcomb.core.messages import Message, commonest, message_of
+from optcomb.core.messages import Message
 from optcomb.models.base.conflicts import Feature
 from optcomb.models.base.estimator import Context
 from optcomb.purchase import valuation
@@ -28,6 +27,7 @@ from optcomb.tables.batch import Batch
 from optcomb.tables.groups import Groups, equal_keys
 from optcomb.tables.sample import Sample, with_gaps_filled
 from optcomb.tables.table import Table
+from optcomb.tables.training import no_series_fitted
 
 _NO_REFIT = Message(
     Code.NO_REFIT_FOR_INTERVAL, "No prediction intervals: these weights cannot be fitted again on fewer rows."
@@ -55,9 +55,7 @@ class SharedCostEstimator(CostEstimator):
         unfit = split.batch.unfit_cells(self.needs, self.loss)
         batch = split.batch.without(unfit)
         if not len(batch.cells):
-            errors = [*split.refused_series.values(), *split.refused_groups.values(), *unfit.values()]
-            reason = errors[commonest(list(map(message_of, errors)))]
-            raise InputError(Message(Code.TOO_FEW_ROWS, "No series can be fitted. {reason}", reason=reason))
+            raise no_series_fitted([*split.refused_series.values(), *split.refused_groups.values(), *unfit.values()])
         return batch
 
     def solver_of(self, batch: Batch, context: Context) -> PanelSolver:

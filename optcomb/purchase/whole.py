@@ -4,7 +4,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from optcomb.core.arrays import Mask, by_name
+from optcomb.core.arrays import Mask, by_name, names_of
 from optcomb.core.codes import Code
 from optcomb.core.errors import counted, listed
 from optcomb.core.messages import Message
@@ -81,10 +81,6 @@ def _undecided(solver: PanelSolver, choice: Choice) -> list[str]:
         "The errors of {ids} cost nothing, so this model gives them arbitrary weights. Give them a small series_value."
     )
     return [Message(Code.WEIGHTS_UNDECIDED, template, ids=listed(ids, 5))]
-
-
-def names_of(names: tuple[str, ...], chosen: Mask) -> tuple[str, ...]:
-    return tuple(name for name, flag in zip(names, chosen, strict=True) if flag)
 
 
 def _left_out(solver: PanelSolver, table: Table) -> list[str]:

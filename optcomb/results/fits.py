@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.arrays import Floats, Ints, Mask, names_of
 from optcomb.core.errors import listed
 from optcomb.core.messages import Message
 from optcomb.results.findings import Explanation
@@ -78,7 +78,7 @@ class StackFit:
         warnings = []
         for code, template, about in self.concerns:
             if about[position].any():
-                concerned = (repr(name) for name, flag in zip(names, about[position], strict=True) if flag)
+                concerned = map(repr, names_of(names, about[position]))
                 warnings.append(Message(code, template, forecasts=listed(concerned)))
         unique = None if self.not_unique is None else not self.not_unique[position]
         return Fit(Outcome(self.status, unique=unique, solver=self.solver), details, tuple(warnings))
@@ -184,7 +184,7 @@ class Fits:
         self.status_codes[self.has_status("optimal")] = STATUSES.index("formula")
 
     def names_of(self, cell: int) -> tuple[str, ...]:
-        return tuple(name for name, present in zip(self.names, self.columns[cell].tolist(), strict=True) if present)
+        return names_of(self.names, self.columns[cell])
 
     def __getitem__(self, cell: int) -> Fit:
         fit = self.singles.get(cell) or self.stacks[self.stack_of[cell]].fit(

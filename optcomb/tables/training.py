@@ -1,5 +1,6 @@
 """Which rows of each group are fit to learn from, and what is said of the others."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from optcomb.core.arrays import Ints, Mask
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.messages import Message, Spelling, argument, option
+from optcomb.core.messages import Message, Spelling, argument, commonest, message_of, option
 from optcomb.tables.groups import Groups, compact
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
@@ -96,6 +97,14 @@ def lack_of_rows(table: Table, complete: int, rows: int, forecasts: int) -> Inpu
     )
     fill = option("data.missing", "fill")
     return InputError(Message(Code.TOO_RAGGED, template, complete=complete, rows=rows, fill=fill))
+
+
+def commonest_error(errors: Sequence[Exception]) -> Exception:
+    return errors[commonest([message_of(error) for error in errors])]
+
+
+def no_series_fitted(errors: Sequence[Exception]) -> InputError:
+    return InputError(Message(Code.TOO_FEW_ROWS, "No series can be fitted. {reason}", reason=commonest_error(errors)))
 
 
 def with_repeated_times(table: Table, series: Groups) -> Refusals:

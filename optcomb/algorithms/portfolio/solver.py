@@ -19,7 +19,7 @@ from optcomb.core.clock import OUT_OF_TIME
 from optcomb.core.codes import Code
 from optcomb.core.messages import Message, code_of
 from optcomb.kernels.least_squares import least_size
-from optcomb.problems.weights import Purchase, WeightProblem, purchase_of
+from optcomb.problems.weights import Purchase, WeightProblem, purchase_of, without_limits
 from optcomb.results.records import BY_SEARCH
 from optcomb.results.result import Status
 from optcomb.tables.losses import Loss
@@ -112,7 +112,7 @@ class PortfolioSolver:
 
     def frontier(self, purchase: Purchase) -> tuple[list[Allocation], PortfolioOutcome]:
         """The cheapest first. The budgets and `beat_best` do not apply."""
-        purchase = replace(purchase, budget=np.inf, input_budget=np.inf, max_loss=np.inf, goal="loss")
+        purchase = without_limits(purchase)
         goal = NonDominated(self.in_money(purchase))
         search, result = self._run(purchase, goal)
         if result.proof and not search.is_sure(PROVED):
