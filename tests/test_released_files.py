@@ -239,4 +239,5 @@ def test_a_checkpoint_of_b2ce109_is_refused_as_that_of_another_release(name, met
 
 
 def overview(result):
-    return plain(result.weights if isinstance(result, Mapping) else result.summary())
+    """The columns that b2ce109 had."""
+    return plain(result.weights if isinstance(result, Mapping) else result.summary().drop(columns="loss_over_mean"))

@@ -11,7 +11,7 @@ from optcomb.core.codes import Code
 from optcomb.core.messages import Message, option
 
 
-@takes(*TABLE, *SOLVING, *MANY_SERIES, *OUTPUT, "method", "holdout", "test", "prices")
+@takes(*TABLE, *SOLVING, *MANY_SERIES, *OUTPUT, "method", "holdout", "holdout_origins", "test", "prices")
 def solve(
     flags: Flags,
     explain: Annotated[bool, typer.Option("--explain", help="Find the price at which each purchase flips.")] = False,
@@ -21,7 +21,8 @@ def solve(
     from optcomb.cli.job import Job
 
     job = Job(flags)
-    spec, data, test, holdout = job.model.spec, job.data(), flags.test, flags.holdout
+    spec, data, test = job.model.spec, job.data(), flags.test
+    held: Any = {"holdout": flags.holdout, "holdout_origins": flags.holdout_origins}
     many = not isinstance(data, oc.Table)
     if test and (many or explain):
         template = "--test takes one series, and does not go with --explain. Use --holdout to score."
@@ -38,17 +39,17 @@ def solve(
     if not isinstance(data, oc.Table):
         with job.progress("Series") as progress:
             if explain:
-                results: Any = oc.explain(spec, job.model.table, job.settings, holdout=holdout)
+                results: Any = oc.explain(spec, job.model.table, job.settings, **held)
             else:
-                results = oc.solve_many(spec, data, job.settings, holdout=holdout, progress=progress, **job.execution)
+                results = oc.solve_many(spec, data, job.settings, **held, progress=progress, **job.execution)
             solved = bool(set(results.summary) - {"failed", "infeasible"})
         job.deliver(results, solved)
         return
     with job.progress("Searching") as progress:
         if explain:
-            result = oc.explain(spec, data, job.settings, holdout=holdout, progress=progress)
+            result = oc.explain(spec, data, job.settings, **held, progress=progress)
         else:
-            result = oc.solve(spec, data, job.settings, test=job.test_table(), holdout=holdout, progress=progress)
+            result = oc.solve(spec, data, job.settings, test=job.test_table(), **held, progress=progress)
     job.deliver(result, result.solved)
 
 

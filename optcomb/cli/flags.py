@@ -39,6 +39,9 @@ class Flags:
         list[str] | None, _option("--set", "Set any key of `optcomb options`: budget=900.", "KEY=VALUE")
     ] = None
     holdout: Annotated[int | None, _option("--holdout", "Score on the last N rows.", "N")] = None
+    holdout_origins: Annotated[int | None, _option("--holdout-origins", "Score on the last N whole origins.", "N")] = (
+        None
+    )
     test: Annotated[Path | None, _option("--test", "Score the weights on another table.", "FILE")] = None
 
     actual: Annotated[str | None, _option("--actual", "The column of actual values.", "NAME")] = None

@@ -23,6 +23,7 @@ from optcomb.fitting.catalogue import carried_over, make_spec
 from optcomb.fitting.execution.checkpoint import HeldFolder
 from optcomb.fitting.execution.chunks import DatasetSource, TableSource, source_of
 from optcomb.models.base.spec import Spec
+from optcomb.models.closed_form import Mean
 from optcomb.reading.read import read
 from optcomb.report import display
 from optcomb.report.describe import describe
@@ -87,6 +88,13 @@ class Job:
                 if names or ":" not in name:  # A default with options of its own gives way to the user's.
                     raise
         return specs
+
+    def loss_of_file(self) -> Mean | None:
+        """A method that has the loss of the model file or of --set, if either names one."""
+        keys = self.model.model_keys
+        return (
+            Mean(**{name: keys[name] for name in ("loss", "over", "under") if name in keys}) if "loss" in keys else None
+        )
 
     def test_table(self) -> Table | None:
         if self.flags.test is None:

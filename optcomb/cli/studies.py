@@ -58,7 +58,7 @@ def sweep(
     job.deliver(results, solved=bool(results.to_frame()["status"].isin(SOLVED).any()))
 
 
-@takes(*TABLE, *MANY_SERIES, *OUTPUT, "methods", "holdout", "prices", "solver", "time_limit", "seed")
+@takes(*TABLE, *MANY_SERIES, *OUTPUT, "methods", "holdout", "holdout_origins", "prices", "solver", "time_limit", "seed")
 def compare(
     flags: Flags,
     window: Annotated[int | None, typer.Option(metavar="N", help="Fit on the latest N periods (default: all).")] = None,
@@ -67,24 +67,22 @@ def compare(
     """Backtest methods against the plain mean."""
     import optcomb as oc
     from optcomb.cli.job import Job, pairs
-    from optcomb.studies.backtest import default_methods
+    from optcomb.fitting.catalogue import labelled_combinations
+    from optcomb.fitting.execution.parallel import execution_from
+    from optcomb.models.base.conflicts import Feature
+    from optcomb.studies.backtest import backtest, default_methods
+    from optcomb.tables.holdout import Holdout
 
     if any(key == "gap" for key, _ in pairs(flags.set_, "--set")):
         template = "Which gap? Use --gap N for the backtest, or --set solver.gap=G for the solver."
         raise oc.InputError(Message(Code.INVALID_OPTION, template))
     job = Job(flags)
-    specs = job.methods(default_methods(data := job.data()))
+    specs = labelled_combinations(job.methods(default_methods(data := job.data())), Feature.BACKTEST)
+    held, execution = Holdout.of(flags.holdout, flags.holdout_origins), job.execution
+    pooled, of_file = execution.pop("pooled"), job.loss_of_file()
     with job.progress("Backtest") as progress:
-        comparison = oc.compare(
-            specs,
-            data,
-            holdout=flags.holdout,
-            window=window,
-            gap=gap,
-            solver=job.settings,
-            progress=progress,
-            **job.execution,
-        )
+        running = execution_from(**execution)
+        comparison = backtest(specs, data, held, window, gap, job.settings, pooled, progress, running, of_file)
     job.deliver(comparison)
 
 

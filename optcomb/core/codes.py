@@ -93,6 +93,7 @@ class Code(StrEnum):
     # Long runs and studies
     MORE_WARNINGS = auto()
     NOT_BACKTESTED = auto()
+    LOSSES_DIFFER = auto()
     NOTHING_TO_RESUME = auto()
     CHECKPOINT_CHANGED = auto()
     CHECKPOINT_OF_OTHER_RELEASE = auto()

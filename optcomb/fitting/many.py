@@ -28,6 +28,7 @@ from optcomb.results.records import InputSummary
 from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
+from optcomb.tables.holdout import Holdout
 from optcomb.tables.keywords import ReadKeywords
 from optcomb.tables.table import Table
 
@@ -42,6 +43,7 @@ def solve_many(
     *,
     pooled: bool = False,
     holdout: int | None = None,
+    holdout_origins: int | None = None,
     jobs: int = 1,
     scheduler: Any = None,
     client: Any = None,
@@ -52,7 +54,8 @@ def solve_many(
 ) -> ManyResults:
     """Fit each series of `panel`: a Table with a series column, a frame, a file or a folder of Parquet files.
 
-    `pooled` fits one set of weights on all series' rows. `jobs` uses processes; `scheduler` (an address) or
+    `holdout` and `holdout_origins` are as in `solve`. `pooled` fits one set of weights on all series' rows.
+    `jobs` uses processes; `scheduler` (an address) or
     `client` uses Dask, whose workers then read a Parquet folder themselves. Finished work is kept in the folder
     `checkpoint`, from which `resume` goes on. A series that fails has that status and its reason.
     With purchase="shared", the result's `portfolio` has the decision for the whole.
@@ -61,22 +64,21 @@ def solve_many(
     settings, source = settings_from(solver), source_of(panel, ReadOptions(**cast(Any, read_options)))
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)
-    estimator.require_compatible(*present(POOLED=pooled, HOLDOUT=holdout is not None))
+    held = Holdout.of(holdout, holdout_origins)
+    estimator.require_compatible(*present(POOLED=pooled, HOLDOUT=held))
     if pooled:
-        return as_pooled(run(estimator, whole_table(source), Context(settings), pooled=True, holdout=holdout))
+        return as_pooled(run(estimator, whole_table(source), Context(settings), pooled=True, holdout=held))
     if couples_series(estimator):
         with executor_for(execution) as executor:
-            return as_portfolio(
-                run(estimator, whole_table(source), Context(settings, executor=executor), holdout=holdout)
-            )
-    return _in_chunks(estimator, as_seen_by(estimator, source), settings, holdout, execution, progress)
+            return as_portfolio(run(estimator, whole_table(source), Context(settings, executor=executor), holdout=held))
+    return _in_chunks(estimator, as_seen_by(estimator, source), settings, held, execution, progress)
 
 
 def _in_chunks(
     estimator: Estimator[Any],
     source: Source,
     settings: SolverSettings,
-    holdout: int | None,
+    holdout: Holdout | None,
     execution: Execution,
     progress: Progress,
 ) -> ManyResults:
@@ -104,7 +106,7 @@ class SolveChunk:
 
     spec: Spec
     settings: SolverSettings
-    holdout: int | None = None
+    holdout: Holdout | None = None
 
     def __call__(self, table: Table) -> ChunkResult:
         estimator, context = self.spec._estimator(), Context(self.settings, repeated=True)

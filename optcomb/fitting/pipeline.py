@@ -27,6 +27,7 @@ from optcomb.results.chunk import Results
 from optcomb.results.estimates import Intervals
 from optcomb.results.fits import Fits
 from optcomb.results.result import Result
+from optcomb.tables.holdout import Holdout
 from optcomb.tables.sample import Sample
 from optcomb.tables.splits import Split
 from optcomb.tables.table import Table
@@ -39,7 +40,7 @@ def run(
     context: Context,
     *,
     pooled: bool = False,
-    holdout: int | None = None,
+    holdout: Holdout | None = None,
     test: Table | None = None,
     spare_intervals: bool = True,
 ) -> "Run":

@@ -22,6 +22,7 @@ from optcomb.results.portfolio import Portfolio
 from optcomb.results.records import InputSummary
 from optcomb.results.result import Result
 from optcomb.solvers.registry import require_installed
+from optcomb.tables.holdout import Holdout
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.splits import Split
 from optcomb.tables.table import Table
@@ -36,7 +37,7 @@ def solve_table(
     table: Table,
     context: Context,
     *,
-    holdout: int | None = None,
+    holdout: Holdout | None = None,
     test: Table | None = None,
     spare_intervals: bool = True,
 ) -> Any:

@@ -60,16 +60,12 @@ def loss(block: Any, problem: WeightProblem) -> Any:
     if problem.loss.squared:
         if not hasattr(block, "sse"):
             block.sse = pyo.Expression(expr=sum_of_squared_errors(block, problem))
-        return problem.loss_scale * (pyo.sqrt(block.scaled_mse) if _is_root(problem.loss) else block.scaled_mse)
+        return problem.loss_scale * (pyo.sqrt(block.scaled_mse) if problem.loss.is_root else block.scaled_mse)
     if not problem.loss.linear and problem.loss.rule != "smape":
         raise InputError(NO_ALGEBRA)
     relative = _linear_loss(block, problem) if problem.loss.linear else smape.relative_loss(block, problem)
     block.relative_loss = pyo.Expression(expr=relative)
     return problem.loss_scale * block.relative_loss
-
-
-def _is_root(loss: Loss) -> bool:
-    return loss.squared and loss.rule != "mse"
 
 
 def _relative(block: Any, loss: Loss) -> Any:
@@ -81,18 +77,18 @@ def pooled_loss(block: Any, loss: Loss, scale: float, shares: list[tuple[Any, fl
     """The loss of several blocks' rows together. Each share counts both a block's rows and its scale."""
     relative = pyo.Expression(expr=sum(share * _relative(part, loss) for part, share in shares))
     block.add_component("scaled_mse" if loss.squared else "relative_loss", relative)
-    return scale * (pyo.sqrt(relative) if _is_root(loss) else relative)
+    return scale * (pyo.sqrt(relative) if loss.is_root else relative)
 
 
 def loss_at_most(block: Any, problem: WeightProblem, limit: float) -> Any:
     """L ≤ limit, without a root."""
-    return _relative(block, problem.loss) <= (limit / problem.loss_scale) ** (2 if _is_root(problem.loss) else 1)
+    return _relative(block, problem.loss) <= (limit / problem.loss_scale) ** (2 if problem.loss.is_root else 1)
 
 
 def cost_at_scale(block: Any, loss: Loss, scale: float, linear: float, quadratic: float) -> Any:
     """linear·L + quadratic·L² in the easiest exact class. `scaled_loss` ≥ L/scale exists only where needed."""
     linear, quadratic = linear * scale, quadratic * scale**2
-    relative, is_root = _relative(block, loss), _is_root(loss)
+    relative, is_root = _relative(block, loss), loss.is_root
     if linear if is_root else quadratic:
         block.scaled_loss = pyo.Var(domain=pyo.NonNegativeReals)
         block.define_loss = pyo.Constraint(expr=relative <= (block.scaled_loss**2 if is_root else block.scaled_loss))

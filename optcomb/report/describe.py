@@ -77,12 +77,14 @@ def _comparison(comparison: Comparison) -> Document:
         lines.append(COVERAGE)
     else:
         asked = {entry["specification"]["loss"] for entry in comparison.entries if "specification" in entry}
-        losses = ["rmse", "mae", *([name for name in ("wape", "mase") if name in asked] or ["mape"])]
+        others = ["rmse", "mae", *([name for name in ("wape", "mase") if name in asked] or ["mape"])]
+        losses = list(dict.fromkeys([loss, *others]))
         main = table[["method", "kind", *losses, ratio, "dm_p_value", "coverage", "reason"]]
         lines[0] += " coverage: of the prediction intervals."
     main = main.dropna(axis=1, how="all").round({ratio: 3, "dm_p_value": 3, "coverage": 3})
     main = main.rename(columns={ratio: "vs mean", "dm_p_value": "p"})
-    every = table.drop(columns=[ratio, "dm_statistic", "dm_p_value", "coverage", "reason"]).dropna(axis=1, how="all")
+    unwanted = {ratio, "loss_over_mean", "dm_statistic", "dm_p_value", "coverage", "reason"}
+    every = table.drop(columns=list(unwanted), errors="ignore").dropna(axis=1, how="all")
     sections = [
         Section("Backtest", lines, main, most_rows=60),
         Section("Every loss", table=every, brief=False),

@@ -13,6 +13,13 @@ from optcomb.tables.keys import key_columns
 
 MOST_HORIZONS = 400
 """More than these are the distances of irregular times, and get no scores of their own."""
+_IN_WORDS = {name: name.upper() for name in ("mse", "mae", "mape", "wape", "mase")}
+_IN_WORDS |= {
+    "smape": "sMAPE",
+    "theil": "Theil coefficient",
+    "asymmetric": "asymmetric loss",
+    "last_error": "last error",
+}
 Kind = Literal["combination", "single"]
 
 
@@ -38,6 +45,8 @@ class _Scored(TypedDict):
 class Summary(_Scored, total=False):
     """What an entry keeps for each of many series."""
 
+    loss_over_mean: float | None
+    """The loss that the comparison is `judged_by`, over the plain mean's on the same rows."""
     rmse_over_mean: float | None
     diebold_mariano: Test | None
     pinball_over_mean: float | None
@@ -74,8 +83,9 @@ class Entry(_Labelled, total=False):
     failed_series: int
     series: dict[str, Summary]
     warnings: list[str]
-    """The first entry has these and the `notes` for all."""
+    """The first entry has these, the `notes` and `judged_by` for all."""
     notes: list[str]
+    judged_by: str
     keys: list[str]
     key_values: dict[str, list[str]]
     purchases: list[PurchaseAtOrigin]
@@ -114,7 +124,10 @@ class Comparison(Presentable):
         """The loss that ranks the methods, its name in words, and the key of its ratio to the plain mean's."""
         if any("pinball" in entry["losses"] for entry in self.entries):
             return "pinball", "pinball loss", "pinball_over_mean"
-        return "rmse", "RMSE", "rmse_over_mean"
+        loss = self.entries[0].get("judged_by", "rmse")
+        if loss == "rmse" or all(entry["losses"].get(loss) is None for entry in self.entries):
+            return "rmse", "RMSE", "rmse_over_mean"
+        return loss, _IN_WORDS.get(loss, f"loss by {loss}"), "loss_over_mean"
 
     def summary(self) -> pd.DataFrame:
         """A row per method, over all scored rows."""
@@ -158,6 +171,7 @@ def _tidy(entry: Entry, scores: Summary) -> dict[str, Any]:
         "kind": entry["kind"],
         "rows": scores["rows"],
         **scores["losses"],
+        **({"loss_over_mean": scores["loss_over_mean"]} if "loss_over_mean" in scores else {}),
         "rmse_over_mean": scores.get("rmse_over_mean"),
         **({"pinball_over_mean": scores["pinball_over_mean"]} if "pinball_over_mean" in scores else {}),
         "dm_statistic": test and test["statistic"],

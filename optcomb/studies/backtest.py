@@ -11,13 +11,18 @@ from optcomb.fitting.execution.chunks import Source, one_or_many, table_of
 from optcomb.fitting.execution.parallel import Execution, ExecutionKeywords, execution_from, run_chunks
 from optcomb.fitting.many import as_seen_by, refuse_common_faults, whole_table
 from optcomb.kernels.compiling import use_jit
+from optcomb.models.base.combination import Combination
 from optcomb.models.base.conflicts import Feature, present
 from optcomb.models.closed_form import Mean
 from optcomb.results.comparison import Comparison, Entry
+from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, require_installed, settings_from
 from optcomb.studies.backtesting.forecasts import Backtest, BacktestDesign
 from optcomb.studies.backtesting.many_series import BacktestChunk, entries_of_many, scores_of
 from optcomb.studies.backtesting.one_series import entries_of_one, warnings_about_rows
+from optcomb.studies.backtesting.scores import name_among_losses
+from optcomb.tables.holdout import Holdout
+from optcomb.tables.losses import Loss
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
 
@@ -37,6 +42,7 @@ def compare(
     table: Any,
     *,
     holdout: int | None = None,
+    holdout_origins: int | None = None,
     window: int | None = None,
     gap: int = 0,
     solver: SolverChoice = None,
@@ -46,22 +52,70 @@ def compare(
 ) -> Comparison:
     """Refit each method before every scored row, on the rows known by then.
 
-    `methods` are names or specifications, or a dict that labels them. `holdout` scores the last rows (default:
-    all after the first third). `window` slides in place of expanding. `gap` withholds the latest periods.
-    A shared purchase is decided anew at every origin.
+    `methods` are names or specifications, or a dict that labels them. They are ranked and tested by their `loss`; if
+    their losses differ, by the first that was set. `holdout` scores the last rows, and `holdout_origins` the last
+    whole origins (default: all after the first third). `window` slides in place of expanding. `gap` withholds the
+    latest periods. A shared purchase is decided again whenever its `price_periods` have passed.
     For many series, `pooled` and the keywords `jobs`, `scheduler`, `checkpoint` and `resume` are as in `solve_many`.
     """
     data = one_or_many(table)
     specs = labelled_combinations(default_methods(data) if methods is None else methods, Feature.BACKTEST)
+    held = Holdout.of(holdout, holdout_origins)
+    return backtest(
+        specs, data, held, window, gap, settings_from(solver), pooled, progress, execution_from(**execution)
+    )
+
+
+def backtest(
+    specs: dict[str, Combination],
+    data: Table | Source,
+    holdout: Holdout | None,
+    window: int | None,
+    gap: int,
+    settings: SolverSettings,
+    pooled: bool,
+    progress: Progress,
+    execution: Execution,
+    of_file: Combination | None = None,
+) -> Comparison:
+    """Where the methods' losses differ, that of the model file decides, if there is one."""
+    loss, notes = _common_loss(list(specs.values()), of_file)
     if not any(isinstance(spec, Mean) and not spec.debias for spec in specs.values()):
         specs = {"mean" if "mean" not in specs else "plain mean": Mean(), **specs}
-    if gap < 0 or (holdout is not None and holdout < 1) or (window is not None and window < 1):
+    if gap < 0 or (holdout is not None and holdout.count < 1) or (window is not None and window < 1):
         template = "{holdout} and {window} must be at least 1, and {gap} at least 0."
-        names = {name: argument(name) for name in ("holdout", "window", "gap")}
+        names = {"holdout": argument(holdout.name if holdout else "holdout")}
+        names |= {name: argument(name) for name in ("window", "gap")}
         raise InputError(Message(Code.INVALID_OPTION, template, **names))
-    design = BacktestDesign(specs, holdout, window, gap, settings_from(solver))
+    comparison = _run(BacktestDesign(specs, holdout, window, gap, settings, loss), data, pooled, progress, execution)
+    first = comparison.entries[0]
+    if first["judged_by"] != "pinball":
+        first["warnings"] += notes
+    return comparison
+
+
+def _common_loss(specs: list[Combination], of_file: Combination | None) -> tuple[Loss, list[str]]:
+    """And a warning, if some method asked for another."""
+
+    def loss_of(spec: Combination) -> Loss:
+        return Loss(spec.loss, spec.over, spec.under)
+
+    if len(set(map(loss_of, specs))) == 1:
+        return loss_of(specs[0]), []
+    asked = [loss_of(spec) for spec in (of_file, *specs) if spec is not None and "loss" in spec.model_fields_set]
+    loss = loss_of(of_file) if of_file is not None else next(iter(asked), Loss())
+    if all(other == loss for other in asked):
+        return loss, []
+    whose = "the model file's" if of_file is not None else "the first that was set"
+    template = "The methods' losses differ. All are judged by {loss}, which is {whose}."
+    return loss, [Message(Code.LOSSES_DIFFER, template, loss=name_among_losses(loss), whose=whose)]
+
+
+def _run(
+    design: BacktestDesign, data: Table | Source, pooled: bool, progress: Progress, running: Execution
+) -> Comparison:
     require_installed(design.settings)
-    running, estimators = execution_from(**execution), [spec._estimator() for spec in specs.values()]
+    estimators = [spec._estimator() for spec in design.methods.values()]
     for estimator in estimators:
         estimator.require_compatible(*present(POOLED=pooled and not isinstance(data, Table)))
     if not (isinstance(data, Table) or pooled or any(estimator.couples for estimator in estimators)):
@@ -91,13 +145,13 @@ def _in_chunks(design: BacktestDesign, source: Source, execution: Execution, pro
 
 def _all_at_once(design: BacktestDesign, table: Table, progress: Progress) -> Comparison:
     """For series that share their weights or their purchase."""
-    backtest, about_rows = Backtest(design, table), []
+    whole, about_rows = Backtest(design, table), []
     if table.is_pooled:
-        for error in backtest.refused.values():
+        for error in whole.refused.values():
             raise error
-        about_rows = warnings_about_rows(backtest)
+        about_rows = warnings_about_rows(whole)
     count = len(table.series_ids if table.is_pooled else table.ids_present())
-    entries, warnings = entries_of_many([scores_of(backtest, progress)], count)
+    entries, warnings = entries_of_many([scores_of(whole, progress)], count)
     for entry, spec in zip(entries, design.methods.values(), strict=False):
         entry["specification"], entry["confidence"] = spec.to_data(), spec.confidence
     warnings = [*table.warnings, *table.order_warnings, *about_rows, *warnings]

@@ -9,6 +9,7 @@ from optcomb.models.base.spec import Spec
 from optcomb.reading.read import as_table
 from optcomb.results.result import Result
 from optcomb.solvers.registry import SolverChoice, settings_from
+from optcomb.tables.holdout import Holdout
 from optcomb.tables.table import TableLike
 
 _MANY = 20
@@ -21,6 +22,7 @@ def explain(
     solver: SolverChoice = None,
     *,
     holdout: int | None = None,
+    holdout_origins: int | None = None,
     progress: Progress = silent,
 ) -> Result:
     """Solve, and add to the result's `explanation` each forecast's flip price and what each limit costs.
@@ -30,6 +32,7 @@ def explain(
     table, estimator = as_table(table), spec._estimator()
     estimator.require_compatible(Feature.EXPLANATION)
     estimator.explains = True
+    held = Holdout.of(holdout, holdout_origins)
     with use_jit(len(table.names) > _MANY):
-        result: Result = solve_table(estimator, table, Context(settings_from(solver), progress), holdout=holdout)
+        result: Result = solve_table(estimator, table, Context(settings_from(solver), progress), holdout=held)
     return result

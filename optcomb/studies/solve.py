@@ -17,6 +17,7 @@ from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.registry import SolverChoice, settings_from
 from optcomb.solvers.run import LOCK
+from optcomb.tables.holdout import Holdout
 from optcomb.tables.table import Table, TableLike
 
 
@@ -32,25 +33,28 @@ def solve(
     verbose: bool | None = None,
     test: TableLike | None = None,
     holdout: int | None = None,
+    holdout_origins: int | None = None,
     progress: Progress = silent,
 ) -> Result:
     """Fit a specification on a table, or solve a model from `spec.build(table)` that you may have edited.
 
     `spec` may also be a method's name or a dict of its keys, and a table a pandas or polars frame.
     `solver` is a name, a profile's path or SolverSettings; the default is "auto". `test` scores the weights on
-    another table; `holdout` keeps the last rows out of the fit and scores on them. An infeasible problem is
-    a Result with that status, not an error. A shared purchase on many series gives what `solve_many` does.
+    another table; `holdout` keeps the last rows out of the fit and scores on them, and
+    `holdout_origins` does so with the last whole origins. An infeasible problem is a Result with that status, not an
+    error. A shared purchase on many series gives what `solve_many` does.
     """
     settings = settings_from(solver, time_limit=time_limit, gap=gap, seed=seed, options=options, verbose=verbose)
     table, test = (None if data is None else as_table(data) for data in (table, test))
+    held = Holdout.of(holdout, holdout_origins)
     if not isinstance(spec, Spec | str | type | dict):
-        if holdout is not None:
+        if held is not None:
             raise InputError("A built model already holds its rows. Build it on fewer rows, and pass the rest as test.")
         return _solve_model(spec, table, settings, test)
     if table is None:
         raise InputError("A specification needs a table: solve(spec, table).")
     result: Result = solve_table(
-        as_spec(spec)._estimator(), table, Context(settings, progress), holdout=holdout, test=test
+        as_spec(spec)._estimator(), table, Context(settings, progress), holdout=held, test=test
     )
     return result
 

@@ -31,10 +31,10 @@ from optcomb.tables import limits
 from optcomb.tables.batch import Batch
 from optcomb.tables.expanding import STACK_CELLS
 from optcomb.tables.groups import Groups
+from optcomb.tables.holdout import Holdout, hold_out
 from optcomb.tables.losses import Loss, LossName
 from optcomb.tables.sample import Sample, future_start, require_one_series
 from optcomb.tables.table import Table, TableLike
-from optcomb.tables.training import hold_out
 
 DEFAULT_METHODS = ("bates_granger", "hellwig", "variance_covariance", "nerls")
 Ties = Literal["lose", "win"]
@@ -147,7 +147,7 @@ def _divided(table: Table, test: Table | None, holdout: int | None, seasonal: bo
     require_one_series(table)
     if test is None:
         rows = max(int((~np.isnan(table.actual)).sum()) // 4, 1) if holdout is None else holdout
-        earlier, held, refusals = hold_out(table, Groups.by_series(table), rows)
+        earlier, held, refusals = hold_out(table, Groups.by_series(table), Holdout(rows), together=False)
         for error in refusals.values():
             raise error
         return table.take(earlier), table.take(held)

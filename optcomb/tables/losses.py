@@ -114,6 +114,10 @@ class Loss:
         return self.rule in ("rmse", "mse", "theil")
 
     @property
+    def is_root(self) -> bool:
+        return self.rule in ("rmse", "theil")
+
+    @property
     def linear(self) -> bool:
         """A sum over rows of piecewise linear terms."""
         return self.rule in ("mae", "mape", "last_error", "asymmetric", "wape", "mase", "pinball")
@@ -138,6 +142,22 @@ class Loss:
             return self.from_mean_square(_mean(errors**2, importance), actual, importance)
         size = np.abs(errors + actual) + np.abs(actual)
         return 200 * _mean(np.abs(errors) / np.where(size == 0, 1.0, size), importance)
+
+    def by_rows(self, errors: Floats, actual: Floats) -> Floats:
+        """Each row's part. Their mean is the loss, up to its root and its divisor.
+
+        A function, and last_error, have no such parts. They get the absolute errors.
+        """
+        if self.squared:
+            return errors**2
+        if self.of_quantiles:
+            levels = np.tile(self.levels, errors.shape[-1] // len(self.levels))
+            return np.asarray(np.maximum((1 - levels) * errors, -levels * errors))
+        if self.rule == "asymmetric":
+            return np.asarray(np.maximum(self.over * errors, -self.under * errors))
+        if self.rule == "mape":
+            return np.asarray(100 * np.abs(errors) / np.where(actual == 0, np.nan, np.abs(actual)))
+        return self(errors[..., None], actual[..., None]) if self.rule == "smape" else np.abs(errors)
 
     def from_mean_square(self, mean_square: Any, actual: Floats, importance: Floats | None) -> Floats:
         if self.rule == "theil":

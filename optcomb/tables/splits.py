@@ -10,9 +10,10 @@ from optcomb.core.arrays import Ints, Mask
 from optcomb.core.errors import InputError, listed
 from optcomb.tables.batch import Batch, DataNeeds, Labels, all_rows
 from optcomb.tables.groups import Groups
+from optcomb.tables.holdout import Holdout, hold_out
 from optcomb.tables.sample import Sample
 from optcomb.tables.table import Table
-from optcomb.tables.training import Refusals, hold_out, training_rows, unfit_groups, with_repeated_times
+from optcomb.tables.training import Refusals, training_rows, unfit_groups, with_repeated_times
 
 
 @dataclass(frozen=True)
@@ -25,8 +26,9 @@ class Design:
     discount: float | None = None
     pooled: bool = False
     """All series share their weights."""
-    holdout: int | None = None
-    """The last so many rows with an actual, in each series, are kept for scoring."""
+    holdout: Holdout | None = None
+    together: bool = False
+    """One decision is made for all the series, so they hold out the same origins."""
 
 
 class Split:
@@ -50,8 +52,9 @@ class Split:
         self._number_units()
         self._select_rows()
 
-    def _hold_out(self, holdout: int) -> None:
-        self.earlier, self.held, too_short = hold_out(self.table, self.series, holdout)
+    def _hold_out(self, holdout: Holdout) -> None:
+        together = self.design.together or self.design.pooled
+        self.earlier, self.held, too_short = hold_out(self.table, self.series, holdout, together)
         # Pooled weights still serve a series that is too short to be scored.
         if not self.design.pooled or len(too_short) == len(self.series):
             self.refused_series = too_short | self.refused_series

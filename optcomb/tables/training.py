@@ -9,7 +9,7 @@ import numpy as np
 from optcomb.core.arrays import Ints, Mask
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.messages import Message, Spelling, argument, commonest, message_of, option
+from optcomb.core.messages import Message, Spelling, commonest, message_of, option
 from optcomb.tables.groups import Groups, compact
 from optcomb.tables.sample import require_one_series
 from optcomb.tables.table import Table
@@ -121,30 +121,3 @@ def with_repeated_times(table: Table, series: Groups) -> Refusals:
         except InputError as error:
             refusals[number] = error
     return refusals
-
-
-def hold_out(table: Table, series: Groups, holdout: int) -> tuple[Mask, Mask, Refusals]:
-    """By row: whether it was known before the last `holdout` actuals of its series were forecast, and those."""
-    with_actual = series.where(~np.isnan(table.actual))
-    long_enough = (with_actual.sizes > holdout) & (holdout > 0)
-    held = with_actual.where((with_actual.positions_from_end < holdout) & long_enough[with_actual.labels])
-    earlier = series.rows < held.first(held.rows, 0)[series.labels]
-    if table.cutoffs is not None:
-        earlier &= table.time.stamps <= held.reduce(np.minimum, table.cutoffs[held.rows], 0)[series.labels]
-    refusals = {}
-    for number in np.flatnonzero(with_actual.count(earlier[with_actual.rows]) == 0).tolist():
-        if long_enough[number]:
-            template = (
-                "No actual was known when the last {rows} rows were forecast, so nothing is left to fit on. Hold out "
-                "fewer rows or, if the origins are none, use {origins} and {horizons}."
-            )
-            remedies = {"origins": option("data.origin_column", ""), "horizons": option("data.horizon_column", "")}
-            message = Message(Code.HOLDOUT_TOO_LONG, template, rows=holdout, **remedies)
-        else:
-            template = "{holdout} must be at least 1 and leave rows to fit: the table has {rows} with actuals."
-            rows = with_actual.sizes[number]
-            message = Message(Code.HOLDOUT_TOO_LONG, template, holdout=argument("holdout"), rows=rows)
-        refusals[number] = InputError(message)
-    is_held = np.zeros(len(table), dtype=bool)
-    is_held[held.rows] = ~np.isin(held.labels, list(refusals))
-    return earlier, is_held, refusals

@@ -124,7 +124,8 @@ class WeightEstimator(Estimator[AnyCombination]):
 
     @property
     def design(self) -> Design:
-        return Design(self.spec.by_horizon, self.spec.seasons, self.spec.window, self.spec.discount)
+        spec = self.spec
+        return Design(spec.by_horizon, spec.seasons, spec.window, spec.discount, together="series" in self.couples)
 
     def named_forecasts(self) -> dict[str, Sequence[str]]:
         """Those that its options speak of, by option."""

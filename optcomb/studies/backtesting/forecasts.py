@@ -9,7 +9,7 @@ import numpy as np
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
-from optcomb.core.messages import Message, argument, code_of, option, within
+from optcomb.core.messages import Message, code_of, option, within
 from optcomb.fitting.applying import combined, combined_quantiles
 from optcomb.fitting.cells import fit_cells, why_unsolved
 from optcomb.fitting.debiasing import debias
@@ -24,6 +24,8 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.tables.backtests import CommonRows, InformationSet, RollingOrigins
 from optcomb.tables.batch import Batch
 from optcomb.tables.groups import Groups, equal_keys
+from optcomb.tables.holdout import Holdout
+from optcomb.tables.losses import Loss
 from optcomb.tables.table import Table
 
 _WARM_UP_ROWS = 100
@@ -32,10 +34,12 @@ _WARM_UP_ROWS = 100
 @dataclass(frozen=True)
 class BacktestDesign:
     methods: dict[str, Combination]
-    holdout: int | None
+    holdout: Holdout | None
     window: int | None
     gap: int
     settings: SolverSettings
+    loss: Loss
+    """The one that ranks the methods."""
 
 
 @dataclass(eq=False)
@@ -100,24 +104,26 @@ class Backtest:
             self.refused.setdefault(series, InputError(message))
         return later
 
-    def _last_rows(self, able: Mask, holdout: int) -> Mask:
+    def _last_rows(self, able: Mask, holdout: Holdout) -> Mask:
         table, rows = self.table, self.rows
         with_actual = by_own_series(table, np.flatnonzero(~np.isnan(table.actual)))
         is_last = np.zeros(len(table), dtype=bool)
-        is_last[with_actual.rows] = with_actual.positions_from_end < holdout
+        together = table.is_pooled or any(one.design.together for one in self.estimators.values())
+        is_last[with_actual.rows] = holdout.later_counts(table, with_actual, together) < holdout.count
         last = is_last[rows.rows]
         for series in np.flatnonzero(rows.count(last) == 0).tolist():
-            template = "None of the last {rows} rows has every forecast. Use {fill}."
-            message = Message(Code.TOO_RAGGED, template, rows=holdout, fill=option("data.missing", "fill"))
+            template = "None of the last {rows} {unit} has every forecast. Use {fill}."
+            fill = option("data.missing", "fill")
+            message = Message(Code.TOO_RAGGED, template, rows=holdout.count, unit=holdout.unit, fill=fill)
             self.refused.setdefault(series, InputError(message))
         too_early = rows.where(last & ~able)
         for series in np.flatnonzero(too_early.sizes).tolist():
             template = (
-                "{holdout} leaves too few earlier rows (in its season, if any) to fit on for {row}. Score fewer rows, "
-                "or widen the window."
+                "{holdout} leaves too few earlier rows (in its season, if any) to fit on for {row}. Score fewer "
+                "{unit}, or widen the window."
             )
             place = table.place(too_early[series][0])
-            message = Message(Code.HOLDOUT_TOO_LONG, template, holdout=argument("holdout", holdout), row=place)
+            message = Message(Code.HOLDOUT_TOO_LONG, template, holdout=holdout.as_given, unit=holdout.unit, row=place)
             self.refused.setdefault(series, InputError(message))
         return np.asarray(last)
 

@@ -36,6 +36,7 @@ class SeriesScores:
 @dataclass(eq=False)
 class ChunkScores:
     levels: tuple[float, ...]
+    loss_name: str
     scores: dict[tuple[str, Kind], SeriesScores]
     failures: dict[str, str]
     """The series that could not be backtested at all, and why."""
@@ -61,7 +62,7 @@ def scores_of(backtest: Backtest, progress: Progress = silent) -> ChunkScores:
         return ids if table.is_pooled else ids[number : number + 1]
 
     failures = {name: reason_for(error) for number, error in backtest.refused.items() for name in concerned(number)}
-    chunk = ChunkScores(table.levels, {}, failures, {})
+    chunk = ChunkScores(table.levels, scorer.loss_name, {}, failures, {})
     for done, label in enumerate(methods, start=1):
         made = backtest.of_method(label)
         reasons = {name: reason_for(error) for number, error in made.errors.items() for name in concerned(number)}
@@ -78,13 +79,16 @@ def scores_of(backtest: Backtest, progress: Progress = silent) -> ChunkScores:
 
 def _series_scores(scorer: BacktestScorer, made: Forecasts, ids: list[str], reasons: dict[str, str]) -> SeriesScores:
     by_row, present = scorer.by_row(made), scorer.present(made, scorer.by_series)
-    by_series, scores = scorer.summed(by_row, present), SeriesScores(purchases=made.purchases)
+    by_series, scores = scorer.summed(made, by_row, present), SeriesScores(purchases=made.purchases)
     for number, (name, sums) in enumerate(zip(ids, by_series.each(), strict=True)):
         if name in reasons:
             scores.by_series[name] = _complete({"rows": 0, "losses": {}, "reason": reasons[name]})
         elif sums.rows:
             summary = _complete(
-                {**sums.summary(scorer.table.levels), "diebold_mariano": scorer.test(made, by_row, present[number])}
+                {
+                    **sums.summary(scorer.table.levels, scorer.loss_name),
+                    "diebold_mariano": scorer.test(made, by_row, present[number]),
+                }
             )
             if made.half_widths is None and not sums.with_interval:
                 summary["interval_rows"] = None
@@ -95,7 +99,9 @@ def _series_scores(scorer: BacktestScorer, made: Forecasts, ids: list[str], reas
 
 
 def _complete(summary: Summary) -> Summary:
-    blank: Any = dict.fromkeys(("rmse_over_mean", "diebold_mariano", "coverage", "interval_rows", "reason"))
+    blank: Any = dict.fromkeys(
+        ("loss_over_mean", "rmse_over_mean", "diebold_mariano", "coverage", "interval_rows", "reason")
+    )
     return {"rows": 0, "losses": {}, **blank, **summary}
 
 
@@ -120,13 +126,15 @@ def entries_of_many(chunks: Sequence[ChunkScores], count: int) -> tuple[list[Ent
     if unproved := {name: reason for chunk in chunks for name, reason in chunk.unproved.items()}:
         where = f"At some origins of {counted(len(unproved), 'series')} ({listed(unproved, 3)})"
         warnings.append(within(where, next(iter(unproved.values()))))
-    return [_entry(label, kind, scores, chunks[0].levels) for (label, kind), scores in gathered.items()], warnings
+    entries = [_entry(label, kind, scores, chunks[0]) for (label, kind), scores in gathered.items()]
+    entries[0]["judged_by"] = chunks[0].loss_name
+    return entries, warnings
 
 
-def _entry(label: str, kind: Kind, scores: SeriesScores, levels: Sequence[float]) -> Entry:
+def _entry(label: str, kind: Kind, scores: SeriesScores, first: ChunkScores) -> Entry:
     def added_up(parts: list[Sums]) -> Summary:
         """The test against the plain mean is for one series at a time."""
-        return {**Sums.total(parts).summary(levels), "diebold_mariano": None}
+        return {**Sums.total(parts).summary(first.levels, first.loss_name), "diebold_mariano": None}
 
     entry: Entry = {**new_entry(label, kind), **added_up(scores.totals)}
     if 1 < len(scores.by_horizon) <= MOST_HORIZONS:

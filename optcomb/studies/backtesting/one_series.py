@@ -35,7 +35,7 @@ def entries_of_one(backtest: Backtest, progress: Progress) -> list[Entry]:
     entries += [_entry(backtest, scorer, name, "single", made) for name, made in backtest.of_sources()]
     table = backtest.table
     entries[0]["warnings"] = [*table.warnings, *table.order_warnings, *warnings_about_rows(backtest), *of_methods]
-    entries[0]["notes"] = list(table.notes)
+    entries[0]["notes"], entries[0]["judged_by"] = list(table.notes), scorer.loss_name
     return entries
 
 
@@ -57,14 +57,14 @@ def _entry(backtest: Backtest, scorer: BacktestScorer, label: str, kind: Kind, m
     present = scorer.present(made, scorer.by_series)
 
     def summary(sums: Sums, places: Any, one_horizon: bool) -> Summary:
-        scores = sums.summary(rows.levels)
+        scores = sums.summary(rows.levels, scorer.loss_name)
         if made.half_widths is None and not sums.with_interval:
             del scores["coverage"], scores["interval_rows"]
         return {**scores, "diebold_mariano": scorer.test(made, by_row, places, one_horizon)}
 
     entry: Entry = {
         **new_entry(label, kind),
-        **summary(scorer.summed(by_row, present).each()[0], present.rows, one_horizon=False),
+        **summary(scorer.summed(made, by_row, present).each()[0], present.rows, one_horizon=False),
         "time": rows.time.labels(),
         "actual": scorer.actual.tolist(),
         "forecast": _with_none(made.values),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from optcomb.studies.backtesting.forecasts import Backtest, Forecasts, by_own_se
 from optcomb.studies.significance import by_origin, diebold_mariano
 from optcomb.tables.dating import Dating
 from optcomb.tables.groups import Groups
-from optcomb.tables.losses import Loss
+from optcomb.tables.losses import Loss, LossName
 from optcomb.tables.quantiles import central_pairs, interval, level_name
 
 
@@ -37,6 +37,9 @@ class Sums(NamedTuple):
     actual_absolute: Any
     mean_squared: Any
     """The plain mean's, on the same rows."""
+    judged: Any
+    mean_judged: Any
+    """The loss that ranks the methods, and the plain mean's: without any root or common divisor."""
     inside: Any
     with_interval: Any
     pinball: Any
@@ -66,12 +69,16 @@ class Sums(NamedTuple):
             "mase": _ratio(self.scaled, self.scaled_rows),
         }
 
-    def summary(self, levels: Sequence[float]) -> Summary:
+    def summary(self, levels: Sequence[float], loss: str) -> Summary:
+        """`loss` names the one that ranks the methods."""
         if not self.rows:
             return {"rows": 0, "losses": {}}
+        losses, ratio = self.losses(), _ratio(self.judged, self.mean_judged)
+        losses.setdefault(loss, float(self.judged / self.rows))
         summary: Summary = {
             "rows": int(self.rows),
-            "losses": self.losses(),
+            "losses": losses,
+            "loss_over_mean": _root(ratio) if loss in ("rmse", "theil") else ratio,
             "rmse_over_mean": _root(_ratio(self.squared, self.mean_squared)),
             "coverage": _ratio(self.inside, self.with_interval),
             "interval_rows": int(self.with_interval),
@@ -87,11 +94,16 @@ class Sums(NamedTuple):
 
 
 def _ratio(value: float, divisor: float) -> float | None:
-    return float(value / divisor) if divisor else None
+    return float(value / divisor) if divisor and math.isfinite(value) else None
 
 
 def _root(value: float | None) -> float | None:
     return None if value is None else math.sqrt(value)
+
+
+def name_among_losses(loss: Loss) -> str:
+    """A user's function must not pass for one of the named losses."""
+    return f"{loss.name} function" if callable(loss.rule) and loss.name in get_args(LossName) else loss.name
 
 
 class BacktestScorer:
@@ -115,8 +127,10 @@ class BacktestScorer:
             np.arange(len(keys)), keys % max(len(self.distinct_horizons), 1), len(self.distinct_horizons)
         )
         self._naive_errors = self._naive_errors_before(backtest, in_table)[series]
-        asymmetric = (one.loss for one in backtest.estimators.values() if one.loss.rule == "asymmetric")
-        self._asymmetric = next(asymmetric, Loss("asymmetric"))
+        self.loss = Loss("pinball") if self.table.levels else backtest.design.loss
+        self.loss_name = name_among_losses(self.loss)
+        losses = [self.loss, *(one.loss for one in backtest.estimators.values())]
+        self._asymmetric = next((loss for loss in losses if loss.rule == "asymmetric"), Loss("asymmetric"))
         mean = backtest.of_plain_mean()
         self._mean_errors, self._mean_pinball = mean.values - self.actual, self.pinball(mean)
         self._ahead = backtest.rows.reduce(np.maximum, backtest.known.ahead, 0)[backtest.scored.labels]
@@ -160,12 +174,27 @@ class BacktestScorer:
             actual_squared=actual**2,
             actual_absolute=np.abs(actual),
             mean_squared=self._mean_errors**2,
+            judged=self._judged(errors, self.pinball(made)),
+            mean_judged=self._judged(self._mean_errors, self._mean_pinball),
             inside=ones * inside,
             with_interval=ones * with_interval,
             pinball=self.pinball(made),
             mean_pinball=self._mean_pinball,
             covered=covered,
         )
+
+    def _judged(self, errors: Floats, pinballs: Floats) -> Floats:
+        if self.loss.of_quantiles:
+            return pinballs
+        sizes = self.loss.by_rows(errors, self.actual)
+        if self.loss.rule == "mase":
+            return np.asarray(sizes / np.where(self._naive_errors > 0, self._naive_errors, np.inf))
+        return sizes
+
+    def _of_sets(self, errors: Floats, groups: Groups) -> Floats:
+        """For a loss that is no mean over rows: its value on each group."""
+        sets = (groups[group] for group in range(len(groups)))
+        return np.array([float(self.loss(errors[rows], self.actual[rows])) if len(rows) else 0.0 for rows in sets])
 
     def _coverage(self, made: Forecasts, sizes: Floats) -> tuple[Any, Any]:
         """Whether each actual is inside the method's interval, and whether it has one."""
@@ -180,14 +209,17 @@ class BacktestScorer:
     def present(made: Forecasts, groups: Groups) -> Groups:
         return groups.where(~np.isnan(made.values[groups.rows]))
 
-    @staticmethod
-    def summed(by_row: Sums, groups: Groups) -> Sums:
+    def summed(self, made: Forecasts, by_row: Sums, groups: Groups) -> Sums:
         """For each group, which must lie within one series."""
         sums = Sums(*(groups.sum(field[groups.rows]) for field in by_row))
+        if callable(self.loss.rule) or self.loss.rule == "last_error":
+            counts = groups.sizes if callable(self.loss.rule) else 1
+            ours, means = (self._of_sets(errors, groups) for errors in (made.values - self.actual, self._mean_errors))
+            sums = sums._replace(judged=ours * counts, mean_judged=means * counts)
         return sums._replace(last=groups.last(by_row.last[groups.rows], 0.0), lasts=1.0 * (groups.sizes > 0))
 
     def by_horizon(self, made: Forecasts, by_row: Sums) -> dict[int, Sums]:
-        by_unit, units = self.summed(by_row, self.present(made, self.by_unit)), self.units_by_horizon
+        by_unit, units = self.summed(made, by_row, self.present(made, self.by_unit)), self.units_by_horizon
         sums = Sums(*(units.sum(field[units.rows]) for field in by_unit)).each()
         return {horizon: one for horizon, one in zip(self.distinct_horizons.tolist(), sums, strict=True) if one.rows}
 
@@ -196,9 +228,15 @@ class BacktestScorer:
         if self.table.is_pooled:
             return None
         known, entries = self._known, self._entries[places]
-        errors, mean_errors = made.values[places] - self.actual[places], self._mean_errors[places]
-        if made.quantiles is not None:  # The test squares them.
-            errors, mean_errors = np.sqrt(by_row.pinball[places]), np.sqrt(by_row.mean_pinball[places])
+        ours, means = by_row.judged[places], by_row.mean_judged[places]
+        if callable(self.loss.rule):  # It is called on the rows of each origin, which then share its value.
+            origins = np.unique(known.latest[entries], return_inverse=True)[1]
+            sets = Groups.of(places, origins, int(origins.max()) + 1)
+            ours, means = (self._of_sets(one, sets)[origins] for one in (made.values - self.actual, self._mean_errors))
+        if not np.isfinite([ours, means]).all():
+            return None
+        least = min(ours.min(), means.min(), 0.0)
+        errors, mean_errors = np.sqrt(ours - least), np.sqrt(means - least)  # The test squares them.
         ahead = int(known.ahead[entries].max() if one_horizon else self._ahead[places[0]])
         periods, horizon, overlap = known.periods[known.rows.rows[entries]], ahead, False
         if self.table.origins is not None:
