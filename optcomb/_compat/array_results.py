@@ -100,7 +100,7 @@ class _Stored:
             unique=None if unique and not figures.get("only", True) else unique,
             details=self._details(),
             warnings=tuple(self._warnings()),
-            specification=spec.to_data(),
+            specification={name: value for name, value in spec.to_data().items() if name != "pooling"},
             input=InputSummary.model_validate(summary),
             **fields,
         )

@@ -11,6 +11,7 @@ from optcomb.algorithms.convex.linear_batch import least_absolute_weights
 from optcomb.algorithms.convex.squared_batch import least_squares_weights
 from optcomb.algorithms.expanding import purchases
 from optcomb.algorithms.expanding.weights import expanding_linear
+from optcomb.algorithms.portfolio.with_intercept import weights_and_intercepts
 from optcomb.algorithms.selection.batch import cheapest_weights
 from optcomb.algorithms.selection.ties import split_duplicates
 from optcomb.checking.tolerances import PROVED
@@ -31,6 +32,8 @@ def stack_solver(rules: WeightProblem, weights_only: bool = True) -> Callable[[S
     loss = rules.loss
     if not (loss.convex and loss.takes_stacks):
         return None
+    if rules.intercept:
+        return partial(weights_and_intercepts, rules) if jit_in_use() and rules.purchase is None else None
     if rules.purchase is not None:
         able = jit_in_use() and rules.purchase.custom is None
         return partial(cheapest_weights, rules, weights_only=weights_only) if able else None
@@ -48,6 +51,8 @@ def solve_batch(problems: ProblemBatch, seconds: float) -> Answers:
     in_history = np.zeros(len(problems.batch), dtype=bool)
     with progress.doing("backtesting") as say:
         for history, rules in problems.histories():
+            if rules.intercept:
+                break
             in_history[history.cells] = True  # Stacking all the rows of each origin would take quadratic time.
             yield from _crossed_off(_along(history, rules, seconds, say), left)
     yield from _crossed_off(_in_stacks(problems.only(~in_history)), left)
@@ -93,7 +98,7 @@ def _each_by_its_dual(problems: ProblemBatch, seconds: float) -> Answers:
         for number, cell in enumerate(cells):
             if (problem := problems.of_cell(cell)) is None:
                 continue
-            if problem.purchase is not None or not problem.loss.linear:
+            if problem.purchase is not None or problem.intercept or not problem.loss.linear:
                 return
             if problem.regression or can_sum_to_one(problem.lower, problem.upper):
                 columns = np.flatnonzero(problems.batch.columns[cell])

@@ -45,6 +45,16 @@ def limit(seconds: float) -> Iterator[None]:
         _DEADLINE.reset(token)
 
 
+@contextmanager
+def lifted() -> Iterator[None]:
+    """For a little work without which there would be no answer at all."""
+    token = _DEADLINE.set(math.inf)
+    try:
+        yield
+    finally:
+        _DEADLINE.reset(token)
+
+
 def left() -> float:
     return max(_DEADLINE.get() - now(), 0.0)
 

@@ -45,8 +45,10 @@ class Code(StrEnum):
     NO_CORRELATION = auto()
     IN_SAMPLE = auto()
     POOLED = auto()
+    NO_HISTORY = auto()
     NOT_PROVED = auto()
     TIME_LIMIT = auto()
+    INTERRUPTED = auto()
 
     # Forecasts
     FORECAST_MISSING = auto()
@@ -68,6 +70,11 @@ class Code(StrEnum):
     FILLED_FROM_PRICED = auto()
     SERIES_LEFT_OUT = auto()
     NOTHING_TO_VALIDATE = auto()
+    SHORT_REPLAY = auto()
+    PARTIAL_HISTORY = auto()
+    SOME_HORIZONS = auto()
+    TRIAL_TOO_SHORT = auto()
+    PAYS_FOR_BIAS = auto()
     VALUES_FROM_COLUMN = auto()
     VALUE_MISSING = auto()
     SOURCE_IGNORED = auto()

@@ -6,7 +6,7 @@ import numpy as np
 
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.models.base.combination import WeightEstimator
-from optcomb.results.combining import Combiner
+from optcomb.results.combining import Combiner, with_median
 from optcomb.results.fits import Fits
 from optcomb.tables.batch import Batch
 from optcomb.tables.groups import compact
@@ -16,13 +16,22 @@ _BLOCK_ROWS = 4096
 """The weights are repeated for each row, so a long table is taken in blocks."""
 
 
+def _applied(combiner: Combiner, fits: Fits, forecasts: Floats, cells: Ints) -> tuple[Floats, Mask]:
+    values, lacking = combiner.apply(forecasts, fits.weights[cells])
+    if fits.pooling is not None:
+        values = with_median(
+            values, np.where(fits.columns[cells], forecasts, np.nan), fits.pooling.median_shares[cells]
+        )
+    return values, lacking
+
+
 def combined(combiner: Combiner, fits: Fits, forecasts: Floats, cells: Ints) -> tuple[Floats, Mask]:
     """Each row under its own cell's weights; and which forecasts were needed but missing."""
     values, lacking = np.empty(len(cells)), np.empty(forecasts.shape, dtype=bool)
     solved = fits.solved
     for start in range(0, len(cells), _BLOCK_ROWS):
         block = slice(start, start + _BLOCK_ROWS)
-        values[block], lacking[block] = combiner.apply(forecasts[block], fits.weights[cells[block]])
+        values[block], lacking[block] = _applied(combiner, fits, forecasts[block], cells[block])
     if not solved.all():
         values[~solved[cells]], lacking[~solved[cells]] = np.nan, False
     return values + fits.intercepts[cells], lacking
@@ -49,6 +58,6 @@ def errors_of(estimator: WeightEstimator[Any], batch: Batch, fits: Fits, rows: I
         chosen, its_cells = compact(rows[block]), cells[block]
         actual = batch.table.actual[chosen]
         level = actual * follows_level[its_cells]
-        values = estimator.combiner.apply(forecasts[chosen] - level[:, None], fits.weights[its_cells])[0]
+        values = _applied(estimator.combiner, fits, forecasts[chosen] - level[:, None], its_cells)[0]
         errors[block] = values + fits.intercepts[its_cells] - (actual - level)
     return np.asarray(np.where(fits.solved[cells], errors, np.nan))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from optcomb.core.errors import InputError, counted
+from optcomb.fitting.debiasing import add_safety_stock
 from optcomb.models.base.combination import WeightEstimator
 from optcomb.models.base.estimator import Context, no_weights
 from optcomb.results.fits import Fits
@@ -15,19 +16,33 @@ _NOT_FINITE = "The weights cannot be computed, as the numbers are too large or t
 
 
 def fit_cells(estimator: WeightEstimator[Any], batch: Batch, context: Context) -> Fits:
-    """With `shrink`, and before `debias`. A cell that cannot be fitted has its reason in `errors`."""
+    """With `shrink` and `pooling`, and before the guarded intercept of `debias`.
+
+    A cell that cannot be fitted has its reason in `errors`.
+    """
+    fits = own_fits(estimator, batch, context)
+    if context.pool is not None:
+        context.pool.lean(batch, fits)
+    return fits
+
+
+def own_fits(estimator: WeightEstimator[Any], batch: Batch, context: Context) -> Fits:
+    """Each cell from its own rows."""
     unfit = batch.unfit_cells(estimator.needs, estimator.criterion if context.weights_only else estimator.loss)
     sound = batch.without(unfit)
     if estimator.spec.seasons:
         context = replace(context, repeated=True)
     fits = estimator.fit(sound, context) if len(sound.cells) else Fits.of(batch)
     for cell, error in unfit.items():
-        fits.refuse(cell, error)
+        if fits.status_codes[cell] < 0:  # Otherwise a shared purchase has lent it the pooled weights.
+            fits.refuse(cell, error)
     for cell in sound.only(fits.open).cells.tolist():
         fits.refuse(cell, InputError(_NOT_FINITE))
     if share := estimator.spec.shrink:
         equal = batch.columns / np.maximum(batch.columns.sum(axis=1, keepdims=True), 1)
         fits.move((1 - share) * fits.weights + share * equal, (1 - share) * fits.intercepts)
+    if estimator.spec.debias and estimator.loss.is_asymmetric and (share or not estimator.has_intercept):
+        add_safety_stock(estimator, sound, fits)
     return fits
 
 

@@ -8,6 +8,7 @@ from optcomb.core.arrays import Floats
 from optcomb.fitting import bias
 from optcomb.fitting.applying import errors_of
 from optcomb.models.base.combination import WeightEstimator
+from optcomb.results.combining import median_of
 from optcomb.results.fits import Debiasing, Fits
 from optcomb.results.records import BIAS_CANDIDATES
 from optcomb.tables.batch import Batch, History
@@ -16,10 +17,13 @@ from optcomb.tables.sample import excess_of
 
 def debias(estimator: WeightEstimator[Any], batch: Batch, fits: Fits) -> None:
     """Add to each intercept what the errors in that cell's own rows support."""
-    if not estimator.spec.debias:
+    if not estimator.guards_bias:
+        if estimator.spec.debias:
+            steady = np.array([name == "steady" for name in BIAS_CANDIDATES], dtype=float)
+            fits.debiasing = Debiasing(fits.intercepts, np.tile(steady, (len(batch), 1)), fitted=True)
         return
     added = Debiasing(np.zeros(len(batch)), np.zeros((len(batch), len(BIAS_CANDIDATES))))
-    batch = batch.only(fits.solved)
+    batch = batch.only(fits.solved & (batch.sizes > 0))
     for history in batch.histories():
         added.intercepts[history.cells] = _along(estimator, batch, fits, history)
         batch = batch.without(history.cells)
@@ -36,6 +40,18 @@ def debias(estimator: WeightEstimator[Any], batch: Batch, fits: Fits) -> None:
         fits.move(fits.weights, fits.intercepts + added.intercepts)
 
 
+def add_safety_stock(estimator: WeightEstimator[Any], batch: Batch, fits: Fits) -> None:
+    """For weights that were found without an intercept: the one that minimises the asymmetric loss."""
+    added = np.zeros(len(batch))
+    for cells, rows in batch.only(fits.solved).equal_shapes():
+        errors = errors_of(estimator, batch, fits, rows.ravel(), cells.repeat(rows.shape[1])).reshape(rows.shape)
+        importance = None
+        if batch.discount and batch.periods is not None:
+            importance = batch.discount ** (batch.periods[rows[:, -1:]] - batch.periods[rows])
+        added[cells] = estimator.loss.best_shift(errors, batch.table.actual[rows], importance)
+    fits.move(fits.weights, fits.intercepts + added)
+
+
 def _along(estimator: WeightEstimator[Any], batch: Batch, fits: Fits, history: History) -> Floats:
     sample, last = history.sample, int(history.cells[-1])
     if last in fits.errors_as_made or estimator.combiner.rule:  # Then a row's error is the same at every origin.
@@ -46,12 +62,15 @@ def _along(estimator: WeightEstimator[Any], batch: Batch, fits: Fits, history: H
     weights = fits.weights[np.ix_(history.cells, history.columns)]
     parts = np.vstack([sample.errors.T, sample.actual, np.ones(sample.rows)])
     mixes = np.column_stack([weights, excess_of(weights), fits.intercepts[history.cells]])
+    if fits.pooling is not None and (shares := fits.pooling.median_shares[history.cells, None]).any():
+        parts = np.vstack([parts, median_of(sample.errors)])
+        mixes = np.hstack([(1 - shares) * mixes[:, :-1], mixes[:, -1:], shares])
     return bias.expanding_intercepts(parts, mixes, history.ends, sample.when)
 
 
 def corrected_as_made(batch: Batch, errors: Floats) -> Floats:
     """By row of the table: each error with the intercept that was known at its origin."""
     corrected = errors.copy()
-    for _, rows, when in batch.equal_times():
+    for _, rows, when in batch.only(batch.sizes > 0).equal_times():
         corrected[rows] = bias.corrected(errors[rows], when)
     return corrected

@@ -56,7 +56,7 @@ class Figures:
         batch, fits = self.split.batch, self.fits
         if fits.errors_as_made:
             errors = errors_as_made(batch, fits)
-            return corrected_as_made(batch.only(fits.solved), errors) if self.estimator.spec.debias else errors
+            return corrected_as_made(batch.only(fits.solved), errors) if self.estimator.guards_bias else errors
         errors = np.full(len(self.table), np.nan)
         errors[scored.rows] = errors_of(self.estimator, batch, fits, scored.rows, self.split.cells_of(scored.rows))
         return errors
@@ -80,6 +80,7 @@ class Figures:
         ordered = estimator.needs_order or spec.seasons or spec.window or spec.discount or spec.debias
         specification = spec.to_data()
         specification.pop("series_value", None)  # It may list every series, and the whole has it.
+        ordered = ordered or (spec.pooling == "auto" and self.fits.pooling is not None)
         return Common(
             specification,
             lineage(spec),
@@ -90,6 +91,7 @@ class Figures:
             tuple(table.time.calendar.season_names(spec.seasons)) if spec.seasons else (),
             self.split.design.pooled,
             table.order_warnings if ordered else (),
+            self.split.design.by_horizon,
         )
 
     def _losses(self, groups: Groups, series: Ints) -> Floats:
@@ -125,7 +127,7 @@ class Figures:
             training.columns,
             # Under one purchase for many series it is usual for a source to cover only some of them.
             ~training.columns & ("series" not in self.estimator.couples),
-            training.filled,
+            training.filled * (not self.estimator.reports_gaps),
             training.dropped,
             thin,
             self._biases(),
@@ -142,7 +144,7 @@ class Figures:
         return biases
 
     def _first_duplicates(self) -> Ints:
-        batch = self.split.group_batch
+        batch = self.split.group_batch.only(self.split.group_batch.sizes > 0)
         firsts = np.tile(np.arange(len(self.table.names)), (len(batch), 1))
         # Identical forecasts agree in the first row, which spares most groups a closer look.
         opening = np.where(

@@ -69,6 +69,7 @@ def intervals_of(
     """`scored` has each unit's rows. A unit with no future rows gets one only if a `spare` one is wanted, and cheap."""
     intervals, confidence = Intervals.none(len(scored)), estimator.spec.confidence
     solved = np.asarray(fits.solved.reshape(-1, split.season_count).all(axis=1))[split.unit_group]
+    solved &= scored.sizes > 0
     if split.table.levels:  # The quantiles are the interval.
         return intervals
     if isinstance(fits.errors_held_out, str):
@@ -78,15 +79,16 @@ def intervals_of(
         intervals.refuse(np.flatnonzero(solved), _EDITED)
         return intervals
     if fits.errors_held_out is not None:
-        errors, judged = fits.errors_held_out, _all_rows(scored, solved, confidence, intervals)
+        errors = fits.errors_held_out
+        judged = _all_rows(scored.where(~np.isnan(errors[scored.rows])), solved, confidence, intervals)
     elif fits.errors_as_made:
         errors = errors_as_made(split.batch, fits)
         judged = _later_rows(scored, _held_rows(scored.sizes, 1, solved, confidence, intervals))
     else:
         cheap = spare and not context.user_model and estimator.refits_quickly(fits, context)
         wanted = solved & (split.units_with_future | (cheap & (scored.sizes <= _QUICK_ROWS)))
-        errors, judged = _by_refitting(estimator, split, scored, wanted, context.settings, intervals)
-    if estimator.spec.debias:
+        errors, judged = _by_refitting(estimator, split, scored, wanted, context, intervals)
+    if estimator.guards_bias:
         errors = corrected_as_made(split.batch.only(fits.solved), errors)
     judged = judged.where(~np.isnan(errors[judged.rows]))
     for units, entries in judged.of_equal_size():
@@ -135,11 +137,11 @@ def _by_refitting(
     split: Split,
     scored: Groups,
     wanted: Mask,
-    named: SolverSettings,
+    context: Context,
     intervals: Intervals,
 ) -> tuple[Floats, Groups]:
     """The errors under weights from the earlier rows, by row of the table; and each unit's later rows."""
-    batch, errors = split.batch, np.full(len(split.table), np.nan)
+    batch, named, errors = split.batch, context.settings, np.full(len(split.table), np.nan)
     if not wanted.any():
         return errors, scored.where(np.zeros(len(scored.rows), dtype=bool))
     if split.design.pooled:  # Rows before the window have no part in the weights.
@@ -154,8 +156,9 @@ def _by_refitting(
     for groups, settings in ((asked, named), (spare, SolverSettings(time_limit=named.time_limit))):
         if groups.any():
             part = batch.with_rows(earlier).only(groups.repeat(split.season_count))
-            refits = fit_cells(estimator, part, Context(settings, repeated=True, weights_only=True))
-            rows = scored.rows if estimator.spec.debias else later.rows
+            part = part if context.pool is None else part.as_of_last_rows()
+            refits = fit_cells(estimator, part, Context(settings, repeated=True, weights_only=True, pool=context.pool))
+            rows = scored.rows if estimator.guards_bias else later.rows
             rows = rows[groups[split.unit_group[split.unit_of_row[rows]]]]
             errors[rows] = errors_of(estimator, batch, refits, rows, split.cells_of(rows))
             for cell in part.only(~refits.solved).cells.tolist():

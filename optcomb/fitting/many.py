@@ -2,7 +2,7 @@
 
 import os
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Unpack, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from optcomb.fitting.execution.chunks import ChunkResult, DatasetSource, Source,
 from optcomb.fitting.execution.parallel import Execution, execution_from, executor_for, run_chunks
 from optcomb.fitting.fallbacks import add_fallbacks, needs_fallbacks
 from optcomb.fitting.pipeline import run
+from optcomb.fitting.pooling.pool import Pool, pool_for, wants_pool
 from optcomb.fitting.solving import as_pooled, as_portfolio, couples_series, failed_result, solve_table
 from optcomb.kernels.compiling import use_jit
 from optcomb.models.base.combination import WeightEstimator
@@ -65,7 +66,7 @@ def solve_many(
     execution = execution_from(client, jobs=jobs, scheduler=scheduler, checkpoint=checkpoint, resume=resume)
     require_installed(settings)
     held = Holdout.of(holdout, holdout_origins)
-    estimator.require_compatible(*present(POOLED=pooled, HOLDOUT=held))
+    estimator.require_compatible(*present(POOLED=pooled, HOLDOUT=held, MANY_SERIES=True))
     if pooled:
         return as_pooled(run(estimator, whole_table(source), Context(settings), pooled=True, holdout=held))
     if couples_series(estimator):
@@ -88,7 +89,8 @@ def _in_chunks(
     with use_jit(source.count * horizons >= estimator.compiles_from()):
         size = estimator.series_per_chunk(settings)
         size = size if holdout is None else min(size, _SCORED_PER_CHUNK)
-        task = SolveChunk(estimator.spec, settings, holdout)
+        pool = pool_for(estimator, source.table, settings, holdout) if isinstance(source, TableSource) else None
+        task = SolveChunk(estimator.spec, settings, holdout, pool)
         chunks: list[Results] = [done.data for done in run_chunks(task, source, size, execution, progress)]
     warnings = [*source.warnings, *estimator.warnings_for_many(source.count)]
     results = ManyResults(chunks, source.notes, warnings, source.fingerprint, count_warnings=True)
@@ -107,9 +109,11 @@ class SolveChunk:
     spec: Spec
     settings: SolverSettings
     holdout: Holdout | None = None
+    pool: Pool | None = field(default=None, repr=False)
+    """It follows from the input and the fields above, so it is no part of what a checkpoint compares."""
 
     def __call__(self, table: Table) -> ChunkResult:
-        estimator, context = self.spec._estimator(), Context(self.settings, repeated=True)
+        estimator, context = self.spec._estimator(), Context(self.settings, repeated=True, pool=self.pool)
         if isinstance(estimator, WeightEstimator):
             with suppress(InputError):  # Then each series says what is wrong with it.
                 return ChunkResult(table.ids_present(), run(estimator, table, context, holdout=self.holdout).results())
@@ -127,7 +131,10 @@ class SolveChunk:
 
 
 def as_seen_by(estimator: Estimator[Any], source: Source) -> Source:
-    return source if isinstance(source, DatasetSource) else TableSource(estimator.prepare(source.table))
+    """Pooling learns from all the series, so a folder of them is then read here, and not by the workers."""
+    if isinstance(source, DatasetSource) and not wants_pool(estimator):
+        return source
+    return TableSource(estimator.prepare(whole_table(source)))
 
 
 def whole_table(source: Source) -> Table:

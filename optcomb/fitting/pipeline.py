@@ -18,6 +18,7 @@ from optcomb.fitting.figures import Figures, reason_for
 from optcomb.fitting.held_out import aligned_test, with_baselines, with_test
 from optcomb.fitting.intervals import intervals_of
 from optcomb.fitting.online import loss_as_made
+from optcomb.fitting.pooling.pool import pool_for
 from optcomb.fitting.scores import with_quantile_scores
 from optcomb.models.base.combination import Updatable, WeightEstimator
 from optcomb.models.base.conflicts import present
@@ -46,7 +47,11 @@ def run(
 ) -> "Run":
     """With `spare_intervals`, a series with no future rows gets an interval too, for `predict`, where that is cheap."""
     estimator.require_compatible(*present(POOLED=pooled, HOLDOUT=holdout is not None, TEST_TABLE=test is not None))
-    split = estimator.split(estimator.prepare(table), replace(estimator.design, pooled=pooled, holdout=holdout))
+    table = estimator.prepare(table)
+    if context.pool is None and not pooled:
+        context = replace(context, pool=pool_for(estimator, table, context.settings, holdout))
+    design = replace(estimator.design_for(table), pooled=pooled, holdout=holdout)
+    split = estimator.split(table, design if context.pool is None else replace(design, borrows=True))
     fits = fit_cells(estimator, split.batch, context)
     return Run(estimator, split, fits, context, test, spare_intervals)
 
@@ -91,7 +96,7 @@ class Run:
         """For a table of one series. It adds the table's warnings, and raises what a series would only report."""
         self.require_fit()
         result, table = self._completed(0), self.fitted_table
-        if result.solved and not self.context.repeated:
+        if result.solved and result.input.rows and not self.context.repeated:
             result = with_baselines(result, self.estimator, self._sample_of(0))
         result = result.with_(
             warnings=(*table.warnings, *result.warnings),
@@ -125,11 +130,16 @@ class Run:
     def _completed(self, series: int) -> Result:
         """With the scores that take a series' own rows."""
         result, split = assemble(self.estimates, series), self.split
-        if not result.solved:
+        if not (result.solved and result.input.rows):
             return result
         if split.table.levels:
             result = self._with_quantile_scores(result, series)
-        if result.horizon_results and isinstance(self.estimator, Updatable) and not split.design.pooled:
+        if (
+            result.horizon_results
+            and isinstance(self.estimator, Updatable)
+            and self.fits.errors_as_made
+            and not split.design.pooled
+        ):
             result = result.with_(loss=loss_as_made(self.estimator, result.horizon_results.values()))
         rows = split.series[series]
         test = split.table.take(rows[split.held[rows]]) if self.test is None else self.test

@@ -49,21 +49,29 @@ def _errors_of(columns: Floats, target: Floats, point: Point, count: int, errors
                 errors[t] += weight * column[t]
 
 
+@inlined_kernel
+def _in_sum(point: Point, count: int, summed: bool) -> int:
+    """How many of the columns have weights that sum to one. A last one that has no bounds is an intercept."""
+    if not summed:
+        return 0
+    return count - 1 if point.low[point.columns[count - 1]] == -math.inf else count
+
+
 @kernel
 def _start(columns: Floats, rates: Floats, point: Point, count: int, summed: bool, table: Tableau) -> int:
     """A direction for each weight, against the largest one if they have a sum. Returns how many."""
-    rows, largest, lines = columns.shape[1], 0, 0
+    rows, largest, lines, in_sum = columns.shape[1], 0, 0, _in_sum(point, count, summed)
     for place in range(count):
         column, size = columns[point.columns[place]], 0.0
         for t in range(rows):
             size += (rates[0, t] + rates[1, t]) * abs(column[t])
         table.sizes[place] = size
-        if point.weights[point.columns[place]] > point.weights[point.columns[largest]]:
+        if place < in_sum and point.weights[point.columns[place]] > point.weights[point.columns[largest]]:
             largest = place
-    against, share = columns[point.columns[largest]], 1.0 if summed else 0.0
+    against = columns[point.columns[largest]]
     for place in range(count):
         if not (summed and place == largest):
-            line, column = table.lines[lines], columns[point.columns[place]]
+            line, column, share = table.lines[lines], columns[point.columns[place]], 1.0 if place < in_sum else 0.0
             for t in range(rows):
                 line[t] = column[t] - share * against[t]
             for other in range(count):
@@ -73,7 +81,7 @@ def _start(columns: Floats, rates: Floats, point: Point, count: int, summed: boo
             lines += 1
     for t in range(rows):
         nudge = _NUDGE * (0.5 + (t * 0.6180339887498949) % 1.0)
-        table.errors[t] += nudge * (share * abs(against[t]) + abs(table.errors[t]) + 1e-3)
+        table.errors[t] += nudge * (summed * abs(against[t]) + abs(table.errors[t]) + 1e-3)
         table.dual[t] = rates[0, t] if table.errors[t] > 0 else -rates[1, t]
     return lines
 
@@ -248,7 +256,7 @@ def least_absolute_each(
     for job in range(len(which)):
         count, sample = begin(point, low[job], high[job], weights[job]), which[job]
         if summed:
-            make_feasible(point, count)
+            make_feasible(point, _in_sum(point, count, summed))
         columns, target, rates = stack[0][sample], stack[1][sample], stack[2][sample]
         steps = least_absolute(columns, target, rates, point, count, summed, table, most)[1]
         longest = max(longest, steps)

@@ -12,7 +12,10 @@ from optcomb.tables.losses import Loss
 
 
 class MinLoss(Bounded):
-    """minimise loss(Fw − y) subject to Σw = 1 and w ≥ 0."""
+    """minimise loss(Fw − y) subject to Σw = 1 and w ≥ 0.
+
+    With debias and the asymmetric loss, it is loss(Fw + intercept − y), and the intercept is free.
+    """
 
     method: str = "min_loss"
 
@@ -24,6 +27,10 @@ class MinLoss(Bounded):
 
 
 class _MinLossModel(BoundedFormulation[MinLoss]):
+    def __init__(self, spec: MinLoss) -> None:
+        super().__init__(spec)
+        self.has_intercept = spec.debias and self.loss.is_asymmetric
+
     def declare(self, model: Any, problem: WeightProblem) -> None:
         model.forecasts = pyo.Set(initialize=problem.sample.names)
         model.weight = pyo.Var(model.forecasts, bounds=problem.bounds)

@@ -9,6 +9,7 @@ from optcomb.core import progress
 from optcomb.core.arrays import Floats, by_name
 from optcomb.kernels.regret import RULES, Learner, RuleName
 from optcomb.models.base.combination import Combination, ErrorHistory, WeightEstimator
+from optcomb.models.base.conflicts import Feature
 from optcomb.models.base.estimator import Context
 from optcomb.results.combining import Combiner, renormalised
 from optcomb.results.fits import Fit, Fits, StackFit
@@ -88,6 +89,9 @@ class OnlineEstimator(WeightEstimator[Online]):
     @property
     def criterion(self) -> Loss:
         return self.loss if self.loss.rule in ("mape", "pinball") else Loss("rmse")
+
+    def features(self) -> set[Feature]:
+        return super().features() | {Feature.ROW_BY_ROW}
 
     def fit(self, batch: Batch, context: Context) -> Fits:
         fits = Fits.of(batch)

@@ -16,7 +16,7 @@ Trim = Annotated[Number, Field(ge=0, le=0.5)]
 
 
 class RowRule(Combination):
-    _inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "discount", "shrink")
+    _inapplicable: ClassVar[tuple[str, ...]] = ("seasons", "discount", "shrink", "pooling")
 
 
 class _ByOrder(Formula[RowRule]):

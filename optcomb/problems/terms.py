@@ -49,7 +49,8 @@ def free_intercept(block: Any, problem: WeightProblem) -> Any:
 
 def sum_of_squared_errors(block: Any, problem: WeightProblem) -> Any:
     """Σ (Fₜw − yₜ)², with the intercept if there is one. MSE = error_scale² · Σ residual²."""
-    declare_residuals(block, _factor(problem), block.weight, -1 if problem.regression else block.excess)
+    rest = [-1] if problem.regression else [block.excess, *([block.scaled_bias] if problem.intercept else [])]
+    declare_residuals(block, _factor(problem), block.weight, *rest)
     bias = block.scaled_bias**2 if problem.regression else 0
     block.scaled_mse = pyo.Expression(expr=sum(block.residual[k] ** 2 for k in block.factor_rows) + bias)
     return problem.sse_scale * block.scaled_mse
@@ -57,6 +58,8 @@ def sum_of_squared_errors(block: Any, problem: WeightProblem) -> Any:
 
 def loss(block: Any, problem: WeightProblem) -> Any:
     """The loss of Fw − y. A squared one gives the block an `sse` too."""
+    if problem.intercept:
+        block.intercept = pyo.Expression(expr=free_intercept(block, problem))
     if problem.loss.squared:
         if not hasattr(block, "sse"):
             block.sse = pyo.Expression(expr=sum_of_squared_errors(block, problem))
@@ -98,12 +101,17 @@ def cost_at_scale(block: Any, loss: Loss, scale: float, linear: float, quadratic
 
 
 def error_factor(problem: WeightProblem, actual: Floats) -> Floats:
-    """A with ‖A·(w, excess)‖² = MSE / error_scale². It is triangular, and so does not grow with the table."""
-    sample = problem.sample
-    return triangle(sample.weighted(np.column_stack([sample.errors, actual]))) / float(np.sqrt(problem.sse_scale))
+    """A with ‖A·(w, excess)‖² = MSE / error_scale². It is triangular, and so does not grow with the table.
+
+    With an intercept, `scaled_bias` follows the excess.
+    """
+    sample, shifts = problem.sample, [np.full(problem.sample.rows, problem.error_scale)] * problem.intercept
+    return triangle(sample.weighted(np.column_stack([sample.errors, actual, *shifts]))) / float(
+        np.sqrt(problem.sse_scale)
+    )
 
 
-def declare_residuals(block: Any, matrix: Floats, variables: Any, rest: Any) -> None:
+def declare_residuals(block: Any, matrix: Floats, variables: Any, *rest: Any) -> None:
     """residual = A·(variables, rest)."""
     columns = list(variables.index_set())
     # Rounding would set two identical forecasts apart, and unbounded weights could then fit anything with it.
@@ -115,7 +123,8 @@ def declare_residuals(block: Any, matrix: Floats, variables: Any, rest: Any) -> 
     for k in in_time(block.factor_rows):
         for j, value in zip(columns, matrix[k - 1].tolist(), strict=False):
             block.factor[k, j] = value
-        fitted = sum(block.factor[k, j] * variables[j] for j in columns) + float(matrix[k - 1, -1]) * rest
+        fitted = sum(block.factor[k, j] * variables[j] for j in columns)
+        fitted += sum(factor * term for factor, term in zip(matrix[k - 1, -len(rest) :].tolist(), rest, strict=True))
         block.define_residual[k] = fitted - block.residual[k] == 0
 
 
@@ -144,7 +153,7 @@ def _linear_loss(block: Any, problem: WeightProblem) -> Any:
         else:
             rest, factor, target = block.excess, actual, 0.0
         terms = dot([*forecasts, factor, -1, 1], [*weights, rest, block.over[t], block.under[t]])
-        block.define_error[t] = terms == target
+        block.define_error[t] = (terms + block.scaled_bias if problem.intercept else terms) == target
     rates = np.concatenate([over_rate[rows], under_rate[rows]]) * (scale / problem.loss_scale)
     return dot(rates, [*block.over.values(), *block.under.values()])
 
@@ -160,7 +169,10 @@ def put_weights(block: Any, problem: WeightProblem, weights: Floats, intercept: 
 def put_errors(block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
     """Set every variable of the loss to what follows from these weights."""
     if problem.loss.squared:
-        put(block.residual, _factor(problem) @ np.append(weights, -1 if problem.regression else excess_of(weights)))
+        rest = (
+            [-1] if problem.regression else [excess_of(weights), *[intercept / problem.error_scale] * problem.intercept]
+        )
+        put(block.residual, _factor(problem) @ np.append(weights, rest))
     elif problem.loss.linear:
         scaled = problem.errors(weights, intercept)[_linear_rows(problem)[0]] / problem.error_scale
         put(block.over, np.maximum(scaled, 0))

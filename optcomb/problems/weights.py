@@ -96,6 +96,8 @@ class WeightProblem:
     regression: bool = False
     """Free weights and an intercept, in place of weights that sum to one."""
     purchase: Purchase | None = None
+    intercept: bool = False
+    """A free one, beside weights that sum to one. Only the Pyomo model, and `PaddedStack`, can solve for it."""
 
     def __post_init__(self) -> None:
         if self.loss.needs_sample:
@@ -144,7 +146,7 @@ class WeightProblem:
     def errors(self, weights: Floats, intercept: float = 0.0) -> Floats:
         if self.regression:
             return self.sample.forecasts @ weights + intercept - self.sample.actual
-        return self.sample.combined_errors(weights)
+        return self.sample.combined_errors(weights) + (intercept if self.intercept else 0.0)
 
     def loss_of(self, weights: Floats, intercept: float = 0.0) -> float:
         return float(self.loss(self.errors(weights, intercept), self.sample.actual, self.sample.importance))
@@ -154,7 +156,7 @@ class WeightProblem:
         purchase = self.purchase
         if purchase is not None and purchase.goal != "loss":
             spent = purchase.spent_on(weights)
-            return spent if purchase.goal == "input" else spent + purchase.error_cost(self.loss_of(weights))
+            return spent if purchase.goal == "input" else spent + purchase.error_cost(self.loss_of(weights, intercept))
         return self.objective_of_errors(self.errors(weights, intercept))
 
     def objective_of_errors(self, errors: Floats) -> float:

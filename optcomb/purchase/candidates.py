@@ -36,15 +36,15 @@ def list_purchases(rules: Purchase, separate: Mask) -> list[Mask] | None:
 
 
 def _every_purchase(rules: Purchase, separate: Mask) -> list[Mask] | None:
-    # A price too small to count keeps a source from coming free with the others.
-    return every_purchase(replace(rules, prices=rules.prices + 1e-300 * separate), portfolio.MOST_COMPARED)
+    return every_purchase(rules, portfolio.MOST_COMPARED, separate)
 
 
 def allocate(search: portfolio.PortfolioSolver, rules: Purchase, mask: Mask) -> Allocation | None:
     """As our own search would. One that breaks a limit gets its unlimited costs, which the model's rows then reject."""
     limited = search.search_for(rules, Optimum(search.in_money(rules))).allocate(mask)
-    allocation = limited or search.costs.allocate(mask)
-    return allocation and search.priced(allocation)
+    if limited is None and (unlimited := search.costs.allocate(mask)):
+        return search.costs.credited(unlimited, np.inf)
+    return limited
 
 
 def declare_candidates(model: Any, best_single: float) -> RunningCosts:
@@ -63,7 +63,7 @@ def list_candidates(model: Any, search: portfolio.PortfolioSolver, rules: Purcha
         )
         raise InputError(Message(Code.TOO_MANY_PURCHASES, template, most=portfolio.MOST_COMPARED))
     allocations: list[Allocation] = []
-    for mask in masks:
+    for mask in search.costs.prepared(masks):
         if clock.expired():
             raise clock.OutOfTimeError
         allocations += filter(None, [allocate(search, rules, mask)])
@@ -89,7 +89,12 @@ def put_candidate(model: Any, mask: Mask) -> None:
     put(model.choose, [listed == mask.tolist() for listed in model._listed])
 
 
-def separately_decided(block: Any, rules: Purchase) -> Mask:
+def separately_decided(block: Any, search: portfolio.PortfolioSolver, rules: Purchase) -> Mask:
+    """In a replay a free source can do harm, so all are."""
+    return np.ones(len(rules.prices), dtype=bool) if search.compares else named_by_user(block, rules)
+
+
+def named_by_user(block: Any, rules: Purchase) -> Mask:
     """The sources that the user's own algebra speaks of, fixes or has priced, where they would else come free."""
     spoken_of = {id(variable) for variable in premises.used_by_user(block, (pyo.Constraint, pyo.Objective))}
     free_with_all = with_free(rules, ~rules.never_use & (rules.bundle_of >= 0)) & (rules.prices == 0)

@@ -31,10 +31,15 @@ class Choice:
     """What a frontier sets against the price: one series' loss, or the fees and errors of a panel."""
     allocation: Allocation | None = None
     """For a panel: what each series uses and costs."""
-    weights: Floats | None = None
-    """For a panel: by cell."""
+    coefficients: Floats | None = None
+    """For a panel, by cell: the weights and then the intercept."""
     refittable: bool = True
     """Its weights are simply the best on what each series uses, so they can be fitted again on other rows."""
+
+    @property
+    def weights(self) -> Floats:
+        assert self.coefficients is not None
+        return self.coefficients[:, :-1]
 
 
 @dataclass(frozen=True, eq=False)

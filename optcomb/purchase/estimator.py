@@ -12,28 +12,33 @@ from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
 from optcomb.core.messages import Message, option
 from optcomb.core.names import find
-from optcomb.models.base.conflicts import Feature
+from optcomb.models.base.conflicts import Feature, present
 from optcomb.models.base.estimator import Context
 from optcomb.models.base.formulation import BoundedFormulation
 from optcomb.problems.weights import WeightProblem, purchase_of
 from optcomb.purchase import algebra, candidates, valuation
+from optcomb.purchase.coverage import with_coverage_notes
 from optcomb.purchase.decision import Decision, PurchaseSolver
 from optcomb.purchase.flip_prices import explanation
+from optcomb.purchase.holdout import held_out_cost
 from optcomb.purchase.many_series import PanelSolver
 from optcomb.purchase.one_series import OneSeriesSolver
 from optcomb.purchase.options import PurchaseOptions
 from optcomb.purchase.panel import Panel
+from optcomb.purchase.rivals import PricedAllocation, with_price
 from optcomb.purchase.rules import (
     FILLED_FROM_PRICED,
     fees_for,
     filled_from_free,
     filled_from_priced,
+    has_intercept,
+    is_replayed,
     problem_for,
     rates_of,
     rules_for,
 )
 from optcomb.purchase.shortfall import Shortfall
-from optcomb.purchase.whole import binding
+from optcomb.purchase.whole import binding, how_priced, replay_warnings
 from optcomb.results.fits import Fit, Fits
 from optcomb.results.records import Costs, LossValue
 from optcomb.results.result import Result
@@ -44,17 +49,38 @@ from optcomb.tables.table import Table
 
 _ROWS_FOR_OPTIMISM = 50
 """For each forecast. With more, a fit flatters too little to look."""
+_PAYS_FOR_BIAS = Message(
+    Code.PAYS_FOR_BIAS,
+    "With the asymmetric loss, a source can be bought only because it leans to the cheaper side. Safety stock does "
+    "that for nothing. Set {debias}.",
+    debias=option("model.debias", True),
+)
 
 
 class CostEstimator(BoundedFormulation[PurchaseOptions]):
     """Each cell makes a purchase of its own."""
 
     debias_keeps_optimum = True
+    pools_itself = True
     explains = False
     """Add the flip prices to each answer."""
 
+    def __init__(self, spec: PurchaseOptions) -> None:
+        super().__init__(spec)
+        self.has_intercept = has_intercept(spec)
+        self.allows_missing = is_replayed(spec)  # Each purchase is then fitted on the rows that have its own sources.
+        self.reports_gaps = spec.validate
+
     def features(self) -> set[Feature]:
-        return (super().features() | {Feature.NAMED_FORECASTS}) - {Feature.NO_PRICES}
+        features = (super().features() | {Feature.NAMED_FORECASTS}) - {Feature.NO_PRICES}
+        return features | present(POOLING_WITHOUT_SHARING=Feature.CHOSEN_POOLING in features and not self.couples)
+
+    def prepare(self, table: Table) -> Table:
+        table = with_coverage_notes(self.spec, super().prepare(table))
+        pays_for_bias = self.spec.over != self.spec.under and not self.spec.debias
+        if not pays_for_bias or _PAYS_FOR_BIAS in table.warnings:
+            return table
+        return replace(table, warnings=(*table.warnings, _PAYS_FOR_BIAS))
 
     def named_forecasts(self) -> dict[str, Sequence[str]]:
         spec, named = self.spec, super().named_forecasts()
@@ -109,26 +135,23 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
 
     def put(self, block: Any, problem: WeightProblem, weights: Floats, intercept: float) -> None:
         super().put(block, problem, weights, intercept)
-        algebra.put_loss(block, problem.loss_of(weights), problem.loss_scale)
+        algebra.put_loss(block, problem.loss_of(weights, intercept), problem.loss_scale)
         algebra.put_purchase(block, purchase_of(problem), purchase_of(problem).bought(weights))
 
     def declare_on(self, block: Any, table: Table, with_objective: bool) -> None:
-        solver = self.solver_on(table, Context())
-        if isinstance(solver, PanelSolver):
-            solver.model.declare(block, solver.rules, not self.spec.validate, with_objective)
-        else:
+        if not (self.couples or is_replayed(self.spec)):
             super().declare_on(block, table, with_objective)
+            return
+        solver = self.solver_on(table, Context())
+        assert isinstance(solver, PanelSolver)
+        solver.model.declare(block, solver.rules, not solver.search.compares, with_objective)
 
     def follow_edits(self, block: Any, table: Table) -> None:
-        """An edit that speaks of a free source makes doing without it a candidate too."""
         if hasattr(block, "weight"):
             super().follow_edits(block, table)
-        elif self.spec.validate:
-            solver = self.solver_on(table, Context())
+        elif is_replayed(self.spec):
+            solver = self.solver_on(self.prepare(table), Context())
             assert isinstance(solver, PanelSolver)
-            separate = candidates.separately_decided(block, solver.rules)
-            if separate.tolist() != block._separate:
-                candidates.list_candidates(block, solver.search, solver.rules, separate)
             candidates.require_sound_list(block, solver.search, solver.rules)
 
     def solver_on(self, table: Table, context: Context) -> PurchaseSolver:
@@ -136,13 +159,14 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
         return self.solver_for(self.only_sample(table), context)
 
     def solver_for(self, sample: Sample, context: Context) -> PurchaseSolver:
-        if self.spec.validate:
+        """Our search for one series knows no intercept. That for a panel does, but knows no user's model."""
+        if is_replayed(self.spec) or (self.has_intercept and not (self.is_custom or context.user_model)):
             return PanelSolver(self, Panel.of_one(self.spec, sample), context.settings)
         return OneSeriesSolver(self, self.problem(sample), context)
 
     def _one_by_one(self, context: Context) -> bool:
-        """A validated purchase, and the saving against today's, take several fits for each cell."""
-        return self.spec.validate or (self.spec.current is not None and not context.weights_only)
+        """A replay, an intercept and the saving against today's purchase all take several fits for each cell."""
+        return self.spec.validate or self.has_intercept or (self.spec.current is not None and not context.weights_only)
 
     def fit(self, batch: Batch, context: Context) -> Fits:
         if self._one_by_one(context):
@@ -165,21 +189,22 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
             return with_shortfall(fit, solver.diagnosis()) if explicable and fit.outcome.status == "infeasible" else fit
         details, warnings = self._savings(solver, decision, sample, context)
         explained = explanation(solver, decision, context.progress) if self.explains else None
-        return replace(fit, details=fit.details | details, warnings=tuple(warnings), explanation=explained)
+        return replace(fit, details=fit.details | details, warnings=(*fit.warnings, *warnings), explanation=explained)
 
     def fit_of_decision(self, solver: PurchaseSolver, decision: Decision, sample: Sample, context: Context) -> Fit:
         problem, outcome, choice = self.problem(sample), decision.outcome, decision.choice
         fit = self.fit_of(problem, outcome, decision.block, context)
         if choice is None or outcome.weights is None:
             return fit
-        loss = LossValue(name=problem.loss.name, value=problem.loss_of(outcome.weights))
+        loss = LossValue(name=problem.loss.name, value=problem.loss_of(outcome.weights, outcome.intercept))
         fit = replace(fit, loss=loss, cost=choice.cost, bought=names_of(solver.names, choice.bought))
         if not isinstance(solver, PanelSolver) or choice.allocation is None or context.weights_only:
             return fit
-        costs = solver.search.costs
-        validated = costs.losses(costs.cells.sizes(costs.held_out_errors(choice.allocation.open_to)))
-        details = {"validated_loss": float(validated[0]), "purchases_compared": decision.compared}
-        return replace(fit, details=fit.details | details, binding=binding(solver, decision))
+        details = how_priced(solver, decision)
+        if costs := solver.replayed:
+            details["validated_loss"] = float(costs.losses(costs.size_of(costs.row_losses(choice.allocation)))[0])
+        warnings = tuple(replay_warnings(solver))
+        return replace(fit, details=fit.details | details, warnings=warnings, binding=binding(solver, decision))
 
     def _savings(
         self, solver: PurchaseSolver, decision: Decision, sample: Sample, context: Context
@@ -190,8 +215,9 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
         if context.user_model and context.user_model.edited:
             return {}, []
         if isinstance(solver, PanelSolver) and choice.allocation is not None:
-            chosen = valuation.PricedAllocation(choice.allocation, choice.price)
-            return ({}, []) if context.repeated else valuation.savings_of(solver, chosen)
+            chosen = PricedAllocation(choice.allocation, choice.price)
+            unasked = context.repeated and (spec.validate or spec.current is None)
+            return ({}, []) if unasked or not choice.refittable else valuation.savings_of(solver, chosen)
         short = 5 <= sample.rows <= _ROWS_FOR_OPTIMISM * len(sample.names) and not context.repeated
         pays_beyond_free = (solver.rules.prices == 0).any() and choice.price > solver.rules.fixed_cost
         worth_a_look = short and pays_beyond_free and self.loss.convex and spec.loss != "last_error"
@@ -200,9 +226,9 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
         valuer = PanelSolver(self, Panel.of_one(spec, sample), context.settings, searches=False)
         if not valuer.search.can_search or (allocation := valuer.search.costs.allocate(choice.bought)) is None:
             return {}, []
-        chosen = valuation.with_price(valuer.rules, allocation)
+        chosen = with_price(valuer.rules, allocation)
         details, warnings = valuation.savings_of(valuer, chosen, resampled=spec.current is not None)
-        return details if details.get("savings") or spec.current is not None else {}, warnings
+        return details if "free" in details.get("savings", ()) or spec.current is not None else {}, warnings
 
     def cost_at(self, sample: Sample, bought: tuple[str, ...], loss: float) -> Costs | None:
         if self.spec.by_horizon:
@@ -215,8 +241,9 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
         if total is None or result.cost is None or not result.details.get("savings"):
             return result
         valuer = PanelSolver(self, Panel.of_one(self.spec, sample), settings, searches=False)
-        held_out = valuation.held_out_cost(valuer, result.cost.input, np.array([result.weights], dtype=float), [test])
-        # The test's own total counts any intercept too.
+        coefficients = np.array([[*result.weights, result.intercept]], dtype=float)
+        held_out = held_out_cost(valuer, result.cost.input, coefficients, [test])
+        # The test's own total applies the rules for a missing forecast that `predict` does.
         savings = {name: saving + held_out["total"] - total for name, saving in held_out["savings"].items()}
         return result.with_(details=result.details | {"holdout": held_out | {"total": total, "savings": savings}})
 

@@ -15,14 +15,15 @@ from optcomb.solvers.protocol import SolverSettings
 from optcomb.solvers.run import LOCK
 
 
-def evolve(settings: SolverSettings, purchase: Purchase, score: Callable[[Mask], float]) -> None:
-    """`score` is lower for a better one, and keeps what it likes."""
+def evolve(settings: SolverSettings, separate: bool, purchase: Purchase, score: Callable[[Mask], float]) -> None:
+    """`score` is lower for a better one, and keeps what it likes. Free sources can be left out if `separate`."""
     from deap import tools
 
     count, scores = len(purchase.prices), dict[bytes, float]()
 
     def fitness(bits: list[int]) -> float:
-        mask = with_free(purchase, (np.array(bits, dtype=bool) | purchase.must_use) & ~purchase.never_use)
+        mask = (np.array(bits, dtype=bool) | purchase.must_use) & ~purchase.never_use
+        mask = mask if separate else with_free(purchase, mask)
         if mask.tobytes() not in scores and not (scores and clock.expired()):
             scores[mask.tobytes()] = score(mask) if within_limits(purchase, mask) else np.inf
         return scores.get(mask.tobytes(), np.inf)
@@ -41,4 +42,7 @@ def evolve(settings: SolverSettings, purchase: Purchase, score: Callable[[Mask],
             for first, second in zip(children[::2], children[1::2], strict=False):
                 tools.cxUniform(first, second, 0.5)
             population += [tools.mutFlipBit(child, 1.5 / count)[0] for child in children]
-            population += [mask.astype(int).tolist() for mask in beside(purchase, np.array(population[0], dtype=bool))]
+            population += [
+                mask.astype(int).tolist()
+                for mask in beside(purchase, np.array(population[0], dtype=bool), separate=separate)
+            ]

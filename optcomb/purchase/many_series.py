@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.cells import Executor, here
 from optcomb.algorithms.portfolio.costs import Allocation
+from optcomb.algorithms.portfolio.replayed_costs import ReplayedCosts
 from optcomb.algorithms.portfolio.solver import (
     FAILED_CHECK,
     PROVES_NOTHING,
@@ -16,6 +16,7 @@ from optcomb.algorithms.portfolio.solver import (
     PortfolioOutcome,
     PortfolioSolver,
 )
+from optcomb.algorithms.portfolio.stacks import Executor, here
 from optcomb.algorithms.selection.goals import Optimum
 from optcomb.checking.tolerances import PROVED
 from optcomb.core import clock
@@ -32,6 +33,7 @@ from optcomb.purchase.evolution import evolve
 from optcomb.purchase.options import PurchaseOptions
 from optcomb.purchase.panel import Panel
 from optcomb.purchase.panel_model import TOO_MANY_OPTIONAL, PanelModel, choice_in
+from optcomb.purchase.rules import is_replayed
 from optcomb.purchase.shortfall import Shortfall
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import Check, Costs, SolverUsed
@@ -55,9 +57,7 @@ class PanelSolver(PurchaseSolver):
     ) -> None:
         """Unless it `searches`, it is only for valuing a few purchases."""
         self._pose(builder, panel, settings)
-        self.search = PortfolioSolver(
-            panel.costs(executor, searches), self.spec.validate, settings.time_limit, self._evolve
-        )
+        self.search = PortfolioSolver(panel.costs(executor, searches), settings.time_limit, self._evolve)
 
     def _pose(self, builder: ModelBuilder[Any], panel: Panel, settings: SolverSettings) -> None:
         require_installed(settings)
@@ -80,7 +80,13 @@ class PanelSolver(PurchaseSolver):
     @property
     def _evolve(self) -> Evolve | None:
         exact = self._is_convex and (self._named_reads_model or uses_exact_search(self.settings))
-        return None if exact else partial(evolve, self.settings)
+        return None if exact else partial(evolve, self.settings, is_replayed(self.spec))
+
+    @property
+    def replayed(self) -> ReplayedCosts | None:
+        """The costs, if they come from forecasts that a replay made. A table may be too short for any."""
+        costs = self.search.costs
+        return costs if isinstance(costs, ReplayedCosts) and not costs.scorer.in_sample.all() else None
 
     @cached_property
     def model(self) -> PanelModel:
@@ -92,7 +98,7 @@ class PanelSolver(PurchaseSolver):
     @cached_property
     def _in_full(self) -> bool:
         """Candidates give the same optimum far sooner, if a subclass speaks only of what is bought."""
-        if self.spec.validate:
+        if self.search.compares:
             return False
         if not (self.builder.is_custom and self._is_convex and self.search.can_search):
             return True
@@ -103,20 +109,21 @@ class PanelSolver(PurchaseSolver):
     def _by_search(self) -> bool:
         return self.search.can_search and not (self._named_reads_model or self.builder.is_custom)
 
-    def decide(self, held: UserModel | None = None) -> Decision:
+    def decide(self, held: UserModel | None = None, interruptible: bool = False) -> Decision:
+        """If it is `interruptible`, Ctrl-C ends our own search with the best purchase so far."""
         if held is not None and (held.edited or self.builder.is_custom):
             return self._solved(self._problem(self.rules, held), self.rules)
-        decision = self.best(self.rules)
+        decision = self.best(self.rules, interruptible)
         if held is not None and decision.choice is not None:
             self.model.put(held.block, self.rules, decision.choice)
         return decision
 
-    def best(self, rules: Purchase) -> Decision:
+    def best(self, rules: Purchase, interruptible: bool = False) -> Decision:
         if self._by_search:
             self._require_able()
-            return self.decision_of(rules, self.search.best(rules))
+            return self.decision_of(rules, self.search.best(rules, interruptible))
         problem = self._problem(rules)
-        plain = self._is_convex and self.search.can_search and not (self.builder.is_custom or self.spec.validate)
+        plain = self._is_convex and self.search.can_search and not (self.builder.is_custom or self.search.compares)
         if plain and rules.goal == "total":
             return self._confirmed(problem, rules)
         return self._solved(problem, rules)
@@ -135,11 +142,12 @@ class PanelSolver(PurchaseSolver):
 
     def choice_of(self, rules: Purchase, allocation: Allocation) -> Choice:
         paid = allocation.used | rules.must_use
-        weights = self.search.costs.fit(allocation.open_to & paid).weights
-        price, weighted = rules.input_cost(paid), (weights > 0).any(axis=0) | rules.must_use
+        with clock.lifted():
+            coefficients = self.search.costs.fit(allocation.open_to & paid).coefficients
+        price, weighted = rules.input_cost(paid), (coefficients[:, :-1] > 0).any(axis=0) | rules.must_use
         cost = Costs.of(price + float(allocation.fees.sum()), float(allocation.errors.sum()))
         bought = weighted if rules.input_cost(weighted) == price else paid
-        return Choice(bought, cost, price, allocation.running, allocation, weights)
+        return Choice(bought, cost, price, allocation.running, allocation, coefficients)
 
     def decision_of(self, rules: Purchase, result: PortfolioOutcome, solver_name: str | None = None) -> Decision:
         name = solver_name or ("deap" if result.evolved else "activeset")
@@ -153,7 +161,7 @@ class PanelSolver(PurchaseSolver):
         return Decision(_with_weights(outcome, choice, result.proof), choice, compared=result.compared)
 
     def _problem(self, rules: Purchase, held: UserModel | None = None) -> Problem:
-        if self.spec.validate and not self.search.can_search:
+        if self.search.compares and not self.search.can_search:
             raise InputError(TOO_MANY_OPTIONAL)
         state: dict[str, Any] = {"make_block": lambda: self.model.new(rules, self._in_full)}
         if held is not None:
@@ -173,27 +181,24 @@ class PanelSolver(PurchaseSolver):
             return Decision(_with_weights(bare, choice, proof), choice, model)
         allocation = candidates.allocate(self.search, rules, algebra.bought_in(model))
         assert allocation is not None
-        choice = choice_in(model, allocation, self.search.costs.fit(allocation.open_to).weights, refittable=True)
+        choice = choice_in(model, allocation, self.search.costs.fit(allocation.open_to).coefficients, refittable=True)
         choice = replace(choice, bought=self._without_idle(model, rules, choice))
         if outcome.status == "optimal" and (reason := self._why_candidates_prove_nothing(model)):
             bare, proof = replace(bare, status="feasible", message=_not_proved(solver.name, reason), bound=None), None
-        compared = len(model.candidates) if self.spec.validate else None
+        compared = len(model.candidates) if self.search.compares else None
         return Decision(_with_weights(bare, choice, proof), choice, model, compared)
 
-    @staticmethod
-    def _without_idle(model: Any, rules: Purchase, choice: Choice) -> Mask:
-        """A source that only came free with the purchase is not called bought unless it has weight."""
-        assert choice.weights is not None
-        needed = choice.bought & (
-            (choice.weights > 0).any(axis=0) | rules.must_use | model._separate | (rules.prices > 0)
-        )
+    def _without_idle(self, model: Any, rules: Purchase, choice: Choice) -> Mask:
+        """A source that came free with the purchase is called bought only if it has weight, or a rule names it."""
+        named = candidates.named_by_user(model, rules)
+        needed = choice.bought & ((choice.weights > 0).any(axis=0) | rules.must_use | named | (rules.prices > 0))
         return np.asarray(needed if rules.input_cost(needed) == rules.input_cost(choice.bought) else choice.bought)
 
     def _why_candidates_prove_nothing(self, model: Any) -> str | None:
         """The model's optimum is only as good as the weights that gave each candidate its cost."""
         if not self._is_convex:
             return PROVES_NOTHING
-        if self.spec.validate:
+        if self.search.compares:
             return None
         masks, costs = [np.array(mask) for mask in model._listed], self.search.costs
         noise = 1e-11 * self.search.best_single
@@ -246,12 +251,8 @@ class PanelSolver(PurchaseSolver):
         after = choice.allocation
         if after is None or len(self.panel.ids) == 1 or not choice.refittable:
             return {}
-        fewer = self.search.costs.allocate(after.allowed & ~members)
-        if fewer is not None:
-            before = self.search.priced(fewer)
-        elif without is not None and without.allocation is not None:
-            before = without.allocation
-        else:
+        before = self.search.costs.allocate(after.allowed & ~members) or (without.allocation if without else None)
+        if before is None:
             return {}
         gains = before.errors + before.fees - after.errors - after.fees
         most = [number for number in np.argsort(-gains)[:_GAINERS].tolist() if gains[number] > 1e-9 * gains.max()]
@@ -267,9 +268,11 @@ class PanelSolver(PurchaseSolver):
 
 
 def _with_weights(outcome: Outcome, choice: Choice, proof: str | None) -> Outcome:
-    assert choice.weights is not None
+    assert choice.coefficients is not None
     check = Check(feasibility=float(np.abs(choice.weights.sum(axis=1) - 1).max()), proof=proof)
-    return replace(outcome, weights=choice.weights.mean(axis=0), check=check)
+    return replace(
+        outcome, weights=choice.weights.mean(axis=0), intercept=float(choice.coefficients[:, -1].mean()), check=check
+    )
 
 
 def _not_proved(solver: str, reason: str) -> Message:

@@ -28,7 +28,7 @@ class OneSeriesSolver(PurchaseSolver):
         self.formulation, self.problem, self.context = formulation, problem, context
         self.spec, self.names, self.rules = formulation.spec, problem.sample.names, purchase_of(problem)
         self.forced = problem.lower > 0
-        self._is_plain = problem.loss.convex and not formulation.is_custom
+        self._is_plain = problem.loss.convex and not (formulation.is_custom or problem.intercept)
 
     def decide(self, held: UserModel | None) -> Decision:
         context = replace(self.context, user_model=held)
@@ -43,7 +43,7 @@ class OneSeriesSolver(PurchaseSolver):
         """Where the model says more than the arrays do, its own prices count."""
         if outcome.weights is None:
             return Decision(outcome)
-        rules, loss = purchase_of(problem), problem.loss_of(outcome.weights)
+        rules, loss = purchase_of(problem), problem.loss_of(outcome.weights, outcome.intercept)
         if block is None:
             bought = rules.bought(outcome.weights)
             cost = Costs.of(rules.input_cost(bought), rules.error_cost(loss))

@@ -76,7 +76,7 @@ class PurchaseOptions(Bounded):
     series_prices: Named[Amount] | None = None
     """By forecast: a fee for each series that uses it."""
     validate: bool = False  # type: ignore[assignment]
-    """Judge each purchase on rows that did not fit its weights."""
+    """Judge each purchase by replaying history: fit on what was known at each origin, and score the next forecasts."""
     current: Several[str] | None = None
     """The forecasts and bundles that are paid for today, to state the saving against."""
 
@@ -111,3 +111,13 @@ class PurchaseOptions(Bounded):
             raise ValueError(Message(Code.INVALID_OPTION, template, shared=option("model.purchase", "shared")))
         require_no_conflict(self.method, present(VALIDATE=self.validate, LAST_ERROR=self.loss == "last_error"))
         return self
+
+    def model_post_init(self, context: Any) -> None:
+        """The defaults that `validate` changes. They do not count as given, so a copy without it does not keep them."""
+        if self.validate:
+            defaults = {"pooling": "auto", "debias": self.loss == "asymmetric" and self.over != self.under}
+            vars(self).update({name: value for name, value in defaults.items() if name not in self.model_fields_set})
+
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        super().__setstate__(state)
+        PurchaseOptions.model_post_init(self, None)

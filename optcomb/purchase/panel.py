@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.cells import Cell, Cells, Executor
+from optcomb.algorithms.portfolio.cells import FOLDS, Cell, Cells
 from optcomb.algorithms.portfolio.costs import SeriesCosts
-from optcomb.algorithms.portfolio.padded import FOLDS
+from optcomb.algorithms.portfolio.replayed_costs import ReplayedCosts
+from optcomb.algorithms.portfolio.stacks import Executor, Fitting
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, counted, listed, nearest
@@ -17,18 +18,31 @@ from optcomb.core.messages import Message, code_of
 from optcomb.core.names import find, key
 from optcomb.kernels.compiling import jit_in_use
 from optcomb.problems.weights import WeightProblem, purchase_of
+from optcomb.purchase.coverage import unfilled_gaps
 from optcomb.purchase.options import PurchaseOptions
-from optcomb.purchase.rules import FILLED_FROM_PRICED, among, fees_for, filled_from_priced, rules_for
+from optcomb.purchase.rules import (
+    FILLED_FROM_PRICED,
+    among,
+    fees_for,
+    filled_from_priced,
+    has_intercept,
+    is_replayed,
+    rules_for,
+    series_served,
+)
 from optcomb.results.fit_warnings import empty_columns
 from optcomb.tables.batch import Batch
 from optcomb.tables.codes import LEFT_OUT
 from optcomb.tables.keys import ONLY_SERIES, loosely
 from optcomb.tables.losses import Loss
+from optcomb.tables.pooling import strengths_of
 from optcomb.tables.sample import Sample
 from optcomb.tables.table import Table
 
 _PLAIN_FITS, _PLAIN_PROGRAMS = 10_000, 300
 """About so many small fits take as long as loading the kernels."""
+_REFITS = 10
+"""About so many make a replay."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,21 +65,26 @@ class Panel:
         present = np.asarray(batch.columns[batch.cells].any(axis=0))
         numbers, series = np.unique(batch.labels.series[batch.cells], return_inverse=True)
         every_id, places, cells = ids_of(table), np.cumsum(present) - 1, []
+        by_horizon = spec.by_horizon or batch.labels.horizon.any()
         for number, cell in zip(series.tolist(), batch.cells.tolist(), strict=True):
             rows = loss.rows_of(batch.sample(cell))
-            horizon = int(batch.labels.horizon[cell]) if spec.by_horizon else None
-            cells.append(Cell(number, horizon, rows, places[batch.columns[cell]], rows.when.time.stamps))
+            horizon = int(batch.labels.horizon[cell]) if by_horizon else None
+            cells.append(
+                Cell(
+                    number,
+                    horizon,
+                    rows,
+                    places[batch.columns[cell]],
+                    unfilled_gaps(rows) if is_replayed(spec) else None,
+                )
+            )
         ids = [every_id[number] for number in numbers.tolist()]
-        values, warnings = _values(spec, table, ids)
+        values, warnings = values_of(spec, table, ids)
         names = np.array(table.names, dtype=object)
         if empty := names[~present & ~among(spec, spec.never_use, table.names)].tolist():
             warnings.insert(0, empty_columns(empty))
         if filled_from_priced(spec, batch).any():
             warnings.append(FILLED_FROM_PRICED)
-        lone = dict.fromkeys(ids[cell.series] for cell in cells if cell.stamps[0] == cell.stamps[-1])
-        if spec.validate and lone:
-            template = "With one period there is nothing to hold out, so the fitted loss counts in {series}."
-            warnings.append(Message(Code.NOTHING_TO_VALIDATE, template, series=_some(list(lone))))
         is_whole = not (among(spec, spec.current or (), table.names) & (~present | _ignored(table))).any()
         return cls(spec, tuple(names[present]), ids, cells, values, tuple(warnings), is_whole)
 
@@ -73,8 +92,8 @@ class Panel:
     def of_one(cls, spec: PurchaseOptions, sample: Sample) -> "Panel":
         loss = Loss(spec.loss, spec.over, spec.under)
         sample = loss.rows_of(sample)
-        cell = Cell(0, None, sample, np.arange(len(sample.names)), sample.when.time.stamps)
-        return cls(spec, sample.names, [ONLY_SERIES], [cell])
+        cell = Cell(0, None, sample, np.arange(len(sample.names)), unfilled_gaps(sample) if is_replayed(spec) else None)
+        return cls(spec, sample.names, [ONLY_SERIES], [cell], np.array([float(series_served(spec, sample))]))
 
     @cached_property
     def rules(self) -> WeightProblem:
@@ -99,15 +118,19 @@ class Panel:
 
     def costs(self, executor: Executor, searches: bool = True) -> SeriesCosts:
         """Unless someone `searches` among the purchases, only a few will be fitted."""
-        purchase, count, loss = purchase_of(self.rules), len(self.names), self.loss
+        spec, purchase, count, loss = self.spec, purchase_of(self.rules), len(self.names), self.loss
         decided = (purchase.prices + self.fees + purchase.min_weight > 0).sum() + len(purchase.bundle_prices)
-        choices = count if purchase.max_forecasts < count else min(int(decided), count)
+        choices = count if purchase.max_forecasts < count or is_replayed(spec) else min(int(decided), count)
         purchases = 2 ** min(choices, 9) if searches else 1
-        fits = len(self.cells) * (purchases * (1 + FOLDS * self.spec.validate) + 2 * FOLDS)
-        plain = loss.squared and not (self.spec.bounds or purchase.min_weight)
-        on_kernels = jit_in_use() or fits > (_PLAIN_FITS if plain else _PLAIN_PROGRAMS)
-        cells = Cells(self.cells, self.names, loss.on(self.cells[0].sample), on_kernels and loss.convex, executor)
-        return SeriesCosts(cells, self.rules, self.values, self.fees)
+        fits = len(self.cells) * (purchases * (_REFITS if is_replayed(spec) else 1) + 2 * FOLDS)
+        plain = loss.squared and not (spec.bounds or purchase.min_weight)
+        on_kernels = loss.convex and (jit_in_use() or fits > (_PLAIN_FITS if plain else _PLAIN_PROGRAMS))
+        cells = Cells(
+            self.cells, self.names, Fitting(loss.on(self.cells[0].sample), has_intercept(spec), on_kernels, executor)
+        )
+        if not is_replayed(spec):
+            return SeriesCosts(cells, self.rules, self.values, self.fees)
+        return ReplayedCosts(cells, self.rules, self.values, self.fees, strengths_of(spec.pooling), spec.validate)
 
 
 def ids_of(table: Table) -> list[Any]:
@@ -118,11 +141,11 @@ def columns_in(table: Table, names: tuple[str, ...]) -> Ints:
     return np.array([table.names.index(name) for name in names])
 
 
-def _some(ids: list[Any]) -> str:
+def some_series(ids: list[Any]) -> str:
     return f"{counted(len(ids), 'series')} ({listed(ids, 3)})"
 
 
-def _values(spec: PurchaseOptions, table: Table, ids: list[Any]) -> tuple[Floats, list[str]]:
+def values_of(spec: PurchaseOptions, table: Table, ids: list[Any]) -> tuple[Floats, list[str]]:
     if (given := spec.series_value) is None:
         return np.ones(len(ids)), []
     known = _from_column(table, given) if isinstance(given, str) else _by_id(table, given)
@@ -130,7 +153,9 @@ def _values(spec: PurchaseOptions, table: Table, ids: list[Any]) -> tuple[Floats
     if (wrong := (values < 0) | np.isinf(values)).any():
         raise InputError(f"series_value: that of {ids[int(wrong.argmax())]} must be a number of 0 or more.")
     if lacking := [series_id for series_id, value in zip(ids, values, strict=True) if np.isnan(value)]:
-        warning = Message(Code.VALUE_MISSING, "series_value has none for {series}; took 1.", series=_some(lacking))
+        warning = Message(
+            Code.VALUE_MISSING, "series_value has none for {series}; took 1.", series=some_series(lacking)
+        )
         return np.where(np.isnan(values), 1.0, values), [warning]
     return values, []
 

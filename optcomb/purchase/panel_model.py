@@ -79,7 +79,9 @@ class PanelModel:
             )
             raise InputError(Message(Code.NO_ALGEBRA, template, error=error)) from error.__cause__
         if not in_full:
-            candidates.list_candidates(model, self.search, rules, candidates.separately_decided(model, rules))
+            candidates.list_candidates(
+                model, self.search, rules, candidates.separately_decided(model, self.search, rules)
+            )
             candidates.require_sound_list(model, self.search, rules)
 
     def _declare_ours(self, model: Any, rules: Purchase, in_full: bool) -> None:
@@ -115,12 +117,14 @@ class PanelModel:
             for index in range(bounds[number], bounds[number + 1]):
                 cell = self.panel.cells[index]
                 limits = costs.rules.lower[cell.columns], costs.rules.upper[cell.columns]
-                problem = problems[cell.horizon] = WeightProblem(cell.sample, costs.loss_for(cell), *limits)
+                problem = problems[cell.horizon] = WeightProblem(
+                    cell.sample, costs.loss_for(cell), *limits, intercept=costs.rules.intercept
+                )
                 sizes.append(
                     float(costs.shares[index]) * (problem.error_scale**2 if loss.squared else problem.loss_scale)
                 )
             size = sum(sizes)
-            scale = float(np.sqrt(size / costs.divisors[number])) if loss.rule in ("rmse", "theil") else size
+            scale = float(np.sqrt(size / costs.divisors[number])) if loss.is_root else size
             optional = names[costs.covers[number] & costs.optional].tolist()
             every[str(series_id)] = algebra.SeriesTerms(problems, scale, [one / size for one in sizes], optional)
         return every
@@ -139,18 +143,21 @@ class PanelModel:
         fees = np.array([pyo.value(series.fees) for series in model.series.values()], dtype=float)
         errors = np.array([pyo.value(model.series_value[s] * model.series[s].error_cost) for s in model.series], float)
         allocation = Allocation(bought, np.logical_or.reduceat(weights != 0, self.costs.starts), bought, fees, errors)
-        return choice_in(model, allocation, weights, refittable=False)
+        intercepts = [pyo.value(getattr(block, "intercept", 0.0)) for block, _ in self.parts(model)]
+        return choice_in(model, allocation, np.column_stack([weights, intercepts]), refittable=False)
 
     def put(self, model: Any, rules: Purchase, choice: Choice) -> None:
-        assert choice.allocation is not None and choice.weights is not None
+        assert choice.allocation is not None and choice.coefficients is not None
         if not hasattr(model, "series"):
             algebra.put_purchase(model, rules, choice.allocation.allowed)
             candidates.put_candidate(model, choice.allocation.allowed)
             return
         algebra.put_purchase(model, rules, choice.bought)
-        for weights, cell, (block, problem) in zip(choice.weights, self.panel.cells, self.parts(model), strict=True):
-            terms.put_weights(block, problem, weights[cell.columns], 0.0)
-            terms.put_errors(block, problem, weights[cell.columns], 0.0)
+        for fitted, cell, (block, problem) in zip(
+            choice.coefficients, self.panel.cells, self.parts(model), strict=True
+        ):
+            terms.put_weights(block, problem, fitted[cell.columns], fitted[-1])
+            terms.put_errors(block, problem, fitted[cell.columns], fitted[-1])
         used = np.logical_or.reduceat(choice.weights > 0, self.costs.starts)
         for number, series in enumerate(model.series.values()):
             for f, variable in getattr(series, "uses", {}).items():
@@ -169,7 +176,9 @@ TOO_MANY_OPTIONAL = Message(
 )
 
 
-def choice_in(model: Any, allocation: Allocation, weights: Floats, refittable: bool) -> Choice:
+def choice_in(model: Any, allocation: Allocation, coefficients: Floats, refittable: bool) -> Choice:
     cost = Costs.of(float(pyo.value(model.input_cost)), float(pyo.value(model.error_cost)))
     fees = float(allocation.fees.sum())
-    return Choice(algebra.bought_in(model), cost, cost.input - fees, cost.error + fees, allocation, weights, refittable)
+    return Choice(
+        algebra.bought_in(model), cost, cost.input - fees, cost.error + fees, allocation, coefficients, refittable
+    )

@@ -31,6 +31,16 @@ def rates_of(spec: PurchaseOptions) -> ErrorCost | None:
     return spec.error_cost if isinstance(spec.error_cost, ErrorCost) else None
 
 
+def has_intercept(spec: PurchaseOptions) -> bool:
+    """For other losses, `debias` is a step after the purchase."""
+    return spec.debias and Loss(spec.loss).convex and spec.loss != "last_error"
+
+
+def is_replayed(spec: PurchaseOptions) -> bool:
+    """Pooled weights minimise nothing, so they too are priced one purchase at a time."""
+    return spec.validate or (spec.purchase == "shared" and bool(spec.pooling))
+
+
 def among(spec: PurchaseOptions, given: Sequence[str], names: tuple[str, ...]) -> Mask:
     """A name that is a bundle's, and no forecast's, stands for its members."""
     wanted = set(map(key, given))
@@ -60,13 +70,18 @@ def free_among(spec: PurchaseOptions, names: tuple[str, ...]) -> Mask:
     return np.asarray((prices + of_bundles + fees_for(spec, names) == 0) & ~among(spec, spec.never_use, names))
 
 
+def series_served(spec: PurchaseOptions, sample: Sample) -> int:
+    """Pooled rows have the loss of an average series. One price buys for them all, unless each pays for itself."""
+    return 1 if spec.purchase == "per_series" else sample.when.series_count
+
+
 def problem_for(spec: PurchaseOptions, sample: Sample, fees: Floats) -> WeightProblem:
     """One series pays its `fees` as part of the prices."""
     names, loss = sample.names, Loss(spec.loss, spec.over, spec.under)
     lower, upper = weight_bounds(spec, names)
     _require_prices(spec, names)
     prices, bundle_of = _prices_for(spec, names)
-    rates, periods = rates_of(spec) or ErrorCost(), spec.price_periods or 1.0
+    rates, periods = rates_of(spec) or ErrorCost(), (spec.price_periods or 1.0) * series_served(spec, sample)
     function = spec.error_cost if callable(spec.error_cost) else None
     purchase = Purchase(
         prices=fees + prices,
@@ -85,7 +100,7 @@ def problem_for(spec: PurchaseOptions, sample: Sample, fees: Floats) -> WeightPr
         quadratic=periods * rates.quadratic,
         custom=partial(_times, periods, function) if function and periods != 1 else function,
     )
-    return WeightProblem(sample, loss, lower, np.minimum(upper, 1.0), purchase=purchase)
+    return WeightProblem(sample, loss, lower, np.minimum(upper, 1.0), purchase=purchase, intercept=has_intercept(spec))
 
 
 def _require_prices(spec: PurchaseOptions, names: tuple[str, ...]) -> None:
@@ -129,7 +144,7 @@ def filled_from_free(spec: PurchaseOptions, rows: Sample) -> Sample:
 def filled_from_priced(spec: PurchaseOptions, batch: Batch) -> Mask:
     """The cells that have a gap in a row with no free forecast."""
     gaps, affected = batch.source.gaps, np.zeros(len(batch), dtype=bool)
-    if gaps is not None:
+    if gaps is not None and batch.table.missing == "fill":
         none_free = ~(free_among(spec, batch.table.names) & ~gaps).any(axis=1)
         for column in np.flatnonzero(gaps[none_free].any(axis=0)).tolist():
             affected |= batch.columns[:, column] & (batch.count(none_free & gaps[:, column]) > 0)

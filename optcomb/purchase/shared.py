@@ -1,37 +1,46 @@
 """The estimator of one purchase for all the series of a table."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from optcomb.core import progress
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.codes import Code
-from optcomb.core.messages import Message
+from optcomb.core.messages import Message, code_of
 from optcomb.models.base.conflicts import Feature
 from optcomb.models.base.estimator import Context
 from optcomb.purchase import valuation
+from optcomb.purchase.coverage import splits_by_horizon
 from optcomb.purchase.decision import Choice, Decision
 from optcomb.purchase.estimator import CostEstimator
+from optcomb.purchase.final_weights import add_weights
 from optcomb.purchase.flip_prices import explanation
+from optcomb.purchase.holdout import held_out_cost
 from optcomb.purchase.many_series import PanelSolver
-from optcomb.purchase.panel import Panel, columns_in, for_sharing
+from optcomb.purchase.panel import Panel, for_sharing
+from optcomb.purchase.renewals import fit_by_renewals
+from optcomb.purchase.rivals import PricedAllocation
+from optcomb.purchase.rules import is_replayed
 from optcomb.purchase.whole import whole_result
-from optcomb.results.fits import Fit, Fits, StackFit
+from optcomb.results.fits import Fit, Fits
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import Costs
 from optcomb.results.result import Result
 from optcomb.solvers.protocol import SolverSettings
-from optcomb.tables.batch import Batch
-from optcomb.tables.groups import Groups, equal_keys
+from optcomb.tables.batch import ALL_KNOWN, Batch
+from optcomb.tables.groups import Groups
 from optcomb.tables.sample import Sample, with_gaps_filled
+from optcomb.tables.splits import Design
 from optcomb.tables.table import Table
 from optcomb.tables.training import no_series_fitted
 
 _NO_REFIT = Message(
     Code.NO_REFIT_FOR_INTERVAL, "No prediction intervals: these weights cannot be fitted again on fewer rows."
 )
+
+_INTERRUPTED = Message(Code.INTERRUPTED, "The run was interrupted before the savings were worked out.")
 
 
 class SharedCostEstimator(CostEstimator):
@@ -42,6 +51,12 @@ class SharedCostEstimator(CostEstimator):
 
     def prepare(self, table: Table) -> Table:
         return for_sharing(self.spec, super().prepare(table))
+
+    def design_for(self, table: Table) -> Design:
+        spec = self.spec
+        by_horizon = spec.by_horizon or splits_by_horizon(spec, table)
+        borrows = bool(spec.pooling) and (by_horizon or table.holds_many_series)
+        return replace(self.design, by_horizon=by_horizon, borrows=borrows, looks_ahead=is_replayed(spec))
 
     def cost_at(self, sample: Sample, bought: tuple[str, ...], loss: float) -> None:
         """A series bears no prices of its own."""
@@ -65,17 +80,10 @@ class SharedCostEstimator(CostEstimator):
         return self.solver_of(self.batch_of(table), context)
 
     def fit(self, batch: Batch, context: Context) -> Fits:
-        """A backtest decides anew at each origin."""
-        fits, origins = Fits.of(batch), equal_keys(batch.labels.origin[batch.cells])
-        with progress.doing("") as say:
-            for number, members in enumerate(origins):
-                say(f"origin {number + 1:,} of {len(origins):,}" if len(origins) > 1 else "")
-                self._decide(batch.only(np.isin(np.arange(len(batch)), batch.cells[members])), context, fits)
-        return fits
-
-    def _decide(self, batch: Batch, context: Context, fits: Fits) -> None:
-        solver = self.solver_of(batch, context)
-        decision = solver.decide(context.user_model)
+        if context.weights_only:
+            return fit_by_renewals(batch, lambda now: self.solver_of(now, context), self.spec.price_periods or 1.0)
+        fits, solver = Fits.of(batch), self.solver_of(batch, context)
+        decision = solver.decide(context.user_model, interruptible=not context.repeated)
         edited = bool(context.user_model and context.user_model.edited)
         whole = whole_result(solver, decision, batch.table, diagnoses=not (edited or self.has_custom_objective))
         whole = whole.with_(details=whole.details | {"edited": True}) if edited else whole
@@ -83,31 +91,45 @@ class SharedCostEstimator(CostEstimator):
             for cell in batch.cells.tolist():
                 fits.add(cell, Fit(Outcome(whole.status, whole.message)))
         else:
-            assert choice.weights is not None
-            columns = np.broadcast_to(columns_in(batch.table, solver.names), choice.weights.shape)
-            answer = StackFit(weights=choice.weights, status=whole.status, solver=whole.solver)
-            fits.add_cells(batch.cells, answer, columns)
-        if choice is not None and not context.weights_only:
+            add_weights(solver, choice, whole, batch, fits)
             _add_by_series(solver, choice, batch, fits, refits=choice.refittable and self.spec.loss != "last_error")
-            whole = whole if edited else self._valued(whole, solver, decision, batch, context)
-        fits.wholes[int(batch.labels.origin[batch.cells[0]])] = whole
+            whole = _with_pooling(whole, fits, batch, solver, choice)
+            if not edited and code_of(whole.message) != Code.INTERRUPTED:
+                whole = self._valued(whole, solver, decision, batch, context)
+        fits.wholes[ALL_KNOWN] = whole
+        return fits
 
     def _valued(self, whole: Result, solver: PanelSolver, decision: Decision, batch: Batch, context: Context) -> Result:
         choice = decision.choice
-        assert choice is not None and choice.allocation is not None and choice.weights is not None
+        assert choice is not None and choice.allocation is not None and choice.coefficients is not None
         details: dict[str, Any] = {}
         warnings: list[str] = []
         if choice.refittable:
-            details, warnings = valuation.savings_of(
-                solver, valuation.PricedAllocation(choice.allocation, choice.price)
-            )
+            try:
+                details, warnings = valuation.savings_of(solver, PricedAllocation(choice.allocation, choice.price))
+            except KeyboardInterrupt as interrupt:
+                if type(interrupt) is not KeyboardInterrupt:
+                    raise
+                return whole.with_(warnings=(_INTERRUPTED, *whole.warnings))
         if choice.refittable and batch.held_out is not None:
-            tests = list(_held_out_rows(batch, batch.held_out, self.spec.by_horizon))
-            details["holdout"] = valuation.held_out_cost(solver, choice.cost.input, choice.weights, tests)
+            tests = list(_held_out_rows(batch, batch.held_out, solver.panel.cells[0].horizon is not None))
+            details["holdout"] = held_out_cost(solver, choice.cost.input, choice.coefficients, tests)
         explained = explanation(solver, decision, context.progress) if self.explains else None
         return whole.with_(
             details=whole.details | details, warnings=(*warnings, *whole.warnings), explanation=explained
         )
+
+
+def _with_pooling(whole: Result, fits: Fits, batch: Batch, solver: PanelSolver, choice: Choice) -> Result:
+    """The strength and the portfolio's weights of the series that use the most sources."""
+    if fits.pooling is None or choice.allocation is None:
+        return whole
+    cells = solver.search.costs.cells
+    cell = int(batch.cells[(choice.allocation.open_to[cells.series] & cells.covers).sum(axis=1).argmax()])
+    pooling = fits.pooling.details([cell], fits.names, fits.columns[cell])["pooling"]
+    return whole.with_(
+        details=whole.details | {"pooling": {key: pooling[key] for key in ("strength", "portfolio") if key in pooling}}
+    )
 
 
 def _add_by_series(solver: PanelSolver, choice: Choice, batch: Batch, fits: Fits, refits: bool) -> None:
@@ -121,10 +143,10 @@ def _add_by_series(solver: PanelSolver, choice: Choice, batch: Batch, fits: Fits
     if not refits:
         fits.errors_held_out = _NO_REFIT
     elif not batch.table.levels:
-        by_stack = costs.held_out_errors(allocation.open_to & (allocation.used | solver.rules.must_use))
+        paid = allocation.open_to & (allocation.used | solver.rules.must_use)
         errors: Floats = np.full(len(batch.table), np.nan)
-        for index, cell in enumerate(batch.cells.tolist()):
-            errors[batch.rows_of(cell)] = costs.cells.rows_of(by_stack, index)
+        rows = np.concatenate([batch.rows_of(cell) for cell in batch.cells.tolist()])
+        errors[rows] = costs.held_out_errors(replace(allocation, open_to=paid))
         fits.errors_held_out = errors
 
 

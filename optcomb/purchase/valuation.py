@@ -1,92 +1,113 @@
-"""What a purchase saves against today's and against the free sources, and how sure that is."""
+"""What a purchase saves against its simple rivals, and how sure that is."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from optcomb.algorithms.portfolio import candidates
-from optcomb.algorithms.portfolio.costs import Allocation
+from optcomb.algorithms.portfolio.replayed_costs import ReplayedCosts
 from optcomb.algorithms.portfolio.solver import PortfolioSolver
 from optcomb.algorithms.selection.goals import Optimum
-from optcomb.core import clock
-from optcomb.core.arrays import Floats, Mask
+from optcomb.core import clock, progress
+from optcomb.core.arrays import Floats
 from optcomb.core.codes import Code
+from optcomb.core.errors import counted
 from optcomb.core.messages import Message, option
-from optcomb.problems.weights import Purchase
 from optcomb.purchase.many_series import PanelSolver
+from optcomb.purchase.outlook import CONFIDENCE, expected_saving
 from optcomb.purchase.resampling import LEAST_PERIODS, Resampler
-from optcomb.results.combining import weighted_sum
+from optcomb.purchase.rivals import PricedAllocation, buying, free_sources, rivals_of, with_price
 from optcomb.results.document import money
-from optcomb.results.findings import HeldOutCost, Saving
-from optcomb.tables.table import Table
+from optcomb.results.findings import Saving, VendorTrial
 
-CONFIDENCE = 0.9
-_RIVALS = 10
-
-
-class PricedAllocation(NamedTuple):
-    allocation: Allocation
-    price: float
-    """Without the fees."""
-
-    @property
-    def paid(self) -> float:
-        return self.price + float(self.allocation.fees.sum())
-
-    @property
-    def total(self) -> float:
-        return self.price + self.allocation.running
-
-
-def with_price(rules: Purchase, allocation: Allocation) -> PricedAllocation:
-    return PricedAllocation(allocation, rules.input_cost(allocation.used | rules.must_use))
-
-
-def _free_sources(search: PortfolioSolver) -> Mask:
-    return np.asarray(search.costs.purchase.is_free & (search.costs.fees == 0))
-
-
-def _baselines(search: PortfolioSolver, current: Mask | None) -> dict[str, PricedAllocation]:
-    """Those that cover every series. The budgets and the rules on what is bought do not apply to them."""
-    free, baselines = _free_sources(search), {}
-    for name, mask in ({"free": free} if current is None else {"current": current | free, "free": free}).items():
-        if allocation := search.costs.allocate(mask):
-            baselines[name] = PricedAllocation(search.priced(allocation), search.costs.purchase.input_cost(mask))
-    return baselines
+_RUNNERS_UP = 10
 
 
 def savings_of(
     solver: PanelSolver, chosen: PricedAllocation, resampled: bool = True
 ) -> tuple[dict[str, Any], list[str]]:
-    """The details `savings` and `same_decision`, and warnings. Unless `resampled`, a saving has no range."""
-    panel, search = solver.panel, solver.search
-    with clock.limit(solver.settings.time_limit):
+    """The details `savings`, `trials` and `same_decision`, and warnings. Unless `resampled`, there are no ranges."""
+    panel, costs, replayed = solver.panel, solver.search.costs, solver.replayed
+    with clock.limit(solver.settings.time_limit), progress.doing("working out the saving"):
         try:
-            others = _baselines(search, panel.baseline)
-            savings = {name: _saving(search, chosen, other) for name, other in others.items()}
+            others = rivals_of(costs, panel.baseline)
+            savings = _expected(solver, replayed, chosen, others) if replayed else _fitted(solver, chosen, others)
             details: dict[str, Any] = {"savings": savings}
             if resampled:
-                details |= _resampled(solver, chosen, others, savings)
+                details |= _resampled(solver, chosen, {} if replayed else others, savings)
+            trials = _trials(solver, replayed, chosen) if replayed else {}
         except clock.OutOfTimeError:
             return {}, [Message(Code.TIME_LIMIT, "The savings were not worked out within the time limit.")]
-    warnings: list[str] = []
+    if single := savings.get("best_single"):
+        single["name"] = panel.names[int(others["best_single"].allocation.allowed.argmax())]
+    warnings = [_too_short(name, trial) for name, trial in trials.items() if trial["too_short"]]
     if panel.current is not None and "current" not in others:
         template = "No saving against current: one of those sources is empty, or is ignored for its gaps."
         if panel.current_is_whole:
             template = "No saving against current: those sources and the free ones leave some series with no forecast."
         warnings.append(Message(Code.NO_SAVING, template))
-    if "free" in others and not search.validates:
+    if "free" in others and not solver.spec.validate:
         warnings += _in_sample_optimism(savings["free"], chosen.paid - others["free"].price)
-    return details, warnings
+    return details | ({"trials": trials} if trials else {}), warnings
 
 
-def _saving(search: PortfolioSolver, chosen: PricedAllocation, other: PricedAllocation) -> Saving:
-    saving: Saving = {"total": other.total, "amount": other.total - chosen.total}
-    if search.costs.rules.loss.rule != "last_error":
-        theirs, ours = (one.price + search.held_out(one.allocation).running for one in (other, chosen))
-        saving["held_out"] = theirs - ours
-    return saving
+def _fitted(solver: PanelSolver, chosen: PricedAllocation, others: dict[str, PricedAllocation]) -> dict[str, Saving]:
+    costs, savings = solver.search.costs, {}
+    ours = costs.held_out(chosen.allocation) if others and not solver.search.compares else None
+    for name, other in others.items():
+        savings[name] = Saving(total=other.total, amount=other.total - chosen.total)
+        if ours is not None and (theirs := costs.held_out(other.allocation)) is not None:
+            savings[name]["held_out"] = other.price + theirs - chosen.price - ours
+    if single := savings.get("best_single"):
+        single["as_good"] = min(single["amount"], single.get("held_out", np.inf)) <= 1e-9 * single["total"]
+    return savings
+
+
+def _expected(
+    solver: PanelSolver, costs: ReplayedCosts, chosen: PricedAllocation, others: dict[str, PricedAllocation]
+) -> dict[str, Saving]:
+    savings = {}
+    for name, other in others.items():
+        saved = expected_saving(costs, chosen, other, solver.spec.price_periods or 1.0)
+        amount = saved.amount
+        savings[name] = Saving(total=chosen.total + amount, amount=amount, held_out=other.total - chosen.total)
+        if saved.half_width is not None:
+            savings[name]["lower"], savings[name]["upper"] = amount - saved.half_width, amount + saved.half_width
+        if name == "best_single":
+            savings[name]["as_good"] = amount <= 1e-9 * chosen.total or not saved.is_clear
+    return savings
+
+
+def _trials(solver: PanelSolver, costs: ReplayedCosts, chosen: PricedAllocation) -> dict[str, VendorTrial]:
+    """For each source that has a price and lacks much of the history: the decision with it, against that without."""
+    allowed, trials = chosen.allocation.allowed, {}
+    on_trial = costs.cells.gaps.any(axis=0) & ~free_sources(costs) & ~solver.rules.never_use
+    for column in np.flatnonzero(on_trial).tolist():
+        this = np.arange(len(allowed)) == column
+        origins = int(costs.scorer.losses(this).tested.sum())
+        having, without = buying(costs, allowed | this), buying(costs, allowed & ~this)
+        without = without or buying(costs, free_sources(costs))
+        if origins > 2 * costs.scorer.replayed_origins.sum() / 3 or not (having and without):
+            continue
+        saved = expected_saving(costs, having, without, solver.spec.price_periods or 1.0)
+        amount = saved.amount
+        trial = VendorTrial(origins=saved.origins, amount=amount, too_short=not saved.is_clear)
+        if saved.half_width is not None:
+            trial["lower"], trial["upper"] = amount - saved.half_width, amount + saved.half_width
+        trials[solver.names[column]] = trial
+    return trials
+
+
+def _too_short(name: str, trial: VendorTrial) -> str:
+    template = (
+        "The trial of {source} is too short to tell whether it is worth its price: it could be tested at {origins}"
+    )
+    ends = {}
+    if "lower" in trial:
+        template += ", and buying it may lose {loss} or save {gain}"
+        ends = {"loss": money(-trial["lower"]), "gain": money(trial["upper"])}
+    template += ". Ask for more of its past forecasts, or for a longer trial."
+    return Message(Code.TRIAL_TOO_SHORT, template, source=name, origins=counted(trial["origins"], "origin"), **ends)
 
 
 def _in_sample_optimism(saving: Saving, paid: float) -> list[str]:
@@ -111,7 +132,7 @@ def _in_sample_optimism(saving: Saving, paid: float) -> list[str]:
 def _resampled(
     solver: PanelSolver, chosen: PricedAllocation, others: dict[str, PricedAllocation], savings: dict[str, Saving]
 ) -> dict[str, float]:
-    """Gives each saving its range. Returns the share of resamples in which no rival purchase is cheaper."""
+    """Gives the savings against `others` a range. Returns the share of resamples in which no runner-up is cheaper."""
     search, costs = solver.search, solver.search.costs
     if callable(rule := costs.rules.loss.rule) or rule == "last_error" or costs.purchase.custom:
         return {}
@@ -119,62 +140,33 @@ def _resampled(
         return {}
 
     def totals(one: PricedAllocation) -> Floats:
-        open_to = one.allocation.open_to
-        errors = costs.held_out_errors(open_to) if search.validates else costs.cells.errors(costs.fit(open_to).weights)
-        return np.asarray(one.paid + resampler.error_costs(errors))
+        return one.total + resampler.changes(costs.sizes_of(one.allocation))
 
     ours = totals(chosen)
     for name, other in others.items():
         ends = np.quantile(totals(other) - ours, [(1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2])
         savings[name]["lower"], savings[name]["upper"] = ends.tolist()
-    if solver.builder.is_custom:  # Its constraints may forbid the rivals.
+    if solver.builder.is_custom:  # Its constraints may forbid the runners-up.
         return {}
-    best = np.min([ours, *map(totals, _rivals(search, chosen))], axis=0)
+    best = np.min([ours, *map(totals, _runners_up(search, chosen))], axis=0)
     return {"same_decision": float((ours <= best + 1e-9 * np.abs(best)).mean())}
 
 
-def _rivals(solver: PortfolioSolver, chosen: PricedAllocation) -> list[PricedAllocation]:
+def _runners_up(solver: PortfolioSolver, chosen: PricedAllocation) -> list[PricedAllocation]:
     """The cheapest of the other purchases that the rules allow: of all if they are few, else of those one step away."""
-    rules = solver.costs.purchase
+    rules, costs = solver.costs.purchase, solver.costs
     search, bought = solver.search_for(rules, Optimum(solver.in_money(rules))), chosen.allocation.used | rules.must_use
-    swaps = not solver.validates and solver.costs.rules.loss.convex
-    masks = candidates.every_purchase(rules, 32) or candidates.beside(rules, bought, swaps)
-    bounds = solver.costs.lower_bounds(masks) if masks else []
-    order = np.argsort([bound + rules.input_cost(mask) for bound, mask in zip(bounds, masks, strict=True)])
-    nearest = (search.allocate(masks[place]) for place in order[: None if solver.validates else 2 * _RIVALS])
-    rivals = (with_price(rules, solver.priced(allocation)) for allocation in nearest if allocation)
-    paid = ~_free_sources(solver)
-    differ = {(one.allocation.used & paid).tobytes(): one for one in sorted(rivals, key=lambda one: -one.total)}
+    if solver.compares:
+        masks = candidates.every_purchase(rules, 64, separate=True) or candidates.beside(rules, bought, separate=True)
+    else:
+        masks = candidates.every_purchase(rules, 32) or candidates.beside(rules, bought, costs.rules.loss.convex)
+        bounds = costs.lower_bounds(masks) if masks else []
+        order = np.argsort([bound + rules.input_cost(mask) for bound, mask in zip(bounds, masks, strict=True)])
+        masks = [masks[place] for place in order[: 2 * _RUNNERS_UP]]
+    others = (with_price(rules, one) for one in map(search.allocate, costs.prepared(masks)) if one)
+    paid = ~free_sources(costs)
+    differ = {(one.allocation.used & paid).tobytes(): one for one in sorted(others, key=lambda one: -one.total)}
     differ.pop((chosen.allocation.used & paid).tobytes(), None)
-    return sorted((one for one in differ.values() if one.total <= rules.budget), key=lambda one: one.total)[:_RIVALS]
-
-
-def held_out_cost(solver: PanelSolver, paid: float, weights: Floats, tests: Sequence[Table]) -> HeldOutCost:
-    """The total and the savings at the errors of other rows. There are weights, and such rows, for each cell."""
-    others = _baselines(solver.search, solver.panel.baseline)
-    tried = [weights, *(solver.search.costs.fit(other.allocation.open_to).weights for other in others.values())]
-    errors = np.array([_error_costs(solver, one, tests) for one in tried])
-    scored = ~np.isnan(errors).any(axis=0)
-    payments = np.array([paid, *(other.paid for other in others.values())])
-    ours, *totals = (payments + errors[:, scored].sum(axis=1)).tolist()
-    savings = {name: total - ours for name, total in zip(others, totals, strict=True) if scored.any()}
-    return {"rows": sum(map(len, tests)), "total": ours, "savings": savings}
-
-
-def _error_costs(solver: PanelSolver, weights: Floats, tests: Sequence[Table]) -> Floats:
-    """By series; NaN where no held-out row can be scored."""
-    panel, costs, loss = solver.panel, solver.search.costs, solver.panel.loss
-    by_series: list[list[Floats]] = [[] for _ in panel.ids]
-    for cell, cell_weights, test in zip(panel.cells, weights, tests, strict=True):
-        rows = test.by_level() if loss.of_quantiles else test
-        forecasts = np.full((len(rows), len(panel.names)), np.nan)
-        given = [column for column, name in enumerate(panel.names) if name in rows.names]
-        forecasts[:, given] = rows.forecasts[:, [rows.names.index(panel.names[column]) for column in given]]
-        errors = weighted_sum(forecasts, cell_weights)[0] - rows.actual
-        by_series[cell.series].append(np.array([errors, rows.actual])[:, ~np.isnan(errors)])
-    error_costs = np.full(len(panel.ids), np.nan)
-    for number, (errors, actual) in enumerate(map(np.hstack, by_series)):
-        measure = costs.loss_for(panel.cells[costs.starts[number]]) if loss.needs_sample else loss
-        if len(errors) and not measure.undefined_on(actual):
-            error_costs[number] = costs.purchase.error_cost(float(measure(errors, actual)))
-    return np.asarray(panel.values * error_costs)
+    return sorted((one for one in differ.values() if one.total <= rules.budget), key=lambda one: one.total)[
+        :_RUNNERS_UP
+    ]

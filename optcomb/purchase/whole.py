@@ -4,6 +4,7 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from optcomb.algorithms.portfolio.evidence import LEAST_ORIGINS
 from optcomb.core.arrays import Mask, by_name, names_of
 from optcomb.core.codes import Code
 from optcomb.core.errors import counted, listed
@@ -13,11 +14,13 @@ from optcomb.models.base.spec import lineage
 from optcomb.problems.limits import binding_among
 from optcomb.purchase.decision import Choice, Decision
 from optcomb.purchase.many_series import PanelSolver
-from optcomb.purchase.panel import ids_of
-from optcomb.results.findings import HeldOutCost, Payment, Saving
+from optcomb.purchase.panel import ids_of, some_series
+from optcomb.results.findings import HeldOutCost, Payment, Saving, VendorTrial
 from optcomb.results.records import InputSummary, LossValue
 from optcomb.results.result import Result
 from optcomb.tables.table import Table
+
+_FEW_ORIGINS = 5
 
 
 class PurchaseDetails(TypedDict, total=False):
@@ -26,7 +29,11 @@ class PurchaseDetails(TypedDict, total=False):
     """Their sum."""
     paid: list[Payment]
     purchases_compared: int
+    replayed_origins: int
+    """How many origins were forecast in the replay that priced the errors."""
+    with_intercept: bool
     savings: dict[str, Saving]
+    trials: dict[str, VendorTrial]
     same_decision: float
     holdout: HeldOutCost
 
@@ -40,7 +47,7 @@ def whole_result(solver: PanelSolver, decision: Decision, table: Table, diagnose
         message=outcome.message,
         solver=outcome.solver,
         details=lineage(solver.spec),
-        warnings=(*table.warnings, *panel.warnings, *_left_out(solver, table)),
+        warnings=(*table.warnings, *panel.warnings, *replay_warnings(solver), *_left_out(solver, table)),
         notes=table.notes,
         specification=solver.spec.to_data(),
         input=InputSummary.of(table, int(costs.cells.rows.sum()), int(table.time.stamps.argmax())),
@@ -48,17 +55,16 @@ def whole_result(solver: PanelSolver, decision: Decision, table: Table, diagnose
     result._table = table
     if choice is None:
         return result.with_(**solver.diagnosis()._asdict()) if diagnoses and outcome.status == "infeasible" else result
-    assert choice.weights is not None
     details: dict[str, Any] = {"series_count": len(panel.ids), "series_value": float(panel.values.sum())}
     details["paid"] = _payments(solver, choice)
-    if decision.compared:
-        details["purchases_compared"] = decision.compared
+    details |= how_priced(solver, decision)
     if decision.block is not None:
         details |= user_values(decision.block)
     # Each series counts once, however many horizons it has.
     mean_weights = np.average(choice.weights, axis=0, weights=1 / np.bincount(costs.series)[costs.series])
     return result.with_(
         weight_by_name=by_name(panel.names, mean_weights),
+        intercept=outcome.intercept if len(panel.ids) == 1 else 0.0,
         bought=names_of(panel.names, choice.bought),
         cost=choice.cost,
         loss=LossValue(name=panel.loss.name, value=typical_loss(solver, choice.cost.error)),
@@ -70,6 +76,35 @@ def whole_result(solver: PanelSolver, decision: Decision, table: Table, diagnose
         details=result.details | details,
         warnings=(*result.warnings, *_undecided(solver, choice)),
     )
+
+
+def how_priced(solver: PanelSolver, decision: Decision) -> dict[str, Any]:
+    details: dict[str, Any] = {"purchases_compared": decision.compared} if decision.compared else {}
+    if solver.replayed:
+        details["replayed_origins"] = int(solver.replayed.scorer.replayed_origins.sum())
+    return details | ({"with_intercept": True} if solver.panel.rules.intercept else {})
+
+
+def replay_warnings(solver: PanelSolver) -> list[str]:
+    if not solver.spec.validate:
+        return []
+    if solver.replayed is None:
+        template = (
+            "The table is too short to replay: too few actuals were known at any of its origins. So the purchase was "
+            "decided on the rows that fitted the weights, which favours buying too much. Add earlier origins."
+        )
+        return [Message(Code.NOTHING_TO_VALIDATE, template)]
+    scorer, warnings = solver.replayed.scorer, list[str]()
+    if (origins := int(scorer.replayed_origins.sum())) < _FEW_ORIGINS:
+        template = "The table is too short for a reliable replay. The purchase was decided on just {origins}"
+        template += ", and the saving has no range." if origins < LEAST_ORIGINS else "."
+        warnings.append(
+            Message(Code.SHORT_REPLAY, template + " Add earlier origins.", origins=counted(origins, "origin"))
+        )
+    if ids := [solver.panel.ids[number] for number in np.flatnonzero(scorer.in_sample).tolist()]:
+        template = "The history of {series} is too short to replay, so there the errors on the fitted rows count."
+        warnings.append(Message(Code.NOTHING_TO_VALIDATE, template, series=some_series(ids)))
+    return warnings
 
 
 def _undecided(solver: PanelSolver, choice: Choice) -> list[str]:
@@ -87,7 +122,7 @@ def _left_out(solver: PanelSolver, table: Table) -> list[str]:
     fitted = set(solver.panel.ids)
     if not (ids := [series_id for series_id in ids_of(table) if series_id not in fitted]):
         return []
-    template = "The decision leaves out {series} that cannot be fitted: {ids}."
+    template = "The decision leaves out {series} with no usable history: {ids}."
     if solver.panel.fees.any():
         template += " Their fees are not counted."
     return [Message(Code.SERIES_LEFT_OUT, template, series=counted(len(ids), "series"), ids=listed(ids, 5))]
@@ -104,7 +139,7 @@ def typical_loss(solver: PanelSolver, error_cost: float) -> float | None:
 def _payments(solver: PanelSolver, choice: Choice) -> list[Payment]:
     """A line for each source and bundle that has a price or a fee, bought or not."""
     costs, rules, current = solver.search.costs, solver.rules, solver.panel.current
-    assert choice.weights is not None and choice.allocation is not None
+    assert choice.allocation is not None
     using = np.logical_or.reduceat(choice.weights != 0, costs.starts)
     charged = (choice.allocation.open_to & costs.covers).sum(axis=0)
 

@@ -1,6 +1,5 @@
 """The words and tables for each kind of result."""
 
-from collections.abc import Iterator
 from functools import singledispatch
 from typing import Any
 
@@ -9,6 +8,7 @@ import pandas as pd
 from optcomb.core.errors import counted, joined, listed
 from optcomb.report.horizons import backtest_by_horizon
 from optcomb.report.many import describe_many, describe_portfolio
+from optcomb.report.money import money_sections, money_sentences
 from optcomb.report.scenarios import describe_frontier, describe_many_sweeps, describe_sweep
 from optcomb.report.single import COVERAGE, coverage_columns, describe_result
 from optcomb.results.comparison import Comparison
@@ -85,24 +85,15 @@ def _comparison(comparison: Comparison) -> Document:
     main = main.rename(columns={ratio: "vs mean", "dm_p_value": "p"})
     unwanted = {ratio, "loss_over_mean", "dm_statistic", "dm_p_value", "coverage", "reason"}
     every = table.drop(columns=list(unwanted), errors="ignore").dropna(axis=1, how="all")
+    if of_money := list(money_sentences(comparison)):  # Errors alone would rank a purchase without its price.
+        headline, lead = of_money[0], [*of_money[1:], f"By errors alone: {headline[0].lower()}{headline[1:]}", *lead]
     sections = [
+        *money_sections(comparison),
         Section("Backtest", lines, main, most_rows=60),
         Section("Every loss", table=every, brief=False),
         *backtest_by_horizon(comparison),
-        *_purchases_over_time(comparison),
     ]
     return Document("compare", headline, sections, first.get("warnings", []), first.get("notes", []), lead)
-
-
-def _purchases_over_time(comparison: Comparison) -> Iterator[Section]:
-    for entry in comparison.entries:
-        if purchases := entry.get("purchases"):
-            table = pd.DataFrame(purchases).assign(bought=[", ".join(one["bought"]) for one in purchases])
-            lines = [
-                "The purchase was decided anew at each origin, from the actuals known by then. The losses above are "
-                "those of its forecasts, and do not count what it paid."
-            ]
-            yield Section(f"What {entry['method']} bought", lines, table, most_rows=40)
 
 
 @describe.register

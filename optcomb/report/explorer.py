@@ -12,7 +12,7 @@ from optcomb.problems.weights import LOSS_ROUNDING
 from optcomb.purchase.many_series import PanelSolver
 from optcomb.purchase.model import Cost
 from optcomb.purchase.options import ErrorCost
-from optcomb.purchase.rules import rates_of
+from optcomb.purchase.rules import has_intercept, rates_of
 from optcomb.purchase.whole import typical_loss
 from optcomb.report.equations import equations
 from optcomb.report.purchase_words import decision, use_of_sources
@@ -113,7 +113,7 @@ def _with_forecast(point: Result, table: Table) -> Result:
 
 
 def _best_single(spec: Cost, table: Table) -> float | None:
-    if spec.purchase != "shared":
+    if not (spec.purchase == "shared" or spec.validate or has_intercept(spec)):
         estimator = spec._estimator()
         return float(estimator.loss.of_each(estimator.only_sample(table)).min())
     priced = spec if rates_of(spec) != ErrorCost() else spec.replace(error_cost={"linear": 1})

@@ -23,6 +23,7 @@ from optcomb.report.drawing import (
     with_future,
 )
 from optcomb.report.methods import presentation_of
+from optcomb.report.money import label_of
 from optcomb.results.comparison import Comparison, is_plain_mean
 from optcomb.results.document import MOST_POINTS, Fan, mix
 from optcomb.results.many import ManyResults
@@ -151,7 +152,7 @@ def _comparison(comparison: Comparison) -> list[Any]:
         "ratio (navy: combinations)",
         colours,
     )
-    pictures = [ratios.add_vline(1, line_dash="dot", line_width=1, opacity=1)]
+    pictures = [*_money_over_time(comparison), ratios.add_vline(1, line_dash="dot", line_width=1, opacity=1)]
     timed = sorted(
         (entry for entry in comparison.entries if "half_width" in entry or "quantiles" in entry),
         key=lambda entry: entry["losses"][loss] or 0.0,
@@ -162,6 +163,23 @@ def _comparison(comparison: Comparison) -> list[Any]:
             add_line(figure, rows["horizon"].tolist(), rows[ratio], str(method))
         pictures.append(figure)
     return pictures + _backtest_paths(timed, sources) if timed else pictures
+
+
+def _money_over_time(comparison: Comparison) -> list[Any]:
+    """The totals are close beside their size, so each rival is drawn as what the decision has saved against it."""
+    pictures = []
+    for entry in comparison.entries:
+        if len(money := entry.get("money", {})) > 1:
+            ours = money["decision"]
+            figure, labels = over_time(
+                f"Money saved so far against simpler purchases ({inert(entry['method'])})", ours["origin"], "saved"
+            )
+            for name, way in money.items():
+                if name != "decision":
+                    saved = np.add(way["spent"], way["lost"]) - np.add(ours["spent"], ours["lost"])
+                    add_line(figure, labels, saved.cumsum().tolist(), label_of(name, way))
+            pictures.append(figure)
+    return pictures
 
 
 def _backtest_paths(timed: list[Any], colours: dict[str, str]) -> list[Any]:

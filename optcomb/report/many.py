@@ -5,6 +5,7 @@ import pandas as pd
 
 from optcomb.core.errors import counted
 from optcomb.core.messages import together
+from optcomb.report.pooling import median_in_words, pooling_section
 from optcomb.report.single import describe_result
 from optcomb.report.weights import CHECK_ELSEWHERE
 from optcomb.results.document import Document, Section, compared, mix
@@ -49,10 +50,13 @@ def _opening(results: ManyResults) -> tuple[str, list[str]]:
         headline = f"For {count}, combine each row's forecasts by the {example.method} rule."
     elif example.details.get("pooled"):
         headline = f"For all {count}, weight {mix(means.to_dict())}."
+    elif example.details.get("pooling", {}).get("strength") == "full":
+        headline = f"For {count}, use the portfolio's weights: on average {mix(means.to_dict())}."
     elif example.bought is not None:
         headline = f"Each of {count} makes a purchase of its own. On average, weight {mix(means.to_dict())}."
     else:
         headline = f"Each of {count} has its own weights: on average {mix(means.to_dict())}."
+    lead += median_in_words(example)
     if example.test is None:
         return headline, [*lead, CHECK_ELSEWHERE]
     tests = [result.test for result in results.values() if result.test]
@@ -77,6 +81,9 @@ def _sections(results: ManyResults) -> list[Section]:
             {"forecast": weights.columns, "weight": weights.mean().to_numpy(), "series using it": using}
         )
         sections.append(Section("Mean weights", table=usage.sort_values("weight", ascending=False), holds="purchase"))
+    if results.status.isin(SOLVED).any():
+        about = results.portfolio if isinstance(results, Portfolio) else results._example
+        sections += pooling_section(about, results.pooling()) if "pooling" in about.details else []
     if len(ahead := results.forecasts().dropna(axis=1, how="all")):
         sections += _forecast_sections(ahead)
     if (unsolved := ~table["status"].isin(SOLVED)).any():

@@ -54,11 +54,14 @@ def _of_rule(in_words: str) -> Presentation:
 
 
 def _auto_sections(result: Result) -> list[Section]:
-    return weights.sections(result, [] if result.seasonal_weights else [cast(AutoDetails, result.details)["reason"]])
+    if result.seasonal_weights or "reason" not in result.details:
+        return weights.sections(result)
+    reason = cast(AutoDetails, result.details)["reason"]
+    return weights.sections(result, [f"Before pooling: {reason}" if "pooling" in result.details else reason])
 
 
 def _hellwig_sections(result: Result) -> list[Section]:
-    if result.seasonal_weights:
+    if "capacities" not in result.details:  # It has seasons, or has only borrowed its weights.
         return weights.sections(result)
     columns = {"capacity h": result.details["capacities"], "correlation r": result.details["correlations"]}
     return weights.sections(result, [f"Integral capacity H = {show(result.details['integral_capacity'])}."], columns)
@@ -78,6 +81,8 @@ def _online_headline(result: Result) -> str:
 
 
 def _online_lead(result: Result) -> list[str]:
+    if "pooling" in result.details:
+        return weights.lead(result)
     rows, loss = counted(result.input.rows, "row"), weights.loss_in_words(result, 4)
     learnt = f"Learning by {result.specification['rule']} as the actuals came, it had {loss} over {rows}"
     return [*weights.held_out(result), f"{learnt}{weights.beside_baselines(result)}."]
@@ -85,7 +90,7 @@ def _online_lead(result: Result) -> list[str]:
 
 def _online_sections(result: Result) -> list[Section]:
     lines = ["Regret bounds how much less total loss that forecast alone would have had."]
-    return weights.sections(result, lines, {"regret": result.details["regret"]})
+    return weights.sections(result, lines, {"regret": result.details.get("regret", {})})
 
 
 def _online_charts(result: Result, table: Table | None) -> list[Chart]:

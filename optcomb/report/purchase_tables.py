@@ -6,9 +6,9 @@ from typing import Any, cast
 import pandas as pd
 
 from optcomb.core.errors import counted, listed
-from optcomb.purchase.valuation import CONFIDENCE
 from optcomb.purchase.whole import PurchaseDetails
-from optcomb.report.purchase_words import AGAINST, free_sources, payments, saves, verb
+from optcomb.report.purchase_words import free_sources, payments, verb
+from optcomb.report.saving_words import against, is_forecast, saves
 from optcomb.report.weights import loss_in_words
 from optcomb.results.document import Section, amount, money, show
 from optcomb.results.findings import Explanation, Saving
@@ -17,7 +17,7 @@ from optcomb.results.result import Result
 
 def sections(result: Result) -> list[Section]:
     details = cast(PurchaseDetails, result.details)
-    tables = [_paid(result), _cost(result, details), _savings(details), _held_out(details)]
+    tables = [_paid(result), _cost(result, details), _savings(result, details), _trials(details), _held_out(details)]
     return [*filter(None, tables), *([_explained(result.explanation)] if result.explanation else [])]
 
 
@@ -43,9 +43,7 @@ def _cost(result: Result, details: PurchaseDetails) -> Section:
         lines += _arithmetic(result, details)
     if compared := details.get("purchases_compared"):
         every = "all" if result.status == "optimal" else "only"
-        lines.append(
-            f"Errors are priced on rows that did not fit the weights, for {every} {counted(compared, 'purchase')}."
-        )
+        lines.append(f"{'Replayed' if is_forecast(result) else 'Compared'} {every} {counted(compared, 'purchase')}.")
     if fixed := spec.get("combination_cost"):
         lines.append(f"The forecasts' cost includes {money(fixed)} for combining them.")
     if result.binding is not None:
@@ -79,28 +77,48 @@ def _arithmetic(result: Result, details: PurchaseDetails) -> list[str]:
     return [f"Errors {money(result.cost.error)} = {' × '.join(factors)}.{mean}"]
 
 
-def _saving_row(name: str, saving: Saving, held_out_elsewhere: bool) -> dict[str, Any]:
+def _saving_row(name: str, saving: Saving, expected: bool, held_out_elsewhere: bool) -> dict[str, Any]:
     row = {"saving": saving["amount"], "from": saving.get("lower"), "to": saving.get("upper")}
-    row |= {} if held_out_elsewhere else {"on held-out rows": saving.get("held_out")}
+    if expected or not held_out_elsewhere:
+        row["in the replay" if expected else "on held-out rows"] = saving.get("held_out")
     rounded = {key: 0.0 if value and abs(value) < 1e-12 * saving["total"] else value for key, value in row.items()}
-    return {"against": AGAINST[name], "its total": saving["total"], **rounded}
+    return {
+        "against": against(name, saving.get("name")),
+        **({} if expected else {"its total": saving["total"]}),
+        **rounded,
+    }
 
 
-def _savings(details: PurchaseDetails) -> Section | None:
-    rows = [
-        _saving_row(name, one, bool({"purchases_compared", "holdout"} & {*details}))
-        for name, one in details.get("savings", {}).items()
-    ]
-    lines = []
-    if "same_decision" in details and details.get("purchases_compared") != 1:
-        text = f"{details['same_decision']:.0%} of resamples of the past periods make the same decision."
-        if rows:
-            text += f" {CONFIDENCE:.0%} of them give a saving between 'from' and 'to'."
-        lines.append(text)
-    if not (rows or lines):
+def _savings(result: Result, details: PurchaseDetails) -> Section | None:
+    expected, elsewhere = is_forecast(result), bool({"purchases_compared", "holdout"} & {*details})
+    if not (rows := [_saving_row(name, one, expected, elsewhere) for name, one in details.get("savings", {}).items()]):
         return None
-    table = pd.DataFrame(rows).dropna(axis=1, how="all") if rows else None
+    table, lines = pd.DataFrame(rows).dropna(axis=1, how="all"), []
+    if expected:
+        lines.append(
+            "The saving is a forecast. It differs from that in the replay, whose weights had less history than today's."
+        )
+    elif "from" in table:
+        lines.append(
+            "'from' and 'to' show how the saving varies when past periods are resampled. They are no forecast."
+        )
     return Section("Saving", lines, table, holds="settings")
+
+
+def _trials(details: PurchaseDetails) -> Section | None:
+    rows = [
+        {
+            "source": name,
+            "origins": one["origins"],
+            "saving": one["amount"],
+            "from": one.get("lower"),
+            "to": one.get("upper"),
+        }
+        for name, one in details.get("trials", {}).items()
+    ]
+    lines = ["What buying each would save, after its price. It is judged on the origins that it has forecasts for."]
+    table = pd.DataFrame(rows).dropna(axis=1, how="all")
+    return Section("Sources with a short history", lines, table, holds="settings") if rows else None
 
 
 def _held_out(details: PurchaseDetails) -> Section | None:
@@ -108,7 +126,7 @@ def _held_out(details: PurchaseDetails) -> Section | None:
         return None
     test = details["holdout"]
     lines = [f"At the errors of those rows, the total is {money(test['total'])}."]
-    lines += [f"Against {AGAINST[name]}, it {saves(saved)}." for name, saved in test["savings"].items()]
+    lines += [f"Against {against(name)}, it {saves(saved)}." for name, saved in test["savings"].items()]
     return Section(f"On {counted(test['rows'], 'row')} not used for deciding", lines, holds="settings")
 
 

@@ -1,28 +1,27 @@
-"""A purchase in plain words: what to keep, buy or cancel, what it costs and saves, and how sure that is."""
+"""A purchase in plain words: what to keep, buy or cancel, what it costs and what it saves."""
 
-from typing import NamedTuple, cast
+from typing import cast
 
 from optcomb.core.errors import counted, joined
 from optcomb.core.names import key
-from optcomb.purchase.valuation import CONFIDENCE
 from optcomb.purchase.whole import PurchaseDetails
-from optcomb.report.weights import CHECK_ELSEWHERE, shift_in_words
+from optcomb.report.saving_words import (
+    main_rival,
+    on_held_out_rows,
+    outcome_against,
+    range_of_saving,
+    saves,
+    saving_sentences,
+)
+from optcomb.report.weights import shift_in_words
 from optcomb.results.document import amount, mix
-from optcomb.results.findings import Payment, Saving
+from optcomb.results.findings import Payment
 from optcomb.results.result import Result
-
-AGAINST = {"current": "today's purchase", "free": "the free sources alone"}
-
 
 _BEFORE_DEBIAS = (
     "The purchase and its costs take no account of the intercept that debias adds, so a cheaper source that is only "
     "biased may do as well: compare it with this one."
 )
-
-
-class _Rival(NamedTuple):
-    name: str
-    saving: float
 
 
 def payments(result: Result) -> list[Payment]:
@@ -81,55 +80,9 @@ def decision(result: Result) -> str:
     return f"For {counted(count, 'series')}, {text}." if count > 1 else f"{text[0].upper()}{text[1:]}."
 
 
-def saves(saving: float) -> str:
-    return f"saves {amount(saving)}" if saving >= 0 else f"loses {amount(-saving)}"
-
-
-def _first_saving(result: Result) -> tuple[str, Saving] | None:
-    savings = cast(PurchaseDetails, result.details).get("savings", {})
-    for name, saving in savings.items():
-        if abs(saving["amount"]) > 1e-9 * saving["total"]:
-            return name, saving
-    return None
-
-
-def _rival(result: Result) -> _Rival | None:
-    if first := _first_saving(result):
-        name, saving = first
-        return _Rival(AGAINST[name], saving["amount"])
-    assert result.cost is not None
-    rivals = _simple_rivals(result.baselines, result.cost.total) if "validated_loss" not in result.details else []
-    return next(iter(rivals), None)
-
-
-def _simple_rivals(scores: object, total: float) -> list[_Rival]:
-    """From a Result's `baselines` or `test`."""
-    if not isinstance(scores, dict):
-        return []
-    best = scores["best_single"]
-    named = {
-        f"using only the most accurate forecast ({best['name']})": best,
-        "the plain mean of them all": scores["mean"],
-    }
-    totals = {name: score["cost"]["total"] for name, score in named.items() if "cost" in score}
-    return [_Rival(name, theirs - total) for name, theirs in totals.items() if abs(theirs - total) > 1e-9 * total]
-
-
-def _on_held_out_rows(result: Result) -> list[_Rival]:
-    """Those of --holdout if there are any, and else each run of fitted rows in turn."""
-    details, savings = cast(PurchaseDetails, result.details), cast(PurchaseDetails, result.details).get("savings", {})
-    if "holdout" in details:
-        later = details["holdout"]["savings"]
-    elif result.test or "purchases_compared" in details:
-        later = {}
-    else:
-        later = {name: saving.get("held_out", 0.0) for name, saving in savings.items()}
-    rivals = [
-        _Rival(AGAINST[name], saved) for name, saved in later.items() if abs(saved) > 1e-9 * savings[name]["total"]
-    ]
-    if result.test and "cost" in result.test:
-        rivals += _simple_rivals(result.test, result.test["cost"]["total"] or 0.0)
-    return rivals
+def _is_before_debias(result: Result) -> bool:
+    """The savings are then those without the intercept, and so not of what is delivered."""
+    return bool(result.specification.get("debias")) and not result.details.get("with_intercept")
 
 
 def headline(result: Result) -> str:
@@ -137,11 +90,11 @@ def headline(result: Result) -> str:
     periods = result.specification.get("price_periods")
     text = f"{decision(result)} That costs {amount(result.cost.input) if result.cost.input else 'nothing'}"
     text += f" for {periods:g} periods" if periods and periods != 1 and result.cost.input else ""
-    if result.specification.get("debias"):  # The savings are those without it, and so not of what is delivered.
+    if _is_before_debias(result):
         return text + "."
-    if rival := _rival(result):
-        text += f" and, counting errors, {saves(rival.saving)} against {rival.name}"
-    if worse := next((one for one in _on_held_out_rows(result) if one.saving < 0), None):
+    if rival := main_rival(result):
+        text += f" and, counting errors, {outcome_against(rival, result)}"
+    if worse := next((one for one in on_held_out_rows(result) if one.saving < 0), None):
         text += ". On" if rival and rival.saving < 0 else ". But on"
         text += f" held-out rows it {saves(worse.saving)} against {worse.name}"
     return text + "."
@@ -153,27 +106,20 @@ def use_of_sources(result: Result) -> list[str]:
     sentences = [f"Use the free {joined(free)} too."] if free and pays else []
     weights = mix(result.weight_by_name or {})
     if many or result.horizon_results:
-        return [*sentences, f"On average, weight {weights}."]
+        shifts = " Each has an intercept of its own, such as a safety stock." * bool(
+            result.details.get("with_intercept")
+        )
+        return [*sentences, f"On average, weight {weights}.{shifts}"]
     return [*sentences, f"Weight {weights}{shift_in_words(result)}."]
 
 
 def lead(result: Result) -> list[str]:
     assert result.cost is not None
-    details, cost = cast(PurchaseDetails, result.details), result.cost
+    cost = result.cost
     sentences = [*use_of_sources(result), f"Errors cost {amount(cost.error)}, which makes {amount(cost.total)} in all."]
-    if result.specification.get("debias"):
+    if _is_before_debias(result):
         return [*sentences, _BEFORE_DEBIAS]
-    if (first := _first_saving(result)) and "lower" in first[1]:
-        ends = f"{amount(first[1]['lower'])} and {amount(first[1]['upper'])}"
-        sentences.append(f"Had the past gone differently, the saving would lie between {ends} ({CONFIDENCE:.0%} sure).")
-    if "same_decision" in details and details.get("purchases_compared") != 1:
-        sentences.append(f"{details['same_decision']:.0%} of resamples of the past make the same decision.")
-    if len(later := _on_held_out_rows(result)) > 1 or (later and later[0].saving >= 0):
-        sentences.append(f"On held-out rows it {joined(f'{saves(one.saving)} against {one.name}' for one in later)}.")
-    if "purchases_compared" in details:
-        sentences.append("Errors were priced on rows that did not fit the weights.")
-    elif not (later or result.test or "holdout" in details):
-        sentences.append(CHECK_ELSEWHERE)
+    sentences = [*range_of_saving(result), *sentences, *saving_sentences(result)]
     if result.status != "optimal":
         sentences.append("It is not proved that no other purchase is better.")
     return sentences

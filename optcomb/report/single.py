@@ -10,8 +10,10 @@ from optcomb.core.errors import counted, listed
 from optcomb.core.messages import Message
 from optcomb.report import horizons, weights
 from optcomb.report.methods import presentation_of
+from optcomb.report.pooling import median_in_words, pooling_section
 from optcomb.results.document import STATUS, Document, Section, money, residual, show
 from optcomb.results.findings import Score
+from optcomb.results.pooling import pooling_rows
 from optcomb.results.records import Forecast
 from optcomb.results.result import Result
 
@@ -26,6 +28,7 @@ def describe_result(result: Result) -> Document:
     shared = [
         _user_values(result),
         _intercept(result),
+        *([] if "paid" in result.details else _pooling(result)),
         _quantile_scores(result),
         _test(result),
         *(replace(section, holds="purchase") for section in _forecasts(result)),
@@ -58,6 +61,8 @@ def _user_values(result: Result) -> Section | None:
 def _intercept(result: Result) -> Section | None:
     if not (added := result.details.get("debias")):
         return None
+    if result.details.get("with_intercept"):
+        return Section("Bias", [f"debias adds {show(added['intercept'])}, which minimises the loss."], holds="purchase")
     shares = added["shares"]
     lines = [
         f"debias adds {show(added['intercept'])}. Validation gives {shares['none']:.0%} to no bias, "
@@ -68,6 +73,14 @@ def _intercept(result: Result) -> Section | None:
         lines + ["The purchase, its loss and its costs are those without it."] * bool(result.cost),
         holds="purchase",
     )
+
+
+def _pooling(result: Result) -> list[Section]:
+    rows = pd.DataFrame(
+        list(pooling_rows(result)), columns=["horizon", "forecast", "origins", "own", "pooled", "final"]
+    )
+    sections = pooling_section(result, rows if result.horizon_results else rows.drop(columns="horizon"))
+    return [replace(section, lines=[*section.lines, *median_in_words(result)]) for section in sections]
 
 
 def _quantile_scores(result: Result) -> Section | None:

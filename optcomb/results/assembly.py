@@ -92,6 +92,7 @@ def _of_unit(estimates: Estimates, unit: int) -> Result:
     fields |= _seasonal(fits, names, common.season_names) if common.season_names else _single(fits[0])
     fields["intercept"] = sum(fit.outcome.intercept for fit in fits) / len(fits)
     fields["details"] = fields["details"] | common.combiner.details(names) | common.lineage
+    fields["details"] |= _pooling(estimates, [group])
     if common.combiner.rule is None:
         fields["weights"] = by_name(names, _weights_of(fits).mean(axis=0))
     if common.pooled:  # What was learnt, and what it cost, belong to the whole.
@@ -102,6 +103,15 @@ def _of_unit(estimates: Estimates, unit: int) -> Result:
         fields["loss"] = _loss(estimates, estimates.units.loss[unit])
     spread = estimates.units.intervals.of(unit)
     return with_forecast(Result(**fields), estimates.ahead.take(estimates.ahead_by_unit[unit]), spread)
+
+
+def _pooling(estimates: Estimates, groups: Sequence[int]) -> dict[str, Any]:
+    """The details of a result whose weights are the mean of these groups'."""
+    fits, cells = estimates.fits, [cell for group in groups for cell in estimates.cells_of(group)]
+    if fits.pooling is None or not cells:
+        return {}
+    details = fits.pooling.details(cells, fits.names, np.asarray(fits.columns[cells].any(axis=0)))
+    return details if estimates.groups.rows[groups].any() else details | {"fallback": "by the pooled weights"}
 
 
 def pooled_warnings(estimates: Estimates) -> list[str]:
@@ -122,6 +132,8 @@ def _fit_of(estimates: Estimates, cell: int) -> Fit:
     if added is not None and fit.outcome.weights is not None:
         shares = dict(zip(BIAS_CANDIDATES, added.shares[cell].tolist(), strict=True))
         fit.details["debias"] = {"intercept": float(added.intercepts[cell]), "shares": shares}
+        if added.fitted:
+            fit.details["with_intercept"] = True
     return fit
 
 
@@ -141,7 +153,7 @@ def warnings_of(estimates: Estimates, group: int, fits: Sequence[Fit]) -> Iterat
     if figures.thin_seasons[group].any():
         yield fit_warnings.thin_seasons(np.array(common.season_names)[figures.thin_seasons[group]].tolist())
     yield from common.order_warnings
-    if rows < columns.sum() and not common.allows_missing:
+    if 0 < rows < columns.sum() and not (common.allows_missing or estimates.is_steadied):
         yield fit_warnings.few_rows(rows, int(columns.sum()))
     if any(fit.outcome.weights is None for fit in fits):
         return
@@ -210,7 +222,9 @@ def _over_horizons(estimates: Estimates, series: int, units: list[int]) -> Resul
     summary = _input(estimates, series, sum(result.input.rows for result in fitted.values()), None)
     ahead = estimates.ahead.take(estimates.ahead_by_series[series])
     result = gathered(fitted, by_horizon(warnings), ahead, summary, estimates.common.specification)
-    details = estimates.common.lineage | ({"pooled": True} if estimates.common.pooled else {})
+    details: dict[str, Any] = estimates.common.lineage | ({"pooled": True} if estimates.common.pooled else {})
+    groups = [int(estimates.units.group[unit]) for unit in units if estimates.units.horizon[unit] in fitted]
+    details |= _pooling(estimates, groups) if result.solved else {}
     return result.with_(
         details=details, loss=_loss(estimates, estimates.series.loss[series]) if result.solved else None
     )

@@ -11,6 +11,7 @@ from optcomb.core.arrays import Floats, Mask
 from optcomb.results import frames
 from optcomb.results.assembly import assemble
 from optcomb.results.estimates import Estimates
+from optcomb.results.pooling import pooling_rows
 from optcomb.results.records import Forecast, InputSummary
 from optcomb.results.result import Result, tidy_row
 
@@ -69,8 +70,19 @@ class Results:
                 rows.append({**label, "rows": piece.input.rows, **tidy_row(piece)})
                 numbers.append(number)
         if rows:
-            parts.append(pd.DataFrame(rows, index=numbers))
+            listed = pd.DataFrame(rows, index=numbers)
+            parts.append(listed.astype({"loss_value": float}) if "loss_value" in listed else listed)
         return pd.concat(parts).sort_index(kind="stable")
+
+    def pooling(self) -> pd.DataFrame:
+        """A row for each weight that was pooled, indexed by the series' number."""
+        rows = [(number, row) for number, result in self.made.items() for row in pooling_rows(result)]
+        figures: Any = {"origins": "Int64", "horizon": "Int64", "own": float, "pooled": float, "final": float}
+        columns = ["horizon", "forecast", "origins", "own", "pooled", "final"]
+        parts = [pd.DataFrame([row for _, row in rows], [number for number, _ in rows], columns)]
+        if self.estimates is not None and self.estimates.fits.pooling is not None:
+            parts.append(frames.pooling(self.estimates, self.estimates.fits.pooling, self._in_arrays))
+        return pd.concat([part.astype(figures) for part in parts if len(part)] or parts[:1]).sort_index(kind="stable")
 
     def forecasts(self) -> pd.DataFrame:
         """A row per series and future period, with the series in `id`."""

@@ -42,12 +42,14 @@ class Combiner:
     """Under a rule, a weight that is not zero only marks a forecast as taking part."""
     renormalises: bool = False
     """An absent forecast's weight goes to those present, in proportion to theirs."""
+    median_share: float = 0.0
+    """So much of the result is the median of the row's forecasts."""
 
     @classmethod
     def of(cls, method: str, details: Mapping[str, Any], specification: Mapping[str, Any]) -> "Combiner":
         """From what a result saves."""
         if "combines" not in details:
-            return cls(renormalises=details.get("shares_out", False))
+            return cls(renormalises=details.get("shares_out", False), median_share=details.get("median_share", 0.0))
         winsorize = details.get("winsorize", method == "winsorized")  # Release 0.1.0 saved only the method's name.
         return cls(OrderStatistic(specification.get("trim", 0.5), winsorize))
 
@@ -60,6 +62,11 @@ class Combiner:
     @property
     def uses_present(self) -> bool:
         return self.renormalises or self.rule is not None
+
+    @property
+    def reads_every_forecast(self) -> bool:
+        """Even one that has no weight."""
+        return self.renormalises or bool(self.median_share)
 
     def apply(self, forecasts: Floats, weights: Floats) -> tuple[Floats, Mask]:
         """The combined forecasts, and which were needed but missing. The weights are one set, or one for each row."""
@@ -74,7 +81,15 @@ class Combiner:
         values = np.einsum("tm,tm->t", forecasts, weights)
         if len(incomplete):
             values[incomplete] = weighted_sum(forecasts[incomplete], weights[incomplete])[0]
-        return values, lacking
+        return with_median(values, forecasts, self.median_share), lacking
+
+
+def median_of(forecasts: Floats) -> Floats:
+    return OrderStatistic(0.5).apply(forecasts)
+
+
+def with_median(values: Floats, forecasts: Floats, shares: Floats | float) -> Floats:
+    return (1 - shares) * values + shares * median_of(forecasts) if np.any(shares) else values
 
 
 def renormalised(weights: Floats, forecasts: Floats) -> Floats:

@@ -35,6 +35,18 @@ class PurchaseAtOrigin(TypedDict):
     """In a table without origins, the latest period whose actual was known."""
     bought: list[str]
     input_cost: float
+    renewed: bool
+    """It was decided at this origin."""
+
+
+class MoneyOverTime(TypedDict):
+    """Of one way to buy. The lists have a value for each origin: that for the periods up to the next one."""
+
+    origin: list[str]
+    bought: list[list[str]]
+    spent: list[float]
+    lost: list[float]
+    total: float
 
 
 class _Scored(TypedDict):
@@ -89,7 +101,8 @@ class Entry(_Labelled, total=False):
     keys: list[str]
     key_values: dict[str, list[str]]
     purchases: list[PurchaseAtOrigin]
-    """Of a shared purchase."""
+    money: dict[str, MoneyOverTime]
+    """These two are of a shared purchase. The money is that of its `decision`, and of some simpler purchases."""
 
 
 def new_entry(label: str, kind: Kind, rows: int = 0) -> Entry:
@@ -152,6 +165,18 @@ class Comparison(Presentable):
         """A row per method and horizon, over all series. It is empty unless the table has several horizons."""
         scores = ((h, entry, scored) for entry in self.entries for h, scored in entry.get("horizons", {}).items())
         return pd.DataFrame([{"horizon": int(horizon), **_tidy(entry, scored)} for horizon, entry, scored in scores])
+
+    def money(self) -> pd.DataFrame:
+        """For each shared purchase and its simple rivals, a row per origin: what was spent, and lost through errors."""
+        columns = ["origin", "bought", "spent", "lost"]
+        frames = [
+            pd.DataFrame({"method": entry["method"], "purchase": name, **{key: dict(one)[key] for key in columns}})
+            for entry in self.entries
+            for name, one in entry.get("money", {}).items()
+        ]
+        return (
+            pd.concat(frames, ignore_index=True) if frames else pd.DataFrame(columns=["method", "purchase", *columns])
+        )
 
     def weights_over_time(self, method: str) -> pd.DataFrame:
         """The weights that made each scored row's forecast."""

@@ -31,10 +31,7 @@ class Common:
     season_names: tuple[str, ...] = ()
     pooled: bool = False
     order_warnings: tuple[str, ...] = ()
-
-    @property
-    def by_horizon(self) -> bool:
-        return bool(self.specification["by_horizon"])
+    by_horizon: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +115,11 @@ class Estimates:
     @property
     def season_count(self) -> int:
         return len(self.common.season_names) or 1
+
+    @cached_property
+    def is_steadied(self) -> bool:
+        """Pooling keeps the weights from following a few rows."""
+        return self.fits.pooling is not None and bool(self.fits.pooling.strengths.any())
 
     def cells_of(self, group: int) -> range:
         return range(group * self.season_count, (group + 1) * self.season_count)

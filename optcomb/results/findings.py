@@ -103,6 +103,19 @@ class Saving(TypedDict):
     held_out: NotRequired[float]
     lower: NotRequired[float]
     upper: NotRequired[float]
+    name: NotRequired[str]
+    as_good: NotRequired[bool]
+    """These two are for the best single source."""
+
+
+class VendorTrial(TypedDict):
+    """What buying a source with a short history would save, net of its price."""
+
+    origins: int
+    amount: float
+    lower: NotRequired[float]
+    upper: NotRequired[float]
+    too_short: bool
 
 
 class HeldOutCost(TypedDict):

@@ -7,16 +7,19 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from optcomb.core.arrays import Floats, Ints, Mask, names_of
+from optcomb.core.codes import Code
 from optcomb.core.errors import listed
 from optcomb.core.messages import Message
 from optcomb.results.findings import Explanation
 from optcomb.results.outcome import Outcome
+from optcomb.results.pooling import Pooling
 from optcomb.results.records import Costs, Lagrange, LossValue, SolverUsed
 from optcomb.results.result import Result, Status
 from optcomb.tables.batch import Batch, Stack
 
 STATUSES: tuple[Status, ...] = get_args(Status)
 _OPEN = -1
+_NO_HISTORY = Message(Code.NO_HISTORY, "It has no actuals yet, so it takes the pooled weights, and has no interval.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,16 @@ class Debiasing(NamedTuple):
 
     intercepts: Floats
     shares: Floats
+    fitted: bool = False
+    """The intercept minimises the loss. Otherwise it is as large as validation supports."""
+
+
+class Holding(NamedTuple):
+    """What a backtest has bought."""
+
+    decided_at: int
+    bought: tuple[str, ...]
+    input_cost: float
 
 
 @dataclass(eq=False)
@@ -118,6 +131,7 @@ class Fits:
     moved: bool = False
     """The weights were changed after the fit, so they are no optimum any more."""
     debiasing: Debiasing | None = None
+    pooling: Pooling | None = None
     errors_as_made: dict[int, Floats] = field(default_factory=dict)
     """From a method that learns row by row: each row's error before that row's actual was known."""
     errors_held_out: Floats | str | None = None
@@ -126,6 +140,10 @@ class Fits:
     """By origin, where the cells were fitted together: the result for all of them."""
     series_costs: dict[int, Costs] = field(default_factory=dict)
     """Each series' share of that result's costs."""
+    holdings: dict[int, Holding] = field(default_factory=dict)
+    """By origin, in a backtest of a shared purchase."""
+    rivals: dict[str, "Fits"] = field(default_factory=dict)
+    """The same for some simpler purchases."""
 
     @classmethod
     def of(cls, batch: Batch) -> "Fits":
@@ -140,6 +158,11 @@ class Fits:
     @property
     def solved(self) -> Mask:
         return np.asarray(~np.isnan(self.weights).all(axis=1))
+
+    @property
+    def coefficients(self) -> Floats:
+        """The weights, and then the intercept."""
+        return np.column_stack([self.weights, np.where(self.solved, self.intercepts, np.nan)])
 
     def has_status(self, status: Status) -> Mask:
         return np.asarray(self.status_codes == STATUSES.index(status))
@@ -182,6 +205,22 @@ class Fits:
     def move(self, weights: Floats, intercepts: Floats) -> None:
         self.weights, self.intercepts, self.moved = weights, intercepts, True
         self.status_codes[self.has_status("optimal")] = STATUSES.index("formula")
+
+    def lean(self, pooling: Pooling, final: Floats, has_no_rows: Mask) -> None:
+        """Take these coefficients, even for a cell that had too few rows to be fitted."""
+        self.pooling, given = pooling, ~np.isnan(final[:, 0])
+        borrowers = np.flatnonzero(given & ~self.solved)
+        self.add_cells(borrowers, StackFit(weights=final[borrowers, :-1], intercepts=final[borrowers, -1]))
+        for cell in borrowers.tolist():
+            self.errors.pop(cell, None)
+            if has_no_rows[cell]:
+                self.warnings[cell] = (_NO_HISTORY,)
+        if pooling.strengths[given].any() or pooling.median_shares[given].any():
+            self.move(
+                np.where(given[:, None], final[:, :-1], self.weights), np.where(given, final[:, -1], self.intercepts)
+            )
+        if self.moved or len(borrowers):
+            self.errors_as_made = {}  # They are those of other weights.
 
     def names_of(self, cell: int) -> tuple[str, ...]:
         return names_of(self.names, self.columns[cell])

@@ -10,6 +10,7 @@ from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.results.estimates import Estimates
 from optcomb.results.fit_warnings import cancel_out
 from optcomb.results.fits import STATUSES
+from optcomb.results.pooling import Pooling
 from optcomb.tables.groups import Groups, equal_keys
 
 
@@ -75,6 +76,17 @@ def tidy(estimates: Estimates, chosen: Mask, by_horizon: bool) -> pd.DataFrame:
     return pd.DataFrame(columns | {"reason": None}, index=series).iloc[np.flatnonzero(kept)]
 
 
+def pooling(estimates: Estimates, pooled: Pooling, chosen: Mask) -> pd.DataFrame:
+    units, fits = estimates.units, estimates.fits
+    unit, column = np.nonzero(estimates.by_group(fits.columns)[units.group, 0] & chosen[units.series, None])
+    group = units.group[unit]
+    columns: dict[str, Any] = {"horizon": units.horizon[unit], "forecast": np.array(fits.names, dtype=object)[column]}
+    columns["origins"] = estimates.by_group(pooled.origins).max(axis=1)[group]
+    for name, weights in {"own": pooled.own, "pooled": pooled.pooled, "final": fits.weights}.items():
+        columns[name] = np.ma.masked_invalid(estimates.by_group(weights)).mean(axis=1).filled(np.nan)[group, column]
+    return pd.DataFrame(columns, index=units.series[unit])
+
+
 def forecasts(estimates: Estimates, chosen: Mask) -> pd.DataFrame:
     """A row for each future row of the chosen series, whose numbers are in `place`."""
     series = estimates.units.series[estimates.ahead_unit]
@@ -99,7 +111,7 @@ def alike_in_warnings(estimates: Estimates, chosen: Mask) -> list[Ints]:
         groups.filled != 0,
         groups.dropped != 0,
         groups.thin_seasons.any(axis=1),
-        groups.rows < groups.columns.sum(axis=1),
+        (groups.rows < groups.columns.sum(axis=1)) & (not estimates.is_steadied),
         groups.bias != 0,
         (groups.first_duplicates != np.arange(groups.columns.shape[1])).any(axis=1),
         estimates.by_group(cancel_out(estimates.fits.weights)).any(axis=1),

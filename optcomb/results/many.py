@@ -14,7 +14,7 @@ from optcomb.core.messages import Message, option, shown, without
 from optcomb.core.services import UPDATER
 from optcomb.results.aligning import aligned, aligned_quantiles, require_levels, warn_of
 from optcomb.results.chunk import FIGURES, Results
-from optcomb.results.combining import missing_warnings, weighted_sum
+from optcomb.results.combining import missing_warnings, weighted_sum, with_median
 from optcomb.results.diagnostics import diagnostics_of
 from optcomb.results.records import InputSummary
 from optcomb.results.result import FORMAT_VERSION, SOLVED, Presentable, Result
@@ -148,6 +148,18 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         ids = [chunk.ids[place] for chunk, part in zip(self._chunks, parts, strict=True) for place in part.index]
         return self._with_keys(ids, self._in_order(pd.concat(parts, ignore_index=True).astype({"horizon": "Int64"})))
 
+    def pooling(self) -> pd.DataFrame:
+        """A row per series (and horizon) and forecast: its `own` weight, the `pooled` one, and the `final` one.
+
+        `origins` is the history that the own weight rests on. The table is empty if nothing was pooled.
+        """
+        parts = [chunk.pooling() for chunk in self._chunks]
+        ids = [chunk.ids[place] for chunk, part in zip(self._chunks, parts, strict=True) for place in part.index]
+        frame = pd.concat(parts, ignore_index=True)
+        return self._with_keys(
+            ids, frame if any(chunk.by_horizon for chunk in self._chunks) else frame.drop(columns="horizon")
+        )
+
     def _with_keys(self, ids: Any, frame: pd.DataFrame) -> pd.DataFrame:
         return pd.concat([pd.DataFrame(self._input.key_columns(ids)), frame.reset_index(drop=True)], axis=1)
 
@@ -201,7 +213,8 @@ class ManyResults(Presentable, Mapping[Any, Result]):
         solved = self._tidy["status"].isin(SOLVED)
         if not solved.any():
             raise InputError("No series has weights, so there is nothing to apply.")
-        return self[solved.idxmax()]
+        with_history = solved & (self._tidy["rows"] > 0)
+        return self[(with_history if with_history.any() else solved).idxmax()]
 
     @cached_property
     def _usual_weights(self) -> "pd.Series[float]":
@@ -215,20 +228,24 @@ class ManyResults(Presentable, Mapping[Any, Result]):
             level = 0.0 if example.details.get("pooled") else example.intercept
             how = "by the common weights" if example.weight_by_name else "by the same rule"
             return example._combine(rows)[0] - level, how
-        weights = self._usual_weights.reindex(table.names, fill_value=0.0).to_numpy()
-        how = "by the other series' mean weights"
+        usual, how = self._usual_weights, "by the other series' mean weights"
+        if common := example.details.get("pooling", {}).get("portfolio"):
+            usual, how = pd.Series(common), "by the portfolio's weights"
+        weights = usual.reindex(table.names, fill_value=0.0).to_numpy()
         # An intercept belongs to its own series' level, and so do weights that need not sum to one.
-        if "intercept" in self._tidy or abs(self._usual_weights.sum() - 1) > 1e-6:
+        if ("intercept" in self._tidy and not common) or abs(usual.sum() - 1) > 1e-6:
             weights, how = (weights != 0).astype(float), "the plain mean of its forecasts"
         present = np.where(np.isnan(table.forecasts), 0.0, weights)
         with np.errstate(invalid="ignore", divide="ignore"):
             shares = present / np.where(present.sum(axis=1) > 0, present.sum(axis=1), np.nan)[:, None]
-        return (np.nan_to_num(table.forecasts) * shares).sum(axis=1), how
+        values = (np.nan_to_num(table.forecasts) * shares).sum(axis=1)
+        return with_median(values, table.forecasts, example._combiner().median_share), how
 
     def _predict(self, data: Any, options: dict[str, Any]) -> "Predicted":
         example, weights = self._example, self.weights
         timed = bool(example.seasonal_weights or example.horizon_results)
-        one_by_one = example._combiner().uses_present or timed or bool(self._input.levels)
+        combiner = example._combiner()
+        one_by_one = combiner.uses_present or combiner.reads_every_forecast or timed or bool(self._input.levels)
         names = [name for name in self._input.forecasts if one_by_one or weights.get(name, np.zeros(1)).any()]
         series = {"series": self._input.keys or self._input.series}
         table = self._input.read_new_rows(data, names, timed, series | options)

@@ -45,10 +45,23 @@ class Portfolio(ManyResults):
         whole, (series,) = self.portfolio, self.values()
         if not whole.solved:
             return whole
-        kept = ("cost", "bought", "binding", "objective", "bound", "gap", "check", "explanation", "notes", "message")
+        kept = (
+            "status",
+            "cost",
+            "bought",
+            "binding",
+            "objective",
+            "bound",
+            "gap",
+            "check",
+            "explanation",
+            "notes",
+            "message",
+        )
         fields = {name: getattr(whole, name) for name in (*kept, "specification")}
         fields["details"] = {name: value for name, value in whole.details.items() if name != "paid"}
-        if "purchases_compared" in whole.details and whole.loss:
+        fields["details"] |= {name: series.details[name] for name in ("debias", "pooling") if name in series.details}
+        if "replayed_origins" in whole.details and whole.loss:
             fields["details"]["validated_loss"] = whole.loss.value
         elif whole.loss and whole.loss.value is not None:
             fields["loss"] = whole.loss

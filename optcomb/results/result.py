@@ -230,6 +230,8 @@ class Result(Presentable, Record):
             if assumed:
                 notes.append(_TIMES_ASSUMED)
         weights, intercepts = self._weights_by_season()
+        if combiner.median_share:  # It is of the forecasts that this series was fitted with.
+            forecasts = np.where(np.isin(names, list(self.weight_by_name or ())), forecasts, np.nan)
         values, lacking = combiner.apply(forecasts, weights[seasons])
         values = values + intercepts[seasons]
         return values, lacking, notes + missing_warnings(names, values, lacking, combiner.uses_present)
@@ -273,7 +275,7 @@ class Result(Presentable, Record):
         self._require_weights()
         parts = list((self.horizon_results or {}).values()) or [self]
         used = np.any(
-            [part._weights_by_season()[0].any(axis=0) | part._combiner().renormalises for part in parts], axis=0
+            [part._weights_by_season()[0].any(axis=0) | part._combiner().reads_every_forecast for part in parts], axis=0
         )
         names = [name for name, needed in zip(self.input.forecasts, used, strict=True) if needed]
         return self.input.read_new_rows(data, names, bool(self.seasonal_weights or self.horizon_results), options)

@@ -7,7 +7,7 @@ from optcomb.core.errors import InputError
 from optcomb.core.messages import Message, argument
 from optcomb.core.progress import Progress, silent
 from optcomb.fitting.catalogue import labelled_combinations
-from optcomb.fitting.execution.chunks import Source, one_or_many, table_of
+from optcomb.fitting.execution.chunks import Source, TableSource, one_or_many, table_of
 from optcomb.fitting.execution.parallel import Execution, ExecutionKeywords, execution_from, run_chunks
 from optcomb.fitting.many import as_seen_by, refuse_common_faults, whole_table
 from optcomb.kernels.compiling import use_jit
@@ -115,9 +115,10 @@ def _run(
     design: BacktestDesign, data: Table | Source, pooled: bool, progress: Progress, running: Execution
 ) -> Comparison:
     require_installed(design.settings)
+    many = not isinstance(data, Table)
     estimators = [spec._estimator() for spec in design.methods.values()]
     for estimator in estimators:
-        estimator.require_compatible(*present(POOLED=pooled and not isinstance(data, Table)))
+        estimator.require_compatible(*present(POOLED=pooled and many, MANY_SERIES=many))
     if not (isinstance(data, Table) or pooled or any(estimator.couples for estimator in estimators)):
         return _in_chunks(design, data, running, progress)
     whole = data if isinstance(data, Table) else whole_table(data)
@@ -125,7 +126,7 @@ def _run(
         whole = estimator.prepare(whole)
     if isinstance(data, Table):
         require_one_series(whole)
-        return Comparison(entries_of_one(Backtest(design, whole), progress))
+        return Comparison(entries_of_one(Backtest(design.with_pools(whole), whole), progress))
     return _all_at_once(design, whole.pooled() if pooled else whole, progress)
 
 
@@ -137,6 +138,7 @@ def _in_chunks(design: BacktestDesign, source: Source, execution: Execution, pro
         refuse_common_faults(estimator, source, design.settings)
     with use_jit():  # Each series has many origins, so a chunk of them is a large job.
         size = min(_MOST_PER_CHUNK, *(estimator.series_per_chunk(design.settings) for estimator in estimators))
+        design = design.with_pools(source.table) if isinstance(source, TableSource) else design
     parts = run_chunks(BacktestChunk(design), source, max(size, _FEWEST_PER_CHUNK), execution, progress)
     entries, warnings = entries_of_many([part.data for part in parts], source.count)
     warnings = [*source.warnings, *warnings, *table_of(next(source.chunks(1))).order_warnings]
@@ -145,7 +147,7 @@ def _in_chunks(design: BacktestDesign, source: Source, execution: Execution, pro
 
 def _all_at_once(design: BacktestDesign, table: Table, progress: Progress) -> Comparison:
     """For series that share their weights or their purchase."""
-    whole, about_rows = Backtest(design, table), []
+    whole, about_rows = Backtest(design.with_pools(table), table), []
     if table.is_pooled:
         for error in whole.refused.values():
             raise error

@@ -15,7 +15,7 @@ from optcomb.purchase.estimator import with_shortfall
 from optcomb.purchase.frontier import trace
 from optcomb.purchase.model import Cost
 from optcomb.purchase.one_series import OneSeriesSolver
-from optcomb.purchase.rules import rates_of
+from optcomb.purchase.rules import has_intercept, rates_of
 from optcomb.purchase.shortfall import Least, shortfall
 from optcomb.results.fits import Fit
 from optcomb.results.outcome import Outcome
@@ -42,7 +42,7 @@ def frontier_shape(spec: Spec, settings: SolverSettings) -> Hashable | None:
     """Equal for scenarios that share a frontier; None for one that must be solved."""
     if not isinstance(spec, Cost) or lineage(spec) or rates_of(spec) is None or settings.name == "deap":
         return None
-    if spec.by_horizon or spec.validate or spec.current is not None:
+    if spec.by_horizon or spec.validate or has_intercept(spec) or spec.current is not None:
         return None
     return (settings, *(value for name, value in spec if name not in _CHOOSE_A_POINT))
 

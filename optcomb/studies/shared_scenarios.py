@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 
-from optcomb.algorithms.portfolio.cells import Executor
+from optcomb.algorithms.portfolio.stacks import Executor
 from optcomb.core.errors import OptcombError
 from optcomb.core.progress import Progress
 from optcomb.fitting.solving import failed_result

@@ -10,8 +10,9 @@ from optcomb.core.errors import OptcombError
 from optcomb.core.progress import Progress, silent
 from optcomb.fitting.catalogue import SpecChoice, as_spec
 from optcomb.fitting.execution.chunks import ChunkResult, one_or_many
-from optcomb.fitting.execution.parallel import ExecutionKeywords, execution_from, executor_for, run_chunks
-from optcomb.fitting.many import refuse_common_faults, whole_table
+from optcomb.fitting.execution.parallel import Execution, ExecutionKeywords, execution_from, executor_for, run_chunks
+from optcomb.fitting.many import refuse_common_faults, solve_many, whole_table
+from optcomb.fitting.pooling.pool import wants_pool
 from optcomb.fitting.solving import couples_series, failed_result, solve_table
 from optcomb.models.base.conflicts import present
 from optcomb.models.base.estimator import Context
@@ -97,6 +98,8 @@ def sweep(
         return task.sweep(whole_table(source).pooled(), progress)
     limits.refuse_past(len(listed) * source.count, 10 * limits.SCENARIOS, "Scenarios × series", "Split the study.")
     refuse_common_faults(spec._estimator(), source, SolverSettings())
+    if any(wants_pool(case._estimator()) for case, _ in task.cases):
+        return task.by_scenario(whole_table(source), running, progress)
     parts = run_chunks(task, source, 4, running, progress)
     return ManySweeps({str(series): data for part in parts for series, data in zip(part.ids, part.data, strict=True)})
 
@@ -119,6 +122,22 @@ class _SweepEach:
 
     def __call__(self, table: Table) -> ChunkResult:
         return ChunkResult(table.ids_present(), [self.one(series) for series in table.each_series()])
+
+    def by_scenario(self, table: Table, execution: Execution, progress: Progress) -> ManySweeps:
+        """For series that lean on each other, and so cannot be swept one at a time."""
+        by_series: dict[str, list[Result]] = {str(series_id): [] for series_id in table.ids_present()}
+        for done, (case, settings) in enumerate(self.cases, start=1):
+            with Stopwatch(settings, self.timed) as watch:
+                try:
+                    results: Any = solve_many(case, table, settings, jobs=execution.jobs, scheduler=execution.scheduler)
+                except OptcombError as error:
+                    results = dict.fromkeys(by_series, failed_result(case, error, table))
+            for name, every in by_series.items():
+                every.append(
+                    results[name].with_(seconds=watch.seconds / len(by_series)) if self.timed else results[name]
+                )
+            progress(done, len(self.cases))
+        return ManySweeps({name: self.gathered(every).to_data() for name, every in by_series.items()})
 
     def one(self, table: Table) -> list[dict[str, Any]]:
         try:

@@ -50,7 +50,8 @@ def _estimator_of(saved: Result) -> Estimator[Any]:
         raise InputError(Message(Code.NO_WEIGHTS, template, status=saved.status, reason=saved.message))
     kind = METHODS.get(built_in_name(saved))
     has_state = kind is not None and isinstance(kind.model_validate({})._estimator(), SeriesEstimator | Updatable)
-    require_no_conflict(saved.method, present(UPDATE=True, NO_STATE=not has_state, POOLED=saved.details.get("pooled")))
+    pooled = saved.details.get("pooled") or "pooling" in saved.details
+    require_no_conflict(saved.method, present(UPDATE=True, NO_STATE=not has_state, POOLED=pooled))
     assert kind is not None
     options = {name: value for name, value in saved.specification.items() if name in kind.model_fields}
     estimator: Estimator[Any] = kind(**options | {"method": built_in_name(saved)})._estimator()

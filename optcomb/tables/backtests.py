@@ -107,7 +107,7 @@ class RollingOrigins:
         self.unit = np.unique(keys // shape[2], return_inverse=True)[1][self.history]
         """For each common row: its series, or its horizon of that series."""
         self._columns = known.common.columns[self._series]
-        if design.by_horizon and not needs.allows_missing:
+        if design.by_horizon and (design.looks_ahead or not needs.allows_missing):
             self._columns = self.histories.reduce(np.logical_or, ~np.isnan(table.forecasts[self.histories.rows]), False)
         self._least_rows = needs.least_rows_for(known.common.columns)[self._series]
 
@@ -140,24 +140,29 @@ class RollingOrigins:
         starts, ends = self._own_spans
         return np.asarray(ends - starts >= self._least_rows[self.history])
 
-    def batch(self, wanted: Ints, coupled: bool) -> tuple[Batch, Ints]:
+    def batch(self, wanted: Ints, coupled: bool, times: Ints | None = None) -> tuple[Batch, Ints]:
         """The cells that these common rows need, and each row's cell.
 
         Where the series are `coupled`, every origin has a cell for every history, whether or not it is forecast then.
+        With `times`, each row is forecast from what was known by its own, and has a cell of just that time.
         """
-        history, known_by = self.history[wanted], self.known.known_by[wanted]
+        history, known_by = self.history[wanted], self.known.known_by[wanted] if times is None else times
         if coupled:
-            times, places = np.unique(known_by, return_inverse=True)
-            cell_of_row = history * len(times) + places
+            distinct, places = np.unique(known_by, return_inverse=True)
+            cell_of_row = history * len(distinct) + places
             history, known_by = (
-                np.repeat(np.arange(len(self.histories)), len(times)),
-                np.tile(times, len(self.histories)),
+                np.repeat(np.arange(len(self.histories)), len(distinct)),
+                np.tile(distinct, len(self.histories)),
             )
             starts, ends = self._spans(history, known_by)
         else:
-            starts, ends = (side[wanted] for side in self._own_spans)
-            spans = ends * (len(self.histories.rows) + 1) + starts
-            _, first, cell_of_row = np.unique(spans, return_index=True, return_inverse=True)
+            if times is None:
+                starts, ends = (side[wanted] for side in self._own_spans)
+                keys = ends * (len(self.histories.rows) + 1) + starts
+            else:
+                starts, ends = self._spans(history, times)
+                keys = history * len(times) + np.unique(times, return_inverse=True)[1]
+            _, first, cell_of_row = np.unique(keys, return_index=True, return_inverse=True)
             starts, ends, history, known_by = starts[first], ends[first], history[first], known_by[first]
         batch = Batch(
             self.known.table,

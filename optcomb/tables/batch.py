@@ -21,6 +21,7 @@ from optcomb.tables.table import Table
 
 LONG_HISTORY = 48
 """From so many origins, carrying sums from one origin to the next beats fitting each on all its rows."""
+ALL_KNOWN = np.iinfo(np.int64).max
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Labels(NamedTuple):
     horizon: Ints
     season: Ints
     origin: Ints
-    """In a backtest, the latest time whose actual is known."""
+    """The latest time whose actual is known. Outside a backtest it is ALL_KNOWN."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +151,11 @@ class Batch:
         kept = keep[self.rows]
         before = np.append(0, np.cumsum(kept))
         return replace(self, rows=self.rows[kept], starts=before[self.starts], ends=before[self.ends])
+
+    def as_of_last_rows(self) -> "Batch":
+        """Each cell knows nothing, of any series, that came after its own last row."""
+        last = np.append(np.iinfo(np.int64).min, self.table.time.stamps[self.rows])[self.ends * (self.sizes > 0)]
+        return replace(self, labels=self.labels._replace(origin=last))
 
     def for_each_of(self, columns: Mask) -> "Batch":
         """All the cells once for each of these sets of forecasts, set after set."""
@@ -279,6 +285,7 @@ def all_rows(table: Table) -> Sample:
         dating=Dating.of(table),
         levels=table.levels,
         quantiles=fill_rows(table.quantiles.values) if table.quantiles and table.levels else None,
+        fills=table.missing == "fill",
     )
 
 

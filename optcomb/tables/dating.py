@@ -20,10 +20,19 @@ class Dating:
     """Where several are pooled."""
     cycle: int | None = None
     """In periods, if it is not the calendar's."""
+    series_count: int = 1
+    """Of the table, where several are pooled."""
 
     @classmethod
     def of(cls, table: Table) -> "Dating":
-        return cls(table.time, table.cutoffs, table.series_codes if table.is_pooled else None)
+        if not table.is_pooled or table.series_codes is None:
+            return cls(table.time, table.cutoffs)
+        return cls(
+            table.time,
+            table.cutoffs,
+            table.series_codes,
+            series_count=int(np.count_nonzero(np.bincount(table.series_codes))),
+        )
 
     @classmethod
     def consecutive(cls, rows: int) -> "Dating":
@@ -31,7 +40,7 @@ class Dating:
 
     def take(self, rows: Any) -> "Dating":
         cutoffs, series = (None if part is None else part[rows] for part in (self.cutoffs, self.series))
-        return Dating(self.time.take(rows), cutoffs, series, self.cycle)
+        return Dating(self.time.take(rows), cutoffs, series, self.cycle, self.series_count)
 
     @property
     def latest(self) -> Ints:

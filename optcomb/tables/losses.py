@@ -181,6 +181,17 @@ class Loss:
             return (1 - levels) * share, levels * share
         return (self.over * share, self.under * share) if self.rule == "asymmetric" else (share, share)
 
+    def best_shift(self, errors: Floats, actual: Floats, importance: Floats | None = None) -> Floats:
+        """For a linear loss: the constant to add to the forecasts along the last axis that minimises it."""
+        order = np.argsort(errors, axis=-1)
+        over, under = (
+            np.take_along_axis(np.broadcast_to(side, errors.shape), order, -1).cumsum(axis=-1)
+            for side in self.slopes(actual, importance)
+        )
+        # The first error at which lowering the forecasts further would cost as much as it saves.
+        place = ((under >= (over[..., -1:] - over) * (1 - 1e-12)) & (over + under > 0)).argmax(axis=-1)
+        return -np.take_along_axis(errors, np.take_along_axis(order, place[..., None], -1), -1)[..., 0]
+
     def undefined_on(self, actual: Floats) -> Any:
         """Whether the actuals along the last axis leave the loss without a value."""
         if self.rule == "mape":

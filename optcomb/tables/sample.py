@@ -53,6 +53,8 @@ class Sample:
     """By row, level and forecast; `forecasts` are then the medians. `by_level` turns them into rows."""
     divisor: float | None = None
     """Of mase, once `importance` holds the scales of pooled series."""
+    fills: bool = False
+    """The user has asked for the gaps to be filled."""
 
     @property
     def when(self) -> Dating:
@@ -160,6 +162,7 @@ class Sample:
             levels=self.levels,
             quantiles=None if self.quantiles is None else self.quantiles[rows],
             divisor=self.divisor,
+            fills=self.fills,
         )
 
     def aged(self, ages: Floats | Ints, discount: float | None) -> "Sample":

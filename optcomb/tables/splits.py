@@ -8,7 +8,7 @@ import numpy as np
 
 from optcomb.core.arrays import Ints, Mask
 from optcomb.core.errors import InputError, listed
-from optcomb.tables.batch import Batch, DataNeeds, Labels, all_rows
+from optcomb.tables.batch import ALL_KNOWN, Batch, DataNeeds, Labels, all_rows
 from optcomb.tables.groups import Groups
 from optcomb.tables.holdout import Holdout, hold_out
 from optcomb.tables.sample import Sample
@@ -29,6 +29,10 @@ class Design:
     holdout: Holdout | None = None
     together: bool = False
     """One decision is made for all the series, so they hold out the same origins."""
+    borrows: bool = False
+    """A cell with too few rows, or with none, can take its weights from others."""
+    looks_ahead: bool = False
+    """A source covers a cell even if it has forecasts only for the cell's later rows."""
 
 
 class Split:
@@ -90,8 +94,30 @@ class Split:
         self._fitted_table = replace(table, is_pooled=True) if design.pooled else table
         self.training = training_rows(self._fitted_table, self._groups, design.window, fills)
         self.refused_groups = unfit_groups(table, self.training, fills)
-        if design.seasons:
+        if design.seasons and design.seasons > self._groups.sizes.max(initial=0) + 1000:
+            raise InputError(f"seasons = {design.seasons} is more than the table has rows. Use fewer seasons.")
+        if design.looks_ahead:
+            self._add_later_sources(np.ones(len(self.units), dtype=bool))
+        if design.borrows:
+            self._admit_new_groups()
+        elif design.seasons:
             self.refused_groups = self._short_seasons(design.seasons) | self.refused_groups
+
+    def _add_later_sources(self, groups: Mask) -> None:
+        """These groups gain the sources that any of their rows has, if some group has a history of them."""
+        columns, rows = self.training.columns.copy(), np.flatnonzero(np.append(groups, False)[self.unit_of_row])
+        by_group = Groups.of(rows, self.unit_of_row[rows], len(groups))
+        columns |= by_group.reduce(np.logical_or, ~np.isnan(self.table.forecasts[by_group.rows]), False) & columns.any(
+            axis=0
+        )
+        self.training = replace(self.training, columns=columns)
+
+    def _admit_new_groups(self) -> None:
+        """Those with no actuals yet."""
+        new = self.training.with_actual.sizes == 0
+        self._add_later_sources(new)
+        for group in np.flatnonzero(new & self.training.columns.any(axis=1)).tolist():
+            del self.refused_groups[group]
 
     @property
     def season_count(self) -> int:
@@ -120,8 +146,6 @@ class Split:
         return Groups.of(fitted.rows, self.cells_of(fitted.rows), len(fitted) * self.design.seasons)
 
     def _short_seasons(self, seasons: int) -> Refusals:
-        if seasons > self._groups.sizes.max(initial=0) + 1000:
-            raise InputError(f"seasons = {seasons} is more than the table has rows. Use fewer seasons.")
         names = self.table.time.calendar.season_names(seasons)
         counts, needed = self.cells.sizes.reshape(-1, seasons), self.needs.least_rows_for(self.training.columns)
         refusals = {}
@@ -148,7 +172,7 @@ class Split:
             fitted.bounds[:-1],
             fitted.bounds[1:],
             self.training.columns,
-            Labels(series, horizon, np.zeros_like(series), np.zeros_like(series)),
+            Labels(series, horizon, np.zeros_like(series), np.full(len(series), ALL_KNOWN)),
             active,
             self.design.discount,
             self._groups.periods(self.table.time) if self.design.discount else None,

@@ -18,6 +18,7 @@ SOURCES = ["A", "B", "C"]
 COMBINATIONS = [name for name, kind in METHODS.items() if issubclass(kind, Combination)]
 NEEDED = {"cost": {"prices": {"A": 30, "B": 0, "C": 5}, "error_cost": {"linear": 40}}}
 CASES = {name: (name, NEEDED.get(name, {})) for name in COMBINATIONS if name != "quantile"} | {
+    "auto": ("auto", {"pooling": 0}),
     "min_loss mae": ("min_loss", {"loss": "mae"}),
     "nerls bounded": ("nerls", {"bounds": {"A": (0, 0.4)}}),
     "cost mae": ("cost", {**NEEDED["cost"], "loss": "mae"}),

@@ -19,8 +19,8 @@ pytestmark = pytest.mark.slow  # On a first run they compile the largest kernels
 
 PRICES = {"a": 3.0, "b": 5.0, "c": 0.0, "d": 4.0}
 SPECS = [
-    oc.Auto(),
-    oc.Auto(discount=0.9, window=30),
+    oc.Auto(pooling=0),
+    oc.Auto(pooling=0, discount=0.9, window=30),
     oc.NERLS(),
     oc.LAD(),
     oc.LAD(shrink=0.3, discount=0.95),

@@ -17,7 +17,7 @@ NEW = pd.DataFrame(
 COST = oc.Cost(prices={"own": 0, "a": 5, "b": 5, "c": 5}, error_cost={"linear": 100}, input_budget=5)
 
 
-@pytest.mark.parametrize("spec", [oc.NERLS(), oc.Auto(), oc.LAD(), COST])
+@pytest.mark.parametrize("spec", [oc.NERLS(), oc.Auto(pooling=0), oc.LAD(), COST])
 def test_predict_keeps_each_series_interval(spec):
     found = predicted_rows(oc.solve_many(spec, HISTORY), NEW, {}).to_frame()
     alone = oc.solve(spec, oc.Table.from_frame(pd.concat([HISTORY, NEW])).series("p0")).forecast[0]

@@ -90,7 +90,7 @@ def test_a_gap_is_a_later_origin():
 
 
 @pytest.mark.parametrize("debias", [False, True])
-@pytest.mark.parametrize("method", ["median", "nerls", "auto", "subset_regression"])
+@pytest.mark.parametrize("method", ["median", "nerls", "auto:pooling=0", "subset_regression"])
 def test_many_series_agree_with_single_solves(method, debias):
     table, method = oc.Table.from_frame(shifted(panel(4, 45), 3)), f"{method}:debias={debias}".lower()
     for name, many in oc.solve_many(method, table).items():
@@ -104,7 +104,7 @@ def test_many_series_agree_with_single_solves(method, debias):
 def test_a_purchase_keeps_its_proof():
     table = oc.Table.from_frame(shifted(monthly(), 5))
     plain, debiased = (oc.solve(priced(table, 0, debias=flag), table) for flag in (False, True))
-    assert (debiased.status, debiased.cost, debiased.bought) == ("optimal", plain.cost, plain.bought)
+    assert debiased.status == "optimal" and debiased.cost.total < plain.cost.total / 2
     assert debiased.intercept == approx(-5, abs=1)
     many = oc.Table.from_frame(shifted(panel(3, 40), 5))
     shared = oc.solve_many(priced(table, 0, debias=True, purchase="shared"), many)
@@ -112,8 +112,6 @@ def test_a_purchase_keeps_its_proof():
 
 
 def test_what_it_cannot_go_with():
-    with refused(Code.CANNOT_COMBINE):
-        oc.MinLoss(loss="asymmetric", under=3, debias=True)
     with refused(Code.CANNOT_COMBINE):
         oc.NERLS(debias=True).build(random_table(0))
 

@@ -9,17 +9,18 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pytest import approx
-from scipy.optimize import linprog
+from replay_reference import best_weights, error_costs
 from support import ROOT, codes, least_loss, only, planner_frame, refused
 
 import optcomb as oc
 from optcomb.core.codes import Code
 
 SOURCES = ["A", "B", "C", "D"]
-FRAME = planner_frame(series=3, origins=16, horizons=2, sources=4)
+FRAME = planner_frame(series=3, origins=30, horizons=2, sources=4)
 OPTIONS = {
     "purchase": "shared",
     "loss": "mae",
+    "pooling": 0,
     "prices": {"A": 30, "B": 2, "C": 5, "D": 8},
     "error_cost": {"linear": 150},
 }
@@ -43,35 +44,20 @@ class Capped(oc.Cost):
         model.cap = pyo.Constraint(model.series_ids, rule=lambda m, s: m.series[s].weight["A"] <= 0.3)
 
 
-def best_weights(errors):
-    """The MAE's optimum on the simplex, by a textbook LP."""
-    rows, count = errors.shape
-    sides = np.block([[errors, -np.eye(rows)], [-errors, -np.eye(rows)]])
-    total = [np.r_[np.ones(count), np.zeros(rows)]]
-    return linprog(np.r_[np.zeros(count), np.ones(rows)], sides, np.zeros(2 * rows), total, [1]).x[:count]
-
-
-def loss_of(rows, chosen, validate):
-    errors = rows[list(chosen)].sub(rows["y"], axis=0).to_numpy()
-    if not validate:
-        return least_loss("mae", errors, rows["y"].to_numpy(), [(0, 1)] * len(chosen))
-    periods = rows["ds"].rank(method="dense").to_numpy(int) - 1
-    folds = periods * 5 // (periods.max() + 1)
-    held_out = [errors[folds == fold] @ best_weights(errors[folds != fold]) for fold in range(5)]
-    return np.abs(np.concatenate(held_out)).mean()
-
-
 def every_purchase(frame, validate):
     """The price and the cost of errors, by what is bought."""
-    by_series = [rows for _, rows in frame.dropna(subset="y").groupby("unique_id")]
-    return {
-        chosen: (
-            sum(OPTIONS["prices"][name] for name in chosen),
-            150 * sum(loss_of(rows, chosen, validate) for rows in by_series),
-        )
-        for size in range(1, 5)
-        for chosen in combinations(SOURCES, size)
-    }
+    if validate:
+        errors = error_costs(frame, OPTIONS["prices"], 150, strengths=[0])
+    else:
+        by_series = [rows for _, rows in frame.dropna(subset="y").groupby("unique_id")]
+        purchases = (chosen for size in range(1, 5) for chosen in combinations(SOURCES, size))
+        errors = {chosen: 150 * sum(fitted_loss(rows, chosen) for rows in by_series) for chosen in purchases}
+    return {chosen: (sum(OPTIONS["prices"][name] for name in chosen), cost) for chosen, cost in errors.items()}
+
+
+def fitted_loss(rows, chosen):
+    errors = rows[list(chosen)].sub(rows["y"], axis=0).to_numpy()
+    return least_loss("mae", errors, rows["y"].to_numpy(), [(0, 1)] * len(chosen))
 
 
 @pytest.fixture(scope="module", params=[False, True], ids=["fitted", "validated"])
@@ -93,6 +79,7 @@ def test_a_subclass_constrains_the_shared_purchase(allowed):
     assert (result.weights.drop(columns=list(best)) == 0).all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_to_the_constraints(allowed):
     spec, purchases = allowed
     budgets = [1, 2, 9, 36, 100]
@@ -103,6 +90,7 @@ def test_a_sweep_keeps_to_the_constraints(allowed):
         assert (result.status, result.cost.total) == ("optimal", approx(least))
 
 
+@pytest.mark.slow
 def test_a_frontier_keeps_to_the_constraints(allowed):
     spec, purchases = allowed
     expected = []
@@ -133,7 +121,7 @@ def test_a_backtest_decides_at_each_origin_on_what_was_known_then(validate):
         past = known[known["ds"] <= origin]
         costs = {chosen: pair for chosen, pair in every_purchase(past, validate).items() if pair[0] <= 40}
         chosen = list(min(costs, key=lambda chosen: sum(costs[chosen])))
-        purchases.append({"origin": origin, "bought": chosen, "input_cost": costs[tuple(chosen)][0]})
+        purchases.append({"origin": origin, "bought": chosen, "input_cost": costs[tuple(chosen)][0], "renewed": True})
         for _, row in rows.iterrows():
             history = past[past["unique_id"] == row["unique_id"]]
             weights = best_weights(history[chosen].sub(history["y"], axis=0).to_numpy())

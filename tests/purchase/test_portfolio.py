@@ -15,9 +15,9 @@ from scipy.optimize import nnls
 from support import ROOT, codes, only
 
 import optcomb as oc
-from optcomb.algorithms.portfolio import cells as parts
 from optcomb.algorithms.portfolio import search
 from optcomb.algorithms.portfolio import solver as buyer
+from optcomb.algorithms.portfolio import stacks as parts
 from optcomb.core.codes import Code
 
 FRAME = frame_of(3, series=4, rows=25, ragged=True)
@@ -172,12 +172,12 @@ def test_an_echo_is_bought_only_by_flattery(series):
         for one in (oc.solve(own, oc.Table.from_frame(frame)) for own in (spec, spec.replace(validate=True)))
     )
     assert "echo" in fitted.bought and fitted.warnings[0].code == Code.SAVING_IN_SAMPLE
-    assert (honest.status, honest.bought, honest.details["purchases_compared"]) == ("optimal", ("own",), 2)
+    assert (honest.status, honest.bought, honest.details["purchases_compared"]) == ("optimal", ("own",), 3)
 
 
-def test_the_validated_loss_is_that_of_five_runs_of_periods():
+def test_without_validate_the_held_out_saving_is_that_of_five_runs_of_periods():
     frame = frame_of(2, 3, rows=23)
-    found, total = whole(SPEC.replace(validate=True, must_use=NAMES), oc.Table.from_frame(frame)), 0.0
+    found, total = whole(SPEC.replace(must_use=NAMES), oc.Table.from_frame(frame)), 0.0
     for _, own in frame.groupby("unique_id"):
         errors, folds, held = own[list(NAMES)].to_numpy() - own[["y"]].to_numpy(), np.arange(23) * 5 // 23, []
         for fold in range(5):
@@ -185,7 +185,8 @@ def test_the_validated_loss_is_that_of_five_runs_of_periods():
             shares = nnls(np.vstack([rest, np.ones(4)]), np.append(np.zeros(len(rest)), 1))[0]
             held += list(errors[folds == fold] @ shares / shares.sum())
         total += 20 * np.sqrt(np.mean(np.square(held)))
-    assert found.cost.error == approx(total)
+    free = found.details["savings"]["free"]  # One source has no weights to fit.
+    assert free["held_out"] == approx(free["total"] - found.cost.input - total)
 
 
 def test_with_too_many_purchases_validation_says_that_it_compared_some(monkeypatch):
@@ -335,7 +336,8 @@ def test_what_cannot_be_done_for_a_series_is_said():
     frame = pd.concat(
         [FRAME, last.assign(unique_id="lone"), last.assign(unique_id="new", y=np.nan, own=np.nan, a=np.nan, b=np.nan)]
     )
-    warnings = oc.solve_many(SPEC.replace(validate=True, never_use=["c"], series_prices={"a": 1}), frame).warnings
+    spec = SPEC.replace(validate=True, pooling=0, never_use=["c"], series_prices={"a": 1})
+    warnings = oc.solve_many(spec, frame).warnings
     assert only(warnings, Code.NOTHING_TO_VALIDATE) == {"series": "1 series (lone)"}
     assert only(warnings, Code.SERIES_LEFT_OUT)["ids"] == "new" and Code.NO_FORECAST in codes(warnings)
 

@@ -113,9 +113,9 @@ def test_one_series_is_held_out_against_todays_purchase():
     spec = oc.Cost(prices={"A": 50, "B": 100}, loss="mae", error_cost={"linear": 100}, current=["B"], max_forecasts=1)
     result, errors = oc.solve(spec, table, holdout=10), abs(table.forecasts[30:] - 50).mean(axis=0)
     loses = 100 * (errors[0] - errors[1]) - 50
-    assert result.details["holdout"]["savings"] == approx({"current": -loses})
+    assert result.details["holdout"]["savings"] == approx({"current": -loses, "best_single": 0})
     assert f"But on held-out rows it loses {amount(loses)} against today's purchase." in str(result).splitlines()[0]
-    assert "saves" not in opening(oc.solve(spec.replace(debias=True), table))
+    assert "saves" not in opening(oc.solve(spec.replace(debias=True, loss="last_error"), table))
 
 
 def test_a_new_product_and_a_cancelled_vendor():
@@ -134,4 +134,4 @@ def test_a_new_product_and_a_cancelled_vendor():
             sorted(ahead["value"])
         )
     assert found.portfolio.weights.to_dict() == approx(found.weights.mean().to_dict())
-    assert list(found.portfolio.details["savings"]) == ["free"]
+    assert list(found.portfolio.details["savings"]) == ["free", "best_single"]

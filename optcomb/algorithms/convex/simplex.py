@@ -20,7 +20,10 @@ def above_zero(rates: Floats) -> Floats:
 
 
 class Simplex:
-    """For the errors design·w − target. Without a target the weights sum to one. `rates` has over and under."""
+    """For the errors design·w − target. `rates` has over and under.
+
+    Without a target the weights sum to one, apart from a last one with no bounds, which is then an intercept.
+    """
 
     def __init__(self, design: Floats, target: Floats | None, rates: Floats) -> None:
         dearer, self._summed = rates.max(axis=1), target is None
@@ -39,7 +42,7 @@ class Simplex:
         _, width, rows = self._stack[0].shape
         weights, duals, sizes = np.zeros(low.shape), np.zeros((len(which), rows)), self._sizes[which]
         if self._summed:
-            weights[np.arange(len(which)), np.where(high > 0, sizes, np.inf).argmin(axis=1)] = 1.0
+            weights[np.arange(len(which)), np.where((high > 0) & (low > -np.inf), sizes, np.inf).argmin(axis=1)] = 1.0
         low, top = np.array(low, order="C"), np.array(np.where(high < 1, high, np.inf), order="C")
         workspace, step = (self._summed, new_point(width), new_tableau(width, rows)), (width + 10) * (rows + width)
         most, size = min(max(_WORK // step, 3 * width), 50 * width + 200), _WORK // (3 * width * step) + 1

@@ -15,25 +15,34 @@ def within_limits(purchase: Purchase, mask: Mask) -> bool:
     )
 
 
-def distinct(purchase: Purchase, masks: Iterable[Mask]) -> list[Mask]:
-    """Each with the rules' musts and with what is free, if it is then within the limits."""
-    whole = (with_free(purchase, (mask | purchase.must_use) & ~purchase.never_use) for mask in masks)
+def distinct(purchase: Purchase, masks: Iterable[Mask], separate: Mask | bool = False) -> list[Mask]:
+    """Each with the rules' musts, if it is then within the limits. What is free is added, unless it is `separate`."""
+    ruled = ((mask | purchase.must_use) & ~purchase.never_use for mask in masks)
+    whole = (
+        ruled if separate is True else (mask | (with_free(purchase, mask) & ~np.asarray(separate)) for mask in ruled)
+    )
     return [mask for mask in {mask.tobytes(): mask for mask in whole}.values() if within_limits(purchase, mask)]
 
 
-def every_purchase(purchase: Purchase, most: int) -> list[Mask] | None:
-    """None if there are more."""
-    masks = distinct(purchase, [purchase.must_use])
+def every_purchase(purchase: Purchase, most: int, separate: Mask | bool = False) -> list[Mask] | None:
+    """Those with the fewest sources come first. None if there are more."""
+    masks = distinct(purchase, [purchase.must_use], separate)
     for this in np.eye(len(purchase.prices), dtype=bool):
-        if len(masks := distinct(purchase, [*masks, *(mask | this for mask in masks)])) > most:
+        if len(masks := distinct(purchase, [*masks, *(mask | this for mask in masks)], separate)) > most:
             return None
-    return masks
+    return sorted((mask for mask in masks if mask.any()), key=np.count_nonzero)
 
 
-def beside(purchase: Purchase, mask: Mask, swaps: bool = False) -> list[Mask]:
+def beside(purchase: Purchase, mask: Mask, swaps: bool = False, separate: bool = False) -> list[Mask]:
     """With one source or bundle more or fewer, or one of each."""
     bundles = purchase.bundle_of == np.arange(len(purchase.bundle_prices))[:, None]
     steps = [*np.eye(len(mask), dtype=bool), *bundles]
     fewer = [mask, *(mask & ~step for step in steps if (mask & step).any())]
     more = (base | step for base in fewer[: None if swaps else 1] for step in steps if (step & ~mask).any())
-    return distinct(purchase, [*fewer, *more])
+    return [one for one in distinct(purchase, [*fewer, *more], separate) if one.any()]
+
+
+def simplest(purchase: Purchase, fees: Mask) -> list[Mask]:
+    """Each source alone, and all that are free. `fees` marks the sources that have one."""
+    masks = distinct(purchase, [*np.eye(len(fees), dtype=bool), purchase.is_free & ~fees], separate=True)
+    return [mask for mask in masks if mask.any()]

@@ -1,24 +1,18 @@
-"""The samples of a portfolio, one for each series or for each of its horizons, and where their fits run."""
+"""The rows of a portfolio, in a cell for each series or for each of its horizons."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.padded import FOLDS, BoundedFits, PaddedStack
-from optcomb.core.arrays import Floats, Ints
-from optcomb.tables.losses import Loss
+from optcomb.algorithms.portfolio.padded import BoundedFits
+from optcomb.algorithms.portfolio.stacks import Fitting, Stacks
+from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.tables.groups import Groups
 from optcomb.tables.sample import Sample
 
-Executor = Callable[[Sequence[tuple[PaddedStack, Ints, Floats, Floats]]], list[BoundedFits]]
-"""Runs `Shard.fit` for each, wherever it likes."""
-_STACK_SIZE = 500
-
-
-def here(jobs: Sequence[tuple[PaddedStack, Ints, Floats, Floats]]) -> list[BoundedFits]:
-    return [PaddedStack.fit(*job) for job in jobs]
+FOLDS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,91 +22,76 @@ class Cell:
     sample: Sample
     columns: Ints
     """Its sources, among the portfolio's."""
-    stamps: Ints
-    """Each row's target time."""
+    gaps: Mask | None = None
+    """Where one of those has no forecast, and the sample holds only a stand-in."""
 
 
 class Cells:
-    def __init__(self, cells: Sequence[Cell], names: tuple[str, ...], loss: Loss, on_kernels: bool, executor: Executor):
-        self.cells, self.names, self.executor = cells, names, executor
+    """The arrays by row have one cell after another. A source has no error in a cell that it does not cover."""
+
+    def __init__(self, cells: Sequence[Cell], names: tuple[str, ...], fitting: Fitting) -> None:
+        self.cells, self.names, self.fitting = cells, names, fitting
         self.rows = np.array([cell.sample.rows for cell in cells])
-        self.covers = np.zeros((len(cells), len(names)), dtype=bool)
-        for covered, cell in zip(self.covers, cells, strict=True):
-            covered[cell.columns] = True
-        lengths = np.ceil(np.log(np.maximum(self.rows, 16)) / np.log(1.5))
-        alike = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
-        self.members = [some for group in alike for some in np.array_split(group, -(-len(group) // _STACK_SIZE))]
-        self._stack_of, self._place = np.zeros((2, len(cells)), dtype=np.int64)
-        for number, members in enumerate(self.members):
-            self._stack_of[members], self._place[members] = number, np.arange(len(members))
-        self.stacks = [PaddedStack(self._stack(members), loss, on_kernels) for members in self.members]
-
-    def _stack(self, members: Ints) -> Sample:
-        actual = self.padded(members, lambda cell: cell.sample.actual, 1.0)
-        forecasts = np.repeat(actual[..., None], len(self.names), axis=2)
-        for slot, cell in zip(forecasts, (self.cells[index] for index in members), strict=True):
-            slot[-cell.sample.rows :, cell.columns] = cell.sample.forecasts
-        importance = self.padded(
-            members, lambda cell: 1.0 if cell.sample.importance is None else cell.sample.importance, 0.0
-        )
-        return Sample(self.names, forecasts, actual, importance)
-
-    def padded(self, members: Ints, values: Callable[[Cell], Any], filler: Any) -> Any:
-        every = np.full((len(members), self.rows[members].max()), filler)
-        for slot, cell in zip(every, (self.cells[index] for index in members), strict=True):
-            slot[-cell.sample.rows :] = values(cell)
-        return every
-
-    def gathered(self, by_stack: Sequence[Floats]) -> Floats:
-        """From the stacks' order to the cells'."""
-        return np.concatenate(by_stack)[np.argsort(np.concatenate(self.members))]
-
-    def fit(self, which: Ints, low: Floats, high: Floats, stacks: Sequence[PaddedStack] | None = None) -> BoundedFits:
-        """The size is infinite where the bounds cannot sum to one."""
-        result = BoundedFits(np.zeros(low.shape), *np.full((2, len(which)), np.inf))
-        able = (low.sum(axis=1) <= 1 + 1e-12) & (high.sum(axis=1) >= 1 - 1e-12) & (low <= high).all(axis=1)
-        homes = np.where(able, self._stack_of[which], -1)
-        order = np.argsort(homes, kind="stable")
-        groups = np.split(order, np.searchsorted(homes[order], np.arange(len(self.stacks))))[1:]
-        busy = [
-            (stack, jobs_here) for stack, jobs_here in zip(stacks or self.stacks, groups, strict=True) if len(jobs_here)
-        ]
-        jobs = [(stack, self._place[which[jobs_here]], low[jobs_here], high[jobs_here]) for stack, jobs_here in busy]
-        for (_, jobs_here), fits in zip(busy, self.executor(jobs), strict=True):
-            result.weights[jobs_here], result.size[jobs_here], result.bound[jobs_here] = fits
-        return result
+        self.series = np.array([cell.series for cell in cells])
+        self.groups = Groups(np.arange(self.rows.sum()), np.append(0, np.cumsum(self.rows)))
+        self.cell_of_row, self.series_of_row = self.groups.labels, self.series[self.groups.labels]
+        self.actual = np.concatenate([cell.sample.actual for cell in cells])
+        self.stamps = np.concatenate([cell.sample.when.time.stamps for cell in cells])
+        self.latest = np.concatenate([cell.sample.when.latest for cell in cells])
+        """The last time that was known at the row's origin. It stands for that origin."""
+        forecasts, self.importance = np.repeat(self.actual[:, None], len(names), axis=1), np.ones(len(self.actual))
+        self.covers, self.gaps = np.zeros((len(cells), len(names)), dtype=bool), np.zeros(forecasts.shape, dtype=bool)
+        for number, cell in enumerate(cells):
+            rows = self.groups.entries(number)
+            self.covers[number, cell.columns], forecasts[rows, cell.columns] = True, cell.sample.forecasts
+            if cell.sample.importance is not None:
+                self.importance[rows] = cell.sample.importance
+            if cell.gaps is not None:
+                self.gaps[rows, cell.columns] = cell.gaps
+        self.sample = Sample(names, forecasts, self.actual, self.importance)
+        self.absent = self.gaps | ~self.covers[self.cell_of_row]
 
     @cached_property
-    def folds(self) -> list[Ints]:
-        """By stack: runs of target times, so that the forecasts of one period are held out together."""
+    def stacks(self) -> Stacks:
+        return Stacks(self.sample, self.groups, self.fitting)
 
-        def of(cell: Cell) -> Ints:
-            periods = np.append(0, np.cumsum(np.diff(cell.stamps) != 0))
-            return np.asarray(periods * FOLDS // (periods[-1] + 1))
+    def errors(self, fits: BoundedFits) -> Floats:
+        """By row, under the weights of its cell."""
+        cells = self.cell_of_row
+        return np.asarray(np.einsum("tm,tm->t", self.sample.errors, fits.weights[cells]) + fits.intercepts[cells])
 
-        return [self.padded(members, of, -1) for members in self.members]
+    def row_sizes(self, errors: Floats) -> Floats:
+        return self.fitting.loss.by_rows(errors, self.actual)
 
     @cached_property
-    def _folded(self) -> list[list[PaddedStack]]:
-        pairs = list(zip(self.stacks, self.folds, strict=True))
-        return [[stack.without(folds, fold) for stack, folds in pairs] for fold in range(FOLDS)]
+    def _folds(self) -> Ints:
+        """By row: runs of target times, so that the forecasts of one period are held out together."""
+        periods = np.cumsum(self.groups.changes(self.stamps))
+        periods = periods - self.groups.first(periods, 0)[self.cell_of_row]
+        return np.asarray(periods * FOLDS // (self.groups.last(periods, 0) + 1)[self.cell_of_row])
 
-    def errors(self, weights: Floats) -> list[Floats]:
-        """By stack and row."""
-        pairs = zip(self.stacks, self.members, strict=True)
-        return [np.einsum("ntm,nm->nt", stack.sample.errors, weights[members]) for stack, members in pairs]
+    @cached_property
+    def _folded(self) -> list[Stacks]:
+        """A cell whose rows are all in one fold keeps them."""
+        outside = [(self._folds != fold) & (self.importance > 0) for fold in range(FOLDS)]
+        kept = [keep | (self.groups.count(keep) == 0)[self.cell_of_row] for keep in outside]
+        return [Stacks(self.sample, self.groups.where(keep), self.fitting) for keep in kept]
 
-    def held_out_errors(self, low: Floats, high: Floats) -> list[Floats]:
+    def held_out_errors(self, low: Floats, high: Floats) -> Floats:
         """Each row's, under weights that were fitted without its fold."""
-        result = [np.zeros(folds.shape) for folds in self.folds]
+        errors = np.zeros(len(self.actual))
         for fold, stacks in enumerate(self._folded):
-            errors = self.errors(self.fit(np.arange(len(low)), low, high, stacks).weights)
-            for total, fold_errors, folds in zip(result, errors, self.folds, strict=True):
-                np.copyto(total, fold_errors, where=folds == fold)
-        return result
+            np.copyto(errors, self.errors(stacks.fit(np.arange(len(low)), low, high)), where=self._folds == fold)
+        return errors
 
-    def sizes(self, errors: Sequence[Floats]) -> Floats:
-        return self.gathered([stack.sizes_of(rows) for stack, rows in zip(self.stacks, errors, strict=True)])
+    def sizes(self, errors: Floats, groups: Groups) -> Floats:
+        """Of each group of rows; zero for one that has none."""
+        loss = self.fitting.loss
+        if callable(loss.rule) or loss.rule == "last_error":
+            sets = (groups[group][self.importance[groups[group]] > 0] for group in range(len(groups)))
+            return np.array([float(loss(errors[rows], self.actual[rows])) if len(rows) else 0.0 for rows in sets])
+        return self.means(self.row_sizes(errors), groups)
 
-    def rows_of(self, errors: Sequence[Floats], cell: int) -> Floats:
-        return np.asarray(errors[self._stack_of[cell]][self._place[cell], -self.rows[cell] :])
+    def means(self, values: Floats, groups: Groups) -> Floats:
+        importance = self.importance[groups.rows]
+        return groups.sum(importance * values[groups.rows]) / np.maximum(groups.sum(importance), 1e-300)

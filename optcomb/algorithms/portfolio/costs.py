@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from optcomb.algorithms.portfolio.cells import Cell, Cells
-from optcomb.algorithms.portfolio.fees import cheapest_within
+from optcomb.algorithms.portfolio.fees import Limit, cheapest_within
 from optcomb.algorithms.portfolio.padded import BoundedFits
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core import clock
@@ -42,6 +42,10 @@ class Allocation:
     fees: Floats
     errors: Floats
     """By series, in money."""
+    gap: float = 0.0
+    """Another choice of who pays the fees may be better by so much."""
+    path: tuple[Mask, Ints] | None = None
+    """In a replay with fees: the sets of sources to choose from, and each series' pick at each fit."""
 
     @property
     def running(self) -> float:
@@ -49,11 +53,13 @@ class Allocation:
 
 
 class SeriesCosts:
+    """On the rows that fit the weights."""
+
     def __init__(self, cells: Cells, rules: WeightProblem, values: Floats, fees: Floats) -> None:
         """`rules` has the loss, the rates and the limits on weights. Its sample is not used."""
         self.cells, self.rules, self.values, self.fees = cells, rules, values, fees
         self.purchase = purchase = purchase_of(rules)
-        self.series = np.array([cell.series for cell in cells.cells])
+        self.series = cells.series
         self.starts = np.searchsorted(self.series, np.arange(len(values)))
         self.shares = cells.rows / np.add.reduceat(cells.rows, self.starts)[self.series]
         self.covers = np.logical_or.reduceat(cells.covers, self.starts)
@@ -75,7 +81,7 @@ class SeriesCosts:
 
     def losses(self, sizes: Floats) -> Floats:
         """From each series' size."""
-        return np.sqrt(sizes / self.divisors) if self.rules.loss.rule in ("rmse", "theil") else sizes / self.divisors
+        return np.sqrt(sizes / self.divisors) if self.rules.loss.is_root else sizes / self.divisors
 
     def loss_for(self, cell: Cell) -> Loss:
         """Such that the parts of a series add up to its loss."""
@@ -99,10 +105,30 @@ class SeriesCosts:
 
     def fit(self, open_to: Mask) -> BoundedFits:
         every = np.arange(len(self.series))
-        return self.cells.fit(every, *self.limits(every, open_to[self.series]))
+        return self.cells.stacks.fit(every, *self.limits(every, open_to[self.series]))
 
-    def held_out_errors(self, open_to: Mask) -> list[Floats]:
-        return self.cells.held_out_errors(*self.limits(np.arange(len(self.series)), open_to[self.series]))
+    def errors_of(self, allocation: Allocation) -> Floats:
+        """By row: those that were priced."""
+        return self.cells.errors(self.fit(allocation.open_to))
+
+    def sizes_of(self, allocation: Allocation) -> Floats:
+        """By row, and NaN in one that does not count."""
+        return self.cells.row_sizes(self.errors_of(allocation))
+
+    def held_out_errors(self, allocation: Allocation) -> Floats:
+        """By row, under weights that were not fitted on it."""
+        return self.cells.held_out_errors(*self.limits(np.arange(len(self.series)), allocation.open_to[self.series]))
+
+    def held_out(self, allocation: Allocation) -> float | None:
+        """The fees, and the cost of those errors."""
+        if self.rules.loss.rule == "last_error":
+            return None
+        sizes = self.by_series(self.cells.sizes(self.held_out_errors(allocation), self.cells.groups))
+        return float(allocation.fees.sum() + self.money(sizes).sum())
+
+    def prepared(self, masks: Sequence[Mask]) -> Iterator[Mask]:
+        """The same purchases, each once it is quick to allocate."""
+        return iter(masks)
 
     def errors_with(self, masks: Sequence[Mask], wider: Mask | None = None) -> list[SeriesErrors]:
         """A cell that used nothing of `wider` beyond a mask keeps its fit."""
@@ -130,7 +156,7 @@ class SeriesCosts:
             size[:], bound[:], used[:] = before[:3]
             changed = ~masks @ before.used.T
         owner, which = np.nonzero(changed)
-        weights, size[changed], bound[changed] = self.cells.fit(which, *self.limits(which, masks[owner]))
+        weights, size[changed], bound[changed], _ = self.cells.stacks.fit(which, *self.limits(which, masks[owner]))
         used[changed] = weights > 0
         return map(SeriesErrors, size, bound, used, *self.money(self.by_series(np.array([size, bound]))))
 
@@ -164,24 +190,33 @@ class SeriesCosts:
         choices = self._choices(allowed)
         by_mask = self.errors_with(list(choices))
         fees, errors = (choices * self.fees) @ self.covers.T, np.array([errors.cost for errors in by_mask])
-        picks: Ints | None = (fees + errors).argmin(axis=0)
-        every, slack = np.arange(len(self.values)), slack * (1 + ROUNDING)
-        if not np.isfinite(errors[picks, every]).all():
+        totals, every = fees + errors, np.arange(len(self.values))
+        if not np.isfinite(totals.min(axis=0)).all():
             return None
-        if fees[picks, every].sum() > slack or errors[picks, every].sum() > bar or (thrifty and fees.any()):
-            picks = cheapest_within(fees, errors, slack, bar, thrifty) if np.ptp(fees, axis=0).any() else None
-            if picks is None and (thrifty is None or fees[0].sum() > slack or errors.min(axis=0).sum() > bar):
-                return None
-            picks = (fees + errors).argmin(axis=0) if picks is None else picks
-        assert picks is not None
+        limits = [Limit(fees, slack * (1 + ROUNDING)), Limit(errors, bar)]
+        found = None
+        if thrifty is not None and fees.any():
+            found = cheapest_within(np.where(np.isfinite(errors), fees, np.inf), [*limits, Limit(totals, thrifty)])
+        if (found := found or cheapest_within(totals, limits)) is None:
+            return None
+        picks = found.picks
         used = np.zeros(len(allowed), dtype=bool)
         for pick in np.unique(picks):
             used |= by_mask[pick].used[picks[self.series] == pick].any(axis=0)
-        return Allocation(allowed, choices[picks], used, fees[picks, every], errors[picks, every])
+        return Allocation(allowed, choices[picks], used, fees[picks, every], errors[picks, every], found.gap)
+
+    def credited(self, allocation: Allocation, slack: float) -> Allocation:
+        """With only the gains that the evidence supports. On the fitted rows, all count."""
+        return allocation
 
     def best_single(self) -> float:
         """The error cost of the best source that covers everything, or else of each series' errors best."""
-        sizes = np.where(self.cells.covers, self.cells.gathered([stack.singles for stack in self.cells.stacks]), np.inf)
-        costs = self.money(self.by_series(np.vstack([sizes.T, sizes.min(axis=1)])))
-        whole, each = costs[:-1].sum(axis=1).min(), costs[:-1].min(axis=0)
+        costs = self.money(self._single_sizes())
+        singles = costs[: len(self.fees)]
+        whole, each = singles.sum(axis=1).min(), singles.min(axis=0)
         return float(whole if np.isfinite(whole) else np.where(np.isfinite(each), each, costs[-1]).sum())
+
+    def _single_sizes(self) -> Floats:
+        """By source and series. A last row serves the series of which no source covers every horizon."""
+        sizes = np.where(self.cells.covers, self.cells.stacks.singles, np.inf)
+        return self.by_series(np.vstack([sizes.T, sizes.min(axis=1)]))

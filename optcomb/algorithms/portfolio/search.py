@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optcomb.algorithms.portfolio.costs import Allocation, SeriesCosts
-from optcomb.algorithms.selection.goals import Goal, Optimum
+from optcomb.algorithms.selection.goals import Goal, NonDominated, Optimum
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Mask
@@ -49,6 +49,8 @@ class PurchaseSearch:
         self.stack: list[PurchaseNode] = []
         self.unclosed: list[tuple[float, float]] = []
         self.nodes = 0
+        self.is_rough = False
+        """Some choice of who pays the fees was not proved to be the best."""
 
     def allocate(self, allowed: Mask) -> Allocation | None:
         """Within the limits on the fees and the errors; None if the purchase breaks a rule."""
@@ -57,7 +59,10 @@ class PurchaseSearch:
         if allowed.sum() > purchase.max_forecasts or slack < 0:
             return None
         thrifty = purchase.budget * (1 + LOSS_ROUNDING) - price if purchase.goal == "input" else None
-        return self.costs.allocate(allowed, slack, self.bar, thrifty)
+        if (allocation := self.costs.allocate(allowed, slack, self.bar, thrifty)) is None:
+            return None
+        credited = self.costs.credited(allocation, slack)
+        return credited if credited is allocation or credited.errors.sum() <= self.bar else None
 
     def offer(self, allocation: Allocation) -> bool:
         """Only what has weight is paid for."""
@@ -72,13 +77,19 @@ class PurchaseSearch:
     def allocation_of(self, weights: Floats) -> Allocation:
         return self.allocations[(weights > 0).tobytes()]
 
+    def best_allocations(self) -> list[Allocation]:
+        """The best so far, or those on the frontier so far."""
+        kept = self.goal.weights if isinstance(self.goal, NonDominated) else [self.goal.incumbent]
+        return [self.allocation_of(weights) for weights in kept if weights is not None]
+
     def _consider(self, allowed: Mask, bound: float) -> None:
         price = self.purchase.input_cost(allowed)
         if price <= self.goal.cutoff(bound) and (allocation := self.allocate(allowed)):
             self.offer(allocation)
             # Where a limit held the series back, the bound is that of an allocation that is not allowed.
             free = self.costs.allocate(allowed) if self.costs.fees.any() else allocation
-            self.unclosed.append((price, allocation.running - (free or allocation).running + bound))
+            self.unclosed.append((price, allocation.running - allocation.gap - (free or allocation).running + bound))
+            self.is_rough |= allocation.gap > 0
 
     def run(self, tick: Callable[[], None]) -> bool:
         """Whether it finished."""

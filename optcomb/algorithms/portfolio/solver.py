@@ -10,11 +10,12 @@ import numpy as np
 
 from optcomb.algorithms.portfolio import candidates
 from optcomb.algorithms.portfolio.costs import Allocation, SeriesCosts
+from optcomb.algorithms.portfolio.replayed_costs import ReplayedCosts
 from optcomb.algorithms.portfolio.search import PurchaseSearch
 from optcomb.algorithms.selection.goals import Goal, NonDominated, Optimum
 from optcomb.checking.tolerances import PROVED, ROUNDING
 from optcomb.core import clock, progress
-from optcomb.core.arrays import Floats, Mask
+from optcomb.core.arrays import Mask
 from optcomb.core.clock import OUT_OF_TIME
 from optcomb.core.codes import Code
 from optcomb.core.messages import Message, code_of
@@ -31,7 +32,13 @@ MOST_OPTIONAL = 12
 """Each series tries every subset of the sources that it may do without."""
 FAILED_CHECK = Message(Code.NOT_PROVED, "some series' weights failed their check")
 PROVES_NOTHING = Message(Code.NOT_PROVED, "an evolutionary search proves nothing")
-_SOME = Message(Code.TOO_MANY_PURCHASES, "validation compared only the purchases on and beside the frontier")
+INTERRUPTED = Message(Code.INTERRUPTED, "the search was interrupted")
+_ROUGH = Message(Code.NOT_PROVED, "the choice of which series pay a fee is only known to be within the gap")
+_SOME = Message(
+    Code.TOO_MANY_PURCHASES, "there are too many purchases to replay all, so it stopped where no small change helps"
+)
+_FEW = 64
+"""So many purchases are replayed in one go. With more, the promising ones come first, in case time runs out."""
 Evolve = Callable[[Purchase, Callable[[Mask], float]], None]
 """It looks for the purchase with the lowest score."""
 
@@ -50,10 +57,11 @@ class PortfolioOutcome:
 
 
 class PortfolioSolver:
-    def __init__(self, costs: SeriesCosts, validates: bool, seconds: float, evolve: Evolve | None) -> None:
+    def __init__(self, costs: SeriesCosts, seconds: float, evolve: Evolve | None) -> None:
         """With `evolve`, that makes the search in place of branch and bound."""
-        self.costs, self.validates, self.seconds, self.evolve = costs, validates, seconds, evolve
-        self._held_out: dict[bytes, Floats] = {}
+        self.costs, self.seconds, self.evolve = costs, seconds, evolve
+        self.compares = isinstance(costs, ReplayedCosts)
+        """A source more can then make the errors worse, so no bound rules a purchase out."""
 
     def with_rules(self, rules: WeightProblem, seconds: float, evolve: Evolve | None) -> "PortfolioSolver":
         """For other prices and limits on the whole, with every fit so far."""
@@ -73,18 +81,6 @@ class PortfolioSolver:
     def bar(self, purchase: Purchase) -> float:
         return self.best_single if purchase.max_loss < np.inf else np.inf
 
-    def held_out(self, allocation: Allocation) -> Allocation:
-        """With the cost of errors on rows that did not fit the weights."""
-        costs, key = self.costs, np.packbits(allocation.open_to).tobytes()
-        if key not in self._held_out:
-            self._held_out[key] = costs.money(
-                costs.by_series(costs.cells.sizes(costs.held_out_errors(allocation.open_to)))
-            )
-        return replace(allocation, errors=self._held_out[key], used=allocation.allowed)
-
-    def priced(self, allocation: Allocation) -> Allocation:
-        return self.held_out(allocation) if self.validates else allocation
-
     def in_money(self, purchase: Purchase) -> WeightProblem:
         """The rules, for a loss that is the series' fees and errors."""
         names, size = self.costs.cells.names, float(least_size(np.array([self.best_single])))
@@ -95,75 +91,97 @@ class PortfolioSolver:
     def search_for(self, purchase: Purchase, goal: Goal) -> PurchaseSearch:
         return PurchaseSearch(self.costs, goal, self.bar(purchase))
 
-    def best(self, purchase: Purchase) -> PortfolioOutcome:
+    def best(self, purchase: Purchase, interruptible: bool = False) -> PortfolioOutcome:
+        """If it is `interruptible`, Ctrl-C only ends the search, as the time limit does."""
         goal = Optimum(self.in_money(purchase))
-        search, result = self._run(purchase, goal)
+        search = self.search_for(purchase, goal)
+        try:
+            result = self._run(purchase, search)
+        except KeyboardInterrupt as interrupt:
+            if not interruptible or type(interrupt) is not KeyboardInterrupt:
+                raise
+            result = PortfolioOutcome("feasible", reason=INTERRUPTED)
+        if stopped := code_of(result.reason) in (Code.TIME_LIMIT, Code.INTERRUPTED):
+            self._offer_any(purchase, search, goal)
         allocation = None if goal.weights is None else search.allocation_of(goal.weights)
-        if result.proof != BY_SEARCH and code_of(result.reason) != Code.TIME_LIMIT:
+        if result.proof != BY_SEARCH and not stopped:
             bound = goal.best if result.proof else None
         else:
-            bound = None if self.validates else search.bound(goal)
+            bound = search.bound(goal) if (result.proof or search.stack) and not self.compares else None
         if allocation is None:
             return replace(result, status="infeasible" if result.proof and bound == np.inf else "failed", proof=None)
         spread = goal.best - purchase.fixed_cost
-        if result.proof and goal.best - (bound or 0.0) > PROVED * spread + ROUNDING * goal.best + 10 * goal.noise:
-            result = replace(result, status="feasible", proof=None, reason=FAILED_CHECK)
+        is_open = goal.best - (bound or 0.0) > PROVED * spread + ROUNDING * goal.best + 10 * goal.noise
+        if result.proof and (is_open or (search.is_rough and purchase.goal == "input")):
+            result = replace(result, status="feasible", proof=None, reason=_ROUGH if search.is_rough else FAILED_CHECK)
         return replace(result, allocation=allocation, bound=bound)
+
+    def _offer_any(self, purchase: Purchase, search: PurchaseSearch, goal: Optimum) -> None:
+        """A search that was stopped before it found anything still gives the best of the simplest purchases."""
+        if goal.weights is None:
+            with clock.lifted():
+                for mask in self.costs.prepared(candidates.simplest(purchase, self.costs.fees > 0)):
+                    self._try(search, mask)
 
     def frontier(self, purchase: Purchase) -> tuple[list[Allocation], PortfolioOutcome]:
         """The cheapest first. The budgets and `beat_best` do not apply."""
         purchase = without_limits(purchase)
         goal = NonDominated(self.in_money(purchase))
-        search, result = self._run(purchase, goal)
+        search = self.search_for(purchase, goal)
+        result = self._run(purchase, search)
         if result.proof and not search.is_sure(PROVED):
             result = replace(result, status="feasible", proof=None, reason=FAILED_CHECK)
         return [search.allocation_of(mask) for mask in reversed(goal.weights)], result
 
-    def _run(self, purchase: Purchase, goal: Goal) -> tuple[PurchaseSearch, PortfolioOutcome]:
-        search = self.search_for(purchase, goal)
+    def _run(self, purchase: Purchase, search: PurchaseSearch) -> PortfolioOutcome:
         with clock.limit(self.seconds), progress.doing("searching the purchase") as say:
-
-            def tick() -> None:
-                say(f"{search.nodes:,} purchases searched")
-
             if self.evolve:
                 with suppress(clock.OutOfTimeError):
                     self.evolve(purchase, lambda mask: self._try(search, mask))
-                return search, PortfolioOutcome("feasible", reason=PROVES_NOTHING, evolved=True)
-            if self.validates:
-                return search, self._compare(purchase, search, tick)
-            done = search.run(tick)
-        return search, PortfolioOutcome("optimal", proof=BY_SEARCH) if done else PortfolioOutcome(
-            "feasible", reason=OUT_OF_TIME
+                if clock.expired() and not search.allocations:
+                    return PortfolioOutcome("feasible", reason=OUT_OF_TIME, evolved=True)
+                return PortfolioOutcome("feasible", reason=PROVES_NOTHING, evolved=True)
+            if self.compares:
+                return self._compare(purchase, search)
+            done = search.run(lambda: say(f"{search.nodes:,} purchases searched"))
+        return (
+            PortfolioOutcome("optimal", proof=BY_SEARCH) if done else PortfolioOutcome("feasible", reason=OUT_OF_TIME)
         )
 
     def _try(self, search: PurchaseSearch, mask: Mask) -> float:
         if (allocation := search.allocate(mask)) is None:
             return np.inf
-        allocation = self.priced(allocation)
-        if allocation.errors.sum() <= search.bar:
-            search.offer(allocation)
+        search.offer(allocation)
         return search.purchase.input_cost(mask) + allocation.running
 
-    def _compare(self, purchase: Purchase, search: PurchaseSearch, tick: Callable[[], None]) -> PortfolioOutcome:
-        """The validated loss can rise with a purchase, so nothing bounds it."""
-        every = masks = candidates.every_purchase(purchase, MOST_COMPARED)
-        if masks is None:
-            with clock.limit(clock.left() / 2):
-                allocations = PortfolioSolver(self.costs, False, self.seconds, None).frontier(purchase)[0]
-            on = candidates.distinct(purchase, [allocation.used for allocation in allocations] + [purchase.must_use])
-            masks = candidates.distinct(
-                purchase, [*on, *(near for mask in on for near in candidates.beside(purchase, mask))]
-            )
-        with suppress(clock.OutOfTimeError):
-            for mask in masks:
-                if search.nodes and clock.expired():
-                    break
-                self._try(search, mask)
-                search.nodes += 1
-                tick()
-        if search.nodes < len(masks) or every is None:
-            return PortfolioOutcome(
-                "feasible", reason=OUT_OF_TIME if search.nodes < len(masks) else _SOME, compared=search.nodes
-            )
-        return PortfolioOutcome("optimal", proof=BY_COMPARISON, compared=len(masks))
+    def _compare(self, purchase: Purchase, search: PurchaseSearch) -> PortfolioOutcome:
+        every, tried = candidates.every_purchase(purchase, MOST_COMPARED, separate=True), set[bytes]()
+
+        def try_all(masks: list[Mask]) -> bool:
+            """Whether any was new."""
+            new = [mask for mask in masks if mask.tobytes() not in tried]
+            with progress.doing(f"replaying purchases {len(tried) + 1:,} to {len(tried) + len(new):,}"):
+                for mask in self.costs.prepared(new):
+                    if tried and clock.expired():
+                        raise clock.OutOfTimeError
+                    self._try(search, mask)
+                    tried.add(mask.tobytes())
+            return bool(new)
+
+        def beside_the_best() -> list[Mask]:
+            best = (allocation.allowed for allocation in search.best_allocations())
+            near = (other for mask in best for other in candidates.beside(purchase, mask, swaps=True, separate=True))
+            return candidates.distinct(purchase, near, separate=True)
+
+        try:
+            if every is None or len(every) > _FEW:
+                try_all(candidates.simplest(purchase, self.costs.fees > 0))
+                try_all([] if search.allocations else candidates.distinct(purchase, [~purchase.never_use], True))
+                while try_all(beside_the_best()):
+                    pass
+            try_all(every or [])
+        except clock.OutOfTimeError:
+            return PortfolioOutcome("feasible", reason=OUT_OF_TIME, compared=len(tried))
+        if every is None:
+            return PortfolioOutcome("feasible", reason=_SOME, compared=len(tried))
+        return PortfolioOutcome("optimal", proof=BY_COMPARISON, compared=len(every))

@@ -14,9 +14,10 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, TypedDict
+from weakref import WeakKeyDictionary
 
-from optcomb.algorithms.portfolio.cells import Executor, here
 from optcomb.algorithms.portfolio.padded import PaddedStack
+from optcomb.algorithms.portfolio.stacks import Executor, here
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
 from optcomb.core.messages import Message, Spelling, argument
@@ -205,7 +206,7 @@ def executor_for(execution: Execution) -> Iterator[Executor]:
     """For the many short rounds of one search. The kernels release the GIL, so jobs are threads."""
     if execution.scheduler is not None:
         with _dask_client(execution.scheduler) as client:
-            sent: dict[PaddedStack, Any] = {}
+            sent: WeakKeyDictionary[PaddedStack, Any] = WeakKeyDictionary()  # A replay's stacks are used once.
 
             def on_dask(jobs: Any) -> Any:
                 sent.update({job[0]: client.submit(copy, job[0], pure=False) for job in jobs if job[0] not in sent})

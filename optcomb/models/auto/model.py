@@ -10,7 +10,7 @@ from optcomb.core.arrays import Floats
 from optcomb.models.auto import validation
 from optcomb.models.auto.expanding import expanding_weights
 from optcomb.models.auto.validation import CANDIDATES, LEAST_ROWS
-from optcomb.models.base.combination import Combination
+from optcomb.models.base.combination import Combination, PoolingChoice
 from optcomb.models.base.formula import Formula
 from optcomb.results.fits import Fit, StackFit
 from optcomb.tables.batch import History, Stack
@@ -35,6 +35,10 @@ class Auto(Combination):
     """A blend of methods, shrunk toward the mean as far as validation within the training rows advises."""
 
     method: str = "auto"
+    pooling: PoolingChoice = "auto"
+    """How many periods of a series' own history the portfolio's weights are worth: a number, "full" or "auto". With
+    "auto" on many series, the median may be blended in too."""
+
     _inapplicable: ClassVar[tuple[str, ...]] = ("shrink",)
 
     def _estimator(self) -> "_Auto":
@@ -42,6 +46,8 @@ class Auto(Combination):
 
 
 class _Auto(Formula[Auto]):
+    blends_median = True
+
     def formula(self, stack: Sample) -> StackFit:
         count = len(stack.names)
         if stack.rows < LEAST_ROWS or count == 1:

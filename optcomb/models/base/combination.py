@@ -1,9 +1,11 @@
 """The base of every method that combines several forecasts: its options, and its estimator."""
 
+import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Annotated, Any, Literal, NamedTuple, Protocol, Self, TypeVar, runtime_checkable
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from optcomb.core.arrays import Floats, Ints
 from optcomb.core.codes import Code
@@ -31,6 +33,18 @@ from optcomb.tables.table import Table
 Axis = Literal["series", "horizon"]
 
 
+def _as_pooling(value: Any) -> Any:
+    if value in ("auto", "full"):
+        return value
+    with suppress(TypeError, ValueError):
+        if 0 <= float(value) < math.inf and not isinstance(value, bool):
+            return float(value)
+    raise ValueError(f'write a number of periods, "full" or "auto", not {value!r}.')
+
+
+PoolingChoice = Annotated[float | Literal["full", "auto"], BeforeValidator(_as_pooling)]
+
+
 class Combination(Spec):
     """A way to combine several forecasts."""
 
@@ -54,15 +68,18 @@ class Combination(Spec):
     by_horizon: bool = False
     """Fit weights and intervals for each horizon."""
     debias: bool = False
-    """Add an intercept against bias, as large as validation supports."""
+    """Add an intercept against bias, as large as validation supports. With the asymmetric loss or the method cost, it
+    is the one that minimises the loss. With validate and the asymmetric loss, it is on by default."""
+    pooling: PoolingChoice = 0.0
+    """How many periods of a series' own history the portfolio's weights are worth: a number, "full" or "auto". With
+    validate, the default is "auto"."""
 
     @model_validator(mode="after")
     def _sides_have_a_loss(self) -> Self:
         if self.loss != "asymmetric" and (self.over, self.under) != (1, 1):
             template = 'over and under price the two sides of loss = "asymmetric". Set that loss too.'
             raise ValueError(Message(Code.INVALID_OPTION, template))
-        asymmetric = Loss(self.loss, self.over, self.under).is_asymmetric
-        require_no_conflict(self.method, present(DEBIAS=self.debias, ASYMMETRIC_LOSS=asymmetric))
+        require_no_conflict(self.method, present(DEBIAS=self.debias, QUANTILES=self.loss == "pinball"))
         return self
 
     def _estimator(self) -> "WeightEstimator[Any]":
@@ -90,6 +107,14 @@ class WeightEstimator(Estimator[AnyCombination]):
     """The order of the rows matters, whatever the options."""
     debias_keeps_optimum = False
     """What it optimises leaves the intercept out, so adding one does not change its status."""
+    has_intercept = False
+    """Its own model holds the intercept that `debias` asks for."""
+    reports_gaps = False
+    """It says for itself, once for the table, what it makes of missing forecasts."""
+    pools_itself = False
+    """`pooling` is part of its fit, and no step after it."""
+    blends_median = False
+    """Where a replay chooses the pooling of many series, it may give the median a share too."""
 
     def __init__(self, spec: AnyCombination) -> None:
         super().__init__(spec)
@@ -101,6 +126,11 @@ class WeightEstimator(Estimator[AnyCombination]):
         """The loss that the weights depend on. It need not be the one that is reported."""
         return Loss("rmse")
 
+    @property
+    def guards_bias(self) -> bool:
+        """Whether `debias` is a step after the fit, which adds only as much as validation supports."""
+        return self.spec.debias and not (self.has_intercept or self.loss.is_asymmetric)
+
     def fit(self, batch: Batch, context: Context) -> Fits:
         """Every active cell has enough rows, and the loss is defined on them. `shrink` and `debias` come later."""
         raise NotImplementedError
@@ -111,7 +141,9 @@ class WeightEstimator(Estimator[AnyCombination]):
             SEPARATE_HORIZONS=spec.by_horizon and "horizon" not in self.couples,
             SEASONS=spec.seasons,
             SHRINK=spec.shrink,
-            DEBIAS=spec.debias,
+            DEBIAS=spec.debias and not self.has_intercept,
+            SAFETY_STOCK=spec.debias and self.loss.is_asymmetric,
+            CHOSEN_POOLING=spec.pooling not in (0, "auto"),
             QUANTILES=self.loss.of_quantiles,
         )
 
@@ -126,6 +158,10 @@ class WeightEstimator(Estimator[AnyCombination]):
     def design(self) -> Design:
         spec = self.spec
         return Design(spec.by_horizon, spec.seasons, spec.window, spec.discount, together="series" in self.couples)
+
+    def design_for(self, table: Table) -> Design:
+        """For a method whose cells depend on what the table holds."""
+        return self.design
 
     def named_forecasts(self) -> dict[str, Sequence[str]]:
         """Those that its options speak of, by option."""
@@ -187,7 +223,7 @@ class WeightEstimator(Estimator[AnyCombination]):
     def split(self, table: Table, design: Design | None = None) -> Split:
         """`table` has been through `prepare`."""
         self.require_table(table)
-        return Split(table, design or self.design, self.needs, self.impute)
+        return Split(table, design or self.design_for(table), self.needs, self.impute)
 
     def only_sample(self, table: Table) -> Sample:
         """The rows to fit on, of a table with one series and a design with one cell."""

@@ -28,12 +28,19 @@ class Feature(Enum):
     QUANTILES = auto()
     BOUNDS = auto()
     VALIDATE = auto()
-    ASYMMETRIC_LOSS = auto()
+    SAFETY_STOCK = auto()
+    """An intercept for the asymmetric loss."""
+    ROW_BY_ROW = auto()
+    CHOSEN_POOLING = auto()
+    """Its strength is given, where "auto" would pool only what can be pooled."""
+    POOLING_WITHOUT_SHARING = auto()
+    """The same, for a purchase that each series or horizon makes for itself."""
     LAST_ERROR = auto()
     NO_STATE = auto()
     """Its result keeps nothing to go on learning from."""
 
     # Of a design
+    MANY_SERIES = auto()
     POOLED = auto()
     HOLDOUT = auto()
     TEST_TABLE = auto()
@@ -56,15 +63,34 @@ _SPELLINGS: dict[str, Any] = {
     "holdout": argument("holdout"),
     "test": argument("test"),
     "cost": Spelling('method = "cost"', "--method cost"),
+    "shared": option("model.purchase", "shared"),
     "where": option("data.where.COLUMN", "VALUE"),
     "season_rows": Spelling("; for one season's model, pass its rows with table.take(rows)", ""),
     "either": Spelling("a test table or a holdout", "--test or --holdout"),
 }
 _ONE_SET = " is for one set of weights. Leave out by_horizon, and choose a horizon's rows with {where}."
 _CONFLICTS: list[tuple[Feature, set[Feature], str]] = [
-    (F.DEBIAS, {F.ASYMMETRIC_LOSS}, "debias would undo the lean to one side that this loss asks for. Leave it out."),
+    (
+        F.SAFETY_STOCK,
+        {F.ROW_BY_ROW},
+        "{method} cannot learn an intercept for the asymmetric loss. Use min_loss, or leave out debias.",
+    ),
+    (
+        F.CHOSEN_POOLING,
+        {F.POOLED},
+        "{pooled} gives all series the same weights, so pooling has nothing to do. Choose one.",
+    ),
+    (
+        F.POOLING_WITHOUT_SHARING,
+        {F.MANY_SERIES, F.SEPARATE_HORIZONS},
+        "pooling would give weight to sources that a series or horizon has not bought. Set {shared}, or leave it out.",
+    ),
     (F.SHRINK, {F.BOUNDS}, "shrink could move weights outside their bounds. Use one or the other."),
-    (F.VALIDATE, {F.LAST_ERROR}, "validate holds rows out in turn, but last_error has only one. Use another loss."),
+    (
+        F.VALIDATE,
+        {F.LAST_ERROR},
+        "validate scores one origin after another, but last_error has only one. Use another loss.",
+    ),
     (
         F.UPDATE,
         {F.NO_STATE},
@@ -133,9 +159,10 @@ _CONFLICTS: list[tuple[Feature, set[Feature], str]] = [
     (F.SUBSETS, {F.SEPARATE_HORIZONS}, "The subset study" + _ONE_SET),
     (
         F.SUBSETS,
-        {F.DEBIAS, F.QUANTILES},
+        {F.DEBIAS, F.SAFETY_STOCK, F.QUANTILES},
         "The subset study is of weights on point forecasts. Leave out debias and pinball.",
     ),
+    (F.DEBIAS, {F.QUANTILES}, "debias would undo the lean to one side that this loss asks for. Leave it out."),
     (
         F.SCIKIT_LEARN,
         {F.OWN_PAST, F.SEPARATE_HORIZONS, F.SEASONS, F.QUANTILES, F.SHARED_PURCHASE},

@@ -1,9 +1,9 @@
 """The private side of a method: what the pipeline asks of it."""
 
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
-from optcomb.algorithms.portfolio.cells import Executor, here
+from optcomb.algorithms.portfolio.stacks import Executor, here
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError
 from optcomb.core.messages import Message
@@ -11,11 +11,19 @@ from optcomb.core.progress import Progress, silent
 from optcomb.models.base.conflicts import Feature, require_no_conflict
 from optcomb.models.base.spec import Spec, has_custom_formulation
 from optcomb.problems.provenance import UserModel
+from optcomb.results.fits import Fits
 from optcomb.results.outcome import Outcome
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.tables.batch import Batch
 from optcomb.tables.table import Table
 
 AnySpec = TypeVar("AnySpec", bound=Spec)
+
+
+class PooledWeights(Protocol):
+    """What has been learnt from all the series of a table, of which a batch may hold only some."""
+
+    def lean(self, batch: Batch, fits: Fits) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,8 @@ class Context:
     user_model: UserModel | None = None
     executor: Executor = here
     """Where the many small fits of cells that are coupled may run."""
+    pool: PooledWeights | None = None
+    """For `pooling`. It acts on the weights after the fit."""
 
 
 class Estimator(Generic[AnySpec]):

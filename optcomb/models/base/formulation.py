@@ -125,7 +125,7 @@ class Formulation(ModelBuilder[AnyOptimised], WeightEstimator[AnyOptimised]):
     def solve(self, weighting: WeightProblem, context: Context) -> tuple[Outcome, Any]:
         """The checked answer; and the solved Pyomo block, where that says more than the arrays do."""
         held = context.user_model
-        state = self.problem_state(held)
+        state = self.problem_state(held) | ({"edited": True} if weighting.intercept else {})
         problem = Problem.of(self, weighting, repeated=context.repeated, progress=context.progress, **state)
         if problem.has_function and self.is_custom:
             raise InputError(
@@ -204,7 +204,7 @@ class Formulation(ModelBuilder[AnyOptimised], WeightEstimator[AnyOptimised]):
         """Nothing yet: once there is a problem, a refusal can name the solvers that would fit it."""
 
     def require_solver(self, sample: Sample, settings: SolverSettings) -> None:
-        plan(Problem.of(self, self.problem(sample), edited=self.is_custom), settings)
+        plan(Problem.of(self, self.problem(sample), edited=self.is_custom or self.has_intercept), settings)
 
     def refits_quickly(self, fits: Fits, context: Context) -> bool:
         if not self.is_custom:
@@ -247,7 +247,9 @@ class BoundedFormulation(Formulation[AnyBounded]):
         return {"bounds": list(self.spec.bounds or ())}
 
     def problem(self, sample: Sample) -> WeightProblem:
-        return WeightProblem(sample, self.criterion, *weight_bounds(self.spec, sample.names))
+        return WeightProblem(
+            sample, self.criterion, *weight_bounds(self.spec, sample.names), intercept=self.has_intercept
+        )
 
 
 def weight_bounds(spec: Bounded, names: tuple[str, ...]) -> tuple[Floats, Floats]:

@@ -14,13 +14,15 @@ from optcomb.fitting.applying import combined, combined_quantiles
 from optcomb.fitting.cells import fit_cells, why_unsolved
 from optcomb.fitting.debiasing import debias
 from optcomb.fitting.intervals import half_widths_as_errors_arrive
+from optcomb.fitting.pooling.pool import Pool, pool_for
 from optcomb.kernels.compiling import use_jit
 from optcomb.models.base.combination import Combination, WeightEstimator
 from optcomb.models.base.estimator import Context
 from optcomb.results.combining import Combiner, renormalised
-from optcomb.results.comparison import PurchaseAtOrigin
+from optcomb.results.comparison import MoneyOverTime, PurchaseAtOrigin
 from optcomb.results.fits import Fits
 from optcomb.solvers.protocol import SolverSettings
+from optcomb.studies.backtesting.money import Ledger
 from optcomb.tables.backtests import CommonRows, InformationSet, RollingOrigins
 from optcomb.tables.batch import Batch
 from optcomb.tables.groups import Groups, equal_keys
@@ -40,6 +42,15 @@ class BacktestDesign:
     settings: SolverSettings
     loss: Loss
     """The one that ranks the methods."""
+    pools: dict[str, Pool | None] = field(default_factory=dict, repr=False)
+    """By label. They follow from the input and the fields above, so a checkpoint does not compare them."""
+
+    def with_pools(self, table: Table) -> "BacktestDesign":
+        pools = {
+            label: pool_for(spec._estimator(), table, self.settings, window=self.window, gap=self.gap)
+            for label, spec in self.methods.items()
+        }
+        return replace(self, pools=pools)
 
 
 @dataclass(eq=False)
@@ -57,6 +68,7 @@ class Forecasts:
     unproved: dict[int, tuple[int, str]] = field(default_factory=dict)
     """By series: at how many origins the weights are not proved optimal, and the first reason."""
     purchases: list[PurchaseAtOrigin] = field(default_factory=list)
+    money: dict[str, MoneyOverTime] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -77,7 +89,7 @@ class Backtest:
         self._ragged = np.isin(self.rows.labels, list(self.common.too_ragged))
         self._origins, able = {}, np.ones(len(self.rows.rows), dtype=bool)
         for label, estimator in self.estimators.items():
-            windowed = replace(estimator.design, window=estimator.design.window or design.window)
+            windowed = replace(estimator.design_for(table), window=estimator.design.window or design.window)
             self._origins[label] = RollingOrigins(self.known, windowed, estimator.needs)
             able &= self._origins[label].can_fit() | self._unfit_for(estimator)
         self.is_scored = self._later_rows(able) if design.holdout is None else self._last_rows(able, design.holdout)
@@ -142,21 +154,29 @@ class Backtest:
 
     def of_method(self, label: str) -> Forecasts:
         estimator, origins, table = self.estimators[label], self._origins[label], self.table
-        wanted = np.flatnonzero((self.is_scored | self._is_warm_up) & ~self._unfit_for(estimator))
-        batch, cells = origins.batch(wanted, coupled=bool(estimator.couples))
+        warm_up = self._is_warm_up & (not estimator.couples)  # A contract begins with the first scored origin.
+        wanted = np.flatnonzero((self.is_scored | warm_up) & ~self._unfit_for(estimator))
+        pool = self.design.pools.get(label)
+        batch, cells = origins.batch(
+            wanted, bool(estimator.couples), None if pool is None else self.known.known_by[wanted]
+        )
         batch = replace(batch, source=estimator.impute(batch.source))
         with use_jit(len(batch.cells) >= estimator.compiles_from()):
-            fits = fit_cells(estimator, batch, Context(self.design.settings, repeated=True, weights_only=True))
+            fits = fit_cells(
+                estimator, batch, Context(self.design.settings, repeated=True, weights_only=True, pool=pool)
+            )
         debias(estimator, batch, fits)
         rows, combiner = self.rows.rows[wanted], estimator.combiner
         values, cell_of = np.full(len(self.rows.rows), np.nan), np.full(len(self.rows.rows), -1)
-        values[wanted], cell_of[wanted] = combined(combiner, fits, self._given(combiner)[rows], cells)[0], cells
+        given = table.forecasts if combiner.uses_present else batch.source.forecasts
+        values[wanted], cell_of[wanted] = combined(combiner, fits, given[rows], cells)[0], cells
         errors = self._failures(estimator, batch, fits, cell_of)
         values[np.isin(self.rows.labels, list(errors))] = np.nan
         made = Forecasts(values[self.is_scored], confidence=estimator.spec.confidence, errors=errors)
         made.unproved = _unproved(batch, fits)
-        if fits.wholes:
-            self._add_purchases(made, fits, self.is_scored & (cell_of >= 0))
+        if fits.holdings:
+            forecast = self.is_scored & ~np.isnan(values)
+            _add_money(made, Ledger(estimator.spec, batch, fits, self.rows.rows[forecast], cell_of[forecast]), fits)
         if not len(batch):
             return made
         cells = cell_of[self.is_scored]
@@ -172,28 +192,6 @@ class Backtest:
         else:
             made.half_widths = self._half_widths(origins.unit, values, estimator.spec.confidence)
         return made
-
-    def _add_purchases(self, made: Forecasts, fits: Fits, forecast: Mask) -> None:
-        """At the origins of these common rows. A table without origins names the last period that was known."""
-        table, rows, known_by = self.table, self.rows.rows[forecast], self.known.known_by[forecast]
-        origins = known_by if table.origins is None else table.origins.time.stamps[rows]
-        for place in np.unique(np.column_stack([origins, known_by]), axis=0, return_index=True)[1].tolist():
-            whole = fits.wholes.get(int(known_by[place]))
-            if whole is None or whole.cost is None:
-                continue
-            if table.origins is None:
-                origin = table.time.label(int(np.argmax(table.time.stamps == known_by[place])))
-            else:
-                origin = table.origins.time.label(int(rows[place]))
-            purchase = PurchaseAtOrigin(origin=origin, bought=list(whole.bought or ()), input_cost=whole.cost.input)
-            if purchase not in made.purchases[-1:]:
-                made.purchases.append(purchase)
-            unvalidated = [text for text in whole.warnings if code_of(text) == Code.NOTHING_TO_VALIDATE]
-            if unvalidated and not made.warnings:
-                made.warnings.append(within(f"At origin {origin}", unvalidated[0]))
-
-    def _given(self, combiner: Combiner) -> Floats:
-        return self.table.forecasts if combiner.uses_present else self.known.source.forecasts
 
     def _failures(
         self, estimator: WeightEstimator[Any], batch: Batch, fits: Fits, cell_of: Ints
@@ -242,6 +240,14 @@ def by_own_series(table: Table, rows: Ints) -> Groups:
         return Groups.of(rows, table.series_codes[rows], len(table.series_ids))
     every = Groups.by_series(table)
     return Groups.of(rows, every.labels[rows], len(every))
+
+
+def _add_money(made: Forecasts, ledger: Ledger, fits: Fits) -> None:
+    made.purchases, made.money = ledger.purchases(), ledger.money()
+    for time, purchase in zip(ledger.times.tolist(), made.purchases, strict=True):
+        warnings = fits.wholes[time].warnings if time in fits.wholes else ()
+        if short := [text for text in warnings if code_of(text) in (Code.NOTHING_TO_VALIDATE, Code.SHORT_REPLAY)]:
+            made.warnings = made.warnings or [within(f"At origin {purchase['origin']}", short[0])]
 
 
 def _unproved(batch: Batch, fits: Fits) -> dict[int, tuple[int, str]]:

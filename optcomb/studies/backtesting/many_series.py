@@ -10,7 +10,7 @@ from optcomb.core.messages import Message, commonest, within
 from optcomb.core.progress import Progress, silent
 from optcomb.fitting.execution.chunks import ChunkResult
 from optcomb.fitting.figures import reason_for
-from optcomb.results.comparison import MOST_HORIZONS, Entry, Kind, PurchaseAtOrigin, Summary, new_entry
+from optcomb.results.comparison import MOST_HORIZONS, Entry, Kind, MoneyOverTime, PurchaseAtOrigin, Summary, new_entry
 from optcomb.studies.backtesting.forecasts import Backtest, BacktestDesign, Forecasts
 from optcomb.studies.backtesting.scores import BacktestScorer, Sums
 from optcomb.tables.table import Table
@@ -24,11 +24,13 @@ class SeriesScores:
     totals: list[Sums] = field(default_factory=list)
     by_horizon: dict[int, list[Sums]] = field(default_factory=dict)
     purchases: list[PurchaseAtOrigin] = field(default_factory=list)
+    money: dict[str, MoneyOverTime] = field(default_factory=dict)
 
     def extend(self, other: "SeriesScores") -> None:
         self.by_series |= other.by_series
         self.totals += other.totals
         self.purchases += other.purchases
+        self.money |= other.money
         for horizon, sums in other.by_horizon.items():
             self.by_horizon.setdefault(horizon, []).extend(sums)
 
@@ -79,7 +81,7 @@ def scores_of(backtest: Backtest, progress: Progress = silent) -> ChunkScores:
 
 def _series_scores(scorer: BacktestScorer, made: Forecasts, ids: list[str], reasons: dict[str, str]) -> SeriesScores:
     by_row, present = scorer.by_row(made), scorer.present(made, scorer.by_series)
-    by_series, scores = scorer.summed(made, by_row, present), SeriesScores(purchases=made.purchases)
+    by_series, scores = scorer.summed(made, by_row, present), SeriesScores(purchases=made.purchases, money=made.money)
     for number, (name, sums) in enumerate(zip(ids, by_series.each(), strict=True)):
         if name in reasons:
             scores.by_series[name] = _complete({"rows": 0, "losses": {}, "reason": reasons[name]})
@@ -146,5 +148,5 @@ def _entry(label: str, kind: Kind, scores: SeriesScores, first: ChunkScores) -> 
     if reasons and not entry["rows"]:
         entry["reason"] = reasons[commonest([reason or "" for reason in reasons])]
     if scores.purchases:
-        entry["purchases"] = scores.purchases
+        entry["purchases"], entry["money"] = scores.purchases, scores.money
     return entry

@@ -93,5 +93,5 @@ def _how_made(backtest: Backtest, made: Forecasts) -> Any:
     if made.intercepts is not None and made.intercepts.any():
         fields["intercept"] = made.intercepts.tolist()
     if made.purchases:
-        fields["purchases"] = made.purchases
+        fields["purchases"], fields["money"] = made.purchases, made.money
     return fields

@@ -1,0 +1,1 @@
+"""Partial pooling: weights that lean on those of the whole series, and of the whole portfolio."""

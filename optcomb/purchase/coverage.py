@@ -1,0 +1,86 @@
+"""Sources that have forecasts for only some rows: a vendor on trial, or one that looks only so far ahead."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optcomb.core.arrays import Mask
+from optcomb.core.codes import Code
+from optcomb.core.errors import listed
+from optcomb.core.messages import Message, option
+from optcomb.purchase.options import PurchaseOptions
+from optcomb.purchase.rules import among, free_among
+from optcomb.tables.sample import Sample
+from optcomb.tables.table import Table
+
+
+def unfilled_gaps(sample: Sample) -> Mask | None:
+    """Filling is for a source that is late now and then. Before its first forecast and after its last it has none."""
+    if sample.gaps is None or not sample.fills:
+        return sample.gaps
+    origins = np.ma.masked_array(np.broadcast_to(sample.when.latest[:, None], sample.gaps.shape), sample.gaps)
+    is_between = (origins.data >= origins.min(axis=0)) & (origins.data <= origins.max(axis=0))
+    return np.asarray(~is_between.filled(False))
+
+
+def at_some_horizons(spec: PurchaseOptions, table: Table) -> list[str]:
+    """The sources that have no forecast at all for some horizon."""
+    present = ~np.isnan(table.forecasts)
+    if table.origins is None or present.all():
+        return []
+    horizons = np.unique(table.origins.horizons, return_inverse=True)[1]
+    covered = np.array([np.bincount(horizons, flags) > 0 for flags in present.T])
+    covered = covered[:, covered.any(axis=0)]
+    limited = covered.any(axis=1) & ~covered.all(axis=1) & ~among(spec, spec.never_use, table.names)
+    return [name for name, is_limited in zip(table.names, limited.tolist(), strict=True) if is_limited]
+
+
+def splits_by_horizon(spec: PurchaseOptions, table: Table) -> bool:
+    """One set of weights cannot serve the horizons that such a source covers, and the others too."""
+    filled = table.missing == "fill" and not spec.validate
+    return spec.purchase == "shared" and not (spec.by_horizon or filled) and bool(at_some_horizons(spec, table))
+
+
+def _with_gaps(table: Table) -> list[str]:
+    missing = np.isnan(table.forecasts[~np.isnan(table.actual)])
+    return [name for name, gaps in zip(table.names, missing.T, strict=True) if gaps.any() and not gaps.all()]
+
+
+def _on_trial(spec: PurchaseOptions, table: Table) -> list[str]:
+    """The sources with a price that began after a third of the history had passed."""
+    known = ~np.isnan(table.actual)
+    present, stamps = ~np.isnan(table.forecasts[known]), table.time.stamps[known]
+    if present.all():
+        return []
+    late = present.any(axis=0) & ~present[stamps <= np.quantile(stamps, 1 / 3)].any(axis=0)
+    late &= ~free_among(spec, table.names) & ~among(spec, spec.never_use, table.names)
+    return [name for name, is_late in zip(table.names, late.tolist(), strict=True) if is_late]
+
+
+def with_coverage_notes(spec: PurchaseOptions, table: Table) -> Table:
+    notes, warnings = list(table.notes), list(table.warnings)
+    if splits_by_horizon(spec, table):
+        template = "Only some horizons have forecasts from {sources}, so each horizon has weights of its own."
+        notes.append(Message(Code.SOME_HORIZONS, template, sources=listed(at_some_horizons(spec, table))))
+    elif spec.purchase != "shared" and not spec.by_horizon and (limited := at_some_horizons(spec, table)):
+        template = (
+            "Only some horizons have forecasts from {sources}, but one set of weights must serve them all, so its "
+            "worth is misjudged. Set {shared}, which works for one series too."
+        )
+        warnings.append(
+            Message(Code.SOME_HORIZONS, template, sources=listed(limited), shared=option("model.purchase", "shared"))
+        )
+    if spec.validate and (sources := _with_gaps(table)):
+        template = "Some rows have no forecast from {sources}. That costs no rows to a purchase that does without."
+        notes.append(Message(Code.PARTIAL_HISTORY, template, sources=listed(sources)))
+    if not spec.validate and (late := _on_trial(spec, table)):
+        template = (
+            "The earlier rows have no forecasts from {sources}. Dropping those rows costs the other sources their "
+            "history, and filling them hides what it is worth. Set {validate}, which does neither."
+        )
+        warnings.append(
+            Message(Code.PARTIAL_HISTORY, template, sources=listed(late), validate=option("model.validate", True))
+        )
+    if (len(notes), len(warnings)) == (len(table.notes), len(table.warnings)):
+        return table
+    return replace(table, notes=tuple(dict.fromkeys(notes)), warnings=tuple(dict.fromkeys(warnings)))

@@ -1,0 +1,34 @@
+"""What a report says of partial pooling."""
+
+import pandas as pd
+
+from optcomb.results.document import Section, mix, show
+from optcomb.results.result import Result
+
+
+def median_in_words(result: Result) -> list[str]:
+    if not (share := result.details.get("median_share")):
+        return []
+    if share == 1:
+        return ["The median of the forecasts did best on past origins, so it is used in place of the weights."]
+    return [f"Each forecast is {1 - share:.0%} that weighted sum and {share:.0%} the median, as past origins advise."]
+
+
+def pooling_section(result: Result, table: pd.DataFrame | None) -> list[Section]:
+    """`result` is the whole of a purchase, or any one of the series."""
+    if not (pooling := result.details.get("pooling")):
+        return []
+    strength, common = pooling["strength"], pooling.get("portfolio")
+    leaning = "Each series leans on the portfolio's weights" if common else "Each horizon leans on the series' weights"
+    if strength == "full":
+        lines = [f"{leaning} alone, and not on its own history."]
+    elif strength:
+        lines = [f"{leaning}, which count as much as {show(strength)} origins of its own history."]
+    else:
+        lines = ["The weights are not pooled."]
+    if result.specification.get("pooling") == "auto":
+        lines.append("That choice did best on past origins.")
+    if common:
+        lines.append(f"The portfolio's weights are {mix(common)}. A series that lacks a source has others.")
+    used = None if table is None else table[table[["own", "pooled", "final"]].fillna(0).any(axis=1)]
+    return [Section("Pooling", lines, used, most_rows=10, holds="purchase")]
