@@ -49,7 +49,7 @@ def print_machine():
 
 def verdict(label, value, target, at_least=True):
     met = value >= target if at_least else value <= target
-    print(f"{label}: {value:.2f} (target {'≥' if at_least else '≤'} {target:g}: {'met' if met else 'NOT MET'})")
+    print(f"{label}: {value:.3f} (target {'≥' if at_least else '≤'} {target:g}: {'met' if met else 'NOT MET'})")
 
 
 def priced(errors, seed, worth, **options):

@@ -28,8 +28,8 @@ PURCHASE = oc.Cost(
 JOBS = {
     "min_loss": (lambda table: oc.solve_many(WEIGHTS, table).to_frame(), 0.15),
     "min_loss by horizon": (lambda table: oc.solve_many(BY_HORIZON, table).to_frame(), 0.3),
-    "its backtest over 12 origins": (lambda table: oc.compare([WEIGHTS], table, holdout=12 * 6), 1.5),
-    "the same by horizon": (lambda table: oc.compare([BY_HORIZON], table, holdout=12 * 6), None),
+    "its backtest over 12 origins": (lambda table: oc.compare([WEIGHTS], table, holdout_origins=12), 1.5),
+    "the same by horizon": (lambda table: oc.compare([BY_HORIZON], table, holdout_origins=12), None),
     "a validated shared purchase": (lambda table: oc.solve_many(PURCHASE, table).to_frame(), 5),
 }
 
