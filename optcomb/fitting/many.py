@@ -71,7 +71,9 @@ def solve_many(
         return as_pooled(run(estimator, whole_table(source), Context(settings), pooled=True, holdout=held))
     if couples_series(estimator):
         with executor_for(execution) as executor:
-            return as_portfolio(run(estimator, whole_table(source), Context(settings, executor=executor), holdout=held))
+            return as_portfolio(
+                run(estimator, whole_table(source), Context(settings, progress, executor=executor), holdout=held)
+            )
     return _in_chunks(estimator, as_seen_by(estimator, source), settings, held, execution, progress)
 
 

@@ -22,7 +22,7 @@ from optcomb.purchase.decision import Decision, PurchaseSolver
 from optcomb.purchase.flip_prices import explanation
 from optcomb.purchase.holdout import held_out_cost
 from optcomb.purchase.many_series import PanelSolver
-from optcomb.purchase.one_series import OneSeriesSolver
+from optcomb.purchase.one_series import CentredSolver, OneSeriesSolver
 from optcomb.purchase.options import PurchaseOptions
 from optcomb.purchase.panel import Panel
 from optcomb.purchase.rivals import PricedAllocation, with_price
@@ -159,9 +159,12 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
         return self.solver_for(self.only_sample(table), context)
 
     def solver_for(self, sample: Sample, context: Context) -> PurchaseSolver:
-        """Our search for one series knows no intercept. That for a panel does, but knows no user's model."""
-        if is_replayed(self.spec) or (self.has_intercept and not (self.is_custom or context.user_model)):
+        """Our search for one series knows no intercept, and that for a panel knows no user's model."""
+        needs_intercept = self.has_intercept and not (self.is_custom or context.user_model)
+        if is_replayed(self.spec) or (needs_intercept and not self.loss.squared):
             return PanelSolver(self, Panel.of_one(self.spec, sample), context.settings)
+        if needs_intercept:
+            return CentredSolver(self, sample, context)
         return OneSeriesSolver(self, self.problem(sample), context)
 
     def _one_by_one(self, context: Context) -> bool:
@@ -221,14 +224,16 @@ class CostEstimator(BoundedFormulation[PurchaseOptions]):
         short = 5 <= sample.rows <= _ROWS_FOR_OPTIMISM * len(sample.names) and not context.repeated
         pays_beyond_free = (solver.rules.prices == 0).any() and choice.price > solver.rules.fixed_cost
         worth_a_look = short and pays_beyond_free and self.loss.convex and spec.loss != "last_error"
-        if decision.block is not None or (spec.current is None and not worth_a_look):
+        # The result's baselines have no intercept, so a purchase with one needs a saving of its own.
+        is_asked = spec.current is not None or (self.has_intercept and not context.repeated)
+        if self.is_custom or not (is_asked or worth_a_look):
             return {}, []
         valuer = PanelSolver(self, Panel.of_one(spec, sample), context.settings, searches=False)
         if not valuer.search.can_search or (allocation := valuer.search.costs.allocate(choice.bought)) is None:
             return {}, []
         chosen = with_price(valuer.rules, allocation)
         details, warnings = valuation.savings_of(valuer, chosen, resampled=spec.current is not None)
-        return details if "free" in details.get("savings", ()) or spec.current is not None else {}, warnings
+        return details if "free" in details.get("savings", ()) or is_asked else {}, warnings
 
     def cost_at(self, sample: Sample, bought: tuple[str, ...], loss: float) -> Costs | None:
         if self.spec.by_horizon:

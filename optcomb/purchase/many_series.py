@@ -1,5 +1,7 @@
 """A purchase that a panel makes, or that is validated: by our own search, or by any solver on its Pyomo model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -7,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from optcomb.algorithms.portfolio.candidates import every_purchase
 from optcomb.algorithms.portfolio.costs import Allocation
 from optcomb.algorithms.portfolio.replayed_costs import ReplayedCosts
 from optcomb.algorithms.portfolio.solver import (
     FAILED_CHECK,
+    MOST_COMPARED,
     PROVES_NOTHING,
     Evolve,
     PortfolioOutcome,
@@ -24,6 +28,7 @@ from optcomb.core.arrays import Mask
 from optcomb.core.codes import Code
 from optcomb.core.errors import InputError, SolverError, listed
 from optcomb.core.messages import Message, Spelling, code_of, option
+from optcomb.core.progress import Progress
 from optcomb.models.base.modelled import ModelBuilder
 from optcomb.problems.provenance import UserModel
 from optcomb.problems.weights import Purchase, purchase_of
@@ -108,6 +113,25 @@ class PanelSolver(PurchaseSolver):
     @property
     def _by_search(self) -> bool:
         return self.search.can_search and not (self._named_reads_model or self.builder.is_custom)
+
+    @contextmanager
+    def reporting(self, progress: Progress) -> Iterator[None]:
+        """How many purchases have been replayed."""
+        if (costs := self.replayed) is None:
+            yield
+            return
+        done, total = 0.0, len(every_purchase(self.rules, MOST_COMPARED, separate=True) or range(MOST_COMPARED))
+
+        def advance(work: float) -> None:
+            nonlocal done
+            progress(done := min(done + work, total), total)
+
+        costs.replay.on_fit = advance
+        try:
+            yield
+        finally:
+            costs.replay.on_fit = None
+        progress(total, total)
 
     def decide(self, held: UserModel | None = None, interruptible: bool = False) -> Decision:
         """If it is `interruptible`, Ctrl-C ends our own search with the best purchase so far."""

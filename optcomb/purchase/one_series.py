@@ -21,6 +21,7 @@ from optcomb.purchase.options import PurchaseOptions
 from optcomb.results.outcome import Outcome
 from optcomb.results.records import BY_SEARCH, Check, Costs, SolverUsed
 from optcomb.solvers.registry import require_installed, uses_exact_search
+from optcomb.tables.sample import Sample
 
 
 class OneSeriesSolver(PurchaseSolver):
@@ -92,3 +93,17 @@ class OneSeriesSolver(PurchaseSolver):
 
     def model_for(self, spec: PurchaseOptions) -> Any:
         return spec._estimator().model_of(self.problem)
+
+
+class CentredSolver(OneSeriesSolver):
+    """Under a squared loss the best intercept takes the mean error away. So it can be left out of the search."""
+
+    def __init__(self, formulation: Formulation[Any], sample: Sample, context: Context) -> None:
+        self._biases = sample.mean(sample.errors)
+        centred = replace(sample, forecasts=sample.forecasts - self._biases, known_factor=None)
+        super().__init__(formulation, replace(formulation.problem(centred), intercept=False), context)
+
+    def decision_of(self, problem: WeightProblem, outcome: Outcome, block: Any = None) -> Decision:
+        if outcome.weights is not None:
+            outcome = replace(outcome, intercept=-float(self._biases @ outcome.weights))
+        return super().decision_of(problem, outcome, block)

@@ -70,6 +70,20 @@ def free_among(spec: PurchaseOptions, names: tuple[str, ...]) -> Mask:
     return np.asarray((prices + of_bundles + fees_for(spec, names) == 0) & ~among(spec, spec.never_use, names))
 
 
+def least_single_loss(spec: PurchaseOptions, sample: Sample) -> float:
+    """Each source gets an intercept too, if the purchase has one."""
+    loss = Loss(spec.loss, spec.over, spec.under)
+    if has_intercept(spec):
+        rows = loss.rows_of(sample)
+        shifts = (
+            -rows.mean(rows.errors)
+            if loss.squared
+            else loss.on(rows).best_shift(rows.errors.T, rows.actual, rows.importance)
+        )
+        sample = replace(rows, forecasts=rows.forecasts + shifts, known_factor=None)
+    return float(loss.of_each(sample).min())
+
+
 def series_served(spec: PurchaseOptions, sample: Sample) -> int:
     """Pooled rows have the loss of an average series. One price buys for them all, unless each pays for itself."""
     return 1 if spec.purchase == "per_series" else sample.when.series_count
@@ -95,7 +109,7 @@ def problem_for(spec: PurchaseOptions, sample: Sample, fees: Floats) -> WeightPr
         min_weight=spec.min_weight,
         budget=np.inf if spec.budget is None else spec.budget,
         input_budget=np.inf if spec.input_budget is None else spec.input_budget,
-        max_loss=float(loss.of_each(sample).min()) if spec.beat_best else np.inf,
+        max_loss=least_single_loss(spec, sample) if spec.beat_best else np.inf,
         linear=periods * rates.linear,
         quadratic=periods * rates.quadratic,
         custom=partial(_times, periods, function) if function and periods != 1 else function,

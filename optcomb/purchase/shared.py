@@ -83,7 +83,8 @@ class SharedCostEstimator(CostEstimator):
         if context.weights_only:
             return fit_by_renewals(batch, lambda now: self.solver_of(now, context), self.spec.price_periods or 1.0)
         fits, solver = Fits.of(batch), self.solver_of(batch, context)
-        decision = solver.decide(context.user_model, interruptible=not context.repeated)
+        with solver.reporting(context.progress):
+            decision = solver.decide(context.user_model, interruptible=not context.repeated)
         edited = bool(context.user_model and context.user_model.edited)
         whole = whole_result(solver, decision, batch.table, diagnoses=not (edited or self.has_custom_objective))
         whole = whole.with_(details=whole.details | {"edited": True}) if edited else whole

@@ -12,7 +12,7 @@ from optcomb.problems.weights import LOSS_ROUNDING
 from optcomb.purchase.many_series import PanelSolver
 from optcomb.purchase.model import Cost
 from optcomb.purchase.options import ErrorCost
-from optcomb.purchase.rules import has_intercept, rates_of
+from optcomb.purchase.rules import least_single_loss, rates_of
 from optcomb.purchase.whole import typical_loss
 from optcomb.report.equations import equations
 from optcomb.report.purchase_words import decision, use_of_sources
@@ -113,9 +113,8 @@ def _with_forecast(point: Result, table: Table) -> Result:
 
 
 def _best_single(spec: Cost, table: Table) -> float | None:
-    if not (spec.purchase == "shared" or spec.validate or has_intercept(spec)):
-        estimator = spec._estimator()
-        return float(estimator.loss.of_each(estimator.only_sample(table)).min())
+    if not (spec.purchase == "shared" or spec.validate):
+        return least_single_loss(spec, spec._estimator().only_sample(table))
     priced = spec if rates_of(spec) != ErrorCost() else spec.replace(error_cost={"linear": 1})
     solver = priced._estimator().solver_on(table, Context())
     assert isinstance(solver, PanelSolver)

@@ -84,6 +84,12 @@ def test_a_free_source_is_left_out_and_one_source_is_said_to_be_as_good():
     assert "vendor is the best single source" in words(result)
 
 
+def test_the_replay_reports_its_progress():
+    seen, spec = [], oc.Cost(**SHARED, default_price=1)
+    oc.solve_many(spec, portfolio(A=3, B=3, C=3), progress=lambda done, total: seen.append(done / total))
+    assert seen == sorted(seen) and len(set(seen)) > 10 and seen[-1] == 1
+
+
 def test_how_sure_is_said_once_and_only_with_validate():
     frame, spec = portfolio(A=8, V=2), oc.Cost(**SHARED, prices={"A": 0, "V": 10}, price_periods=12)
     validated, fitted = (words(oc.solve_many(one, frame)) for one in (spec, spec.replace(validate=False)))

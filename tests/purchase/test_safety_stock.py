@@ -94,6 +94,18 @@ def test_a_purchase_with_an_intercept_is_the_best_of_all(loss, way):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("loss", [SHORTAGE, {"loss": "rmse"}], ids=["asymmetric", "rmse"])
+def test_beat_best_gives_the_single_sources_an_intercept_too_and_a_saving_is_stated(loss):
+    table = noisy_table(30, 3, 2)
+    table = oc.Table.from_arrays(table.actual, table.forecasts - 50, names=table.names)
+    spec = oc.Cost(**loss, prices={"A": 30, "B": 20, "C": 1}, error_cost={"linear": 1}, debias=True, beat_best=True)
+    bar = min(least_with_intercept(errors[:, None], loss["loss"]) for errors in errors_of(table).T)
+    result, built = oc.solve(spec, table), oc.solve(spec.build(table))
+    assert result.loss.value <= bar * (1 + 1e-6) and built.cost.total == approx(result.cost.total, rel=1e-5)
+    assert result.details["savings"]["best_single"]["name"] == "C" and "against the best single source" in str(result)
+
+
+@pytest.mark.slow
 def test_a_vendor_that_only_adds_a_constant_is_not_bought():
     rng = np.random.default_rng(0)
     level = rng.uniform(400, 600, 120)

@@ -40,6 +40,8 @@ class Replay:
     ) -> None:
         """The best of the `strengths` has the least `worth`, which turns each series' size into what it counts."""
         self.cells, self.refits, self.worth = cells, refits, worth
+        self.on_fit: Callable[[float], None] | None = None
+        """Told of each fit, as so many purchases' worth of work."""
         pools = refits.pools_series or refits.pools_horizons
         self.strengths = strengths if pools else (0.0,)
         self._separate_fits = 1 if pools else len(cells.series)
@@ -99,6 +101,8 @@ class Replay:
             say(f"replaying {len(masks):,} purchases, fit {block + 1} of {blocks - 1}")
             choices = self._choices(sums[:, :, : block + 1].sum(axis=2))
             strengths[:, block] = np.array(self.strengths)[choices]
+            if self.on_fit:
+                self.on_fit(len(masks) / (blocks - 1))
             if not len(rows := np.flatnonzero(schedule.block == block)):
                 continue
             by_level = self._errors_by_level(masks, time, rows)
