@@ -73,6 +73,8 @@ class Code(StrEnum):
     SHORT_REPLAY = auto()
     PARTIAL_HISTORY = auto()
     SOME_HORIZONS = auto()
+    SOURCE_STOPPED = auto()
+    SERIES_ENDED = auto()
     TRIAL_TOO_SHORT = auto()
     PAYS_FOR_BIAS = auto()
     VALUES_FROM_COLUMN = auto()

@@ -41,6 +41,8 @@ class Purchase:
     """Frontiers minimise the loss alone; the smallest input budget, the input cost alone."""
     no_good_cuts: tuple[tuple[int, ...], ...] = ()
     """Selections that break the input budget by less than a solver's tolerance, and so are ruled out by name."""
+    on_offer: Mask | bool = False
+    """Sources whose price is being sought. A replay asks as much evidence of them as if they had one."""
 
     def input_cost(self, bought: Mask) -> float:
         cost = self.fixed_cost + float(self.prices[bought].sum())

@@ -43,7 +43,7 @@ def allocate(search: portfolio.PortfolioSolver, rules: Purchase, mask: Mask) -> 
     """As our own search would. One that breaks a limit gets its unlimited costs, which the model's rows then reject."""
     limited = search.search_for(rules, Optimum(search.in_money(rules))).allocate(mask)
     if limited is None and (unlimited := search.costs.allocate(mask)):
-        return search.costs.credited(unlimited, np.inf)
+        return search.costs.credited(unlimited, rules, np.inf)
     return limited
 
 

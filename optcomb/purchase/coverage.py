@@ -6,12 +6,16 @@ import numpy as np
 
 from optcomb.core.arrays import Mask
 from optcomb.core.codes import Code
-from optcomb.core.errors import listed
+from optcomb.core.errors import counted, listed
 from optcomb.core.messages import Message, option
 from optcomb.purchase.options import PurchaseOptions
 from optcomb.purchase.rules import among, free_among
+from optcomb.tables.groups import Groups
+from optcomb.tables.holdout import origins_of
 from optcomb.tables.sample import Sample
 from optcomb.tables.table import Table
+
+_RECENT_ORIGINS = 4
 
 
 def unfilled_gaps(sample: Sample) -> Mask | None:
@@ -57,26 +61,54 @@ def _on_trial(spec: PurchaseOptions, table: Table) -> list[str]:
     return [name for name, is_late in zip(table.names, late.tolist(), strict=True) if is_late]
 
 
+def _ended(spec: PurchaseOptions, table: Table) -> list[str]:
+    """Warnings of the series, and the sources with a price, that have no forecasts at the last few origins."""
+    origins, warnings = origins_of(table), list[str]()
+    if len(distinct := np.unique(origins)) <= _RECENT_ORIGINS:
+        return []
+    is_recent, present = origins >= distinct[-_RECENT_ORIGINS], ~np.isnan(table.forecasts)
+    stopped = present.any(axis=0) & ~present[is_recent].any(axis=0)
+    stopped &= ~free_among(spec, table.names) & ~among(spec, spec.never_use, table.names)
+    if spec.validate and stopped.any():
+        template = (
+            "The latest origins have no forecasts from {sources}. It is valued as if it will send them again once it "
+            "is bought. If it will not, put it in never_use."
+        )
+        warnings.append(Message(Code.SOURCE_STOPPED, template, sources=listed(np.array(table.names)[stopped].tolist())))
+    ended = np.flatnonzero(Groups.by_series(table).count(is_recent) == 0).tolist()
+    if spec.purchase == "shared" and ended and table.time.calendar.dated:  # Numbered series may each start at 1.
+        template = (
+            "The latest origins have no forecasts for {series} ({ids}), yet the purchase counts their errors as if "
+            "they went on. Leave out any that is discontinued, or give it a series_value of 0."
+        )
+        ids = table.ids_present()
+        named = {"series": counted(len(ended), "series"), "ids": listed([ids[number] for number in ended], 3)}
+        warnings.append(Message(Code.SERIES_ENDED, template, **named))
+    return warnings
+
+
 def with_coverage_notes(spec: PurchaseOptions, table: Table) -> Table:
-    notes, warnings = list(table.notes), list(table.warnings)
+    notes, warnings = list(table.notes), [*table.warnings, *_ended(spec, table)]
     if splits_by_horizon(spec, table):
         template = "Only some horizons have forecasts from {sources}, so each horizon has weights of its own."
         notes.append(Message(Code.SOME_HORIZONS, template, sources=listed(at_some_horizons(spec, table))))
     elif spec.purchase != "shared" and not spec.by_horizon and (limited := at_some_horizons(spec, table)):
         template = (
             "Only some horizons have forecasts from {sources}, but one set of weights must serve them all, so its "
-            "worth is misjudged. Set {shared}, which works for one series too."
+            "worth is misjudged. Use {shared}, which works for one series too."
         )
         warnings.append(
             Message(Code.SOME_HORIZONS, template, sources=listed(limited), shared=option("model.purchase", "shared"))
         )
     if spec.validate and (sources := _with_gaps(table)):
-        template = "Some rows have no forecast from {sources}. That costs no rows to a purchase that does without."
+        template = (
+            "Some rows have no forecast from {sources}. Only the purchases that include such a source lose those rows."
+        )
         notes.append(Message(Code.PARTIAL_HISTORY, template, sources=listed(sources)))
     if not spec.validate and (late := _on_trial(spec, table)):
         template = (
             "The earlier rows have no forecasts from {sources}. Dropping those rows costs the other sources their "
-            "history, and filling them hides what it is worth. Set {validate}, which does neither."
+            "history, and filling them hides what it is worth. Use {validate}, which does neither."
         )
         warnings.append(
             Message(Code.PARTIAL_HISTORY, template, sources=listed(late), validate=option("model.validate", True))

@@ -52,7 +52,7 @@ _ROWS_FOR_OPTIMISM = 50
 _PAYS_FOR_BIAS = Message(
     Code.PAYS_FOR_BIAS,
     "With the asymmetric loss, a source can be bought only because it leans to the cheaper side. Safety stock does "
-    "that for nothing. Set {debias}.",
+    "that for nothing. Use {debias}.",
     debias=option("model.debias", True),
 )
 

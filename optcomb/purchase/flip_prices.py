@@ -48,7 +48,7 @@ class _Study:
         return decision.choice
 
     def flip(self, members: Mask, field: str, place: int) -> PricedFlip:
-        flip = self._break_even(members, partial(_at_price, self.rules, field, place))
+        flip = self._break_even(members, partial(_at_price, replace(self.rules, on_offer=members), field, place))
         bought = bool(self.chosen.bought[members].any())
         return {"price": float(getattr(self.rules, field)[place]), "bought": bought, **flip}
 
@@ -88,7 +88,7 @@ class _Study:
         bundle = self.rules.bundle_of[members]
         if len(bundle) == 1 and bundle[0] >= 0 and not self.rules.bundles_paid(self.chosen.bought)[bundle[0]]:
             return "does not pay for its bundle"
-        return "saves nothing even if free"
+        return "shows no clear gain to pay for" if self.solver.spec.validate else "saves nothing even if free"
 
     def _options(self, free: Purchase) -> list[Choice]:
         best = self.best(free)

@@ -1,5 +1,6 @@
 """What a purchase saves against its simple rivals, and how sure that is."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from optcomb.algorithms.portfolio.replayed_costs import ReplayedCosts
 from optcomb.algorithms.portfolio.solver import PortfolioSolver
 from optcomb.algorithms.selection.goals import Optimum
 from optcomb.core import clock, progress
-from optcomb.core.arrays import Floats
+from optcomb.core.arrays import Floats, Mask
 from optcomb.core.codes import Code
 from optcomb.core.errors import counted
 from optcomb.core.messages import Message, option
@@ -79,35 +80,36 @@ def _expected(
 
 
 def _trials(solver: PanelSolver, costs: ReplayedCosts, chosen: PricedAllocation) -> dict[str, VendorTrial]:
-    """For each source that has a price and lacks much of the history: the decision with it, against that without."""
-    allowed, trials = chosen.allocation.allowed, {}
-    on_trial = costs.cells.gaps.any(axis=0) & ~free_sources(costs) & ~solver.rules.never_use
-    for column in np.flatnonzero(on_trial).tolist():
+    """For each source that has a price and lacks much of the history."""
+    rules, allowed, trials = solver.rules, chosen.allocation.allowed, {}
+
+    def best(fallback: Mask, **changes: Any) -> PricedAllocation | None:
+        choice = solver.best(replace(rules, **changes)).choice
+        return buying(costs, choice.allocation.allowed if choice and choice.allocation else fallback)
+
+    for column in np.flatnonzero(costs.cells.gaps.any(axis=0) & ~free_sources(costs) & ~rules.never_use).tolist():
         this = np.arange(len(allowed)) == column
-        origins = int(costs.scorer.losses(this).tested.sum())
-        having, without = buying(costs, allowed | this), buying(costs, allowed & ~this)
-        without = without or buying(costs, free_sources(costs))
-        if origins > 2 * costs.scorer.replayed_origins.sum() / 3 or not (having and without):
+        if costs.scorer.losses(this).tested.sum() > 2 * costs.scorer.replayed_origins.sum() / 3:
+            continue
+        having = best(allowed | this, must_use=rules.must_use | this)
+        without = best(allowed & ~this, must_use=rules.must_use & ~this, never_use=rules.never_use | this)
+        if not (having and without):
             continue
         saved = expected_saving(costs, having, without, solver.spec.price_periods or 1.0)
-        amount = saved.amount
-        trial = VendorTrial(origins=saved.origins, amount=amount, too_short=not saved.is_clear)
+        trial = trials[solver.names[column]] = VendorTrial(origins=saved.origins, too_short=not saved.is_clear)
+        if saved.origins:
+            trial["amount"] = saved.amount
         if saved.half_width is not None:
-            trial["lower"], trial["upper"] = amount - saved.half_width, amount + saved.half_width
-        trials[solver.names[column]] = trial
+            trial["lower"], trial["upper"] = saved.amount - saved.half_width, saved.amount + saved.half_width
     return trials
 
 
 def _too_short(name: str, trial: VendorTrial) -> str:
     template = (
-        "The trial of {source} is too short to tell whether it is worth its price: it could be tested at {origins}"
+        "The history of {source} is too short to tell whether it is worth its price: it could be tested at {origins}. "
+        "Ask for more of its past forecasts, or for a longer trial."
     )
-    ends = {}
-    if "lower" in trial:
-        template += ", and buying it may lose {loss} or save {gain}"
-        ends = {"loss": money(-trial["lower"]), "gain": money(trial["upper"])}
-    template += ". Ask for more of its past forecasts, or for a longer trial."
-    return Message(Code.TRIAL_TOO_SHORT, template, source=name, origins=counted(trial["origins"], "origin"), **ends)
+    return Message(Code.TRIAL_TOO_SHORT, template, source=name, origins=counted(trial["origins"], "origin"))
 
 
 def _in_sample_optimism(saving: Saving, paid: float) -> list[str]:

@@ -70,7 +70,8 @@ def _comparison(comparison: Comparison) -> Document:
             headline, lead = failure, []
         else:
             lead = [*lead, failure]
-    lines = [f"vs mean: {named} over the plain mean's. p: Diebold-Mariano test against it."]
+    tested = " p: Diebold-Mariano test against it." * bool(table["dm_p_value"].notna().any())
+    lines = [f"vs mean: {named} over the plain mean's.{tested}"]
     if loss == "pinball":
         inside = pd.DataFrame([coverage_columns(entry.get("interval_coverage", {})) for entry in comparison.entries])
         main = table[["method", "kind", loss, ratio, "dm_p_value"]].join(inside).join(table["reason"])

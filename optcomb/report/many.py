@@ -11,7 +11,7 @@ from optcomb.report.weights import CHECK_ELSEWHERE
 from optcomb.results.document import Document, Section, compared, mix
 from optcomb.results.many import ManyResults
 from optcomb.results.portfolio import Portfolio
-from optcomb.results.result import SOLVED
+from optcomb.results.result import SOLVED, Result
 
 
 def status_counts(statuses: "pd.Series[str]") -> str:
@@ -34,6 +34,21 @@ def describe_portfolio(results: Portfolio) -> Document:
     return Document("portfolio", whole.headline, sections, list(results.warnings), whole.notes, whole.lead)
 
 
+def _how_combined(example: Result, means: "pd.Series[float]", count: str) -> str:
+    if not len(means):
+        return f"For {count}, combine each row's forecasts by the {example.method} rule."
+    if example.details.get("median_share") == 1:
+        return f"For {count}, take the median of each row's forecasts."
+    weights = mix(means.to_dict())
+    if example.details.get("pooled"):
+        return f"For all {count}, weight {weights}."
+    if example.details.get("pooling", {}).get("strength") == "full":
+        return f"For {count}, use the portfolio's weights: on average {weights}."
+    if example.bought is not None:
+        return f"Each of {count} makes a purchase of its own. On average, weight {weights}."
+    return f"Each of {count} has its own weights: on average {weights}."
+
+
 def _opening(results: ManyResults) -> tuple[str, list[str]]:
     solved = results.status.isin(SOLVED)
     if not solved.any():
@@ -46,16 +61,7 @@ def _opening(results: ManyResults) -> tuple[str, list[str]]:
     if not example.input.forecasts:
         ahead = counted(len(example.forecast), "period")
         return f"Forecasts for {count}, {ahead} ahead, each from its own past by {example.method}.", lead
-    if not len(means):
-        headline = f"For {count}, combine each row's forecasts by the {example.method} rule."
-    elif example.details.get("pooled"):
-        headline = f"For all {count}, weight {mix(means.to_dict())}."
-    elif example.details.get("pooling", {}).get("strength") == "full":
-        headline = f"For {count}, use the portfolio's weights: on average {mix(means.to_dict())}."
-    elif example.bought is not None:
-        headline = f"Each of {count} makes a purchase of its own. On average, weight {mix(means.to_dict())}."
-    else:
-        headline = f"Each of {count} has its own weights: on average {mix(means.to_dict())}."
+    headline = _how_combined(example, means, count)
     lead += median_in_words(example)
     if example.test is None:
         return headline, [*lead, CHECK_ELSEWHERE]
@@ -75,6 +81,8 @@ def _opening(results: ManyResults) -> tuple[str, list[str]]:
 def _sections(results: ManyResults) -> list[Section]:
     table, weights = results.to_frame(), results.weights.dropna(how="all")
     sections = []
+    if isinstance(results, Portfolio):  # As in its headline, only the series that made the decision count.
+        weights = weights[results._tidy["rows"][weights.index] > 0]
     if weights.size:
         using = (weights != 0).sum().to_numpy()
         usage = pd.DataFrame(

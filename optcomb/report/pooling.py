@@ -19,16 +19,18 @@ def pooling_section(result: Result, table: pd.DataFrame | None) -> list[Section]
     if not (pooling := result.details.get("pooling")):
         return []
     strength, common = pooling["strength"], pooling.get("portfolio")
-    leaning = "Each series leans on the portfolio's weights" if common else "Each horizon leans on the series' weights"
+    each, whole = ("series", "the portfolio") if common else ("horizon", "the whole series")
     if strength == "full":
-        lines = [f"{leaning} alone, and not on its own history."]
+        lines = [f"Each {each} takes the weights of {whole}, and ignores its own."]
     elif strength:
-        lines = [f"{leaning}, which count as much as {show(strength)} origins of its own history."]
+        lines = [
+            f"Each {each} leans on the weights of {whole}, which count as much as {show(strength)} origins of its own."
+        ]
     else:
         lines = ["The weights are not pooled."]
     if result.specification.get("pooling") == "auto":
         lines.append("That choice did best on past origins.")
     if common:
-        lines.append(f"The portfolio's weights are {mix(common)}. A series that lacks a source has others.")
+        lines.append(f"The portfolio's weights are {mix(common)}, for the series that have all the sources.")
     used = None if table is None else table[table[["own", "pooled", "final"]].fillna(0).any(axis=1)]
     return [Section("Pooling", lines, used, most_rows=10, holds="purchase")]

@@ -110,13 +110,13 @@ def _trials(details: PurchaseDetails) -> Section | None:
         {
             "source": name,
             "origins": one["origins"],
-            "saving": one["amount"],
+            "saving": one.get("amount"),
             "from": one.get("lower"),
             "to": one.get("upper"),
         }
         for name, one in details.get("trials", {}).items()
     ]
-    lines = ["What buying each would save, after its price. It is judged on the origins that it has forecasts for."]
+    lines = ["The best purchase with each, against the best without it, on the origins that it has forecasts for."]
     table = pd.DataFrame(rows).dropna(axis=1, how="all")
     return Section("Sources with a short history", lines, table, holds="settings") if rows else None
 
@@ -149,7 +149,11 @@ def _explained(explanation: Explanation) -> Section:
     ]
     lines = ["The flip price is the most that it is worth paying, all else being equal."]
     for name, saving in explanation["saving_if_lifted"].items():
-        lines.append(f"{name} binds: lifting it would save {money(saving)}." if saving else f"{name} costs nothing.")
+        lines.append(
+            f"{name} binds: lifting it would save {money(saving)}."
+            if saving
+            else f"Lifting {name} would not change this decision."
+        )
     if not explanation["proved"]:
         lines.append("These figures rest on searches that were not proved optimal.")
     return Section(

@@ -14,7 +14,7 @@ from optcomb.results.result import Result
 _AGAINST = {"current": "today's purchase", "free": "the free sources alone", "everything": "buying everything"}
 _ON_FITTED_ROWS = Message(
     Code.SAVING_IN_SAMPLE,
-    "These figures are measured on the rows that chose the purchase, so new data is likely to cost more. Set "
+    "These figures are measured on the rows that chose the purchase, so new data is likely to cost more. Use "
     "{validate} for a forecast of the saving.",
     validate=option("model.validate", True),
 )
@@ -57,9 +57,13 @@ def _first_saving(result: Result) -> tuple[str, Saving] | None:
 
 
 def main_rival(result: Result) -> Rival | None:
-    if first := _first_saving(result):
-        return Rival(against(first[0], first[1].get("name")), first[1]["amount"])
     assert result.cost is not None
+    if first := _first_saving(result):
+        name, saving = first
+        is_free_too = name == "free" and not result.cost.input
+        return Rival(
+            "all the free sources together" if is_free_too else against(name, saving.get("name")), saving["amount"]
+        )
     rivals = [] if "validated_loss" in result.details else _simple_rivals(result, result.baselines, result.cost.total)
     return next(iter(rivals), None)
 
@@ -136,7 +140,9 @@ def saving_sentences(result: Result) -> list[str]:
         sentences.append(f"On held-out rows it {joined(f'{saves(one.saving)} against {one.name}' for one in later)}.")
     if is_forecast(result):
         origins = counted(result.details["replayed_origins"], "past origin")
-        sentences.append(f"Each purchase was judged on {origins}, from what was known at each.")
+        sentences.append(f"The purchases were judged on {origins}, from what was known at each.")
+        for name, trial in cast(PurchaseDetails, result.details).get("trials", {}).items():
+            sentences.append(f"{name} could be tested at only {trial['origins']} of them.")
     elif _was_folded(result):
         sentences.append("Errors were priced on rows that did not fit the weights.")
     elif result.specification.get("validate"):

@@ -109,10 +109,10 @@ class Saving(TypedDict):
 
 
 class VendorTrial(TypedDict):
-    """What buying a source with a short history would save, net of its price."""
+    """What buying a source with a short history would save, net of its price, against the best purchase without it."""
 
     origins: int
-    amount: float
+    amount: NotRequired[float]
     lower: NotRequired[float]
     upper: NotRequired[float]
     too_short: bool

@@ -100,7 +100,7 @@ class Split:
             self._add_later_sources(np.ones(len(self.units), dtype=bool))
         if design.borrows:
             self._admit_new_groups()
-        elif design.seasons:
+        if design.seasons:
             self.refused_groups = self._short_seasons(design.seasons) | self.refused_groups
 
     def _add_later_sources(self, groups: Mask) -> None:
@@ -148,6 +148,8 @@ class Split:
     def _short_seasons(self, seasons: int) -> Refusals:
         names = self.table.time.calendar.season_names(seasons)
         counts, needed = self.cells.sizes.reshape(-1, seasons), self.needs.least_rows_for(self.training.columns)
+        if self.design.borrows:  # A season then needs rows only in some series or horizon.
+            counts = np.broadcast_to(counts.sum(axis=0), counts.shape)
         refusals = {}
         for group in np.flatnonzero(counts.min(axis=1) < needed).tolist():
             pairs = zip(names, counts[group], strict=True)

@@ -132,6 +132,16 @@ def test_a_series_that_lacks_a_source_leans_on_weights_for_those_it_has():
     assert results["s1"].weights.to_numpy() == approx(reference.portfolio_weights(others, "ABC"), abs=1e-6)
 
 
+def test_a_season_is_borrowed_too_and_one_that_nobody_has_is_named():
+    frame = panel(3, 14)
+    short = frame[(frame["unique_id"] != "s0") | (frame["date"] > "2015-10")]
+    assert len(oc.solve_many(oc.NERLS(seasons=12, pooling=4), short)["s0"].seasonal_weights) == 12
+    assert (
+        "season Nov (0), Dec (0)"
+        in oc.solve_many(oc.NERLS(seasons=12, pooling=4), frame[frame["date"] <= "2015-10"])["s0"].message
+    )
+
+
 def test_held_out_rows_do_not_reach_the_portfolios_weights():
     changed = FRAME.assign(y=FRAME["y"] + 40 * (FRAME["ds"] > "2016-02"))
     first, second = (

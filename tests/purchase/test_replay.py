@@ -7,7 +7,7 @@ import replay_reference as reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
-from support import codes, only
+from support import codes, only, refused
 
 import optcomb as oc
 from optcomb.core.codes import Code
@@ -245,3 +245,44 @@ def test_pooled_weights_weigh_a_price_against_the_errors_of_all_series():
     frame, spec = portfolio(20, 20, own=8, vendor=2), oc.Cost(prices={"vendor": 20, "own": 0}, error_cost={"linear": 1})
     for options, bought in (({}, True), ({"validate": True}, True), ({"purchase": "per_series"}, False)):
         assert ("vendor" in oc.solve_many(spec.replace(**options), frame, pooled=True)[0].bought) == bought
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_source_is_bought_below_its_flip_price_and_not_above_even_if_it_is_free_now(seed):
+    frame, prices = portfolio(3, 20, seed=seed, A=4, B=5, V=4), {"A": 0, "B": 0, "V": 1}
+    flips = oc.explain(oc.Cost(**SHARED, prices=prices), frame).portfolio.explanation["forecasts"]
+    for name, flip in flips.items():
+        price = flip["flip_price"] or 0.0
+        assert name not in decided(frame, prices=prices | {name: price * 1.01 + 1e-6}).bought
+        assert not price or name in decided(frame, prices=prices | {name: price * 0.99}).bought
+
+
+@pytest.mark.slow
+def test_a_trial_is_set_against_the_best_purchase_without_it():
+    frame = portfolio(10, 30, A=3, B=12, V=2)
+    frame["V"] = frame["V"].where(frame["cutoff"] >= "2021-11")
+    details = decided(frame, prices={"A": 2, "B": 0, "V": 1}, max_forecasts=1).details
+    worth = 10 * np.sqrt(2 / np.pi) * (3 - 2) + 1
+    assert (
+        details["trials"]["V"]["amount"] == approx(worth, rel=0.4) and details["savings"]["free"]["amount"] > 5 * worth
+    )
+
+
+def test_a_product_or_a_vendor_that_has_stopped_is_named():
+    frame = portfolio(4, 16, A=4, V=2)
+    early = frame["cutoff"] < "2020-10"
+    frame = frame.assign(V=frame["V"].where(early))[early | (frame["unique_id"] != 2)]
+    warnings = decided(frame, prices={"A": 0, "V": 1}, loss="mse").warnings
+    assert (only(warnings, Code.SERIES_ENDED)["ids"], only(warnings, Code.SOURCE_STOPPED)["sources"]) == ("2", "V")
+
+
+@pytest.mark.slow
+def test_a_product_launched_during_a_backtest_is_scored_once_it_has_an_actual():
+    frame = portfolio(4, 20, A=4, V=2)
+    frame = frame[(frame["unique_id"] != 3) | (frame["cutoff"] >= "2021-04")]
+    for spec in (oc.Cost(**SHARED, prices={"A": 0, "V": 1}, price_periods=12), oc.NERLS(pooling=12)):
+        series = oc.compare([spec], frame, holdout_origins=8).entries[1]["series"]
+        assert [scores["rows"] for scores in series.values()] == [8, 8, 8, 4]
+    with refused(Code.NOT_BACKTESTED):
+        oc.compare([oc.Cost(**SHARED, default_price=0)], frame, holdout_origins=20)

@@ -13,7 +13,7 @@ from optcomb.algorithms.portfolio.padded import BoundedFits
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core import clock
 from optcomb.core.arrays import Floats, Ints, Mask
-from optcomb.problems.weights import WeightProblem, purchase_of
+from optcomb.problems.weights import Purchase, WeightProblem, purchase_of
 from optcomb.tables.losses import Loss
 
 _KEPT_BYTES = 400_000_000
@@ -205,7 +205,7 @@ class SeriesCosts:
             used |= by_mask[pick].used[picks[self.series] == pick].any(axis=0)
         return Allocation(allowed, choices[picks], used, fees[picks, every], errors[picks, every], found.gap)
 
-    def credited(self, allocation: Allocation, slack: float) -> Allocation:
+    def credited(self, allocation: Allocation, purchase: Purchase, slack: float) -> Allocation:
         """With only the gains that the evidence supports. On the fitted rows, all count."""
         return allocation
 

@@ -16,7 +16,7 @@ from optcomb.algorithms.portfolio.replay import Replay
 from optcomb.algorithms.portfolio.scoring import RowLosses, RowScorer
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core.arrays import Floats, Ints, Mask
-from optcomb.problems.weights import WeightProblem
+from optcomb.problems.weights import Purchase, WeightProblem
 from optcomb.tables.batch import ALL_KNOWN
 from optcomb.tables.groups import equal_keys
 from optcomb.tables.pooling import Levels, leaning
@@ -130,14 +130,15 @@ class ReplayedCosts(SeriesCosts):
             differences = self._deviations_of(ours, tested) - self._deviations_of(theirs, tested)
         return Spread.of(differences) if len(differences) >= LEAST_ORIGINS else None, len(differences)
 
-    def credited(self, allocation: Allocation, slack: float) -> Allocation:
+    def credited(self, allocation: Allocation, purchase: Purchase, slack: float) -> Allocation:
         """Among many purchases, some are lucky. So a paid source earns nothing for a gain that could be chance."""
-        extra, errors = self._credited_running(allocation, slack) - allocation.running, allocation.errors.sum()
+        priced = ~purchase.is_free | (self.fees > 0) | purchase.on_offer
+        extra, errors = self._credited_running(allocation, priced, slack) - allocation.running, allocation.errors.sum()
         return replace(allocation, errors=allocation.errors * (1 + extra / errors)) if extra and errors else allocation
 
-    def _credited_running(self, allocation: Allocation, slack: float) -> float:
+    def _credited_running(self, allocation: Allocation, priced: Mask, slack: float) -> float:
         """No less than without the least useful of those sources, so that the smaller purchase always wins."""
-        allowed, paid = allocation.allowed, allocation.allowed & ~(self.purchase.is_free & (self.fees == 0))
+        allowed, paid = allocation.allowed, allocation.allowed & priced
         key = allowed.tobytes(), paid.tobytes(), slack if self.fees.any() else 0.0
         if key not in self._credits:
             fewer = list(allowed & ~np.eye(len(allowed), dtype=bool)[paid]) if allowed.sum() > 1 else []
@@ -146,7 +147,7 @@ class ReplayedCosts(SeriesCosts):
                 other for other in sorted(others, key=lambda one: one.running) if self._is_chance(allocation, other)
             )
             smaller = next(unproved, None)
-            self._credits[key] = (1 + _TIE) * self._credited_running(smaller, slack) if smaller else 0.0
+            self._credits[key] = (1 + _TIE) * self._credited_running(smaller, priced, slack) if smaller else 0.0
         return max(allocation.running, self._credits[key])
 
     def _is_chance(self, ours: Allocation, other: Allocation) -> bool:

@@ -61,7 +61,7 @@ class PurchaseSearch:
         thrifty = purchase.budget * (1 + LOSS_ROUNDING) - price if purchase.goal == "input" else None
         if (allocation := self.costs.allocate(allowed, slack, self.bar, thrifty)) is None:
             return None
-        credited = self.costs.credited(allocation, slack)
+        credited = self.costs.credited(allocation, purchase, slack)
         return credited if credited is allocation or credited.errors.sum() <= self.bar else None
 
     def offer(self, allocation: Allocation) -> bool:

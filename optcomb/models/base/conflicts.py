@@ -83,7 +83,7 @@ _CONFLICTS: list[tuple[Feature, set[Feature], str]] = [
     (
         F.POOLING_WITHOUT_SHARING,
         {F.MANY_SERIES, F.SEPARATE_HORIZONS},
-        "pooling would give weight to sources that a series or horizon has not bought. Set {shared}, or leave it out.",
+        "pooling would give weight to sources that a series or horizon has not bought. Use {shared}, or leave it out.",
     ),
     (F.SHRINK, {F.BOUNDS}, "shrink could move weights outside their bounds. Use one or the other."),
     (

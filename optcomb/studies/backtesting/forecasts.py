@@ -128,6 +128,10 @@ class Backtest:
             fill = option("data.missing", "fill")
             message = Message(Code.TOO_RAGGED, template, rows=holdout.count, unit=holdout.unit, fill=fill)
             self.refused.setdefault(series, InputError(message))
+        late_starters = holdout.of_origins and table.series_codes is not None and rows.count(last & able) > 0
+        if together and rows.count(last & ~able)[rows.count(last) > 0].all():
+            late_starters = False
+        last &= able | ~np.broadcast_to(late_starters, len(rows))[rows.labels]  # They are scored once they can be.
         too_early = rows.where(last & ~able)
         for series in np.flatnonzero(too_early.sizes).tolist():
             template = (
