@@ -28,7 +28,8 @@ def products(count, rows, forecasts=8):
 def seconds(count, repeats):
     """For each series, with the table of results."""
     prices = {f"f{column}": 100 + 10 * column for column in range(8)}
-    specs = [oc.Auto(), oc.Cost(prices=prices, error_cost={"linear": 6000}), oc.LAD(), oc.MinLoss(loss="mae")]
+    auto = oc.Auto(pooling=0) if "pooling" in oc.Auto.model_fields else oc.Auto()  # That release does not pool.
+    specs = [auto, oc.Cost(prices=prices, error_cost={"linear": 6000}), oc.LAD(), oc.MinLoss(loss="mae")]
     jobs = [*((spec, products(count, 36)) for spec in specs), (oc.HoltWinters(period=12), products(count, 120, 0))]
     return {
         spec.method: best_time(lambda: oc.solve_many(spec, table).to_frame(), repeats)[0] / count  # noqa: B023
@@ -48,3 +49,6 @@ else:
         )
     for method, now in seconds(1000, 3).items():
         verdict(f"{method}, {1000 * before[method]:.1f} ms a series over {1000 * now:.3f}", before[method] / now, 10)
+    table = products(1000, 36)
+    pooled = best_time(lambda: oc.solve_many("auto", table).to_frame(), 3)[0] / 1000
+    print(f"auto with its default pooling: {1000 * pooled:.3f} ms a series, {before['auto'] / pooled:.1f} times faster")
