@@ -119,7 +119,7 @@ class Figures:
         split, training, count = self.split, self.split.training, len(self.split.training.groups)
         thin = np.zeros((count, 0), dtype=bool)
         if split.design.seasons:
-            sizes, widths = split.cells.sizes.reshape(count, -1), training.columns.sum(axis=1)
+            sizes, widths = split.cells.sizes.reshape(count, split.design.seasons), training.columns.sum(axis=1)
             limits = np.array([self.estimator.thin_rows(width) for width in range(len(self.table.names) + 1)])
             thin = sizes <= limits[widths, None]
         return GroupFigures(

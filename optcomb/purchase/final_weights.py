@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optcomb.algorithms.portfolio.final import final_weights
 from optcomb.algorithms.portfolio.refits import Receivers
 from optcomb.algorithms.portfolio.replayed_costs import ReplayedCosts
 from optcomb.core.arrays import Floats
@@ -38,7 +39,7 @@ def _add_pooling(solver: PanelSolver, costs: ReplayedCosts, choice: Choice, batc
     receivers = Receivers(
         np.append(every.cells, np.full(len(new), -1)), np.append(every.series, series), batch.columns[cells][:, columns]
     )
-    final = costs.final(open_to[receivers.series], receivers)
+    final = final_weights(costs.scorer, open_to[receivers.series], receivers)
 
     def widened(values: Floats) -> Floats:
         """For all the batch's cells, and all the table's forecasts."""

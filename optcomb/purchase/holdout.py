@@ -9,6 +9,7 @@ from optcomb.purchase.many_series import PanelSolver
 from optcomb.purchase.rivals import rivals_of
 from optcomb.results.combining import weighted_sum
 from optcomb.results.findings import HeldOutCost
+from optcomb.tables.holdout import origins_of
 from optcomb.tables.table import Table
 
 
@@ -25,7 +26,8 @@ def held_out_cost(solver: PanelSolver, paid: float, coefficients: Floats, tests:
     ours, *totals = (payments + errors[:, scored].sum(axis=1)).tolist()
     pairs = zip(others, totals, strict=True)
     savings = {name: total - ours for name, total in pairs if scored.any() and not np.isnan(total)}
-    return {"rows": sum(map(len, tests)), "total": ours, "savings": savings}
+    origins = len(np.unique(np.concatenate([origins_of(test) for test in tests])))
+    return {"rows": sum(map(len, tests)), "origins": origins, "total": ours, "savings": savings}
 
 
 def _error_costs(solver: PanelSolver, coefficients: Floats, tests: Sequence[Table]) -> Floats:

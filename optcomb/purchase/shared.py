@@ -138,9 +138,8 @@ def _add_by_series(solver: PanelSolver, choice: Choice, batch: Batch, fits: Fits
     allocation, costs = choice.allocation, solver.search.costs
     assert allocation is not None
     numbers = np.unique(batch.labels.series[batch.cells]).tolist()
-    fits.series_costs = dict(
-        zip(numbers, map(Costs.of, allocation.fees.tolist(), allocation.errors.tolist()), strict=True)
-    )
+    fits.series_costs = dict.fromkeys(batch.labels.series[fits.solved].tolist(), Costs.of(0.0, 0.0))  # For new series.
+    fits.series_costs |= zip(numbers, map(Costs.of, allocation.fees.tolist(), allocation.errors.tolist()), strict=True)
     if not refits:
         fits.errors_held_out = _NO_REFIT
     elif not batch.table.levels:

@@ -32,5 +32,5 @@ def pooling_section(result: Result, table: pd.DataFrame | None) -> list[Section]
         lines.append("That choice did best on past origins.")
     if common:
         lines.append(f"The portfolio's weights are {mix(common)}, for the series that have all the sources.")
-    used = None if table is None else table[table[["own", "pooled", "final"]].fillna(0).any(axis=1)]
+    used = None if table is None else table[table[["own", "pooled", "final"]].astype(float).fillna(0).any(axis=1)]
     return [Section("Pooling", lines, used, most_rows=10, holds="purchase")]

@@ -127,7 +127,8 @@ def _held_out(details: PurchaseDetails) -> Section | None:
     test = details["holdout"]
     lines = [f"At the errors of those rows, the total is {money(test['total'])}."]
     lines += [f"Against {against(name)}, it {saves(saved)}." for name, saved in test["savings"].items()]
-    return Section(f"On {counted(test['rows'], 'row')} not used for deciding", lines, holds="settings")
+    origins = f" from {counted(test['origins'], 'origin')}," if "origins" in test else ""
+    return Section(f"On {counted(test['rows'], 'row')}{origins} not used for deciding", lines, holds="settings")
 
 
 def _explained(explanation: Explanation) -> Section:

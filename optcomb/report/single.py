@@ -9,7 +9,7 @@ import pandas as pd
 from optcomb.core.errors import counted, listed
 from optcomb.core.messages import Message
 from optcomb.report import horizons, weights
-from optcomb.report.methods import presentation_of
+from optcomb.report.methods import Presentation, presentation_of
 from optcomb.report.pooling import median_in_words, pooling_section
 from optcomb.results.document import STATUS, Document, Section, money, residual, show
 from optcomb.results.findings import Score
@@ -21,7 +21,18 @@ COVERAGE = "The percentages are the shares of actuals inside each central interv
 
 
 def describe_result(result: Result) -> Document:
-    kind, warnings, notes = presentation_of(result), list(result.warnings), list(result.notes)
+    is_shared = result.specification.get("purchase") == "shared"
+    if not (is_shared and result.cost and "series_count" not in result.details):
+        return _describe(result, presentation_of(result))
+    # One series of a portfolio has only its weights to show. The decision, and its proof, belong to the whole.
+    document = _describe(result.with_(cost=None, bought=None), Presentation())
+    fees, errors = money(result.cost.input), money(result.cost.error)
+    part = f"In the shared purchase, its fees are {fees} and its errors cost {errors}."
+    return replace(document, lead=[part, *document.lead])
+
+
+def _describe(result: Result, kind: Presentation) -> Document:
+    warnings, notes = list(result.warnings), list(result.notes)
     if not result.solved or result.loss is None:
         sections = [*([horizons.by_horizon(result)] if result.horizon_results else []), _evidence(result, [])]
         return Document(result.method, _with_separators(result.message or result.status), sections, warnings, notes)

@@ -120,5 +120,6 @@ class VendorTrial(TypedDict):
 
 class HeldOutCost(TypedDict):
     rows: int
+    origins: NotRequired[int]
     total: float
     savings: dict[str, float]

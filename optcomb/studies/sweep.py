@@ -14,7 +14,7 @@ from optcomb.fitting.execution.parallel import Execution, ExecutionKeywords, exe
 from optcomb.fitting.many import refuse_common_faults, solve_many, whole_table
 from optcomb.fitting.pooling.pool import wants_pool
 from optcomb.fitting.solving import couples_series, failed_result, solve_table
-from optcomb.models.base.conflicts import present
+from optcomb.models.base.conflicts import Feature, present
 from optcomb.models.base.estimator import Context
 from optcomb.models.base.spec import Spec
 from optcomb.purchase.model import Cost
@@ -94,6 +94,9 @@ def sweep(
     if isinstance(source, Table):
         require_one_series(source)
         return task.sweep(source, progress)
+    for estimator in (case._estimator() for case, _ in task.cases):
+        if Feature.CHOSEN_POOLING in estimator.features():
+            estimator.require_compatible(*present(POOLED=pooled, MANY_SERIES=True))
     if pooled:
         return task.sweep(whole_table(source).pooled(), progress)
     limits.refuse_past(len(listed) * source.count, 10 * limits.SCENARIOS, "Scenarios × series", "Split the study.")

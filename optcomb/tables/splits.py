@@ -73,6 +73,9 @@ class Split:
         horizons, codes = np.unique(self.table.origins.horizons, return_inverse=True)
         keys, in_use = series * len(horizons) + codes, self.earlier | self.design.pooled
         in_use[self.future] = True
+        in_use |= (self.series.count(in_use) == 0)[series] & ~np.isin(
+            series, list(self.refused_series)
+        )  # It starts later.
         units = np.unique(keys[in_use])
         self.unit_series, self.unit_horizon = units // len(horizons), horizons[units % len(horizons)]
         self.unit_of_row = np.where(in_use, np.searchsorted(units, keys), -1)

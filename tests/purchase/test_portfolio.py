@@ -246,13 +246,14 @@ def test_a_holdout_decides_without_the_last_rows():
 
 
 @pytest.mark.slow
-def test_threads_and_dask_give_the_same_answer(monkeypatch):
+@pytest.mark.parametrize("spec", [SPEC, SPEC.replace(validate=True, max_forecasts=2)], ids=["fitted", "validated"])
+def test_threads_and_dask_give_the_same_answer(monkeypatch, spec):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(parts, "_STACK_SIZE", 1)
-    expected = oc.solve_many(SPEC, TABLE).to_data()
-    assert oc.solve_many(SPEC, TABLE, jobs=2).to_data() == expected
+    expected = oc.solve_many(spec, TABLE).to_data()
+    assert oc.solve_many(spec, TABLE, jobs=2).to_data() == expected
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
-        found = oc.solve_many(SPEC, TABLE, client=client)
+        found = oc.solve_many(spec, TABLE, client=client)
     assert found.to_data() == expected
 
 

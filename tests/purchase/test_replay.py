@@ -84,6 +84,14 @@ def test_a_free_source_is_left_out_and_one_source_is_said_to_be_as_good():
     assert "vendor is the best single source" in words(result)
 
 
+def test_pooling_without_validate_prices_the_pooled_weights_on_the_fitted_rows():
+    frame = portfolio(A=4, V=3)
+    result = oc.solve_many(oc.Cost(**SHARED | {"validate": False}, prices={"A": 0, "V": 1}, pooling=12), frame)
+    errors = (result.predict(frame.drop(columns="y")) - frame["y"]).abs()
+    assert result.portfolio.cost.error == approx(errors.groupby(frame["unique_id"]).mean().sum())
+    assert result[0].details["pooling"]["strength"] == 12 and "measured on the rows that chose" in words(result)
+
+
 def test_the_replay_reports_its_progress():
     seen, spec = [], oc.Cost(**SHARED, default_price=1)
     oc.solve_many(spec, portfolio(A=3, B=3, C=3), progress=lambda done, total: seen.append(done / total))
@@ -156,6 +164,7 @@ def test_a_new_product_starts_at_the_portfolios_weights_and_one_actual_barely_mo
     assert 0.6 < common["good"] < 1 and result[10].details["pooling"]["own"] == {"good": 0, "poor": 1}
     assert result[11].weight_by_name == approx(common) and result[10].weight_by_name == approx(common, abs=0.07)
     assert result[11].forecast[0].value == approx(last[["good", "poor"]].iloc[-1] @ pd.Series(common))
+    assert result[11].cost.total == 0 and "pooled weights" in words(result[11])
     assert result.portfolio.details["series_count"] == 11 and result.forecasts()["fallback"].notna().sum() == 1
 
 

@@ -97,6 +97,7 @@ def test_a_shared_purchase_holds_out_the_same_origins_of_every_series():
     result = oc.solve_many(spec, frame, holdout_origins=4)
     assert result["s1"].solved and result["s1"].test is None
     assert result.portfolio.details["holdout"]["rows"] == (frame.dropna()["cutoff"] >= "2015-12").sum()
+    assert "rows from 4 origins" in str(result)
 
 
 def test_holdout_origins_is_refused_with_holdout_or_when_too_long(leaning, run, tmp_path):
@@ -108,3 +109,19 @@ def test_holdout_origins_is_refused_with_holdout_or_when_too_long(leaning, run, 
     assert run("solve", "t.csv", "--holdout-origins", 4, "--json").json["test"]["rows"] == 4
     done = run("compare", "t.csv", "--holdout-origins", 0)
     assert done.code == 2 and "--holdout-origins" in done.err
+
+
+@pytest.mark.parametrize("validate", [False, True])
+def test_a_series_that_starts_among_the_held_out_origins_is_new(validate):
+    frame = planner_frame(3, 16, 1).dropna()
+    frame = frame[(frame["unique_id"] != "s1") | (frame["cutoff"] >= "2016-02")]
+    spec = oc.Cost(purchase="shared", default_price=0, error_cost={"linear": 1}, by_horizon=True, validate=validate)
+    result = oc.solve_many(spec, frame, holdout_origins=4)
+    assert result["s1"].solved if validate else result["s1"].message.code == Code.NO_ACTUALS
+    assert "Buy" not in str(result["s0"]) and "In the shared purchase" in str(result["s0"])
+
+
+def test_a_holdout_that_leaves_no_horizon_is_refused_with_seasons_too():
+    frame = planner_frame(1, 2, 1).dropna().drop(columns="unique_id")
+    with refused(Code.HOLDOUT_TOO_LONG):
+        oc.solve(oc.BatesGranger(seasons=2, by_horizon=True), frame, holdout_origins=2)

@@ -11,6 +11,7 @@ from optcomb.algorithms.portfolio.cells import Cells
 from optcomb.algorithms.portfolio.refits import Refits
 from optcomb.core import clock, progress
 from optcomb.core.arrays import Floats, Ints, Mask
+from optcomb.core.errors import counted
 from optcomb.tables.batch import ALL_KNOWN
 from optcomb.tables.groups import equal_keys
 from optcomb.tables.pooling import USUAL_STRENGTH, Levels, best_choice, refit_times
@@ -98,7 +99,7 @@ class Replay:
         for block, time in enumerate(schedule.times.tolist()):
             if clock.expired():
                 raise clock.OutOfTimeError
-            say(f"replaying {len(masks):,} purchases, fit {block + 1} of {blocks - 1}")
+            say(f"replaying {counted(len(masks), 'purchase')}, fit {block + 1} of {blocks - 1}")
             choices = self._choices(sums[:, :, : block + 1].sum(axis=2))
             strengths[:, block] = np.array(self.strengths)[choices]
             if self.on_fit:

@@ -10,19 +10,19 @@ from optcomb.algorithms.portfolio.cells import Cells
 from optcomb.algorithms.portfolio.costs import Allocation, SeriesCosts
 from optcomb.algorithms.portfolio.evidence import LEAST_ORIGINS, Spread
 from optcomb.algorithms.portfolio.fees import Limit, knapsack
+from optcomb.algorithms.portfolio.final import final_weights
 from optcomb.algorithms.portfolio.padded import BoundedFits, can_fit
-from optcomb.algorithms.portfolio.refits import Receivers, Refits
+from optcomb.algorithms.portfolio.refits import Refits
 from optcomb.algorithms.portfolio.replay import Replay
 from optcomb.algorithms.portfolio.scoring import RowLosses, RowScorer
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core.arrays import Floats, Ints, Mask
 from optcomb.problems.weights import Purchase, WeightProblem
-from optcomb.tables.batch import ALL_KNOWN
-from optcomb.tables.groups import equal_keys
-from optcomb.tables.pooling import Levels, leaning
+from optcomb.tables.pooling import leaning
 
 _CREDIT = 0.9
 """How sure the replay must be that a source with a price lowers the errors at all."""
+_KEPT_FITS = 16
 _TIE = 1e-5
 """Enough for any solver to see."""
 
@@ -38,12 +38,6 @@ class TrackRecord(NamedTuple):
     tested: Mask
     deviations: Floats
     """By tested origin, in money."""
-
-
-class FinalWeights(NamedTuple):
-    coefficients: Floats
-    levels: Levels
-    strengths: Floats
 
 
 class ReplayedCosts(SeriesCosts):
@@ -66,7 +60,7 @@ class ReplayedCosts(SeriesCosts):
         self._known = self._summed(np.ones(len(cells.actual)), self.replay.arrival).cumsum(axis=0)
         self._records: dict[bytes, TrackRecord] = {}
         self._credits: dict[tuple[bytes, bytes, float], float] = {}
-        self._final: dict[bytes, FinalWeights] = {}
+        self._final: dict[bytes, Floats] = {}
 
     def _summed(self, values: Floats, blocks: Ints) -> Floats:
         """By block and series, over the importance of all the series' rows that count."""
@@ -244,40 +238,13 @@ class ReplayedCosts(SeriesCosts):
             self.replay.run(masks).errors[places.ravel()[self.cells.series_of_row], np.arange(len(self.cells.actual))]
         )
 
-    def final(self, sources: Mask, receivers: Receivers) -> FinalWeights:
-        """For each receiver, on the `sources` that it may use."""
-        width = sources.shape[1] + 1
-        own, portfolio, series, coefficients = np.full((4, len(sources), width), np.nan)
-        (origins, series_origins), strengths = np.zeros((2, len(sources)), dtype=np.int64), np.zeros(len(sources))
-        for members in equal_keys(np.packbits(sources, axis=1)):
-            first = sources[members[0]]
-            # A source that has no rows beside the others cannot be given a weight.
-            for mask in (first, *self.scorer.narrower(first)) if first.any() else ():
-                some = Receivers._make(part[members] for part in receivers)
-                levels, strengths[members] = (
-                    self.refits.levels(mask[None], ALL_KNOWN, some),
-                    self.scorer.strengths(mask)[-1],
-                )
-                for whole, part in zip((own, origins, portfolio, series, series_origins), levels, strict=True):
-                    if part is not None:
-                        whole[members] = part[0]
-                coefficients[members] = levels.final(strengths[members])[0]
-                if not len(members := members[np.isnan(coefficients[members, 0])]):
-                    break
-        by_series = (series, series_origins) if self.refits.pools_horizons else ()
-        return FinalWeights(coefficients, Levels(own, origins, portfolio, *by_series), strengths)
-
-    def final_of(self, open_to: Mask) -> FinalWeights:
-        """For each cell."""
-        if (key := np.packbits(open_to).tobytes()) not in self._final:
-            if len(self._final) >= 16:
-                del self._final[next(iter(self._final))]
-            self._final[key] = self.final(open_to[self.series], self.refits.every)
-        return self._final[key]
-
     def fit(self, open_to: Mask) -> BoundedFits:
         """Pooled weights minimise nothing, so they have no size or bound."""
-        coefficients = self.final_of(open_to).coefficients
+        if (key := np.packbits(open_to).tobytes()) not in self._final:
+            if len(self._final) >= _KEPT_FITS:
+                del self._final[next(iter(self._final))]
+            self._final[key] = final_weights(self.scorer, open_to[self.series], self.refits.every).coefficients
+        coefficients = self._final[key]
         unknown = np.full(len(coefficients), np.nan)
         return BoundedFits(coefficients[:, :-1], unknown, unknown, coefficients[:, -1])
 
