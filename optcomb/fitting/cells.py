@@ -33,8 +33,9 @@ def own_fits(estimator: WeightEstimator[Any], batch: Batch, context: Context) ->
     if estimator.spec.seasons:
         context = replace(context, repeated=True)
     fits = estimator.fit(sound, context) if len(sound.cells) else Fits.of(batch)
+    is_open = fits.open
     for cell, error in unfit.items():
-        if fits.status_codes[cell] < 0:  # Otherwise a shared purchase has lent it the pooled weights.
+        if is_open[cell]:  # Otherwise a shared purchase has lent it the pooled weights.
             fits.refuse(cell, error)
     for cell in sound.only(fits.open).cells.tolist():
         fits.refuse(cell, InputError(_NOT_FINITE))

@@ -234,7 +234,13 @@ class WeightProblem:
 
 
 def can_sum_to_one(lower: Floats, upper: Floats) -> bool:
-    return bool(lower.sum() <= 1 + 1e-12 and upper.sum() >= 1 - 1e-12 and (lower <= upper).all())
+    return bool(each_can_sum_to_one(lower, upper))
+
+
+def each_can_sum_to_one(lower: Floats, upper: Floats) -> Mask:
+    """For many sets of bounds, each along the last axis."""
+    reaches_one = (lower.sum(axis=-1) <= 1 + 1e-12) & (upper.sum(axis=-1) >= 1 - 1e-12)
+    return np.asarray(reaches_one & (lower <= upper).all(axis=-1))
 
 
 def without_limits(purchase: Purchase) -> Purchase:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optcomb.core.arrays import Mask
+from optcomb.core.arrays import Mask, names_of
 from optcomb.core.codes import Code
 from optcomb.core.errors import counted, listed
 from optcomb.core.messages import Message, option
@@ -27,16 +27,16 @@ def unfilled_gaps(sample: Sample) -> Mask | None:
     return np.asarray(~is_between.filled(False))
 
 
-def at_some_horizons(spec: PurchaseOptions, table: Table) -> list[str]:
+def at_some_horizons(spec: PurchaseOptions, table: Table) -> tuple[str, ...]:
     """The sources that have no forecast at all for some horizon."""
     present = ~np.isnan(table.forecasts)
     if table.origins is None or present.all():
-        return []
+        return ()
     horizons = np.unique(table.origins.horizons, return_inverse=True)[1]
     covered = np.array([np.bincount(horizons, flags) > 0 for flags in present.T])
     covered = covered[:, covered.any(axis=0)]
     limited = covered.any(axis=1) & ~covered.all(axis=1) & ~among(spec, spec.never_use, table.names)
-    return [name for name, is_limited in zip(table.names, limited.tolist(), strict=True) if is_limited]
+    return names_of(table.names, limited)
 
 
 def splits_by_horizon(spec: PurchaseOptions, table: Table) -> bool:
@@ -45,36 +45,40 @@ def splits_by_horizon(spec: PurchaseOptions, table: Table) -> bool:
     return spec.purchase == "shared" and not (spec.by_horizon or filled) and bool(at_some_horizons(spec, table))
 
 
-def _with_gaps(table: Table) -> list[str]:
+def _for_sale(spec: PurchaseOptions, table: Table) -> Mask:
+    return ~free_among(spec, table.names) & ~among(spec, spec.never_use, table.names)
+
+
+def _with_gaps(table: Table) -> tuple[str, ...]:
     missing = np.isnan(table.forecasts[~np.isnan(table.actual)])
-    return [name for name, gaps in zip(table.names, missing.T, strict=True) if gaps.any() and not gaps.all()]
+    return names_of(table.names, np.asarray(missing.any(axis=0) & ~missing.all(axis=0)))
 
 
-def _on_trial(spec: PurchaseOptions, table: Table) -> list[str]:
+def _on_trial(spec: PurchaseOptions, table: Table) -> tuple[str, ...]:
     """The sources with a price that began after a third of the history had passed."""
     known = ~np.isnan(table.actual)
     present, stamps = ~np.isnan(table.forecasts[known]), table.time.stamps[known]
     if present.all():
-        return []
+        return ()
     late = present.any(axis=0) & ~present[stamps <= np.quantile(stamps, 1 / 3)].any(axis=0)
-    late &= ~free_among(spec, table.names) & ~among(spec, spec.never_use, table.names)
-    return [name for name, is_late in zip(table.names, late.tolist(), strict=True) if is_late]
+    return names_of(table.names, late & _for_sale(spec, table))
 
 
 def _ended(spec: PurchaseOptions, table: Table) -> list[str]:
     """Warnings of the series, and the sources with a price, that have no forecasts at the last few origins."""
+    if not spec.validate and spec.purchase != "shared":
+        return []
     origins, warnings = origins_of(table), list[str]()
     if len(distinct := np.unique(origins)) <= _RECENT_ORIGINS:
         return []
     is_recent, present = origins >= distinct[-_RECENT_ORIGINS], ~np.isnan(table.forecasts)
-    stopped = present.any(axis=0) & ~present[is_recent].any(axis=0)
-    stopped &= ~free_among(spec, table.names) & ~among(spec, spec.never_use, table.names)
+    stopped = present.any(axis=0) & ~present[is_recent].any(axis=0) & _for_sale(spec, table)
     if spec.validate and stopped.any():
         template = (
             "The latest origins have no forecasts from {sources}. It is valued as if it will send them again once it "
             "is bought. If it will not, put it in never_use."
         )
-        warnings.append(Message(Code.SOURCE_STOPPED, template, sources=listed(np.array(table.names)[stopped].tolist())))
+        warnings.append(Message(Code.SOURCE_STOPPED, template, sources=listed(names_of(table.names, stopped))))
     ended = np.flatnonzero(Groups.by_series(table).count(is_recent) == 0).tolist()
     if spec.purchase == "shared" and ended and table.time.calendar.dated:  # Numbered series may each start at 1.
         template = (

@@ -11,19 +11,30 @@ from optcomb.purchase.many_series import PanelSolver
 from optcomb.purchase.panel import columns_in
 from optcomb.results.fits import Fits, StackFit
 from optcomb.results.pooling import Pooling
-from optcomb.results.result import Result
+from optcomb.results.records import SolverUsed
+from optcomb.results.result import Result, Status
 from optcomb.tables.batch import Batch
+
+
+def add_coefficients(
+    fits: Fits,
+    batch: Batch,
+    names: tuple[str, ...],
+    coefficients: Floats,
+    status: Status = "formula",
+    solver: SolverUsed | None = None,
+) -> None:
+    """Each cell has its weights for the sources in `names`, followed by its intercept."""
+    weights, intercepts = coefficients[:, :-1], coefficients[:, -1]
+    columns = np.broadcast_to(columns_in(batch.table, names), weights.shape)
+    fits.add_cells(batch.cells, StackFit(weights=weights, intercepts=intercepts, status=status, solver=solver), columns)
 
 
 def add_weights(solver: PanelSolver, choice: Choice, whole: Result, batch: Batch, fits: Fits) -> None:
     costs, coefficients = solver.search.costs, choice.coefficients
     assert coefficients is not None and choice.allocation is not None
-    columns = np.broadcast_to(columns_in(batch.table, solver.names), coefficients[:, :-1].shape)
-    answer = StackFit(
-        weights=coefficients[:, :-1], intercepts=coefficients[:, -1], status=whole.status, solver=whole.solver
-    )
-    fits.add_cells(batch.cells, answer, columns)
-    if isinstance(costs, ReplayedCosts) and (costs.refits.pools_series or costs.refits.pools_horizons):
+    add_coefficients(fits, batch, solver.names, coefficients, whole.status, whole.solver)
+    if isinstance(costs, ReplayedCosts) and costs.refits.pools:
         _add_pooling(solver, costs, choice, batch, fits)
 
 

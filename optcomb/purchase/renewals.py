@@ -9,11 +9,12 @@ import numpy as np
 from optcomb.core import progress
 from optcomb.core.arrays import Floats, Mask, names_of
 from optcomb.purchase.decision import Choice
+from optcomb.purchase.final_weights import add_coefficients
 from optcomb.purchase.many_series import PanelSolver
 from optcomb.purchase.panel import columns_in
 from optcomb.purchase.rivals import PricedAllocation, buying, rivals_of
 from optcomb.purchase.whole import whole_result
-from optcomb.results.fits import Fit, Fits, Holding, StackFit
+from optcomb.results.fits import Fit, Fits, Holding
 from optcomb.results.outcome import Outcome
 from optcomb.results.result import Result
 from optcomb.tables.batch import Batch
@@ -50,9 +51,8 @@ def fit_by_renewals(batch: Batch, solver_of: Callable[[Batch], PanelSolver], pri
                 for cell in now.cells.tolist():
                     fits.add(cell, Fit(Outcome(whole.status, whole.message)))
                 continue
-            _hold(
-                fits, now, solver, contract, choice.coefficients if choice else _refitted(solver, now, contract), whole
-            )
+            coefficients = choice.coefficients if choice else _refitted(solver, now, contract)
+            _hold(fits, now, solver, contract, coefficients, whole)
             for name, rival in rivals.items():
                 of_rival = fits.rivals.setdefault(name, Fits.of(batch))
                 _hold(of_rival, now, solver, rival, _refitted(solver, now, rival), None)
@@ -104,11 +104,8 @@ def _hold(
     origin = int(batch.labels.origin[batch.cells[0]])
     fits.holdings[origin] = contract.holding
     if coefficients is not None:
-        columns = np.broadcast_to(columns_in(batch.table, solver.names), coefficients[:, :-1].shape)
-        answer = StackFit(weights=coefficients[:, :-1], intercepts=coefficients[:, -1])
-        if whole is not None and contract.holding.decided_at == origin:
-            answer = replace(answer, status=whole.status)
-        fits.add_cells(batch.cells, answer, columns)
+        status = whole.status if whole is not None and contract.holding.decided_at == origin else "formula"
+        add_coefficients(fits, batch, solver.names, coefficients, status)
     reason = "What was bought at the last renewal has no forecasts for it."
     for cell in batch.only(fits.open).cells.tolist():
         fits.add(cell, Fit(Outcome("infeasible", reason)))

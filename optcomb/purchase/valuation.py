@@ -169,6 +169,5 @@ def _runners_up(solver: PortfolioSolver, chosen: PricedAllocation) -> list[Price
     paid = ~free_sources(costs)
     differ = {(one.allocation.used & paid).tobytes(): one for one in sorted(others, key=lambda one: -one.total)}
     differ.pop((chosen.allocation.used & paid).tobytes(), None)
-    return sorted((one for one in differ.values() if one.total <= rules.budget), key=lambda one: one.total)[
-        :_RUNNERS_UP
-    ]
+    affordable = [one for one in differ.values() if one.total <= rules.budget]
+    return sorted(affordable, key=lambda one: one.total)[:_RUNNERS_UP]

@@ -73,9 +73,8 @@ class Split:
         horizons, codes = np.unique(self.table.origins.horizons, return_inverse=True)
         keys, in_use = series * len(horizons) + codes, self.earlier | self.design.pooled
         in_use[self.future] = True
-        in_use |= (self.series.count(in_use) == 0)[series] & ~np.isin(
-            series, list(self.refused_series)
-        )  # It starts later.
+        starts_later = (self.series.count(in_use) == 0)[series]
+        in_use |= starts_later & ~np.isin(series, list(self.refused_series))
         units = np.unique(keys[in_use])
         self.unit_series, self.unit_horizon = units // len(horizons), horizons[units % len(horizons)]
         self.unit_of_row = np.where(in_use, np.searchsorted(units, keys), -1)
@@ -110,9 +109,8 @@ class Split:
         """These groups gain the sources that any of their rows has, if some group has a history of them."""
         columns, rows = self.training.columns.copy(), np.flatnonzero(np.append(groups, False)[self.unit_of_row])
         by_group = Groups.of(rows, self.unit_of_row[rows], len(groups))
-        columns |= by_group.reduce(np.logical_or, ~np.isnan(self.table.forecasts[by_group.rows]), False) & columns.any(
-            axis=0
-        )
+        present = by_group.reduce(np.logical_or, ~np.isnan(self.table.forecasts[by_group.rows]), False)
+        columns |= present & columns.any(axis=0)
         self.training = replace(self.training, columns=columns)
 
     def _admit_new_groups(self) -> None:

@@ -120,9 +120,8 @@ def _within_several(costs: Floats, limits: Sequence[Limit]) -> Picks | None:
         if clock.expired():
             raise clock.OutOfTimeError
         options, width = np.flatnonzero(np.isfinite(costs[:, series])), sums.shape[1]
-        sums = (sums[:, None] + np.array([values[options, series] for values in every])[..., None]).reshape(
-            len(every), -1
-        )
+        added = np.array([values[options, series] for values in every])
+        sums = (sums[:, None] + added[..., None]).reshape(len(every), -1)
         if not len(kept := _non_dominated(sums[0], sums[1], limits[0].capacity)):
             return None
         steps.append((options, width, kept))

@@ -13,11 +13,11 @@ from optcomb.algorithms.convex.refit import least_loss, refit
 from optcomb.algorithms.convex.simplex import Simplex
 from optcomb.checking.tolerances import HOLDS, PROVED
 from optcomb.checking.weight_bounds import least_along
-from optcomb.core.arrays import Floats, Ints, Mask, column_norms
+from optcomb.core.arrays import Floats, Ints, column_norms
 from optcomb.kernels.compiling import compiled, use_jit
 from optcomb.kernels.least_squares import least_size, nearest_points, simplex_weights
 from optcomb.kernels.quadratic import bounded_each, new_point
-from optcomb.problems.weights import WeightProblem
+from optcomb.problems.weights import WeightProblem, each_can_sum_to_one
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample
 
@@ -39,11 +39,6 @@ class BoundedFits(NamedTuple):
     def coefficients(self) -> Floats:
         """The weights and then the intercept, or NaN where there is no fit."""
         return np.where(np.isinf(self.size)[:, None], np.nan, np.column_stack([self.weights, self.intercepts]))
-
-
-def can_fit(low: Floats, high: Floats) -> Mask:
-    """Whether weights within these bounds can sum to one, along the last axis."""
-    return np.asarray((low.sum(axis=-1) <= 1 + 1e-12) & (high.sum(axis=-1) >= 1 - 1e-12) & (low <= high).all(axis=-1))
 
 
 class PaddedStack:
@@ -107,7 +102,7 @@ class PaddedStack:
     def fit_where_possible(self, low: Floats, high: Floats) -> BoundedFits:
         """Every member, within bounds of its own. The size is infinite where those cannot sum to one."""
         fits = BoundedFits.none(*low.shape)
-        if len(able := np.flatnonzero(can_fit(low, high))):
+        if len(able := np.flatnonzero(each_can_sum_to_one(low, high))):
             for whole, part in zip(fits, self.fit(able, low[able], high[able]), strict=True):
                 whole[able] = part
         return fits
@@ -148,10 +143,8 @@ class PaddedStack:
             for kind, allowed in enumerate(kinds):
                 weights[np.ix_(members == kind, allowed)] = simplex_weights(factor[members == kind][..., allowed])
         residuals = np.einsum("nkm,nm->nk", factor, weights)
-        size, least = (
-            np.vecdot(residuals, residuals),
-            least_along(np.einsum("nk,nkm->nm", residuals, factor), low, high),
-        )
+        size = np.vecdot(residuals, residuals)
+        least = least_along(np.einsum("nk,nkm->nm", residuals, factor), low, high)
         return BoundedFits(weights, size, np.clip(2 * least - size, 0.0, size), np.zeros(len(which)))
 
     def _linear(self, which: Ints, low: Floats, high: Floats) -> BoundedFits:
@@ -162,10 +155,8 @@ class PaddedStack:
             weights, intercepts = weights[:, :-1], weights[:, -1] * self._unit[which]
         else:
             weights, duals = self._simplex.solve(which, low, high)
-        combined, duals = (
-            np.einsum("ntm,nm->nt", errors, weights) + intercepts[:, None],
-            np.clip(duals, -rates[:, 1], rates[:, 0]),
-        )
+        combined = np.einsum("ntm,nm->nt", errors, weights) + intercepts[:, None]
+        duals = np.clip(duals, -rates[:, 1], rates[:, 0])
         size = np.maximum(rates[:, 0] * combined, -rates[:, 1] * combined).sum(axis=1)
         bound = least_along(np.einsum("nt,ntm->nm", duals, errors), low, high)
         if self._shifts:  # No intercept needs to be larger than the largest error.

@@ -40,9 +40,10 @@ class Refits:
         self.count = int(cells.series[-1]) + 1
         self.pools_series = pools and self.count > 1
         self.pools_horizons = pools and any(cell.horizon is not None for cell in cells.cells)
+        self.pools = self.pools_series or self.pools_horizons
         self.every = Receivers(np.arange(len(cells.series)), cells.series, cells.covers)
         self._in_time_order = np.argsort(cells.stamps, kind="stable")
-        self._origins = np.unique(cells.latest, return_inverse=True)[1]
+        self.origins, self.origin_of_row = np.unique(cells.latest, return_inverse=True)
 
     def levels(self, masks: Mask, known_by: int, receivers: Receivers) -> Levels:
         """By purchase and receiver, from the rows whose actuals were known by that time."""
@@ -87,14 +88,11 @@ class Refits:
         """`labels` has each row's group, and `covers` the sources of each of the `wanted` groups."""
         cells, count = self.cells, int(labels.max()) + 2  # The last group is −1, which has no rows.
         sources, groups = (masks[:, None] & covers).reshape(-1, masks.shape[1]), np.tile(wanted, len(masks))
-        (coefficients, to_fit), origins, units = (
-            self._unfitted(sources),
-            np.zeros(len(groups), int),
-            np.zeros(len(groups)),
-        )
+        coefficients, to_fit = self._unfitted(sources)
+        origins, units = np.zeros(len(groups), int), np.zeros(len(groups))
         for jobs, rows in self._by_rows(known, lacking, sources):
-            grouped, span = Groups.of(rows, labels[rows], count), int(self._origins.max()) + 1
-            distinct = np.unique(labels[rows] * span + self._origins[rows]) // span
+            grouped, span = Groups.of(rows, labels[rows], count), len(self.origins)
+            distinct = np.unique(labels[rows] * span + self.origin_of_row[rows]) // span
             origins[jobs] = np.bincount(distinct, minlength=count)[groups[jobs]]
             if cells.fitting.intercept:
                 sums = np.vecdot(grouped.sum(np.abs(cells.sample.errors[grouped.rows]))[groups[jobs]], sources[jobs])

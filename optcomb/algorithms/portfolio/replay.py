@@ -43,13 +43,12 @@ class Replay:
         self.cells, self.refits, self.worth = cells, refits, worth
         self.on_fit: Callable[[float], None] | None = None
         """Told of each fit, as so many purchases' worth of work."""
-        pools = refits.pools_series or refits.pools_horizons
-        self.strengths = strengths if pools else (0.0,)
-        self._separate_fits = 1 if pools else len(cells.series)
+        self.strengths = strengths if refits.pools else (0.0,)
+        self._separate_fits = 1 if refits.pools else len(cells.series)
         times = refit_times(cells.stamps, cells.latest, self._separate_fits)
         block = np.searchsorted(times, cells.latest, side="right") - 1
         if not refits.pools_series:  # Then there are no weights until some of its own rows are known.
-            labels = cells.series_of_row if pools else cells.cell_of_row
+            labels = cells.series_of_row if refits.pools else cells.cell_of_row
             first = np.full(labels.max() + 1, ALL_KNOWN)
             np.minimum.at(first, labels[cells.importance > 0], cells.stamps[cells.importance > 0])
             block[first[labels] > np.append(times, ALL_KNOWN)[block]] = -1

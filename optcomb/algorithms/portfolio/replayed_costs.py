@@ -11,13 +11,13 @@ from optcomb.algorithms.portfolio.costs import Allocation, SeriesCosts
 from optcomb.algorithms.portfolio.evidence import LEAST_ORIGINS, Spread
 from optcomb.algorithms.portfolio.fees import Limit, knapsack
 from optcomb.algorithms.portfolio.final import final_weights
-from optcomb.algorithms.portfolio.padded import BoundedFits, can_fit
+from optcomb.algorithms.portfolio.padded import BoundedFits
 from optcomb.algorithms.portfolio.refits import Refits
 from optcomb.algorithms.portfolio.replay import Replay
 from optcomb.algorithms.portfolio.scoring import RowLosses, RowScorer
 from optcomb.checking.tolerances import ROUNDING
 from optcomb.core.arrays import Floats, Ints, Mask
-from optcomb.problems.weights import Purchase, WeightProblem
+from optcomb.problems.weights import Purchase, WeightProblem, each_can_sum_to_one
 from optcomb.tables.pooling import leaning
 
 _CREDIT = 0.9
@@ -73,7 +73,8 @@ class ReplayedCosts(SeriesCosts):
 
     def _able(self, mask: Mask) -> Mask:
         """By series."""
-        return np.logical_and.reduceat(can_fit(*self.limits(np.arange(len(self.series)), mask)), self.starts)
+        low, high = self.limits(np.arange(len(self.series)), mask)
+        return np.logical_and.reduceat(each_can_sum_to_one(low, high), self.starts)
 
     def prepared(self, masks: Sequence[Mask]) -> Iterator[Mask]:
         waiting: dict[bytes, Mask] = {}
@@ -152,9 +153,8 @@ class ReplayedCosts(SeriesCosts):
         """By series."""
         cells, groups = self.cells, self.scorer.by_series
         sizes = cells.means(losses.sizes, groups)
-        if callable(
-            self.rules.loss.rule
-        ):  # A function is no mean over rows, so a trial's ratio cannot be applied to it.
+        # A function is no mean over rows, so a trial's ratio cannot be applied to it.
+        if callable(self.rules.loss.rule):
             return np.where(np.isnan(sizes), np.nan, cells.sizes(np.nan_to_num(losses.errors), groups))
         return sizes
 

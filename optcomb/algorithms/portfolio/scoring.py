@@ -41,7 +41,7 @@ class RowScorer:
         self.counts = (self.block >= 0) & (cells.importance > 0)
         rows = np.flatnonzero(self.counts)
         self.by_series = Groups.of(rows, cells.series_of_row[rows], count)
-        self.origins, self.origin_of_row = np.unique(cells.latest, return_inverse=True)
+        self.origins, self.origin_of_row = replay.refits.origins, replay.refits.origin_of_row
         self.replayed_origins = self._by_origin(self.counts & (self.block < len(replay.times))) > 0
         self._by_completeness = np.lexsort([cells.absent.sum(axis=0), cells.gaps.sum(axis=0)])
         self._strengths: dict[bytes, Floats] = {}

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optcomb.algorithms.portfolio.padded import BoundedFits, PaddedStack, can_fit
+from optcomb.algorithms.portfolio.padded import BoundedFits, PaddedStack
 from optcomb.core.arrays import Floats, Ints
+from optcomb.problems.weights import each_can_sum_to_one
 from optcomb.tables.groups import Groups
 from optcomb.tables.losses import Loss
 from optcomb.tables.sample import Sample
@@ -54,7 +55,7 @@ class Stacks:
     def fit(self, which: Ints, low: Floats, high: Floats) -> BoundedFits:
         """The size is infinite for a group with no rows, and where the bounds cannot sum to one."""
         result = BoundedFits.none(*low.shape)
-        homes = np.where(can_fit(low, high), self._stack_of[which], -1)
+        homes = np.where(each_can_sum_to_one(low, high), self._stack_of[which], -1)
         order = np.argsort(homes, kind="stable")
         groups = np.split(order, np.searchsorted(homes[order], np.arange(len(self.stacks))))[1:]
         busy = [(stack, jobs) for stack, jobs in zip(self.stacks, groups, strict=True) if len(jobs)]
@@ -73,8 +74,6 @@ def _padded(rows: Sample, groups: Groups, members: Ints) -> Sample:
     entries = groups.bounds[members + 1, None] - width + np.arange(width)
     is_row, chosen = entries >= groups.bounds[members, None], groups.rows[np.maximum(entries, 0)]
     importance = rows.importance[chosen] * is_row
-    forecasts, actual = (
-        np.where(is_row[..., None], rows.forecasts[chosen], 1.0),
-        np.where(is_row, rows.actual[chosen], 1.0),
-    )
+    forecasts = np.where(is_row[..., None], rows.forecasts[chosen], 1.0)
+    actual = np.where(is_row, rows.actual[chosen], 1.0)
     return Sample(rows.names, forecasts, actual, importance / importance.max(axis=1, keepdims=True))

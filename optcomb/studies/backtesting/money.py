@@ -97,6 +97,5 @@ class Ledger:
         _, part_first, part = np.unique(group * len(contracts) + self._origins, return_index=True, return_inverse=True)
         means, owner = np.nan_to_num(np.bincount(part, made.sizes) / np.bincount(part)), group[part_first]
         usual = (np.bincount(owner, means) / np.bincount(owner))[owner]
-        return np.bincount(self._origins[part_first], costs[owner] * means / np.where(usual > 0, usual, np.inf)).astype(
-            float
-        )
+        shares = costs[owner] * means / np.where(usual > 0, usual, np.inf)
+        return np.bincount(self._origins[part_first], shares).astype(float)
