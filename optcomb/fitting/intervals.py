@@ -110,8 +110,8 @@ def errors_as_made(batch: Batch, fits: Fits) -> Floats:
 def _all_rows(scored: Groups, wanted: Mask, confidence: float, intervals: Intervals) -> Groups:
     least = max(least_errors(confidence), 2)
     template = (
-        "No prediction intervals: at {confidence:.0%} they need {least} rows that did not fit their own weights, and "
-        "there are {rows}. Add rows or lower `confidence`."
+        "No prediction intervals: at {confidence:.0%} they need the errors of {least} held-out rows, and there are "
+        "{rows}. Add rows or lower `confidence`."
     )
     for rows in np.unique(scored.sizes[wanted & (scored.sizes < least)]).tolist():
         reason = Message(Code.TOO_FEW_FOR_INTERVAL, template, confidence=confidence, least=least, rows=rows)

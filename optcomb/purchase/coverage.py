@@ -75,8 +75,8 @@ def _ended(spec: PurchaseOptions, table: Table) -> list[str]:
     stopped = present.any(axis=0) & ~present[is_recent].any(axis=0) & _for_sale(spec, table)
     if spec.validate and stopped.any():
         template = (
-            "The latest origins have no forecasts from {sources}. It is valued as if it will send them again once it "
-            "is bought. If it will not, put it in never_use."
+            "The latest origins have no forecasts from {sources}. The purchase assumes that a vendor will send "
+            "forecasts again once you pay for it. If one has stopped for good, put it in never_use."
         )
         warnings.append(Message(Code.SOURCE_STOPPED, template, sources=listed(names_of(table.names, stopped))))
     ended = np.flatnonzero(Groups.by_series(table).count(is_recent) == 0).tolist()

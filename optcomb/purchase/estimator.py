@@ -51,8 +51,8 @@ _ROWS_FOR_OPTIMISM = 50
 """For each forecast. With more, a fit flatters too little to look."""
 _PAYS_FOR_BIAS = Message(
     Code.PAYS_FOR_BIAS,
-    "With the asymmetric loss, a source can be bought only because it leans to the cheaper side. Safety stock does "
-    "that for nothing. Use {debias}.",
+    "With the asymmetric loss, a source may be bought just because its forecasts run high or low. A safety stock has "
+    "the same effect and costs nothing. Use {debias} to add one.",
     debias=option("model.debias", True),
 )
 

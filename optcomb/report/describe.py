@@ -87,7 +87,10 @@ def _comparison(comparison: Comparison) -> Document:
     unwanted = {ratio, "loss_over_mean", "dm_statistic", "dm_p_value", "coverage", "reason"}
     every = table.drop(columns=list(unwanted), errors="ignore").dropna(axis=1, how="all")
     if of_money := list(money_sentences(comparison)):  # Errors alone would rank a purchase without its price.
-        headline, lead = of_money[0], [*of_money[1:], f"By errors alone: {headline[0].lower()}{headline[1:]}", *lead]
+        headline, lead = (
+            of_money[0],
+            [*of_money[1:], f"Leaving prices aside, {headline[0].lower()}{headline[1:]}", *lead],
+        )
     sections = [
         *money_sections(comparison),
         Section("Backtest", lines, main, most_rows=60),

@@ -11,7 +11,9 @@ def median_in_words(result: Result) -> list[str]:
         return []
     if share == 1:
         return ["The median of the forecasts did best on past origins, so it is used in place of the weights."]
-    return [f"Each forecast is {1 - share:.0%} that weighted sum and {share:.0%} the median, as past origins advise."]
+    return [
+        f"Each forecast is {1 - share:.0%} that weighted sum and {share:.0%} the median, which did best in the past."
+    ]
 
 
 def pooling_section(result: Result, table: pd.DataFrame | None) -> list[Section]:

@@ -33,9 +33,11 @@ MOST_OPTIONAL = 12
 FAILED_CHECK = Message(Code.NOT_PROVED, "some series' weights failed their check")
 PROVES_NOTHING = Message(Code.NOT_PROVED, "an evolutionary search proves nothing")
 INTERRUPTED = Message(Code.INTERRUPTED, "the search was interrupted")
-_ROUGH = Message(Code.NOT_PROVED, "the choice of which series pay a fee is only known to be within the gap")
-_SOME = Message(
-    Code.TOO_MANY_PURCHASES, "there are too many purchases to replay all, so it stopped where no small change helps"
+_FEES_NOT_PROVED = Message(Code.NOT_PROVED, "the choice of which series pay a fee is only known to be within the gap")
+_NOT_ALL_REPLAYED = Message(
+    Code.TOO_MANY_PURCHASES,
+    "there are too many possible purchases to replay them all, but adding, dropping or swapping one source does not "
+    "improve this one",
 )
 _FEW = 64
 """So many purchases are replayed in one go. With more, the promising ones come first, in case time runs out."""
@@ -113,7 +115,9 @@ class PortfolioSolver:
         spread = goal.best - purchase.fixed_cost
         is_open = goal.best - (bound or 0.0) > PROVED * spread + ROUNDING * goal.best + 10 * goal.noise
         if result.proof and (is_open or (search.is_rough and purchase.goal == "input")):
-            result = replace(result, status="feasible", proof=None, reason=_ROUGH if search.is_rough else FAILED_CHECK)
+            result = replace(
+                result, status="feasible", proof=None, reason=_FEES_NOT_PROVED if search.is_rough else FAILED_CHECK
+            )
         return replace(result, allocation=allocation, bound=bound)
 
     def _offer_any(self, purchase: Purchase, search: PurchaseSearch, goal: Optimum) -> None:
@@ -183,5 +187,5 @@ class PortfolioSolver:
         except clock.OutOfTimeError:
             return PortfolioOutcome("feasible", reason=OUT_OF_TIME, compared=len(tried))
         if every is None:
-            return PortfolioOutcome("feasible", reason=_SOME, compared=len(tried))
+            return PortfolioOutcome("feasible", reason=_NOT_ALL_REPLAYED, compared=len(tried))
         return PortfolioOutcome("optimal", proof=BY_COMPARISON, compared=len(every))
